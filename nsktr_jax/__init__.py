@@ -12,7 +12,8 @@ from .estimators.classifiers import KruskalClassifier, TuckerClassifier
 from .estimators.persistence import load, save
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.samples import shard_samples
-from .solve.api import fit, solve_block
+from .solve.fitting import fit
+from .solve.lone_block import solve_block
 from .solve.penalty import Penalty
 from .tensor.models import Kruskal, Tucker
 from .tune.gradient import tune_by_gradient

@@ -1,6 +1,5 @@
 """`nsktr compare`."""
 
-import math
 import time
 import warnings
 from pathlib import Path
@@ -10,7 +9,7 @@ import click
 import numpy as np
 from sklearn.base import clone
 
-from ..estimators.inputs import MAX_AUTO_RANK
+from ..estimators.inputs import MAX_AUTO_RANK, ranks_up_to
 from ..estimators.samples import DEFAULT_MEMORY
 from . import options
 from .compilation import keep_compiled_programs
@@ -132,7 +131,7 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
             if task == CLASSIFICATION and "loss" in parameters:
                 continue
             parameters = parameters | shared | {"nonneg": nonneg if method == "NS-KTR" else False}
-            ranks = _ranks(preparation.output_shape, max_rank, model)
+            ranks = ranks_up_to(max_rank, preparation.output_shape, tucker=model == "tucker")
             candidates = [ESTIMATORS[model, task](rank=rank, **parameters) for rank in ranks]
             started = time.perf_counter()
             best, validated = _best(candidates, f"{method} on {name}", seen, y[seen.rows])
@@ -153,14 +152,6 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
 
 def _in_rows(source: Source, rows: np.ndarray) -> list[np.ndarray | None]:
     return [None if own is None else own[rows] for own in (source.groups, source.sample_weight, source.covariates)]
-
-
-def _ranks(shape: tuple[int, ...], largest: int, model: str) -> list[Any]:
-    """The ranks up to `largest` that a tensor of this shape can have."""
-    ranks = range(1, min(largest, math.prod(shape) // max(shape)) + 1)
-    if model == "kruskal":
-        return list(ranks)
-    return list(dict.fromkeys(tuple(min(rank, length) for length in shape) for rank in ranks))
 
 
 def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tuple[Any, Score]:

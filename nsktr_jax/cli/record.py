@@ -8,9 +8,19 @@ from sklearn.base import is_classifier
 
 from ..data.prepare import Preparation
 from ..solve.penalty import TERM_NAMES, Penalty
+from ..tensor.models import rank_of
 from .scores import Score, label_texts
 
 _MARK = {"written_by": "nsktr fit"}
+
+
+def target_names(count: int) -> list[str]:
+    """Names for targets that came as an array."""
+    return ["y"] if count == 1 else [f"y{k}" for k in range(count)]
+
+
+def covariate_names(count: int) -> list[str]:
+    return [f"covariate {k}" for k in range(count)]
 
 
 @dataclass(eq=False)
@@ -44,8 +54,8 @@ class Record:
             count = 1 if is_classifier(estimator) else len(models)
             return cls(
                 Preparation(models[0].shape),
-                ["y"] if count == 1 else [f"y{k}" for k in range(count)],
-                covariate_names=[f"covariate {k}" for k in range(estimator.covariate_coef_.shape[-1])],
+                target_names(count),
+                covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]),
             )
         try:
             stored = {own.name: metadata[own.name] for own in fields(cls)}
@@ -81,10 +91,8 @@ def penalty_text(penalty: Penalty | None) -> str:
 
 def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     """One output's rank, and its penalty on each mode."""
-    model = estimator.models_[output]
-    ranks = [factor.shape[1] for factor in model.factors]
     penalties = estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
-    return shape_text(ranks if hasattr(model, "core") else ranks[0]), ", ".join(map(penalty_text, penalties))
+    return shape_text(rank_of(estimator.models_[output])), ", ".join(map(penalty_text, penalties))
 
 
 def model_text(estimator: Any) -> str:

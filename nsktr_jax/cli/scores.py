@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..data.columns import label_text
+
 
 class Score(NamedTuple):
     """`baseline` is the value that always predicting `guess` gets."""
@@ -30,8 +32,7 @@ class Score(NamedTuple):
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
-    """Labels as text, in which 1 and 1.0 agree."""
-    return np.array([str(own).removesuffix(".0" * (labels.dtype.kind == "f")) for own in labels], str)
+    return np.array([label_text(own) for own in labels], str)
 
 
 def _of_classes(

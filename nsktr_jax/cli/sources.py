@@ -12,13 +12,15 @@ import numpy as np
 
 from ..data.arrays import Dataset, is_dataset, open_dataset, prepare_samples
 from ..data.chunks import in_chunks
-from ..data.cubes import files_of, read_with_metadata
-from ..data.folder import learn_preparation, list_cubes, load_cubes
+from ..data.columns import label_text
+from ..data.cubes import files_of
+from ..data.folder import learn_preparation, list_cubes, load_cubes, read_prepared
 from ..data.labels import Labels, read_labels
 from ..data.prepare import Preparation, plan_preparation
 from ..data.stack import Progress
 from ..estimators.samples import DEFAULT_MEMORY
 from .console import note, progress
+from .record import covariate_names, target_names
 
 Group = TypeVar("Group", "LabelTable", "Columns", "Steps")
 
@@ -123,8 +125,7 @@ class Cubes(Source):
         return learn_preparation(self.paths, **steps)
 
     def _each(self, preparation: Preparation, rows: np.ndarray) -> Iterator[np.ndarray]:
-        for path in (self.paths[row] for row in rows):
-            yield preparation.apply(read_with_metadata(path, preparation.variable), str(path))
+        return (read_prepared(self.paths[row], preparation) for row in rows)
 
     def _load(self, preparation: Preparation, rows: np.ndarray | None, memory: int, bar: Progress) -> Any:
         paths = self.paths if rows is None else [self.paths[row] for row in rows]
@@ -172,17 +173,17 @@ def from_labels(labels: Labels, files: list[Path]) -> Cubes:
 
 def from_dataset(dataset: Dataset, path: Path) -> Stored:
     y, covariates = dataset.y, dataset.covariates
-    targets = {} if y is None else {"y": y} if y.ndim == 1 else {f"y{k}": own for k, own in enumerate(y.T)}
+    columns: Any = [] if y is None else y.reshape(len(y), -1).T
     ids = range(dataset.X.shape[0]) if dataset.ids is None else dataset.ids.tolist()
     return Stored(
         X=dataset.X,
-        ids=[str(own).removesuffix(".0") if isinstance(own, float) else str(own) for own in ids],
+        ids=[label_text(own) for own in ids],
         files=[path],
-        targets=targets,
+        targets=dict(zip(target_names(len(columns)), columns, strict=True)),
         groups=dataset.groups,
         sample_weight=dataset.sample_weight,
         covariates=covariates,
-        covariate_names=[] if covariates is None else [f"covariate {k}" for k in range(covariates.shape[1])],
+        covariate_names=covariate_names(0 if covariates is None else covariates.shape[1]),
     )
 
 

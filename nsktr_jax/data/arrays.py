@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from nsktr_jax.data.cubes import format_of
-from nsktr_jax.data.formats import _hdf5, _matlab, _numpy
-from nsktr_jax.data.formats._common import FileError, check_limit, import_extra, native, reading
-from nsktr_jax.data.prepare import Preparation
-from nsktr_jax.data.stack import Progress, cache_file, stack
+from .cubes import format_of
+from .formats import _hdf5, _matlab, _numpy
+from .formats._common import FileError, check_limit, import_extra, native, reading
+from .prepare import Preparation
+from .stack import Progress, cache_file, stack
 
 _COMPANIONS = ("y", "groups", "covariates", "sample_weight", "ids")
 _BLOCK_BYTES = 2**26

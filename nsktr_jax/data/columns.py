@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from nsktr_jax.data.tables import StoredNumber, Table, fold, some
+from .tables import StoredNumber, Table, fold, some
 
 _EMPTY = {"", "na", "n/a", "n.a.", "nan", "null", "-", "–", "—", "?", ".", "<na>", "\\n"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])")
@@ -121,6 +121,11 @@ def classes(table: Table, column: int, rows: Sequence[int], decimal: str | None 
                 "Spell them alike if they are one class, or further apart if they are two."
             )
     return np.array(cells, str)
+
+
+def label_text(label: object) -> str:
+    """Return a label or an id as text, in which 1 and 1.0 agree."""
+    return str(label).removesuffix(".0") if isinstance(label, float | np.floating) else str(label)
 
 
 def hot_column(table: Table, columns: Mapping[str, int], row: int) -> str:

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nsktr_jax.data.formats import _envi, _hdf5, _matlab, _nifti, _numpy, _tiff
-from nsktr_jax.data.formats._common import NUMERIC_KINDS, Cube, FileError, native, reading
+from .formats import _envi, _hdf5, _matlab, _nifti, _numpy, _tiff
+from .formats._common import NUMERIC_KINDS, Cube, FileError, native, reading
 
 FORMATS = {
     ".tif": "tiff",

@@ -1,16 +1,17 @@
 """Finding the cubes in a folder and loading them as one array of samples."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nsktr_jax.data.cubes import FORMATS, cube_id, files_of, format_of, listed_bad_bands, read_with_metadata
-from nsktr_jax.data.formats._envi import DATA_SUFFIXES
-from nsktr_jax.data.prepare import Preparation, plan_preparation
-from nsktr_jax.data.stack import Progress, cache_file, stack
+from .cubes import FORMATS, cube_id, files_of, format_of, listed_bad_bands, read_with_metadata
+from .formats._envi import DATA_SUFFIXES
+from .prepare import Preparation, plan_preparation
+from .stack import Progress, cache_file, stack
 
 StrPath = str | os.PathLike[str]
 
@@ -56,40 +57,15 @@ def _has_raw_data(header: Path) -> bool:
         return False
 
 
-def learn_preparation(
-    paths: Sequence[StrPath],
-    *,
-    resample: float = 1.0,
-    size: Sequence[int] | None = None,
-    bands: str | Sequence[int] | None = None,
-    fill: float | str | None = None,
-    standardize: bool = False,
-    variable: str | None = None,
-    progress: Progress | None = None,
-) -> Preparation:
-    """Return the preparation for the training cubes at `paths`; see `plan_preparation`.
+def learn_preparation(paths: Sequence[StrPath], *, variable: str | None = None, **steps: Any) -> Preparation:
+    """Return the preparation for the training cubes at `paths`; `plan_preparation` explains the steps.
 
     The first cube sets the shape and wavelengths, and a band that any cube marks as bad is left out.
-    Only `standardize` reads the other cubes' values.
     """
     files = _as_paths(paths)
     bad_bands = tuple({band for path in files for band in listed_bad_bands(path)})
-    preparation = plan_preparation(
-        replace(read_with_metadata(files[0], variable), bad_bands=bad_bands),
-        resample=resample,
-        size=size,
-        bands=bands,
-        fill=fill,
-        variable=variable,
-    )
-
-    def training_cubes() -> Iterator[np.ndarray]:
-        for done, path in enumerate(files, 1):
-            yield _read_prepared(path, preparation)
-            if progress:
-                progress(done, len(files))
-
-    return preparation.standardized_on(training_cubes()) if standardize else preparation
+    first = replace(read_with_metadata(files[0], variable), bad_bands=bad_bands)
+    return plan_preparation(first, variable=variable, **steps)
 
 
 def load_cubes(
@@ -108,7 +84,7 @@ def load_cubes(
     """
     files = _as_paths(paths)
     cache = cache_file(cache_dir, (part for path in files for part in files_of(path)), preparation.to_dict())
-    return stack(lambda index: _read_prepared(files[index], preparation), len(files), memory, cache, progress)
+    return stack(lambda index: read_prepared(files[index], preparation), len(files), memory, cache, progress)
 
 
 def _as_paths(paths: Sequence[StrPath]) -> list[Path]:
@@ -117,5 +93,5 @@ def _as_paths(paths: Sequence[StrPath]) -> list[Path]:
     return [Path(path) for path in paths]
 
 
-def _read_prepared(path: Path, preparation: Preparation) -> np.ndarray:
+def read_prepared(path: Path, preparation: Preparation) -> np.ndarray:
     return preparation.apply(read_with_metadata(path, preparation.variable), str(path))

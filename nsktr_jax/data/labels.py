@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from nsktr_jax.data import columns
-from nsktr_jax.data.cubes import cube_id
-from nsktr_jax.data.matching import find_id_column, match_rows
-from nsktr_jax.data.tables import Table, fold, read_table, some
+from . import columns
+from .cubes import cube_id
+from .matching import find_id_column, match_rows
+from .tables import Table, fold, read_table, some
 
 Levels = Mapping[str, Sequence[str] | None]  # a covariate's categories, or None if it is numeric
 
@@ -163,7 +163,7 @@ def _covariates(
             encoded[name], levels[name] = columns.numbers(table, column, rows, decimal), None
             continue
         labels = columns.classes(table, column, rows, decimal).tolist()
-        cells = [label if isinstance(label, str) else str(label).removesuffix(".0") for label in labels]
+        cells = [columns.label_text(label) for label in labels]
         levels[name] = categories = list(known or sorted(set(cells)))
         folded = np.array([fold(cell) for cell in cells])
         if unseen := sorted({cell for cell in set(cells) if fold(cell) not in map(fold, categories)}):

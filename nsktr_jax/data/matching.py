@@ -4,9 +4,9 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Sequence
 
-from nsktr_jax.data.columns import unwrap
-from nsktr_jax.data.cubes import cube_id
-from nsktr_jax.data.tables import Table, fold, some
+from .columns import unwrap
+from .cubes import cube_id
+from .tables import Table, fold, some
 
 _ID_TITLE = re.compile(r"(?i:(^|[^a-z])id($|[^a-z])|^(file|image|img|cube|sample|scan|name|path))|[a-z]I[dD]$")
 

@@ -1,6 +1,5 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from numbers import Real
@@ -8,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nsktr_jax.data.formats._common import MAX_ARRAY_BYTES, Cube
-from nsktr_jax.data.resample import resize
-from nsktr_jax.data.sizes import format_bytes
+from .bands import parse_bands
+from .formats._common import MAX_ARRAY_BYTES, Cube
+from .resample import resize
+from .sizes import format_bytes
 
-_BAND_RANGE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:nm)?(?:\s*[-–]\s*(\d+(?:\.\d+)?))?\s*(nm)?", re.IGNORECASE)
 _WAVELENGTH_TOLERANCE = 0.25  # as a share of the usual distance between bands
 
 
@@ -223,15 +222,14 @@ def plan_preparation(
 ) -> Preparation:
     """Return the preparation for cubes like `cube`, without its bad bands.
 
-    `bands` is a list of indices counted from 0, or text as a person types it: band numbers counted
-    from 1 (``"1-100,120"``) or wavelengths (``"450-900nm"``). `Preparation` explains the rest.
+    `bands` is a list of indices counted from 0, or text for `parse_bands`. `Preparation` explains the rest.
     """
     cube = cube if isinstance(cube, Cube) else Cube(np.asarray(cube))
     if cube.values.ndim == 0:
         raise ValueError("A cube needs at least one axis, but this one is a single number.")
     count = cube.values.shape[-1]
     if isinstance(bands, str):
-        bands = [band for part in bands.split(",") for band in _named_bands(part, count, cube.wavelengths)]
+        bands = parse_bands(bands, count, cube.wavelengths)
     kept = tuple(sorted(set(range(count) if bands is None else bands) - set(cube.bad_bands)))
     if not kept:
         raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
@@ -244,19 +242,3 @@ def plan_preparation(
         resample=resample,
         variable=variable,
     )
-
-
-def _named_bands(text: str, count: int, wavelengths: Sequence[float] | None) -> Sequence[int]:
-    match = _BAND_RANGE.fullmatch(text.strip())
-    if match is None:
-        raise ValueError(f"{text!r} is not a range of bands. Write it like 1-100,120 or 450-900nm.")
-    low, high = float(match[1]), float(match[2] or match[1])
-    if "nm" not in text.lower():
-        if not (low.is_integer() and high.is_integer() and 1 <= low <= high <= count):
-            raise ValueError(f"{text!r} is not within bands 1-{count}. For wavelengths, add 'nm'.")
-        return range(int(low) - 1, int(high))
-    if wavelengths is None:
-        raise ValueError(f"The cubes list no wavelengths, so give {text!r} as band numbers, 1-{count}.")
-    if chosen := [band for band, wavelength in enumerate(wavelengths) if low <= wavelength <= high]:
-        return chosen
-    raise ValueError(f"No band lies in {text!r}; the cubes cover {min(wavelengths):g}-{max(wavelengths):g}.")

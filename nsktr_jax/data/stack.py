@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
-from nsktr_jax.data.atomic import atomic_write
-from nsktr_jax.data.formats._common import check_limit, reading
-from nsktr_jax.data.formats._numpy import map_npy
-from nsktr_jax.data.sizes import format_bytes
+from .atomic import atomic_write
+from .formats._common import check_limit, reading
+from .formats._numpy import map_npy
+from .sizes import format_bytes
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 

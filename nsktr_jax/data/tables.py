@@ -15,8 +15,8 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from nsktr_jax.data.formats._common import FileError, reading
-from nsktr_jax.data.sizes import format_bytes
+from .formats._common import FileError, reading
+from .sizes import format_bytes
 
 MAX_TABLE_BYTES = 100 * 10**6
 _MAX_TITLE_ROWS = 50

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..tensor.components import mostly_positive
 from ..tensor.models import Model, Tucker
 from ..tune.selection import Fitted
 
@@ -24,13 +25,8 @@ def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray) -> M
 
 def oriented(model: Model) -> Model:
     """Make each column mostly positive. The core, or the last mode that has a negative entry, takes the sign."""
-    signs = [np.where((factor * abs(factor)).sum(0) < 0, -1, 1).astype(factor.dtype) for factor in model.factors]
-    if isinstance(model, Tucker):
-        factors = [factor * sign for factor, sign in zip(model.factors, signs, strict=True)]
-        return model._with_blocks([*factors, model.core * functools.reduce(np.multiply, np.ix_(*signs))])
     mixed = [mode for mode, factor in enumerate(model.factors) if (factor < 0).any()]
-    signs[max(mixed, default=0)] *= np.prod(signs, 0)
-    return model._with_blocks([factor * sign for factor, sign in zip(model.factors, signs, strict=True)])
+    return mostly_positive(model, [True] * len(model.factors), taker=max(mixed, default=0))
 
 
 def dense(model: Model) -> np.ndarray:

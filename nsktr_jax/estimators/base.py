@@ -7,7 +7,6 @@ import numbers
 import warnings
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
@@ -16,20 +15,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..data.chunks import in_chunks
 from ..data.sizes import parse_bytes
-from ..solve.api import default_tol
-from ..solve.arguments import check_finite, positive_integer
+from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.losses import Loss
+from ..tensor.components import is_zero
 from ..tensor.models import Model
 from ..tensor.precision import working_dtype
 from ..tune.families import is_unpenalised
 from ..tune.folds import Folds, default_folds, make_folds
 from ..tune.selection import Fitted
-from ..tune.study import Settings, is_zero
+from ..tune.study import Settings
 from . import attributes, inputs
 from .checkpoint import Checkpoint
 from .inputs import Data
+from .progress import progress_bar
 from .samples import chosen_devices
-from .training import Resources, Workbench, fit_outputs, progress_bar
+from .training import Resources, Workbench, fit_outputs
 
 
 class TensorEstimator(BaseEstimator, abc.ABC):
@@ -134,7 +134,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         layout = strata, data.classes is not None, data.groups, data.weights > 0, settings.seed
         if self.cv is not None:
             return make_folds(self.cv, *layout)
-        tuned = len(settings.ranks) > 1 or any(isinstance(request, str) for request in settings.requests)
+        tuned = len(settings.ranks) > 1 or not all(settings.fixed_modes)
         return default_folds(*layout, math.prod(data.X.shape)) if tuned else None
 
     def _resources(self, dtype: np.dtype) -> Resources:
@@ -146,16 +146,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         if self.checkpoint is None:
             inputs.scan(data.X, dtype)
             return None
-        of_data = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
-        inputs.scan(data.X, dtype, of_data)
-        stamps = []
-        for digest, tree in ((of_data, data[1:]), (hashlib.sha256(str(dtype).encode()), settings)):
-            leaves, structure = jax.tree.flatten(tree)
-            digest.update(str(structure).encode())
-            for leaf in leaves:
-                digest.update(np.asarray(leaf).tobytes())
-            stamps.append(digest.hexdigest())
-        return Checkpoint(self.checkpoint, *stamps)
+        of_samples = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
+        inputs.scan(data.X, dtype, of_samples)
+        return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, covariate_mean: np.ndarray) -> None:
         self.models_ = [

@@ -13,11 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from ..solve.arguments import positive_integer
 from ..tensor.models import Model, rank_of
 from ..tensor.precision import working_dtype
-from ..tune.engine import Job, Stage
+from ..tune.jobs import Job, Stage
 from ..tune.study import Study
 from . import attributes, inputs
 from .base import TensorEstimator
-from .training import Workbench, progress_bar
+from .progress import progress_bar
+from .training import Workbench
 
 _LANES = 16
 # The most coefficients that are held at once, over all resamples.
@@ -50,9 +51,8 @@ def _resample_counts(groups: np.ndarray | None, weights: np.ndarray, resamples: 
     if count < 2:
         raise ValueError("A bootstrap needs at least two groups to draw from.")
     counts = np.zeros((resamples, len(weights)))
-    counts[:, used] = check_random_state(random_state).multinomial(count, np.full(count, 1 / count), resamples)[
-        :, codes
-    ]
+    drawn = check_random_state(random_state).multinomial(count, np.full(count, 1 / count), resamples)
+    counts[:, used] = drawn[:, codes]
     return counts
 
 

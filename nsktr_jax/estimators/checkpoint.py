@@ -1,5 +1,6 @@
 """Checkpoints. A fit is a fixed sequence of short computations, so it resumes by recalling their results."""
 
+import hashlib
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -13,10 +14,19 @@ from ..data.atomic import atomic_write
 _STAMP = "nsktr-checkpoint.txt"
 
 
+def _stamp(tree: Any) -> str:
+    leaves, structure = jax.tree.flatten(tree)
+    digest = hashlib.sha256(str(structure).encode())
+    for leaf in leaves:
+        digest.update(np.asarray(leaf).tobytes())
+    return digest.hexdigest()
+
+
 class Checkpoint:
     """A folder with a file for each finished computation, and a stamp of the data and settings."""
 
-    def __init__(self, folder: str | Path, data_stamp: str, settings_stamp: str) -> None:
+    def __init__(self, folder: str | Path, data: Any, settings: Any) -> None:
+        data_stamp, settings_stamp = _stamp(data), _stamp(settings)
         self._folder, self._count = Path(folder), 0
         if jax.process_count() > 1:
             raise ValueError("A checkpoint serves one process, but this fit runs on several.")

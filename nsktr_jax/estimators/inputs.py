@@ -12,7 +12,7 @@ from jax import Array
 from ..data.chunks import in_chunks
 from ..solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
 from ..solve.penalty import Penalty, as_terms, per_mode
-from ..tune.engine import Rank
+from ..tensor.models import Rank
 from ..tune.families import NAMED, Request
 
 MAX_AUTO_RANK = 10
@@ -123,11 +123,15 @@ def requests_of(penalty: Any, nonneg: Any, shape: tuple[int, ...]) -> tuple[tupl
     return tuple(requests), tuple(flags)
 
 
+def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
+    """The ranks from 1 to `largest` that a tensor of this shape can have."""
+    ranks: list[Any] = list(range(1, min(largest, math.prod(shape) // max(shape)) + 1))
+    return list(dict.fromkeys(tuple(min(own, length) for length in shape) for own in ranks)) if tucker else ranks
+
+
 def ranks_to_try(rank: Any, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
     if isinstance(rank, str) and rank == "auto":
-        # No tensor of this shape has a higher rank.
-        ranks: list[Any] = list(range(1, min(MAX_AUTO_RANK, math.prod(shape) // max(shape)) + 1))
-        return list(dict.fromkeys(tuple(min(own, length) for length in shape) for own in ranks)) if tucker else ranks
+        return ranks_up_to(MAX_AUTO_RANK, shape, tucker)
     if tucker:
         return [checked_rank(tuple(per_mode(rank, len(shape), "rank")), len(shape))]
     if isinstance(rank, tuple | list):

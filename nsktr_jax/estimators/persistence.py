@@ -21,17 +21,19 @@ from .regressors import KruskalRegressor, TuckerRegressor
 _ESTIMATORS = {own.__name__: own for own in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
 _MODULES = {own.__name__: own for own in (Penalty, Kruskal, Tucker)}
 _SPLITTERS = {
-    name: getattr(model_selection, name)
-    for name in (
-        *(
-            "KFold",
-            "GroupKFold",
-            "StratifiedKFold",
-            "StratifiedGroupKFold",
-            "TimeSeriesSplit",
-            "PredefinedSplit",
-        ),
-        *("ShuffleSplit", "GroupShuffleSplit", "StratifiedShuffleSplit", "LeaveOneOut", "LeaveOneGroupOut"),
+    own.__name__: own
+    for own in (
+        model_selection.KFold,
+        model_selection.GroupKFold,
+        model_selection.StratifiedKFold,
+        model_selection.StratifiedGroupKFold,
+        model_selection.TimeSeriesSplit,
+        model_selection.PredefinedSplit,
+        model_selection.ShuffleSplit,
+        model_selection.GroupShuffleSplit,
+        model_selection.StratifiedShuffleSplit,
+        model_selection.LeaveOneOut,
+        model_selection.LeaveOneGroupOut,
     )
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")

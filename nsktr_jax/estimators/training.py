@@ -1,7 +1,6 @@
 """From checked data and settings to fitted outputs: sets up the engines, and runs the searches."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,12 @@ import numpy as np
 
 from ..solve.columns import Columns, unpenalised_columns
 from ..solve.losses import Loss, Response
-from ..solve.penalty import Penalty
 from ..tensor.design import Resident
 from ..tensor.devices import on_host
 from ..tune import coarse, selection
-from ..tune.engine import Engine, Search, Stage, together
+from ..tune.engine import Engine
 from ..tune.folds import Folds
+from ..tune.jobs import Search, together
 from ..tune.selection import Fitted
 from ..tune.study import Settings, Study, Trial
 from .inputs import Data
@@ -30,28 +29,6 @@ class Resources(NamedTuple):
     memory: int | None
     devices: Sequence[Any]
     hooks: dict[str, Callable]
-
-
-@contextlib.contextmanager
-def progress_bar(shown: bool) -> Iterator[Callable[[Stage], None]]:
-    """A bar on standard error. How long a search will be is not known, so its stages stand for fixed parts."""
-    if not shown:
-        yield lambda stage: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(
-        total=100, bar_format="{percentage:3.0f}%|{bar:24}| {elapsed} {desc}", mininterval=0.3, miniters=0
-    ) as bar:
-
-        def report(stage: Stage) -> None:
-            bar.set_description_str(stage.label, refresh=False)
-            reached = max(bar.n, 100 * stage.fraction)
-            bar.update(reached + 0.01 * max(min(100 * stage.fraction + 15, 99) - reached, 0) - bar.n)
-
-        yield report
-        bar.set_description_str("done", refresh=False)
-        bar.update(100 - bar.n)
 
 
 class Workbench:
@@ -101,13 +78,12 @@ def fit_outputs(
     bench: Workbench, responses: Sequence[Response], folds: Folds | None, settings: Settings
 ) -> list[Fitted]:
     """Tune and fit every output, with all of them sharing the passes over X."""
-    fixed = [isinstance(request, Penalty) for request in settings.requests]
     if folds is not None:
         folds = Folds(*(pad_rows(part.T, bench.count).T for part in folds))
     lanes = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
     engine = bench.engine(lanes, len(settings.ranks) > 1)
     studies = [Study(engine, response, folds, settings) for response in responses]
-    shape = coarse.coarse_shape(bench.count, bench.shape, fixed)
+    shape = coarse.coarse_shape(bench.count, bench.shape, settings.fixed_modes)
     if shape == bench.shape or settings.method == "greedy":
         return engine.complete(together(map(_fit_output, studies)))
     small_engine = bench.engine(lanes, len(settings.ranks) > 1, shape)

@@ -6,7 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ..tensor.models import Rank
+from ..tensor.precision import working_dtype
 from .losses import Response, make_loss
 from .penalty import Penalty, Terms, as_terms, per_mode
 
@@ -17,7 +20,7 @@ def positive_integer(value: Any, name: str) -> int:
     return int(value)
 
 
-def checked_rank(rank: Any, order: int) -> int | tuple[int, ...]:
+def checked_rank(rank: Any, order: int) -> Rank:
     """One rank for a Kruskal model, or a tuple of them for a Tucker model."""
     if isinstance(rank, tuple | list):
         return tuple(positive_integer(own, "Each rank") for own in per_mode(rank, order, "rank"))
@@ -68,6 +71,23 @@ def one_per_sample(values: Any, count: int, name: str) -> Any:
     return values if len(shape) == 1 else values.reshape(count) if hasattr(values, "reshape") else np.ravel(values)
 
 
+def default_tol(dtype: Any) -> float:
+    return 1e-3 if np.dtype(dtype) == np.float32 else 1e-6
+
+
+def as_tolerance(tol: Any, default: float, dtype: Any) -> Array:
+    if tol is not None and not isinstance(tol, jax.core.Tracer) and not tol >= 0:
+        raise ValueError(f"tol must not be negative, but is {tol}.")
+    return jnp.asarray(default if tol is None else tol, dtype)
+
+
+def as_array(X: Any, name: str) -> Array:
+    X = X if isinstance(X, Array) else np.asarray(X)
+    if not (jnp.issubdtype(X.dtype, jnp.floating) or X.dtype.kind in "biu"):
+        raise ValueError(f"{name} must hold real numbers, but has type {X.dtype}.")
+    return jnp.asarray(X, working_dtype(X.dtype))
+
+
 def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: str, quantile: Any, delta: Any) -> Response:
     function = make_loss(loss, dtype, quantile, delta)
     y = one_per_sample(y, count, "y")
@@ -87,7 +107,7 @@ def as_penalty(penalty: Any) -> Penalty:
     return penalty
 
 
-def block_terms(penalty: Any, shape: tuple[int, ...], rank: int | tuple[int, ...], dtype: Any) -> tuple[Terms, ...]:
+def block_terms(penalty: Any, shape: tuple[int, ...], rank: Rank, dtype: Any) -> tuple[Terms, ...]:
     """The terms of each block. A Tucker core takes a unit ridge if any factor is penalised.
 
     Only the product of the blocks' weights matters, so the core needs no weight of its own.

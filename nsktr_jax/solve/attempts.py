@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..tensor.components import dead_columns
 from ..tensor.design import Resident
 from ..tensor.models import Model
 from . import starts
@@ -13,7 +14,7 @@ from .balance import balanced
 from .columns import Columns
 from .losses import Response
 from .penalty import Terms
-from .sweep import Annealing, State, Task, initial_state, penalty_value, restarted, select, sweep
+from .sweep import Annealing, State, Task, initial_state, penalty_value, plain_task, restarted, select, sweep
 
 # After annealing, the real penalty is walked down from these multiples of itself.
 WALK = (4.0, 4.0, 2.0, 2.0, 1.0, 1.0, 1.0, 1.0)
@@ -81,8 +82,7 @@ def _sweep_once(problem: Problem, state: State, task: Task) -> State:
 
 
 def _final_task(problem: Problem) -> Task:
-    zero = jnp.zeros_like(problem.tol)
-    return Task(problem.response, problem.terms, Annealing(zero, zero), problem.tol, jnp.asarray(True))
+    return plain_task(problem.response, problem.terms, problem.tol)
 
 
 def _unfinished(problem: Problem, state: State) -> Array:
@@ -125,7 +125,7 @@ def from_scratch(problem: Problem, zeros: Model, key: Array, count: int, max_swe
         descent = Resident(problem.X).sum(-response.gradient(base.eta)[None])[0]
         fresh = starts.revived(base.model, descent, kind, jax.random.fold_in(key, attempt))
         first = jnp.where(final, WARM_UP_SWEEPS, reviving * REVIVAL_SWEEP).astype(jnp.int32)
-        whole = ~jnp.concatenate(starts.dead_columns(base.model)).any()
+        whole = ~jnp.concatenate(dead_columns(base.model)).any()
         last = jnp.where(final, WARM_UP_SWEEPS + max_sweeps, jnp.where(whole, 0, WARM_UP_SWEEPS))
 
         def unfinished(carry: tuple[Progress, Array]) -> Array:

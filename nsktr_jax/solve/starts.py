@@ -1,7 +1,6 @@
 """Where a fit starts, and the warm-up that steers it clear of poor local minima."""
 
 import functools
-import operator
 from collections.abc import Sequence
 
 import jax
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.models import Model, Tucker
 from ..tensor.precision import divide, precise
 from .sweep import Annealing
@@ -41,15 +41,6 @@ def _leading_vectors(tensor: Array, mode: int, guess: Array) -> Array:
     return jnp.concatenate([lax.fori_loop(0, 10, refine, guess[:, :count]), guess[:, count:]], 1)
 
 
-def dead_columns(model: Model) -> list[Array]:
-    """For each factor, the columns that contribute nothing."""
-    zero = [~factor.any(0) for factor in model.factors]
-    if isinstance(model, Tucker):
-        slices = [model.core.swapaxes(mode, 0).reshape(len(own), -1) for mode, own in enumerate(zero)]
-        return [own | ~core.any(1) for own, core in zip(zero, slices, strict=True)]
-    return [functools.reduce(operator.or_, zero)] * len(zero)
-
-
 @precise
 def revived(model: Model, descent: Array, kind: Array, key: Array) -> Model:
     """Give each dead column a new direction. `descent` is the loss's gradient in the coefficient tensor.
@@ -77,20 +68,6 @@ def revived(model: Model, descent: Array, kind: Array, key: Array) -> Model:
     return model._with_blocks(fresh)
 
 
-def _signs_fixed(model: Model, nonneg: Sequence[Array]) -> Model:
-    """Flip constrained columns to be mostly positive. The core or a free mode takes up the sign."""
-    signs = [
-        jnp.where(constrained & ((factor * abs(factor)).sum(0) < 0), -1, 1).astype(factor.dtype)
-        for factor, constrained in zip(model.factors, nonneg, strict=False)
-    ]
-    factors = [factor * sign for factor, sign in zip(model.factors, signs, strict=True)]
-    if isinstance(model, Tucker):
-        return model._with_blocks([*factors, model.core * functools.reduce(jnp.multiply, jnp.ix_(*signs))])
-    taker = jnp.argmin(jnp.stack(nonneg))
-    total = functools.reduce(jnp.multiply, signs)
-    return model._with_blocks([factor * jnp.where(taker == mode, total, 1) for mode, factor in enumerate(factors)])
-
-
 @precise
 def made_nonnegative(model: Model, nonneg: Sequence[Array]) -> Model:
     """A nearby model that meets the constraints, for a fit that was warmed up without them.
@@ -98,7 +75,7 @@ def made_nonnegative(model: Model, nonneg: Sequence[Array]) -> Model:
     Clipping would kill the components of mixed sign that a rotation leaves in a matrix, so a Kruskal model
     is refitted to its own coefficient tensor by hierarchical alternating least squares.
     """
-    signed = _signs_fixed(model, nonneg)
+    signed = mostly_positive(model, nonneg, taker=jnp.argmin(jnp.stack(nonneg)))
     if isinstance(model, Tucker) or len(model.factors) == 1:
         return signed
     rank = model.factors[0].shape[1]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..tensor.compiling import quick_jit
@@ -42,6 +43,11 @@ class Task(NamedTuple):
     annealing: Annealing
     tol: Array
     active: Any
+
+
+def plain_task(response: Response, terms: tuple[Terms, ...], tol: Any) -> Task:
+    zero: Any = np.zeros((), tol.dtype)
+    return Task(response, terms, Annealing(zero, zero), tol, np.asarray(True))
 
 
 class State(NamedTuple):

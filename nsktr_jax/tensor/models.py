@@ -14,6 +14,9 @@ from jax.typing import ArrayLike
 
 from .precision import precise
 
+# One rank for a Kruskal model, or one per mode for a Tucker model.
+Rank = int | tuple[int, ...]
+
 
 class Model(eqx.Module):
     """A low-rank coefficient tensor that is linear in each of its blocks."""
@@ -156,7 +159,7 @@ class Tucker(Model):
         return jnp.einsum(*operands, self.core, list(range(order)), [block, order + block])
 
 
-def zero_model(shape: Sequence[int], rank: int | tuple[int, ...], dtype: Any) -> Model:
+def zero_model(shape: Sequence[int], rank: Rank, dtype: Any) -> Model:
     """A Kruskal model of zeros for one rank, or a Tucker model for a rank per mode."""
     zeros: Any = functools.partial(np.zeros, dtype=dtype)
     intercept = zeros(())
@@ -166,5 +169,5 @@ def zero_model(shape: Sequence[int], rank: int | tuple[int, ...], dtype: Any) ->
     return Kruskal(tuple(zeros((length, rank)) for length in shape), intercept)
 
 
-def rank_of(model: Model) -> int | tuple[int, ...]:
+def rank_of(model: Model) -> Rank:
     return model.core.shape if isinstance(model, Tucker) else model.factors[0].shape[1]

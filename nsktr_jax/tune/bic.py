@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from ..solve.losses import Huber, Quantile, Response, Squared
+from ..tensor.components import live_ranks
 from ..tensor.models import Model, Tucker
 
 
@@ -24,8 +25,7 @@ def effective_parameter_count(model: Model) -> int:
     runs = 0
     for block in map(np.asarray, model._blocks):
         runs += int(np.count_nonzero((block != 0) & (np.diff(block, axis=0, prepend=0) != 0)))
-    alive = [int(np.asarray(factor).any(0).sum()) for factor in model.factors]
-    return max(runs - _redundant(model, alive), 0)
+    return max(runs - _redundant(model, live_ranks(model)), 0)
 
 
 def bic(response: Response, total_loss: float, parameters: int) -> float:

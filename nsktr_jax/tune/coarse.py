@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..solve.penalty import Penalty
 from ..tensor.models import Model
 from ..tensor.precision import precise
 from . import path_search
-from .engine import Search, Stage
+from .jobs import Search, Stage
 from .study import Study, Trial
 
 # Data with more numbers than this is tuned on a copy of about `_TARGET` numbers.
@@ -71,9 +70,7 @@ def _expanded(model: Model, bases: Sequence[np.ndarray], smooth: Sequence[bool])
 def explains_something(study: Study, best: Trial) -> bool:
     """Whether the coarse fit clearly beats a constant. If not, the signal may lie in what was projected out."""
     constant = [state._replace(eta=study.engine.columns.matrix @ state.level) for state in best.states]
-    null = study.scored([Penalty()] * len(best.penalties), constant, "constant")
-    study.rows.pop()
-    return best.beats(null, 2)
+    return best.beats(study.scored(best.penalties, constant, "constant"), 2)
 
 
 def at_full_size(full: Study, coarse: Study, best: Trial) -> Search[Trial]:
@@ -88,8 +85,5 @@ def at_full_size(full: Study, coarse: Study, best: Trial) -> Search[Trial]:
         blank._replace(model=_expanded(state.model, bases, smooth), level=state.level, eta=state.eta)
         for state in best.states
     ]
-    return (
-        yield from path_search.restarted_at(
-            full, best.chosen, path_search.paid_share(coarse, best) or best.share, states
-        )
-    )
+    share = path_search.paid_share(coarse, best) or best.share
+    return (yield from path_search.restarted_at(full, best.chosen, share, states))

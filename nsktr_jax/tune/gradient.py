@@ -11,10 +11,11 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..solve.api import FitResult, fit
 from ..solve.arguments import as_penalty, as_response, positive_integer
+from ..solve.fitting import FitResult, fit
 from ..solve.losses import Response
 from ..solve.penalty import Penalty, per_mode
+from ..tensor.components import live_ranks
 from ..tensor.models import Model
 from .families import is_unpenalised
 
@@ -90,7 +91,7 @@ def descend(
             return
         # Zero is a fixed point of the sweep, so a fit that lost a component is no start for the next.
         models = [
-            result.model if _alive(result.model) >= _alive(model) else model
+            result.model if sum(live_ranks(result.model)) >= sum(live_ranks(model)) else model
             for result, model in zip(results, models, strict=True)
         ]
         gradient = [
@@ -99,10 +100,6 @@ def descend(
         line_search = {"value": value, "grad": gradient, "value_fn": lambda logs, own=objective: own(logs)[0]}
         updates, state = optimizer.update(gradient, state, logs, **line_search)
         logs = optax.apply_updates(logs, updates)
-
-
-def _alive(model: Model) -> int:
-    return sum(int(np.asarray(factor).any(0).sum()) for factor in model.factors)
 
 
 def tune_by_gradient(

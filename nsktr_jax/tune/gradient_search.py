@@ -3,10 +3,9 @@
 import jax.numpy as jnp
 
 from ..solve.losses import Huber, Quantile
-from ..solve.penalty import Penalty
 from ..tensor.design import Resident
-from .engine import Search
 from .gradient import Split, descend
+from .jobs import Search
 from .study import Study, Trial
 
 _STEPS = 8
@@ -38,7 +37,7 @@ def refine_by_gradient(study: Study, best: Trial) -> Search[Trial]:
         ("max_sweeps", 50),
     )
     models = [columns.with_offsets(state.model, state.offsets) for state in best.states]
-    tuned = [not isinstance(request, Penalty) for request in study.settings.requests]
+    tuned = [not fixed for fixed in study.settings.fixed_modes]
     steps = descend(best.penalties, models, splits, static, None, _STEPS, tuned)
     penalties = min(steps, key=lambda step: step[1])[0]
     trial = yield from study.trial(penalties, best.states, "gradient")

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..solve import starts
 from ..solve.penalty import TERM_NAMES, Penalty
-from .engine import Rank, Search, together
+from ..tensor.models import Rank
 from .families import NAMED, Request
+from .jobs import Search, together
 from .path_search import annealed
 from .study import ANNEAL, Study, Trial
 
@@ -22,16 +23,11 @@ def _terms(request: Request) -> list[str]:
 
 def greedy_search(study: Study, rank: Rank) -> Search[Trial]:
     """Each weight is 0, or one of six from N down to N/1000."""
-    requests, nonneg = study.settings.requests, study.settings.nonneg
-    penalties = [
-        request if isinstance(request, Penalty) else Penalty(nonneg=flag)
-        for request, flag in zip(requests, nonneg, strict=True)
-    ]
     blanks = [study.engine.blank(rank, response) for response in study.fold_responses()]
     start = yield from annealed(study, blanks, [starts.SMOOTH], ANNEAL)
-    best = yield from study.trial(penalties, start, "greedy")
+    best = yield from study.trial(study.settings.fixed_penalties, start, "greedy")
     grid = float(study.response.weights.sum()) * np.geomspace(1, 1e-3, 6)
-    for mode, request in enumerate(requests):
+    for mode, request in enumerate(study.settings.requests):
         for name in _terms(request):
             current = best.penalties
             variants = [

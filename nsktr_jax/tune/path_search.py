@@ -10,10 +10,12 @@ import numpy as np
 from ..solve import starts
 from ..solve.penalty import Penalty
 from ..solve.sweep import State
+from ..tensor.components import is_zero
+from ..tensor.models import Rank
 from . import families
-from .engine import Rank, Search, together
 from .families import Choice
-from .study import ANNEAL, REVIVE, Study, Trial, is_zero
+from .jobs import Search, together
+from .study import ANNEAL, REVIVE, Study, Trial
 
 _PATH_STEP = 4.0
 _PATH_LENGTH = 12

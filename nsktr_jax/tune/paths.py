@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..solve.api import FitResult, fit
+from ..solve.fitting import FitResult, fit
 from ..solve.penalty import Penalty
-from .study import has_dead_columns
+from ..tensor.components import has_dead_columns
 
 
 def penalty_path(

@@ -9,13 +9,15 @@ from ..solve import attempts
 from ..solve.losses import Huber, Quantile, Response
 from ..solve.penalty import Penalty
 from ..solve.sweep import State
-from ..tensor.models import Model
+from ..tensor.components import has_dead_columns
+from ..tensor.models import Model, Rank
 from . import bic, path_search
-from .engine import Finished, Rank, Search, Stage, embedded
+from .batch import embedded
 from .families import describe
 from .gradient_search import refine_by_gradient
 from .greedy import greedy_search
-from .study import REVIVE, WARM_UP, Study, Trial, has_dead_columns
+from .jobs import Finished, Search, Stage
+from .study import REVIVE, WARM_UP, Study, Trial
 
 _STARTS = 3
 # A higher rank must lower the held-out loss by this many standard errors, and by this fraction.
@@ -35,15 +37,6 @@ class Fitted(NamedTuple):
     rows: list[dict[str, Any]]
 
 
-def is_fixed(study: Study) -> bool:
-    return all(isinstance(request, Penalty) for request in study.settings.requests)
-
-
-def _fixed_penalties(study: Study) -> list[Penalty]:
-    pairs = zip(study.settings.requests, study.settings.nonneg, strict=True)
-    return [request if isinstance(request, Penalty) else Penalty(nonneg=flag) for request, flag in pairs]
-
-
 def _lowest(finished: Sequence[Finished]) -> Finished:
     return min(finished, key=lambda own: np.nan_to_num(own.state.objective, nan=np.inf))
 
@@ -52,7 +45,7 @@ def _warmed_up(
     study: Study, rank: Rank, responses: Sequence[Response], padded: Sequence[State] = ()
 ) -> Search[list[State]]:
     """Under the fixed penalty, the best of several starts for each response."""
-    penalties = _fixed_penalties(study)
+    penalties = study.settings.fixed_penalties
     blanks = [study.engine.blank(rank, response) for response in responses]
     jobs = [
         study.job(blank, response, penalties, 0, WARM_UP, attempts.kind_of_start(attempt))
@@ -68,9 +61,9 @@ def _warmed_up(
 def _at_rank(study: Study, rank: Rank, smaller: Trial | None) -> Search[Trial]:
     blank = study.engine.blank(rank, study.whole_response())
     padded = [] if smaller is None else [embedded(state, blank) for state in smaller.states]
-    if is_fixed(study):
+    if all(study.settings.fixed_modes):
         states = yield from _warmed_up(study, rank, study.fold_responses(), padded)
-        return (yield from study.trial(_fixed_penalties(study), states, "fixed"))
+        return (yield from study.trial(study.settings.fixed_penalties, states, "fixed"))
     if study.settings.method == "greedy":
         return (yield from greedy_search(study, rank))
     return (yield from path_search.paths(study, rank, smaller, padded))
@@ -128,7 +121,7 @@ def tune(study: Study) -> Search[Trial]:
         study.adapt_loss(_residuals(study, study.held_out(best.states)))
         study.rows.clear()
         best = yield from _at_rank(study, best.rank, None)
-    if is_fixed(study) or study.settings.method == "greedy":
+    if all(study.settings.fixed_modes) or study.settings.method == "greedy":
         return best
     study.stage = Stage("choosing each mode's terms", 0.65)
     best = yield from path_search.refine_terms(study, best)
@@ -162,7 +155,7 @@ def finish(study: Study, best: Trial) -> Search[Fitted]:
 
 def fit_untuned(study: Study) -> Search[Fitted]:
     """Fit a given rank and penalty, with no folds."""
-    rank, penalties = study.settings.ranks[0], _fixed_penalties(study)
+    rank, penalties = study.settings.ranks[0], study.settings.fixed_penalties
     study.adapt_loss(_residuals(study, 0.0))
     study.stage = Stage("warming up", 0.1)
     [state] = yield from _warmed_up(study, rank, [study.whole_response()])

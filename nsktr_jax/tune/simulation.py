@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..solve.api import fit
 from ..solve.arguments import as_penalty, positive_integer
+from ..solve.fitting import fit
 from ..solve.penalty import TERM_NAMES, Penalty, per_mode
 from ..tensor.devices import by_rows, on_host
 from ..tensor.models import Model

@@ -1,6 +1,7 @@
 """One output's data, folds and record of trials: what every search works with."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,13 @@ from ..solve import attempts, starts
 from ..solve.arguments import block_terms
 from ..solve.losses import Huber, Loss, Quantile, Response
 from ..solve.penalty import TERM_NAMES, Penalty
-from ..solve.sweep import Annealing, State, Task
-from ..tensor.models import Model, rank_of
-from .engine import Engine, Job, Rank, Search, Stage
+from ..solve.sweep import State, plain_task
+from ..tensor.components import has_dead_columns
+from ..tensor.models import Rank, rank_of
+from .engine import Engine
 from .families import Choice, Request, describe
 from .folds import Folds
+from .jobs import Job, Search, Stage
 
 # A candidate only has to be converged well enough to be ranked.
 _TRIAL_TOL = 4e-2
@@ -40,6 +43,17 @@ class Settings(NamedTuple):
     tol: float
     seed: int
     adapt_delta: bool
+
+    @property
+    def fixed_modes(self) -> list[bool]:
+        """Which modes have a penalty with nothing to tune."""
+        return [isinstance(request, Penalty) for request in self.requests]
+
+    @property
+    def fixed_penalties(self) -> list[Penalty]:
+        """Each mode's own penalty, or only its constraint if its weights are tuned."""
+        pairs = zip(self.requests, self.nonneg, strict=True)
+        return [request if isinstance(request, Penalty) else Penalty(nonneg=flag) for request, flag in pairs]
 
 
 class Trial(NamedTuple):
@@ -66,14 +80,6 @@ class Trial(NamedTuple):
             return self.score < other.score
         gains = other.losses - self.losses
         return bool(gains.sum() > margin * len(gains) ** 0.5 * gains.std())
-
-
-def has_dead_columns(model: Model) -> bool:
-    return any(dead.any() for dead in starts.dead_columns(model))
-
-
-def is_zero(model: Model) -> bool:
-    return any(dead.all() for dead in starts.dead_columns(model))
 
 
 def robust_scale(residuals: np.ndarray) -> float:
@@ -109,19 +115,24 @@ class Study:
         loss = self.response.loss
         return isinstance(loss, Quantile) or (isinstance(loss, Huber) and self.settings.adapt_delta)
 
-    def _number(self, value: float) -> Any:
+    def _number(self, value: Any) -> Any:
         return np.asarray(value, self.engine.dtype)
 
     def _trial_loss(self) -> Loss:
         # At its kinks the exact quantile loss would hold a warm start where it is.
         return self.response.loss.softened(self._number(self.softening))
 
-    def fold_responses(self) -> list[Response]:
+    @functools.cached_property
+    def _fold_weights(self) -> np.ndarray:
         """Each fold's weights are scaled to the whole set's total, so that a penalty carries over."""
         assert self.folds is not None
         weights = self.folds.train * self.response.weights
         weights *= self.response.weights.sum() / weights.sum(1, keepdims=True)
-        return [Response(self.response.y, self._number(own), self._trial_loss()) for own in weights]
+        return self._number(weights)
+
+    def fold_responses(self) -> list[Response]:
+        whole = self.whole_response()
+        return [whole._replace(weights=own) for own in self._fold_weights]
 
     def whole_response(self) -> Response:
         return self.response._replace(loss=self._trial_loss())
@@ -141,8 +152,7 @@ class Study:
         tol: float = _TRIAL_TOL,
     ) -> Job:
         terms = block_terms(list(penalties), self.engine.shape, rank_of(state.model), self.engine.dtype)
-        zero = self._number(0)
-        task = Task(response, terms, Annealing(zero, zero), self._number(tol), np.asarray(True))
+        task = plain_task(response, terms, self._number(tol))
         null_loss = self.total(response.weights, self.engine.columns.matrix @ state.level) if warm_up else 0
         seed = int(self._random.integers(2**31))
         return Job(state, task, sweeps, self.stage, warm_up, kind, seed, null_loss, self.softening)
@@ -160,7 +170,9 @@ class Study:
             )
             for state, response in zip(states, self.fold_responses(), strict=True)
         ]
-        return self.scored(penalties, [finished.state for finished in (yield jobs)], step)
+        trial = self.scored(penalties, [finished.state for finished in (yield jobs)], step)
+        self.rows.append(trial.row)
+        return trial
 
     def scored(self, penalties: list[Penalty], states: list[State], step: str) -> Trial:
         assert self.folds is not None
@@ -185,14 +197,9 @@ class Study:
             "chosen": False,
         }
         for mode, penalty in enumerate(penalties):
-            row.update(
-                {
-                    f"{name}_{mode}": np.sum(w) / max(np.size(w), 1)
-                    for name in TERM_NAMES
-                    for w in [getattr(penalty, name)]
-                }
-            )
-        self.rows.append(row)
+            for name in TERM_NAMES:
+                weight = getattr(penalty, name)
+                row[f"{name}_{mode}"] = np.sum(weight) / max(np.size(weight), 1)
         return Trial(penalties, states, by_group, row)
 
     def held_out(self, states: Sequence[State]) -> np.ndarray:

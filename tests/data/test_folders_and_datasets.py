@@ -105,7 +105,8 @@ def test_a_band_that_any_cube_marks_as_bad_is_left_out(tmp_path):
     paths = list_cubes(tmp_path)
     kept = X[..., [0, 2, 3, 4]]
     expected = (kept - kept[:3].mean((0, 1, 2))) / kept[:3].std((0, 1, 2))
-    loaded = load_cubes(paths, learn_preparation(paths[:3], standardize=True))
+    plan = learn_preparation(paths[:3])
+    loaded = load_cubes(paths, plan.standardized_on(load_cubes(paths[:3], plan)))
     np.testing.assert_allclose(loaded, expected, atol=1e-5)
 
 

@@ -11,7 +11,7 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
-from nsktr_jax.tune import engine
+from nsktr_jax.tune import batch
 from problems import error, planted
 
 X, Y, _ = planted()
@@ -51,7 +51,7 @@ def test_streamed_and_resident_fits_agree(store, tmp_path):
 
 
 def interrupt_after(sweeps, monkeypatch):
-    done, real = [], engine.sweep
+    done, real = [], batch.sweep
 
     def sweep(*arguments):
         if len(done) == sweeps:
@@ -59,7 +59,7 @@ def interrupt_after(sweeps, monkeypatch):
         done.append(1)
         return real(*arguments)
 
-    monkeypatch.setattr(engine, "sweep", sweep)
+    monkeypatch.setattr(batch, "sweep", sweep)
     return done
 
 
@@ -95,9 +95,9 @@ def start(script, *arguments, devices=1):
 
 KILLED = """
 import nsktr_jax as nk, problems
-from nsktr_jax.tune import engine
-real, done = engine.sweep, []
-engine.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
+from nsktr_jax.tune import batch
+real, done = batch.sweep, []
+batch.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
 nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(*problems.planted()[:2])
 """
 

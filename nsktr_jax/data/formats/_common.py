@@ -13,7 +13,7 @@ from types import ModuleType
 
 import numpy as np
 
-from nsktr_jax.data.sizes import format_bytes
+from ..sizes import format_bytes
 
 MAX_ARRAY_BYTES = 16 * 10**9
 MAX_DEFLATE_RATIO = 1032  # the most that one byte of a Deflate stream can stand for

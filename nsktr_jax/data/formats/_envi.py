@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nsktr_jax.data.formats._common import Cube, FileError, check_holds, check_limit, read_values
+from ._common import Cube, FileError, check_holds, check_limit, read_values
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hyspex", ".cube")
 _MAX_HEADER_BYTES = 10**7

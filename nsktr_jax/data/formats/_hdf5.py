@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nsktr_jax.data.formats._common import (
+from ._common import (
     NUMERIC_KINDS,
     Cube,
     FileError,

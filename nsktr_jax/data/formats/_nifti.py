@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nsktr_jax.data.formats._common import Cube, check_expansion, check_holds, check_limit, import_extra
+from ._common import Cube, check_expansion, check_holds, check_limit, import_extra
 
 
 def is_header(path: Path) -> bool:

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from nsktr_jax.data.formats._common import (
+from ._common import (
     NUMERIC_KINDS,
     Cube,
     FileError,

@@ -1,46 +1,33 @@
-"""The functional API: `solve_block` and `fit`."""
+"""`fit`: the functional API for a whole model."""
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..tensor.compiling import one_lapack_thread, quick_jit
-from ..tensor.models import Kruskal, Model, rank_of, zero_model
-from ..tensor.precision import precise, working_dtype
-from . import attempts, block
-from .arguments import as_penalty, as_response, block_terms, check_samples, checked_rank, positive_integer
+from ..tensor.models import Model, rank_of, zero_model
+from ..tensor.precision import precise
+from . import attempts
+from .arguments import (
+    as_array,
+    as_response,
+    as_tolerance,
+    block_terms,
+    check_samples,
+    checked_rank,
+    default_tol,
+    positive_integer,
+)
 from .columns import unpenalised_columns
 from .implicit import differentiable
 from .losses import Response
-from .penalty import Penalty, Terms, as_terms
+from .penalty import Penalty, Terms
 from .sweep import penalty_value
-
-# Up to this many entries a lone block affords the factorisation that does not square its condition.
-_STABLE_SIZE = 1280
-
-
-class BlockResult(eqx.Module):
-    """What `solve_block` found.
-
-    Attributes
-    ----------
-    x : array of shape (I, R)
-    objective : scalar
-    iterations : the number of ADMM steps
-    converged : bool
-    """
-
-    x: Array
-    objective: Array
-    iterations: Array
-    converged: Array
 
 
 class FitResult(eqx.Module):
@@ -63,101 +50,6 @@ class FitResult(eqx.Module):
     history: Array
     sweeps: Array
     converged: Array
-
-
-def default_tol(dtype: Any) -> float:
-    return 1e-3 if np.dtype(dtype) == np.float32 else 1e-6
-
-
-def _tolerance(tol: Any, default: float, dtype: Any) -> Array:
-    if tol is not None and not isinstance(tol, jax.core.Tracer) and not tol >= 0:
-        raise ValueError(f"tol must not be negative, but is {tol}.")
-    return jnp.asarray(default if tol is None else tol, dtype)
-
-
-def _as_array(X: Any, name: str) -> Array:
-    X = X if isinstance(X, Array) else np.asarray(X)
-    if not (jnp.issubdtype(X.dtype, jnp.floating) or X.dtype.kind in "biu"):
-        raise ValueError(f"{name} must hold real numbers, but has type {X.dtype}.")
-    return jnp.asarray(X, working_dtype(X.dtype))
-
-
-def solve_block(
-    A: ArrayLike,
-    y: ArrayLike,
-    penalty: Penalty | None = None,
-    rank: int = 1,
-    loss: str = "squared",
-    *,
-    sample_weight: ArrayLike | None = None,
-    quantile: float = 0.5,
-    delta: float = 1.0,
-    tol: float | None = None,
-    max_rounds: int = 200,
-) -> BlockResult:
-    """Minimise Σ wᵢ·loss(yᵢ, (A·vec x)ᵢ) + penalty(x) over x of shape (I, R), with no intercept.
-
-    Runs under `jit` and `vmap`, and has implicit derivatives in A, y, the penalty and the sample weights.
-
-    Parameters
-    ----------
-    A : array of shape (N, R·I)
-        Column r·I + i multiplies x[i, r].
-    y : array of shape (N,)
-    penalty, rank, loss, sample_weight, quantile, delta : as for `fit`
-    tol : float, optional
-        Stop once a step is this small relative to the root of the objective: by default 1e-4 in float32,
-        and 1e-7 in float64.
-    max_rounds : int
-        The most factorisations. Each serves up to 50 ADMM steps.
-    """
-    A = _as_array(A, "A")
-    rank = positive_integer(rank, "rank")
-    if A.ndim != 2 or 0 in A.shape or A.shape[1] % rank:
-        raise ValueError(f"A must have shape (N, rank·I) with rank {rank} and N, I ≥ 1, but has shape {A.shape}.")
-    response = as_response(y, sample_weight, len(A), A.dtype, loss, quantile, delta)
-    terms = as_terms(as_penalty(penalty), A.shape[1] // rank, A.dtype)
-    tolerance = _tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
-    return _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
-
-
-@functools.partial(quick_jit, static_argnames="rank")
-@precise
-def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rounds: int, rank: int) -> BlockResult:
-    columns = jnp.zeros((len(A), 0), A.dtype)
-    zeros, level = jnp.zeros((rank, A.shape[1] // rank), A.dtype), jnp.zeros(0, A.dtype)
-    fixed_A, fixed_response, fixed_terms, tol = lax.stop_gradient((A, response, terms, tol))
-    stiffness = fixed_response.stiffness(jnp.zeros_like(response.y))
-    stable = A.shape[1] <= _STABLE_SIZE
-    problem = block.Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, jnp.asarray(False), stable)
-    memory = block.fresh_memory(zeros, fixed_response)
-    outcome = block.minimise(problem, block.start_at(problem, zeros, level), memory, tol, max_rounds, True)
-    x = jnp.where(jnp.isfinite(block.objective(problem, outcome.point)), outcome.point.x, jnp.nan)
-    model, _, eta = differentiable(
-        _Concatenated((x.T,), jnp.zeros((), A.dtype)),
-        level,
-        outcome.point.eta,
-        A,
-        columns,
-        response,
-        (terms,),
-    )
-    objective = response.total(eta) + penalty_value(model, (terms,))
-    return BlockResult(model.factors[0], objective, outcome.iterations, outcome.converged)
-
-
-class _Concatenated(Kruskal):
-    """A lone block seen as a model, whose coefficients are its columns end to end."""
-
-    @property
-    def coef(self) -> Array:
-        return self.factors[0].T.ravel()
-
-    def _pooled(self, modes: Sequence[int]) -> Array:
-        return jnp.ones((1, 1), self.factors[0].dtype)
-
-    def _design_row(self, partial: Array, kept: Sequence[int], block: int) -> Array:
-        return partial.reshape(self.factors[0].shape[::-1])
 
 
 def fit(
@@ -211,7 +103,7 @@ def fit(
     quantile, delta : float
         The quantile loss's level, and the Huber loss's threshold.
     """
-    X = _as_array(X, "X")
+    X = as_array(X, "X")
     check_samples(X.shape)
     count, shape, dtype = len(X), X.shape[1:], X.dtype
     ranks = checked_rank(_rank_of(init) if rank is None and init is not None else rank, len(shape))
@@ -228,7 +120,7 @@ def fit(
         covariates,
         as_response(y, sample_weight, count, dtype, loss, quantile, delta),
         block_terms(penalty, shape, ranks, dtype),
-        _tolerance(tol, default_tol(dtype), dtype),
+        as_tolerance(tol, default_tol(dtype), dtype),
         init,
         None if init is not None else jax.random.key(0) if key is None else key,
         rank=ranks,
