@@ -61,13 +61,12 @@ def place(X: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tup
     return Streamed(X, count, dtype, budget, devices), count
 
 
-@functools.partial(jax.jit, static_argnames="shares", donate_argnames="whole")
-def _store(whole: Array, part: Array, first: int, shares: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("shares", "axis"), donate_argnames="whole")
+def _store(whole: Array, part: Array, first: int, shares: int, axis: int) -> Array:
     """Write each device's rows of a chunk into its own share of the result."""
-    by_share = whole.reshape(shares, -1, *whole.shape[1:])
-    return lax.dynamic_update_slice_in_dim(by_share, part.reshape(shares, -1, *part.shape[1:]), first, 1).reshape(
-        whole.shape
-    )
+    by_share = (*whole.shape[:axis], shares, -1, *whole.shape[axis + 1 :])
+    stored = lax.dynamic_update_slice_in_dim(whole.reshape(by_share), part.reshape(by_share), first, axis + 1)
+    return stored.reshape(whole.shape)
 
 
 @functools.partial(jax.jit, donate_argnames="total")
@@ -76,9 +75,9 @@ def _accumulate(total: Array, chunk: Array, weights: Array) -> Array:
 
 
 @eqx.filter_jit
-def _in_pieces(function: Callable[..., Array], chunk: Array, rows: int, *args: Any) -> Array:
+def _in_pieces(function: Callable[..., Array], chunk: Array, rows: int, axis: int, *args: Any) -> Array:
     results = lax.map(lambda piece: function(piece, *args), chunk.reshape(-1, rows, *chunk.shape[1:]))
-    return results.reshape(len(chunk), *results.shape[2:])
+    return lax.collapse(jnp.moveaxis(results, 0, axis), axis, axis + 2)
 
 
 class Streamed:
@@ -112,15 +111,17 @@ class Streamed:
 
         return chunks.read_ahead(read, range(0, min(self._share, self._X.shape[0]), self._rows))
 
-    def map(self, function: Callable[..., Array], *args: Any) -> Array:
+    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
         whole: Any = None
-        sharding = by_rows(self._devices) if len(self._devices) > 1 else None
+        sharding = by_rows(self._devices, axis) if len(self._devices) > 1 else None
         for first, _, chunk in self._chunks():
-            part = _in_pieces(function, chunk, self._piece, *args) if self._piece else function(chunk, *args)
+            part = _in_pieces(function, chunk, self._piece, axis, *args) if self._piece else function(chunk, *args)
+            stretch = part.shape[axis] // len(chunk)
             if whole is None:
-                whole = jnp.zeros((self._count, *part.shape[1:]), part.dtype, device=sharding)
+                shape = (*part.shape[:axis], self._count * stretch, *part.shape[axis + 1 :])
+                whole = jnp.zeros(shape, part.dtype, device=sharding)
             # Waiting for the chunk before keeps the queue, and so the memory, short.
-            whole = _store(whole.block_until_ready(), part, first, len(self._devices))
+            whole = _store(whole.block_until_ready(), part, first * stretch, len(self._devices), axis)
         return whole
 
     def sum(self, weights: Array) -> Array:

@@ -120,5 +120,5 @@ class _Concatenated(Kruskal):
     def _pooled(self, modes: Sequence[int]) -> Array:
         return jnp.ones((1, 1), self.factors[0].dtype)
 
-    def _design_row(self, partial: Array, kept: Sequence[int], block: int) -> Array:
-        return partial.reshape(self.factors[0].shape[::-1])
+    def _design(self, partial: Array, kept: Sequence[int], block: int) -> Array:
+        return partial.reshape(-1, *self.factors[0].shape[::-1])

@@ -14,20 +14,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .models import Model
+from .models import Model, premultiplied
 from .precision import precise
 
 Modes = tuple[int, ...]
 
-# From this length on, a CPU sums over leading axes faster than it multiplies, unless an axis has length 1.
-_LONG_SUM = 128
+# The lengths of the runs in which a CPU sums over leading axes.
+_RUNS = range(256, 15, -1)
 
 
 class Samples(Protocol):
     """Where X lives: in device memory, or somewhere that is read a chunk at a time."""
 
-    def map(self, function: Callable[..., Array], *args: Any) -> Array:
-        """`function(X, *args)`, for a function whose result has one row per sample."""
+    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
+        """`function(X, *args)`, for a function whose result has a stretch of this axis for each sample."""
 
     def sum(self, weights: Array) -> Array:
         """The weighted sums of the samples, (L, I_1, ..., I_D), for weights (L, N)."""
@@ -41,7 +41,7 @@ class Resident(NamedTuple):
 
     X: Array
 
-    def map(self, function: Callable[..., Array], *args: Any) -> Array:
+    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
         return function(self.X, *args)
 
     def sum(self, weights: Array) -> Array:
@@ -51,15 +51,12 @@ class Resident(NamedTuple):
         return True
 
 
-def mode_groups(shape: tuple[int, ...], columns: int, frugal: bool) -> tuple[Modes, ...]:
-    """Cut the modes in two. Long trailing rows multiply fastest; an even cut leaves the least to store."""
+def mode_groups(shape: tuple[int, ...]) -> tuple[Modes, ...]:
+    """Cut the modes in two, as evenly as can be, which leaves the least to store. A tie goes to the later cut."""
     order = len(shape)
     if order == 1:
         return ((0,),)
-    cuts = range(1, order)
-    most_even = min(cuts, key=lambda cut: max(math.prod(shape[:cut]), math.prod(shape[cut:])))
-    small = (cut for cut in range(1, most_even) if math.prod(shape[:cut]) >= 2.3 * columns)
-    cut = most_even if frugal else next(small, most_even)
+    cut = min(range(order - 1, 0, -1), key=lambda cut: max(math.prod(shape[:cut]), math.prod(shape[cut:])))
     return tuple(range(cut)), tuple(range(cut, order))
 
 
@@ -71,36 +68,41 @@ def pooled_columns(lanes: Model, kept: Modes) -> int:
     return math.prod(rank for mode, rank in enumerate(ranks) if mode not in kept)
 
 
-def _for_each_sample(operand: Any, count: int) -> Any:
-    """Given a shared operand, XLA would transpose all the samples to make one product of them."""
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), operand)
+def _sum_leading(matrix: Array, X: Array) -> Array:
+    """`matrix @ X` for samples (N, size, rest). A CPU is up to three times as quick if it sums run by run."""
+    columns, size = matrix.shape
+    run = next((run for run in _RUNS if size % run == 0 and 2 * columns <= run < size), None)
+    if run is None or min(columns, len(X)) == 1 or jax.default_backend() != "cpu":
+        return premultiplied(matrix, X)
+    runs = matrix.reshape(columns, -1, run).swapaxes(0, 1)
+    return premultiplied(runs, X.reshape(len(X), len(runs), run, -1)).sum(1)
 
 
 @functools.partial(jax.jit, static_argnames="kept")
 @precise
 def contract(X: Array, lanes: Model, kept: Modes) -> Array:
-    """Contract away the modes that are not kept: (N, L, columns, *kept lengths)."""
+    """Contract away the modes that are not kept: (L·columns, N·product of the kept lengths).
+
+    In this layout nothing large is transposed or copied, and each lane finishes by a few long products.
+    """
     others = [mode for mode in range(X.ndim - 1) if mode not in kept]
     pooled = jax.vmap(lambda model: model._pooled(others))(lanes)
     matrix = pooled.reshape(-1, pooled.shape[2])
     size = matrix.shape[1]
     X = X.astype(matrix.dtype)
     if kept[0] == 0:
-        partial = jax.vmap(lambda sample: (sample.reshape(-1, size) @ matrix.T).T)(X)
-    elif size >= _LONG_SUM and min(len(matrix), len(X)) > 1 and jax.default_backend() == "cpu":
-        partial = jax.vmap(lambda sample: (sample.reshape(size, -1) * matrix[:, :, None]).sum(1))(X)
-    else:
-        matrices = _for_each_sample(matrix, len(X))
-        partial = jax.vmap(lambda sample, own: own @ sample.reshape(size, -1))(X, matrices)
-    return partial.reshape(len(X), *pooled.shape[:2], *(X.shape[1 + mode] for mode in kept))
+        return matrix @ X.reshape(-1, size).T
+    return _sum_leading(matrix, X.reshape(len(X), size, -1)).swapaxes(0, 1).reshape(len(matrix), -1)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
 @precise
 def finish(partial: Array, lanes: Model, kept: Modes, block: int) -> Array:
     """The designs of one block from a partial contraction: (N, L, R, I)."""
-    rows = jax.vmap(lambda own, model: model._design_row(own, kept, block))
-    return jax.vmap(rows)(partial, _for_each_sample(lanes, len(partial)))
+    partial = partial.reshape(
+        len(lanes.factors[0]), pooled_columns(lanes, kept), -1, *(lanes.shape[mode] for mode in kept)
+    )
+    return jax.vmap(lambda own, model: model._design(own, kept, block), out_axes=1)(partial, lanes)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
@@ -121,16 +123,17 @@ class Designs:
 
     def __init__(self, samples: Samples, lanes: Model) -> None:
         self._samples = samples
-        count, _, rank = lanes.factors[0].shape
-        self._groups = mode_groups(lanes.shape, count * rank, frugal=count > 1 or not isinstance(samples, Resident))
+        self._groups = mode_groups(lanes.shape)
         self._partial: tuple[Modes, Array] | None = None
 
     def __call__(self, lanes: Model, block: int) -> Array:
         kept = self._groups[0] if block in self._groups[0] else self._groups[-1]
         if self._partial is None or self._partial[0] != kept:
             self._partial = None
+            last_user = kept[-1] if kept != self._groups[-1] else len(lanes._blocks) - 1
             columns = len(lanes.factors[0]) * pooled_columns(lanes, kept)
-            if not self._samples.can_hold(columns * math.prod(lanes.shape[mode] for mode in kept)):
+            size = columns * math.prod(lanes.shape[mode] for mode in kept)
+            if block == last_user or not self._samples.can_hold(size):
                 return self._samples.map(design, lanes, kept, block)
-            self._partial = kept, self._samples.map(contract, lanes, kept)
+            self._partial = kept, self._samples.map(contract, lanes, kept, axis=1)
         return finish(self._partial[1], lanes, kept, block)

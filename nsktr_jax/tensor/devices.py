@@ -10,9 +10,9 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 
-def by_rows(devices: Sequence[Any]) -> NamedSharding:
-    """The sharding that gives each device an equal share of the first axis."""
-    return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec("rows"))
+def by_rows(devices: Sequence[Any], axis: int = 0) -> NamedSharding:
+    """The sharding that gives each device an equal share of one axis."""
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), PartitionSpec(*[None] * axis, "rows"))
 
 
 def from_shares(share: Callable[[int], np.ndarray], rows: int, shape: tuple[int, ...], devices: Sequence[Any]) -> Array:

@@ -18,6 +18,11 @@ from .precision import precise
 Rank = int | tuple[int, ...]
 
 
+def premultiplied(matrix: Array, stack: Array) -> Array:
+    """`matrix @ stack`. Given one matrix for all, XLA would transpose the whole stack to make one product."""
+    return jnp.broadcast_to(matrix, (*stack.shape[:-2], *matrix.shape[-2:])) @ stack
+
+
 class Model(eqx.Module):
     """A low-rank coefficient tensor that is linear in each of its blocks."""
 
@@ -48,8 +53,8 @@ class Model(eqx.Module):
         """The factors of adjacent modes as one matrix of shape (columns, product of their lengths)."""
 
     @abc.abstractmethod
-    def _design_row(self, partial: Array, kept: Sequence[int], block: int) -> Array:
-        """Finish one sample's contraction, (columns, *kept lengths), into its (R, I) row for `block`."""
+    def _design(self, partial: Array, kept: Sequence[int], block: int) -> Array:
+        """Finish a contraction, (columns, N, *kept lengths), into the design of `block`, (N, R, I)."""
 
     @precise
     def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
@@ -100,15 +105,15 @@ class Kruskal(Model):
             khatri_rao = (khatri_rao[:, :, None] * self.factors[mode].T[:, None, :]).reshape(rank, -1)
         return khatri_rao
 
-    def _design_row(self, partial: Array, kept: Sequence[int], block: int) -> Array:
+    def _design(self, partial: Array, kept: Sequence[int], block: int) -> Array:
         before = self._pooled([mode for mode in kept if mode < block])
         after = self._pooled([mode for mode in kept if mode > block])
-        rank, length = len(partial), self.shape[block]
-        if block != kept[0]:
-            partial = before[:, None, :] @ partial.reshape(rank, before.shape[1], -1)
+        rank, count = partial.shape[:2]
         if block != kept[-1]:
-            partial = partial.reshape(rank, length, -1) @ after[:, :, None]
-        return partial.reshape(rank, length)
+            partial = partial.reshape(rank, -1, after.shape[1]) @ after[:, :, None]
+        if block != kept[0]:
+            partial = premultiplied(before[:, None, None, :], partial.reshape(rank, count, before.shape[1], -1))
+        return partial.reshape(rank, count, -1).swapaxes(0, 1)
 
 
 class Tucker(Model):
@@ -145,18 +150,23 @@ class Tucker(Model):
         one = jnp.ones((1, 1), jnp.result_type(self.core))
         return functools.reduce(jnp.kron, (self.factors[mode].T for mode in modes), one)
 
-    def _design_row(self, partial: Array, kept: Sequence[int], block: int) -> Array:
-        # Axis labels: d is mode d's rank, and order + d is its length.
-        order = len(self.factors)
-        pooled = [mode for mode in range(order) if mode not in kept]
-        partial = partial.reshape(*(self.core.shape[mode] for mode in pooled), *partial.shape[1:])
-        operands: list = [partial, pooled + [order + mode for mode in kept]]
-        for mode in kept:
-            if mode != block:
-                operands += [self.factors[mode], [order + mode, mode]]
+    def _design(self, partial: Array, kept: Sequence[int], block: int) -> Array:
+        order, (columns, count) = len(self.factors), partial.shape[:2]
+        # Axis labels: d is mode d's rank. The core's design has no mode of its own, so every mode comes after it.
+        samples, length = order, order + 1
+        before = [mode for mode in kept if mode < block < order]
+        after = [mode for mode in kept if mode > block or block == order]
+        if after:
+            pooled = self._pooled(after)
+            partial = partial.reshape(-1, pooled.shape[1]) @ pooled.T
+        if before:
+            pooled = self._pooled(before)
+            partial = premultiplied(pooled, partial.reshape(columns, count, pooled.shape[1], -1))
+        labels = [*(mode for mode in range(order) if mode not in kept), samples, *before, length, *after]
+        partial = partial.reshape([(*self.core.shape, count, -1)[label] for label in labels])
         if block == order:
-            return jnp.einsum(*operands, list(range(order))).reshape(1, -1)
-        return jnp.einsum(*operands, self.core, list(range(order)), [block, order + block])
+            return jnp.einsum(partial, labels, [samples, length, *range(order)]).reshape(count, 1, -1)
+        return jnp.einsum(partial, labels, self.core, list(range(order)), [samples, block, length])
 
 
 def zero_model(shape: Sequence[int], rank: Rank, dtype: Any) -> Model:

@@ -88,13 +88,21 @@ def _steps(jobs: Sequence[Job]) -> np.ndarray:
     return steps
 
 
+def _last_change(job: Job) -> int:
+    """The step from which a job minimises one and the same thing, and so may stop once it has converged."""
+    if job.sweeps:
+        return attempts.WARM_UP_SWEEPS
+    penalised = any(terms.is_penalised() for terms in job.task.terms)
+    return starts.ANNEALING_SWEEPS + (attempts.WALK.index(1) if penalised else 0)
+
+
 class Batch:
     """Idle lanes fill it up to `width`, and columns of zeros fill each model up to the rank of `blank`."""
 
     def __init__(self, samples: Samples, columns: Array, jobs: list[Job], blank: State, width: int) -> None:
         self._samples, self._columns, self._jobs = samples, columns, jobs
         jobs = jobs + [jobs[0]._replace(sweeps=0, warm_up=range(0))] * (width - len(jobs))
-        self._steps = _steps(jobs)
+        self._steps, self._last_changes = _steps(jobs), np.array([_last_change(job) for job in jobs])
         self._start = _Lanes(_stacked([embedded(job.state, blank) for job in jobs]), np.ones(width, columns.dtype))
         self._tasks = _stacked([job.task for job in jobs])
         self._used = _stacked([embedded(jax.tree.map(np.ones_like, job.state.model), blank.model) for job in jobs])
@@ -124,7 +132,7 @@ class Batch:
     def _active(self, lanes: _Lanes, turn: int) -> np.ndarray:
         converged, objective = on_host((lanes.states.converged, lanes.states.objective))
         over = (converged & (self._tasks.tol > 0)) | np.isnan(objective)
-        return (self._steps[turn] >= 0) & ~(over & (self._steps[turn] > attempts.WARM_UP_SWEEPS))
+        return (self._steps[turn] >= 0) & ~(over & (self._steps[turn] > self._last_changes))
 
     def _advance(self, lanes: _Lanes, turns: slice, report: Callable[[Stage], None]) -> tuple[_Lanes, np.ndarray]:
         """Run these turns. Also gives the objective after each, which is NaN for an idle lane."""

@@ -44,7 +44,7 @@ def test_a_sweep_makes_two_passes_for_any_number_of_modes():
     passes = []
 
     class Counting(Resident):
-        def map(self, function, *args):
+        def map(self, function, *args, axis=0):
             passes.append(function)
             return super().map(function, *args)
 
