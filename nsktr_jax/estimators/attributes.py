@@ -15,6 +15,10 @@ def one_or_all(values: list) -> Any:
     return values[0] if len(values) == 1 else values
 
 
+def zero_padded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return np.pad(values, [(0, wanted - length) for wanted, length in zip(shape, values.shape, strict=True)])
+
+
 def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray) -> Model:
     """Undo the centring of y and the covariates. The intercept stays in float64, as it may be large."""
     intercept: Any = np.float64(model.intercept) + centre

@@ -233,10 +233,16 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         ranks = np.broadcast_to(self.rank_, len(self.models_[0].factors))
 
         def factor(model: Model, mode: int) -> np.ndarray:
-            own = model.factors[mode]
-            return np.pad(own, [(0, 0), (0, ranks[mode] - own.shape[1])])
+            return attributes.zero_padded(model.factors[mode], (model.shape[mode], ranks[mode]))
 
         return [self._per_output(lambda model, mode=mode: factor(model, mode)) for mode in range(len(ranks))]
+
+    @property
+    def core_(self) -> np.ndarray:
+        """A Tucker model's core, (R_1, ..., R_D), or (K, R_1, ..., R_D) padded like `factors_`."""
+        if not self._tucker:
+            raise AttributeError("Only a Tucker estimator has a core_.")
+        return self._per_output(lambda model: attributes.zero_padded(model.core, self.rank_))
 
     @property
     def n_features_in_(self) -> int:

@@ -105,7 +105,7 @@ class KruskalRegressor(TensorRegressor):
         Seeds the starts and the folds.
     loss : "squared", "huber", "quantile" or "poisson"
     quantile : float
-        The level of the quantile loss.
+        The level of the quantile loss. With a tuned penalty, held-out residuals set the intercept unless it is 0.5.
     delta : float, optional
         Huber's threshold. By default 1.345 robust standard deviations of a pilot fit's residuals.
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
@@ -150,9 +150,9 @@ class TuckerRegressor(TensorRegressor):
     """Predict numbers from tensors, with a core and a factor per mode (TuckerTR; Li, Xu, Zhou and Li, 2018).
 
     Parameters and attributes are those of `KruskalRegressor`, except that `rank` is a tuple
-    (R_1, ..., R_D), one number for all modes, or "auto", which raises all ranks together. Each of
-    `models_` holds its `core`, of shape (R_1, ..., R_D). If any mode is penalised, so is the core, by a
-    ridge of 1; `nonneg` constrains the factors only.
+    (R_1, ..., R_D), one number for all modes, or "auto", which raises all ranks together. The attribute
+    `core_` has shape (R_1, ..., R_D). If any mode is penalised, so is the core, by a ridge of 1; `nonneg`
+    constrains the factors only.
     """
 
     _tucker: ClassVar[bool] = True

@@ -196,11 +196,14 @@ def _close(old: State, opened: Model, trial: State, task: Task) -> State:
     return select(task.active, select(overshot, old._replace(streak=old.streak * 0 + 1), new), old)
 
 
-def sweep(samples: Samples, columns: Array, states: State, tasks: Task) -> State:
-    """Update every block of every active lane once. Under a fixed task the objective does not rise."""
+def sweep(samples: Samples, columns: Array, states: State, tasks: Task, busy: Any = None) -> State:
+    """Update every block of every active lane once. Under a fixed task the objective does not rise.
+
+    `busy` may index some lanes, among them all the active ones, to leave the rest out of the passes.
+    """
     opened, ball = _open(states, tasks)
     model = opened
-    designs = Designs(samples, model)
+    designs = Designs(samples, model, busy)
     blocks, memory = list(model._blocks), list(states.memory)
     update = _Update(blocks[0], states.offsets, states.level, states.eta, memory[0], tasks.active)
     for index, terms in enumerate(tasks.terms):

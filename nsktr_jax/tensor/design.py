@@ -118,15 +118,33 @@ def weighted_sum(X: Array, weights: Array) -> Array:
     return (weights @ X.reshape(len(X), -1).astype(weights.dtype)).reshape(len(weights), *X.shape[1:])
 
 
-class Designs:
-    """Hands out each block's designs in sweep order, sharing a pass between the modes of a group."""
+@jax.jit
+def _taken(lanes: Model, wanted: Array) -> Model:
+    return jax.tree.map(lambda leaf: leaf[wanted], lanes)
 
-    def __init__(self, samples: Samples, lanes: Model) -> None:
-        self._samples = samples
+
+@functools.partial(jax.jit, static_argnames="width")
+def _spread(designs: Array, wanted: Array, width: int) -> Array:
+    return jnp.zeros_like(designs, shape=(len(designs), width, *designs.shape[2:])).at[:, wanted].set(designs)
+
+
+class Designs:
+    """Hands out each block's designs in sweep order, sharing a pass between the modes of a group.
+
+    If only some lanes are `wanted`, the others get zeros, and add no columns to the passes.
+    """
+
+    def __init__(self, samples: Samples, lanes: Model, wanted: Any = None) -> None:
+        self._samples, self._wanted = samples, wanted
         self._groups = mode_groups(lanes.shape)
         self._partial: tuple[Modes, Array] | None = None
 
     def __call__(self, lanes: Model, block: int) -> Array:
+        if self._wanted is None:
+            return self._of(lanes, block)
+        return _spread(self._of(_taken(lanes, self._wanted), block), self._wanted, len(lanes.factors[0]))
+
+    def _of(self, lanes: Model, block: int) -> Array:
         kept = self._groups[0] if block in self._groups[0] else self._groups[-1]
         if self._partial is None or self._partial[0] != kept:
             self._partial = None

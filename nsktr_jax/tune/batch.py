@@ -1,6 +1,7 @@
 """Jobs that share each pass over X, stacked into lanes of one width and one rank."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,8 @@ Record = Callable[[Callable[[], Any], Any], Any]
 
 # Sweeps between two checkpoints.
 _SEGMENT = 4
+# From this many numbers in X, a pass for fewer lanes saves more time than it takes to compile.
+_LARGE = 2**25
 
 
 class _Lanes(NamedTuple):
@@ -134,6 +137,13 @@ class Batch:
         over = (converged & (self._tasks.tol > 0)) | np.isnan(objective)
         return (self._steps[turn] >= 0) & ~(over & (self._steps[turn] > self._last_changes))
 
+    def _busy(self, active: np.ndarray) -> np.ndarray | None:
+        """A third of the lanes, if that holds the active ones and the samples are large."""
+        third = math.ceil(len(active) / 3)
+        if len(self._columns) * math.prod(self._jobs[0].state.model.shape) < _LARGE or active.sum() > third:
+            return None
+        return np.argsort(~active, kind="stable")[:third]
+
     def _advance(self, lanes: _Lanes, turns: slice, report: Callable[[Stage], None]) -> tuple[_Lanes, np.ndarray]:
         """Run these turns. Also gives the objective after each, which is NaN for an idle lane."""
         objectives = np.full(self._steps[turns].shape, np.nan, self._softenings.dtype)
@@ -151,7 +161,7 @@ class Batch:
                 limits = on_host(_boost_limits(lanes.states, self._tasks, self._null_losses))
                 lanes = lanes._replace(limits=np.where(walking, limits, lanes.limits))
             states, tasks = _scheduled(lanes, self._tasks._replace(active=active), self._kinds, step, self._softenings)
-            states = sweep(self._samples, self._columns, states, tasks)
+            states = sweep(self._samples, self._columns, states, tasks, self._busy(active))
             annealed = step == starts.ANNEALING_SWEEPS - 1
             if annealed.any() and any(terms.nonneg.any() for terms in self._tasks.terms):
                 states = _constrained(states, self._tasks, annealed)

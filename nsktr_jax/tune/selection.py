@@ -131,6 +131,23 @@ def tune(study: Study) -> Search[Trial]:
     return best
 
 
+def _recentred(study: Study, state: State, held_out: np.ndarray) -> tuple[State, np.ndarray]:
+    """Move a tuned quantile fit's intercept to where the held-out residuals put it.
+
+    Training residuals are too small, which draws any quantile but the median towards the middle.
+    """
+    loss, (y, weights, _) = study.response.loss, study.response
+    tuned = study.engine.columns.has_intercept and not all(study.settings.fixed_modes)
+    if not (tuned and isinstance(loss, Quantile) and loss.quantile != 0.5):
+        return state, held_out
+    rows = (weights > 0) & np.isfinite(held_out)
+    residuals, level = (y - held_out)[rows], float(loss.quantile)
+    held_out = held_out + np.quantile(residuals, level, weights=weights[rows], method="inverted_cdf")
+    offsets = np.array(state.offsets)
+    offsets[0] += np.average((held_out - state.eta)[rows], weights=weights[rows])
+    return state._replace(offsets=offsets), held_out  # type: ignore[arg-type]
+
+
 def _converged(study: Study, penalties: list[Penalty], start: Finished, held_out: np.ndarray | None) -> Search[Fitted]:
     settings, loss = study.settings, study.response.loss
     [end] = yield [study.job(start.state, study.response, penalties, settings.max_sweeps, tol=settings.tol)]
@@ -138,7 +155,8 @@ def _converged(study: Study, penalties: list[Penalty], start: Finished, held_out
         raise ValueError(
             f"The fit with {describe(penalties)} overflowed. Scale X and y nearer to 1, or enable float64 in JAX."
         )
-    model = study.engine.columns.with_offsets(end.state.model, end.state.offsets)
+    state, held_out = (end.state, None) if held_out is None else _recentred(study, end.state, held_out)
+    model = study.engine.columns.with_offsets(state.model, state.offsets)
     delta = float(loss.delta) if isinstance(loss, Huber) else None
     # Until now a quantile loss was rounded off, so its objective was another.
     history = end.history if isinstance(loss, Quantile) else np.concatenate([start.history, end.history])

@@ -22,10 +22,12 @@ def test_robust_losses_survive_cauchy_noise():
     assert max(errors["quantile"], errors["huber"]) < min(errors["squared"] / 2, 0.25)
 
 
-def test_an_upper_quantile_covers_its_share():
-    X, y, _ = planted(count=2500, noise=0.3)
-    model = nk.KruskalRegressor(2, "fused", loss="quantile", quantile=0.9).fit(X[:500], y[:500])
-    assert np.mean(y[500:] <= model.predict(X[500:])) == pytest.approx(0.9, abs=0.04)
+@pytest.mark.parametrize("quantile", [0.1, 0.9])
+def test_an_outer_quantile_covers_its_share_of_new_samples(quantile):
+    X, y, _ = planted(count=2120, noise=0.3)
+    model = nk.KruskalRegressor(2, "ridge", loss="quantile", quantile=quantile).fit(X[:120], y[:120])
+    assert np.mean(y[120:] <= model.predict(X[120:])) == pytest.approx(quantile, abs=0.06)
+    assert np.mean(y[:120] <= model.cv_decision_) == pytest.approx(quantile, abs=0.02)
 
 
 def test_counts():
@@ -40,10 +42,8 @@ def test_tucker_recovers_a_planted_core():
     factors = [rng.standard_normal(size) for size in ((6, 3), (5, 2), (5, 2))]
     X, y, coef = planted(count=250, coef=tensorly.tucker_to_tensor((rng.standard_normal((3, 2, 2)), factors)))
     model = nk.TuckerRegressor((3, 2, 2)).fit(X, y)
-    assert model.rank_ == model.models_[0].core.shape == (3, 2, 2) and error(model.coef_, coef) < 0.08
-    np.testing.assert_allclose(
-        tensorly.tucker_to_tensor((model.models_[0].core, model.factors_)), model.coef_, atol=1e-4
-    )
+    assert model.rank_ == model.core_.shape == (3, 2, 2) and error(model.coef_, coef) < 0.08
+    np.testing.assert_allclose(tensorly.tucker_to_tensor((model.core_, model.factors_)), model.coef_, atol=1e-4)
 
 
 def test_two_classes_with_any_labels_and_class_weights():

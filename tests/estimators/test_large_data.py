@@ -11,6 +11,7 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
+from nsktr_jax.estimators import samples as placing
 from nsktr_jax.tune import batch
 from problems import error, planted
 
@@ -27,6 +28,15 @@ class Watched:
     def __getitem__(self, rows):
         self.most = max(self.most, len(chunk := self.array[rows]))
         return chunk
+
+
+def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
+    samples, y, _ = planted((6, 5, 7), 101)
+    plain = nk.KruskalRegressor(2, PENALTY).fit(samples, y)
+    monkeypatch.setattr(batch, "_LARGE", 0)
+    monkeypatch.setattr(placing, "_FRESHLY_MAPPED", 0)
+    for memory in (None, 50_000):
+        assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
 
 
 @pytest.mark.parametrize("store", ["memmap", "big-endian hdf5", "zarr"])
@@ -95,6 +105,7 @@ def start(script, *arguments, devices=1):
 
 KILLED = """
 import nsktr_jax as nk, problems
+from nsktr_jax.estimators import samples as placing
 from nsktr_jax.tune import batch
 real, done = batch.sweep, []
 batch.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)

@@ -21,7 +21,7 @@ def random_model(shape, tucker, rng):
 
 
 @pytest.mark.parametrize("tucker", [False, True])
-@pytest.mark.parametrize("shape", [(5,), (130, 3), (4, 1, 6), (12, 3, 50), (3, 4, 2, 5)])
+@pytest.mark.parametrize("shape", [(5,), (130, 3), (4, 1, 6), (8, 8, 50), (9, 2, 3), (3, 4, 2, 5)])
 def test_every_design_reproduces_the_inner_product(shape, tucker):
     rng = np.random.default_rng(0)
     X = rng.standard_normal((7, *shape), np.float32)
