@@ -83,20 +83,26 @@ def robust() -> None:
 
 
 def tucker() -> None:
-    results, shape, ranks = [], (16, 16, 16), (3, 2, 2)
-    for seed in SEEDS:
+    """TensorLy fits no intercept, so neither do we."""
+    ranks = (3, 2, 2)
+
+    def one_run(shape: tuple[int, ...], seed: int) -> list[tuple[float, float]]:
         rng = np.random.default_rng(seed)
         factors = [rng.standard_normal(size) for size in zip(shape, ranks, strict=True)]
         signal = np.asarray(nk.Tucker(factors, rng.standard_normal(ranks)).coef)
         X, y = observe(signal, 800, rng)
-        row = []
-        for fit in (nk.TuckerRegressor(ranks), nk.TuckerRegressor(ranks, None)):
-            row += [warm_seconds(lambda fit=fit, X=X, y=y: fit.fit(X, y), 1)[0], error(fit.coef_, signal)]
+        fits = [nk.TuckerRegressor(ranks, penalty, fit_intercept=False) for penalty in (None, "auto")]
+        row = [(warm_seconds(lambda fit=fit: fit.fit(X, y), 1)[0], error(fit.coef_, signal)) for fit in fits]
         peer = TuckerRegressor(list(ranks), random_state=seed, verbose=0)
-        results.append([*row, seconds(lambda peer=peer, X=X, y=y: peer.fit(X, y)), error(peer.weight_tensor_, signal)])
-    means = np.mean(results, 0).reshape(3, 2)
-    rows = [(name, *own) for name, own in zip(("ours, tuned", "ours, no penalty", "TensorLy"), means, strict=True)]
-    print_table(["Tucker (3, 2, 2), 800 × 16 × 16 × 16, mean of 3", "fit, s", "error"], rows)
+        return [*row, (seconds(lambda: peer.fit(X, y)), error(peer.weight_tensor_, signal))]
+
+    def rows() -> Iterator[tuple]:
+        for shape in ((16, 16, 16), (32, 32, 32)):
+            times, errors = np.transpose([one_run(shape, seed) for seed in range(5)])
+            for name, own, wrong in zip(("ours, no penalty", "ours, tuned", "TensorLy"), times, errors, strict=True):
+                yield label((800, *shape)), name, np.median(own), np.median(wrong), wrong.max()
+
+    print_table(["X", "method", "median of 5 fits, s", "median error", "worst error"], rows())
 
 
 def bootstrap() -> None:

@@ -1,6 +1,7 @@
 """Checkpoints. A fit is a fixed sequence of short computations, so it resumes by recalling their results."""
 
 import hashlib
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +17,8 @@ _STAMP = "nsktr-checkpoint.txt"
 
 def _stamp(tree: Any) -> str:
     leaves, structure = jax.tree.flatten(tree)
-    digest = hashlib.sha256(str(structure).encode())
+    # Addresses differ from process to process, and some versions of Equinox print one.
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(structure)).encode())
     for leaf in leaves:
         digest.update(np.asarray(leaf).tobytes())
     return digest.hexdigest()

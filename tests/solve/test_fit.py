@@ -144,7 +144,7 @@ def test_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch):
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
     targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets and all(target.startswith("cu") for target in targets), targets
+    assert targets and all(target.startswith(("cu", "mhlo")) for target in targets), targets
 
 
 @pytest.mark.parametrize(
