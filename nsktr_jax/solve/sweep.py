@@ -209,6 +209,9 @@ def sweep(samples: Samples, columns: Array, states: State, tasks: Task, busy: An
     for index, terms in enumerate(tasks.terms):
         update = update._replace(x=blocks[index], memory=memory[index])
         task = tasks._replace(terms=(terms,))
+        if index == len(model.factors):
+            # A core has one curvature for all its entries, so annealing would crush the weak ones.
+            task = task._replace(annealing=Annealing(*np.zeros((2, len(tasks.tol)), tasks.tol.dtype)))
         update = _update(designs(model, index), columns, update, task, ball[index], alone=len(blocks) == 1)
         blocks[index], memory[index] = update.x, update.memory
         model = model._with_blocks(blocks)

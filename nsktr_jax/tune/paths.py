@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ..solve.fitting import FitResult, fit
 from ..solve.penalty import Penalty
 from ..tensor.components import has_dead_columns
+from .collapse import merged_columns
 
 
 def penalty_path(
@@ -40,7 +41,7 @@ def penalty_path(
     for index in np.argsort(-strengths):
         scaled = jax.tree.map(lambda weight, by=float(strengths[index]): weight * by, penalty)
         result = fit(X, y, rank, scaled, init=model, **options)
-        if model is not None and has_dead_columns(model):
+        if model is not None and has_dead_columns(merged_columns(model)):
             # A warm start cannot bring back a component that a stronger penalty removed.
             result = min(result, fit(X, y, rank, scaled, **options), key=lambda own: float(own.objective))
         results[index], model = result, result.model

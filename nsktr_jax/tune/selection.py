@@ -9,10 +9,10 @@ from ..solve import attempts
 from ..solve.losses import Huber, Quantile, Response
 from ..solve.penalty import Penalty
 from ..solve.sweep import State
-from ..tensor.components import has_dead_columns
 from ..tensor.models import Model, Rank
 from . import bic, path_search
 from .batch import embedded
+from .collapse import to_revive
 from .families import describe
 from .gradient_search import refine_by_gradient
 from .greedy import greedy_search
@@ -73,9 +73,8 @@ def _best_on_all_samples(study: Study, penalties: list[Penalty], states: Sequenc
     """Carry each state over to all the samples, keep the best, and see whether its dead components revive."""
     response = study.whole_response()
     finished = yield [study.job(state, response, penalties) for state in states]
-    best = _lowest(finished).state
-    if has_dead_columns(best.model):
-        finished += yield [study.job(best, response, penalties, warm_up=REVIVE)]
+    if crushed := to_revive(_lowest(finished).state):
+        finished += yield [study.job(crushed, response, penalties, warm_up=REVIVE)]
     return _lowest(finished)
 
 
@@ -181,6 +180,6 @@ def fit_untuned(study: Study) -> Search[Fitted]:
         study.adapt_loss(_residuals(study, state.eta))
     study.stage = Stage("final fit", 0.6)
     start = Finished(state, np.zeros(0, study.engine.dtype))
-    if study.adapts_loss or has_dead_columns(state.model):
+    if study.adapts_loss or to_revive(state):
         start = yield from _best_on_all_samples(study, penalties, [state])
     return (yield from _converged(study, penalties, start, None))

@@ -13,8 +13,8 @@ from ..solve.arguments import block_terms
 from ..solve.losses import Huber, Loss, Quantile, Response
 from ..solve.penalty import TERM_NAMES, Penalty
 from ..solve.sweep import State, plain_task
-from ..tensor.components import has_dead_columns
 from ..tensor.models import Rank, rank_of
+from .collapse import to_revive
 from .engine import Engine
 from .families import Choice, Request, describe
 from .folds import Folds
@@ -161,15 +161,10 @@ class Study:
         self, penalties: list[Penalty], states: Sequence[State], step: str, revive: bool = False
     ) -> Search[Trial]:
         """Fit each fold on from its own state, so that no fold learns from its held-out samples."""
-        jobs = [
-            self.job(
-                state,
-                response,
-                penalties,
-                warm_up=REVIVE if revive and has_dead_columns(state.model) else range(0),
-            )
-            for state, response in zip(states, self.fold_responses(), strict=True)
-        ]
+        jobs = []
+        for state, response in zip(states, self.fold_responses(), strict=True):
+            crushed = to_revive(state) if revive else None
+            jobs.append(self.job(crushed or state, response, penalties, warm_up=REVIVE if crushed else range(0)))
         trial = self.scored(penalties, [finished.state for finished in (yield jobs)], step)
         self.rows.append(trial.row)
         return trial

@@ -4,6 +4,7 @@ import tensorly
 from sklearn.linear_model import LinearRegression
 
 import nsktr_jax as nk
+from nsktr_jax.tune.collapse import merged_columns
 from problems import error, planted
 
 X, Y, COEF = planted()
@@ -44,6 +45,25 @@ def test_tucker_recovers_a_planted_core():
     model = nk.TuckerRegressor((3, 2, 2)).fit(X, y)
     assert model.rank_ == model.core_.shape == (3, 2, 2) and error(model.coef_, coef) < 0.08
     np.testing.assert_allclose(tensorly.tucker_to_tensor((model.core_, model.factors_)), model.coef_, atol=1e-4)
+
+
+@pytest.mark.parametrize(("weak", "seed"), [(0.25, 3), (0.1, 0), (0.1, 3)])
+def test_tuning_keeps_the_weak_components_of_a_core(weak, seed):
+    rng, core = np.random.default_rng(seed), np.zeros((3, 2, 2))
+    factors = [np.linalg.qr(rng.standard_normal(size))[0] for size in ((6, 3), (5, 2), (5, 2))]
+    core[0, 0, 0], core[1, 1, 1], core[2, 0, 1] = 1, weak, weak
+    X, y, coef = planted(count=250, coef=tensorly.tucker_to_tensor((core, factors)))
+    assert error(nk.TuckerRegressor((3, 2, 2), "ridge").fit(X, y).coef_, coef) < 0.06
+
+
+@pytest.mark.parametrize("spanned", [0, 1, 2, 3])
+def test_merging_dependent_columns_keeps_the_tensor(spanned):
+    rng = np.random.default_rng(spanned)
+    factors = [rng.standard_normal((6, spanned)) @ rng.standard_normal((spanned, 3)), rng.standard_normal((2, 4))]
+    core = rng.standard_normal((3, 4))
+    merged = merged_columns(nk.Tucker(factors, core))
+    assert [factor.any(0).sum() for factor in merged.factors] == [spanned, 2]
+    np.testing.assert_allclose(merged.coef, factors[0] @ core @ factors[1].T, atol=1e-4)
 
 
 def test_two_classes_with_any_labels_and_class_weights():
