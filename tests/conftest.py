@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -5,7 +6,13 @@ import pytest
 from hypothesis import settings
 
 # On problems this small, unoptimised code is done before optimised code has compiled.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1",
+)
+# Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
+gc.set_threshold(200_000, 20, 100)
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -39,7 +39,7 @@ def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
         assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
 
 
-@pytest.mark.parametrize("store", ["memmap", "big-endian hdf5", "zarr"])
+@pytest.mark.parametrize("store", ["memmap", "big-endian hdf5", pytest.param("zarr", marks=pytest.mark.slow)])
 def test_streamed_and_resident_fits_agree(store, tmp_path):
     samples, y, _ = planted((6, 5, 7), 101)
     cubes = np.round(2000 + 100 * samples).astype(np.uint16)
@@ -161,6 +161,7 @@ np.save(sys.argv[3], model.coef_)
 """
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_one_device_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

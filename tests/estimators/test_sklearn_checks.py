@@ -5,6 +5,10 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 import nsktr_jax as nk
 
 RIDGE = nk.Penalty(ridge=0.01)
+KRUSKAL = [nk.KruskalRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
+TUCKER = [nk.TuckerRegressor(1, RIDGE), nk.TuckerClassifier(1, RIDGE)]
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
 
 
 def expected_failures(estimator):
@@ -14,10 +18,12 @@ def expected_failures(estimator):
     return reasons
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
-@parametrize_with_checks(
-    [kind(1, RIDGE) for kind in (nk.KruskalRegressor, nk.KruskalClassifier, nk.TuckerRegressor, nk.TuckerClassifier)],
-    expected_failed_checks=expected_failures,
-)
-def test_scikit_learn_contract(estimator, check):
+@parametrize_with_checks(KRUSKAL, expected_failed_checks=expected_failures)
+def test_kruskal_estimators_pass_every_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(TUCKER, expected_failed_checks=expected_failures)
+def test_tucker_estimators_pass_every_check(estimator, check):
     check(estimator)

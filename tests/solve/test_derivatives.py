@@ -52,8 +52,8 @@ def check_against_differences(value_and_grad, point, step=1e-5):
 
 CASES = [
     ((10, 8), 30, "squared", True),
-    ((10, 8), 60, "logistic", False),
-    ((6, 5, 4), 60, "squared", False),
+    pytest.param((10, 8), 60, "logistic", False, marks=pytest.mark.slow),
+    pytest.param((6, 5, 4), 60, "squared", False, marks=pytest.mark.slow),
     ((6, 5, 4), 26, "logistic", True),
 ]
 
