@@ -43,7 +43,10 @@ class Checkpoint:
         found_data, _, found_settings = stamp.read_text(errors="replace").partition("\n")
         if (found_data, found_settings) != (data_stamp, settings_stamp):
             what = "data" if found_data != data_stamp else "settings"
-            raise ValueError(f"The checkpoint in {folder} was made with other {what}. Delete it, or name another.")
+            raise ValueError(
+                f"The checkpoint in {folder} was made with other {what}, or by another release. "
+                "Delete it, or name another."
+            )
 
     def record(self, compute: Callable[[], Any], like: Any) -> Any:
         """The result of the next computation: from its file if it has run before."""
