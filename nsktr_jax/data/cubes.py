@@ -6,8 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .formats import _envi, _hdf5, _matlab, _nifti, _numpy, _tiff
-from .formats._common import NUMERIC_KINDS, Cube, FileError, native, reading
+from .cube import Cube
+from .formats import _containers, _envi, _nifti, _tiff
+from .formats._common import NUMERIC_KINDS, FileError, native, placeholder, reading
 
 FORMATS = {
     ".tif": "tiff",
@@ -18,6 +19,9 @@ FORMATS = {
     ".hdf5": "hdf5",
     ".hdf": "hdf5",
     ".he5": "hdf5",
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".cdf": "netcdf",
     ".nii.gz": "nifti",
     ".nii": "nifti",
     ".npy": "npy",
@@ -27,7 +31,7 @@ _PAIR_SUFFIXES = (".hdr", *_envi.DATA_SUFFIXES)
 
 
 def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
-    """Read an array from an ENVI, TIFF, MATLAB, HDF5, NIfTI, ``.npy`` or ``.npz`` file.
+    """Read an array from an ENVI, TIFF, MATLAB, HDF5, netCDF, NIfTI, ``.npy`` or ``.npz`` file.
 
     Parameters
     ----------
@@ -41,6 +45,7 @@ def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.n
     ndarray of shape (rows, columns, bands)
         The values in their stored type and native byte order, bad bands and ignore values included.
         A matrix gains a band axis of length 1; an array of another order keeps its shape.
+        `open_cube` gives them in physical units.
 
     Raises
     ------
@@ -49,11 +54,56 @@ def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.n
     OSError
         If the file, or the other half of an ENVI pair, cannot be opened.
     """
-    return read_with_metadata(path, variable).values
+    return stored_values(path, _open(path, variable, load=True, interpret=False))
 
 
-def read_with_metadata(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
-    """Like `read_cube`, with the wavelengths, bad bands and ignore value that the file gives."""
+def open_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Read an array together with all that its file says about it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file of any format that `read_cube` takes.
+    variable : str, optional
+        Which array to read from a file that holds several.
+
+    Returns
+    -------
+    Cube
+        Its `values` are in physical units and standard orientation, with NaN where there is no data,
+        and its `wavelengths` are in nm. A matrix gains a band axis of length 1.
+
+    Raises
+    ------
+    ValueError
+        As for `read_cube`, and if what the file says cannot be applied, such as a scale of zero.
+    OSError
+        If the file, or the other half of an ENVI pair, cannot be opened.
+    """
+    return _open(path, variable, load=True, interpret=True)
+
+
+def describe_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Return what `open_cube` would from headers alone, with placeholders for the values and the mask.
+
+    Warnings are left to the reading of the values, so that each is given once.
+    """
+    return _open(path, variable, load=False, interpret=True)
+
+
+def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
+    """Return what `read_cube` gives for the cube opened from `path`: only NIfTI's scaling is applied."""
+    if cube.is_packed and _is_nifti(Path(path)):
+        return _nifti.scaled(cube)
+    return cube.stored
+
+
+def _is_nifti(path: Path) -> bool:
+    kind = format_of(path)
+    return kind == "nifti" or (kind == "pair" and _nifti.is_header(_envi.pair(path)[0]))
+
+
+def _open(path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool) -> Cube:
     path = Path(path)
     if not path.is_file():
         if path.is_dir():
@@ -62,24 +112,19 @@ def read_with_metadata(path: str | os.PathLike[str], variable: str | None = None
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty: it has 0 bytes.")
     with reading(path):
-        cube = _read(path, variable)
-    if cube.values.dtype.kind not in NUMERIC_KINDS:
-        raise FileError(f"{path} holds values of type {cube.values.dtype}, not numbers.")
-    values = native(cube.values)
-    values = values[..., np.newaxis] if values.ndim == 2 else values
-    return cube if values is cube.values else replace(cube, values=values)
+        cube = _read(path, variable, load, interpret)
+    stored = cube.stored
+    if stored.dtype.kind not in NUMERIC_KINDS:
+        raise FileError(f"{path} holds values of type {stored.dtype}, not numbers.")
+    if not stored.dtype.isnative:
+        cube = replace(cube, stored=native(stored) if load else placeholder(stored.shape, stored.dtype))
+    return cube.with_band_axis()
 
 
-def _read(path: Path, variable: str | None) -> Cube:
+def _read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
     kind = format_of(path)
-    if kind == "matlab":
-        with open(path, "rb") as file:
-            if not _matlab.is_hdf5(file):
-                return _matlab.read(path, file, variable)
-    if kind in ("matlab", "hdf5"):
-        return _hdf5.read(path, variable)
-    if kind == "npz":
-        return _numpy.read_npz(path, variable)
+    if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
+        return _containers.read(path, kind, variable, load)
     if kind == "tiff":
         return _tiff.read(path, variable)
     if kind is None:
@@ -89,8 +134,6 @@ def _read(path: Path, variable: str | None) -> Cube:
         )
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
-    if kind == "npy":
-        return _numpy.read_npy(path)
     if kind == "nifti":
         return _nifti.read(path)
     header, data = _envi.pair(path)
@@ -118,11 +161,3 @@ def cube_id(path: str | os.PathLike[str]) -> str:
 def files_of(path: Path) -> tuple[Path, ...]:
     """Return every file that reading the cube at `path` opens."""
     return _envi.pair(path) if format_of(path) == "pair" else (path,)
-
-
-def listed_bad_bands(path: Path) -> tuple[int, ...]:
-    """Return a cube's bad bands without reading its values."""
-    if format_of(path) != "pair" or _nifti.is_header(header := _envi.pair(path)[0]):
-        return ()
-    with reading(header):
-        return _envi.bad_bands(header, _envi.read_header(header))

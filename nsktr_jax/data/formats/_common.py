@@ -1,15 +1,15 @@
-"""What the readers share: their result, the limits on size, and the wording of their errors."""
+"""What the readers share: the limits on size, and the wording of their errors."""
 
 import importlib
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from functools import cache
 from io import BufferedIOBase
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -20,16 +20,6 @@ MAX_DEFLATE_RATIO = 1032  # the most that one byte of a Deflate stream can stand
 NUMERIC_KINDS = "biufc"
 
 Shapes = Mapping[str, tuple[int, ...]]
-
-
-@dataclass(frozen=True, eq=False)
-class Cube:
-    """An array and what its file says about it. Bands are the last axis and count from 0."""
-
-    values: np.ndarray
-    wavelengths: tuple[float, ...] | None = None
-    bad_bands: tuple[int, ...] = ()
-    ignore_value: float | None = None
 
 
 class FileError(ValueError):
@@ -110,18 +100,9 @@ def choose_variable(path: Path, shapes: Shapes, variable: str | None) -> str:
     return names[0]
 
 
-def read_named(shapes: Shapes, name: str, load: Callable[[str], np.ndarray]) -> Cube:
-    """Load an array, with the wavelengths of a vector so named that has one entry per band."""
-    values = load(name)
-    vectors = [
-        other
-        for other, shape in shapes.items()
-        if other.rpartition("/")[2].lower() in ("wavelength", "wavelengths")
-        and values.ndim == 3
-        and math.prod(shape) == values.shape[-1]
-    ]
-    wavelengths = load(vectors[0]).ravel().tolist() if len(vectors) == 1 else None
-    return Cube(values, tuple(map(float, wavelengths)) if wavelengths else None)
+def placeholder(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """Return an array that takes no memory, to stand for values that are not read."""
+    return np.broadcast_to(np.zeros((), np.dtype(dtype).newbyteorder("=")), tuple(shape))
 
 
 def read_values(path: Path, file: BufferedIOBase, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:

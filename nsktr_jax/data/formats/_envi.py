@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ._common import Cube, FileError, check_holds, check_limit, read_values
+from ..axes import Axis
+from ..cube import Cube, NoData
+from ._common import FileError, check_holds, check_limit, read_values
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hyspex", ".cube")
 _MAX_HEADER_BYTES = 10**7
@@ -163,7 +165,7 @@ def read(path: Path, data: Path) -> Cube:
     ignore = _numbers(path, header, "data ignore value")
     return Cube(
         stored.transpose([axes.index(axis) for axis in range(3)]),
-        _wavelengths(path, header, shape[2]),
-        bad_bands(path, header),
-        ignore[0] if ignore else None,
+        stored_axes=(Axis(), Axis(), Axis(None, _wavelengths(path, header, shape[2]), spectral=True)),
+        bad_bands=bad_bands(path, header),
+        no_data=NoData(ignore[0] if ignore else None),
     )

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ._common import Cube, check_expansion, check_holds, check_limit, import_extra
+from ..cube import Cube
+from ._common import check_expansion, check_holds, check_limit, import_extra
 
 
 def is_header(path: Path) -> bool:

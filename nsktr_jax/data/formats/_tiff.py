@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ..axes import Axis
+from ..cube import Cube, NoData
 from ._common import (
-    Cube,
     FileError,
     check_expansion,
     check_holds,
@@ -130,6 +131,8 @@ def read(path: Path, variable: str | None) -> Cube:
     wavelengths = tuple(float(value) for _, value in sorted(listed, key=lambda item: int(item[0])))
     return Cube(
         values,
-        wavelengths if len(wavelengths) == values.shape[-1] else None,
-        ignore_value=None if nodata is None else float(str(nodata).replace(",", ".")),
+        stored_axes=(Axis(), Axis(), Axis(None, wavelengths, spectral=True))
+        if len(wavelengths) == values.shape[-1]
+        else (),
+        no_data=NoData(None if nodata is None else float(str(nodata).replace(",", "."))),
     )
