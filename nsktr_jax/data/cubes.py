@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .cube import Cube
-from .formats import _containers, _envi, _nifti, _tiff
+from .formats import _containers, _envi, _gdal, _nifti, _pairs, _tiff, _tiff_tags
 from .formats._common import NUMERIC_KINDS, FileError, native, placeholder, reading
 
 FORMATS = {
@@ -27,7 +27,7 @@ FORMATS = {
     ".npy": "npy",
     ".npz": "npz",
 }
-_PAIR_SUFFIXES = (".hdr", *_envi.DATA_SUFFIXES)
+_PAIR_SUFFIXES = (".hdr", *_pairs.DATA_SUFFIXES)
 
 
 def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
@@ -100,7 +100,7 @@ def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
 
 def _is_nifti(path: Path) -> bool:
     kind = format_of(path)
-    return kind == "nifti" or (kind == "pair" and _nifti.is_header(_envi.pair(path)[0]))
+    return kind == "nifti" or (kind == "pair" and _nifti.is_header(_pairs.pair(path)[0]))
 
 
 def _open(path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool) -> Cube:
@@ -125,19 +125,19 @@ def _read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube
     kind = format_of(path)
     if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
         return _containers.read(path, kind, variable, load)
-    if kind == "tiff":
-        return _tiff.read(path, variable)
     if kind is None:
         raise FileError(
             f"{path} is not of a known format. Cubes end in {', '.join(FORMATS)}, "
             "or have an ENVI header (.hdr) beside them."
         )
+    header, data = _pairs.pair(path) if kind == "pair" else (path, path)
+    if data.suffix.lower() in _pairs.TIFF_SUFFIXES:
+        return _tiff.read(data, variable, load, interpret)
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
-    if kind == "nifti":
-        return _nifti.read(path)
-    header, data = _envi.pair(path)
-    return _nifti.read(path) if _nifti.is_header(header) else _envi.read(header, data)
+    if kind == "nifti" or _nifti.is_header(header):
+        return _nifti.read(path, load, interpret)
+    return _envi.read(header, data, load, interpret)
 
 
 def format_of(path: Path) -> str | None:
@@ -146,18 +146,27 @@ def format_of(path: Path) -> str | None:
     for suffix, kind in FORMATS.items():
         if name.endswith(suffix):
             return kind
-    return "pair" if name.endswith(_PAIR_SUFFIXES) or _envi.header_of(path) else None
+    return "pair" if name.endswith(_PAIR_SUFFIXES) or _pairs.header_of(path) else None
 
 
 def cube_id(path: str | os.PathLike[str]) -> str:
-    """Return a file's name without its format's endings: ``a.img.hdr`` and ``a.nii.gz`` give ``a``."""
-    name = os.path.basename(path)
-    for suffixes in ((".hdr",), (".ome.tif", ".ome.tiff", *FORMATS, *_envi.DATA_SUFFIXES)):
+    """Return a file's name without its format's endings: ``a.img.hdr`` and ``a.nii.gz`` give ``a``.
+
+    Any other ending goes too if the file is the data of a header without it, as ``a.001`` beside ``a.hdr``.
+    """
+    name = whole = os.path.basename(path)
+    for suffixes in ((".hdr",), (".ome.tif", ".ome.tiff", *FORMATS, *_pairs.DATA_SUFFIXES, *_pairs.RARER_SUFFIXES)):
         ending = next((suffix for suffix in suffixes if name.lower().endswith(suffix)), "")
         name = name[: len(name) - len(ending)]
+    if name == whole and os.path.isfile(path) and (header := _pairs.header_of(Path(path))):
+        return cube_id(header)
     return name
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
-    """Return every file that reading the cube at `path` opens."""
-    return _envi.pair(path) if format_of(path) == "pair" else (path,)
+    """Return every file that opening the cube at `path` reads, sidecars included."""
+    kind = format_of(path)
+    header, data = _pairs.pair(path) if kind == "pair" else (path, path)
+    if data.suffix.lower() in _pairs.TIFF_SUFFIXES:
+        return data, *_tiff_tags.sidecars(data)
+    return (header, data, *_gdal.sidecars(data)) if kind == "pair" else (path,)

@@ -14,7 +14,7 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from nsktr_jax.data.cubes import cube_id, read_cube, read_with_metadata
+from nsktr_jax.data.cubes import cube_id, describe_cube, open_cube, read_cube
 
 SHAPES = [(5, 7, 6), (4, 4, 4), (5, 7, 1), (5, 7, 3), (3, 5, 4), (1, 6, 5), (6, 1, 2)]
 
@@ -110,6 +110,9 @@ def test_every_format_gives_rows_columns_bands(tmp_path, name):
         path = tmp_path / f"{index}{name}"
         WRITERS[name](path, random_cube(shape))
         assert_same(read_cube(path), random_cube(shape))
+        assert_same(open_cube(path).values, random_cube(shape, "f4"))
+        described = describe_cube(path).stored
+        assert (described.shape, described.dtype, described.any()) == (shape, "uint16", False)
 
 
 @pytest.mark.parametrize("name", WRITERS)
@@ -151,10 +154,10 @@ def test_envi_headers_as_found_in_the_field(tmp_path, header, data, encoding):
     (tmp_path / header).write_text(text, encoding, newline="\r\n")
     (tmp_path / data).write_bytes(b"extra" + random_cube((5, 7, 3), "<u2").tobytes())
     for name in (header, data):
-        cube = read_with_metadata(tmp_path / name)
-        assert_same(cube.values, random_cube((5, 7, 3)))
-        assert (cube.bad_bands, cube.ignore_value) == ((1,), 65535)
-        assert cube.wavelengths == (400, 500, 600)
+        cube = open_cube(tmp_path / name)
+        assert_same(cube.stored, random_cube((5, 7, 3)))
+        assert (cube.bad_bands, cube.no_data.ignore_value) == ((1,), 65535)
+        assert cube.wavelengths.tolist() == [400, 500, 600]
 
 
 @pytest.mark.parametrize(
@@ -198,9 +201,9 @@ def test_tiff_thumbnails_overviews_and_masks_are_not_bands(tmp_path, metadata, p
             writer.write(page, metadata=metadata, extratags=[(42113, "s", 0, "-9999")])
             writer.write(page[::2, ::2], subfiletype=1, metadata=metadata)
         writer.write(np.ones((16, 16), bool), subfiletype=4, photometric="mask", metadata=metadata)
-    found = read_with_metadata(tmp_path / "a.tif")
-    assert_same(found.values, cube)
-    assert found.ignore_value == -9999
+    found = open_cube(tmp_path / "a.tif")
+    assert_same(found.stored, cube)
+    assert found.no_data.ignore_value == -9999
 
 
 @pytest.mark.parametrize("metadata", [None, {}])
@@ -236,7 +239,7 @@ def test_several_arrays_ask_for_a_variable(tmp_path, name):
         with pytest.raises(ValueError, match=r"leaf \(5, 7, 6\), mask \(5, 7\)"):
             read_cube(path, variable)
     assert_same(read_cube(path, "mask"), arrays["mask"][..., None])
-    assert read_with_metadata(path, "leaf").wavelengths == (400, 401, 402, 403, 404, 405)
+    assert open_cube(path, "leaf").wavelengths.tolist() == [400, 401, 402, 403, 404, 405]
 
 
 def test_hdf5_fill_value_and_data_kept_elsewhere(tmp_path):
@@ -244,7 +247,7 @@ def test_hdf5_fill_value_and_data_kept_elsewhere(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("inside", data=random_cube()).attrs["_FillValue"] = [7]
         file.create_dataset("outside", (2, 4), "u1", external=[(tmp_path / "raw", 0, 8)])
-    assert read_with_metadata(tmp_path / "a.h5", "/inside").ignore_value == 7
+    assert open_cube(tmp_path / "a.h5", "/inside").no_data.ignore_value == 7
     with pytest.raises(ValueError, match="in other files"):
         read_cube(tmp_path / "a.h5", "outside")
 

@@ -1,28 +1,40 @@
 """TIFF: bands as the samples of one page, or as one page each."""
 
+import logging
 import math
-import re
 import struct
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..axes import Axis
 from ..cube import Cube, NoData
-from ._common import (
-    FileError,
-    check_expansion,
-    check_holds,
-    check_limit,
-    choose_variable,
-)
+from . import _tiff_tags
+from ._common import FileError, check_expansion, check_holds, check_limit, choose_variable, placeholder
 
-_GDAL_METADATA, _GDAL_NODATA = 42112, 42113
-_GDAL_WAVELENGTH = re.compile(r'<Item name="wavelength" sample="(\d+)"[^>]*>\s*([\d.]+)\s*<', re.IGNORECASE)
+_GDAL_NODATA = 42113
 _UNCOMPRESSED = 1
 _LZW_DEFLATE_PACKBITS = (5, 8, 32946, 32773)
 _MAX_LZW_RATIO = 4096  # a code stands for at most this many bytes
+_reading = ContextVar("reading a TIFF file", default=False)
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    return not (_reading.get() and "GDAL_NODATA" in record.getMessage())
+
+
+@contextmanager
+def _without_no_data_complaints() -> Iterator[None]:
+    """tifffile logs a failure for usual no-data values, which are parsed here anyway."""
+    logging.getLogger("tifffile").addFilter(_is_worth_logging)
+    token = _reading.set(True)
+    try:
+        yield
+    finally:
+        _reading.reset(token)
 
 
 def _is_picture(page: Any) -> bool:
@@ -65,11 +77,11 @@ def _check_page(path: Path, page: Any, file_size: int) -> None:
         )
 
 
-def _read_series(path: Path, series: Any, file_size: int) -> np.ndarray:
+def _read_series(path: Path, series: Any, file_size: int, load: bool) -> np.ndarray:
     if series.keyframe is not series.parent.pages.first:  # that one is checked on opening
         _check_page(path, series.keyframe, file_size)
     if series.dataoffset is None:
-        for page in series.pages:
+        for page in series.pages if load else ():
             _check_page(path, page, page.parent.filehandle.size if page else file_size)
     else:
         check_holds(path, series.dataoffset + series.nbytes, file_size)
@@ -79,17 +91,20 @@ def _read_series(path: Path, series: Any, file_size: int) -> np.ndarray:
     if "Y" not in axes or "X" not in axes:  # the writer named the axes otherwise: go by the pages
         axes, shape = "I" + series.keyframe.axes, (-1, *series.keyframe.shape)
     order = sorted(range(len(axes)), key=lambda axis: (axes[axis] != "Y", axes[axis] != "X"))
-    values = series.asarray().reshape(shape).transpose(order)
+    values = series.asarray() if load else placeholder(series.shape, series.dtype)
+    values = values.reshape(shape).transpose(order)
     if sum(length > 1 for length in values.shape[2:]) > 1:
         raise FileError(f"{path} has axes {axes} of shape {series.shape}: more than one could be the bands.")
     return values.reshape(*values.shape[:2], -1)
 
 
-def _read_pages(path: Path, pages: list[Any], file_size: int) -> np.ndarray:
+def _read_pages(path: Path, pages: list[Any], file_size: int, load: bool) -> np.ndarray:
     for page in pages:
         _check_page(path, page, file_size)
     shape, dtype = (len(pages), *pages[0].shape), np.result_type(*{page.dtype for page in pages})
     check_limit(path, shape, dtype.itemsize)
+    if not load:
+        return placeholder((*shape[1:], shape[0]), dtype)
     bands = np.empty(shape, dtype)
     for band, page in zip(bands, pages, strict=True):
         band[:] = page.asarray()
@@ -103,36 +118,46 @@ def _are_bands(images: list[Any]) -> bool:
     return len(images) > 1 and loose and len(shapes) == 1 and len(shapes.pop()) == 2
 
 
-def _read_image(path: Path, tiff: Any, variable: str | None) -> tuple[np.ndarray, Any]:
-    """Return the image, and the page that carries its tags."""
-    file_size = tiff.filehandle.size
+def _find_image(path: Path, tiff: Any, variable: str | None) -> tuple[int, Any]:
+    """Return the number of the image, and its series or the list of its loose pages."""
     images = [series for series in tiff.series if _is_picture(series)] or tiff.series
     if variable is None and _are_bands(images):
-        pages = sorted((page for series in images for page in series.pages), key=lambda page: page.treeindex)
-        return _read_pages(path, pages, file_size), images[0].keyframe
-    shapes = {str(index): series.shape for index, series in enumerate(images)}
-    series = images[int(choose_variable(path, shapes, variable))]
+        return 0, sorted((page for series in images for page in series.pages), key=lambda page: page.treeindex)
+    index = int(choose_variable(path, {str(index): series.shape for index, series in enumerate(images)}, variable))
+    series = images[index]
     if tiff.is_imagej and len(images) == 1:  # tifffile falls back on the pages that are there
         check_holds(path, tiff.imagej_metadata.get("images", 1) * series.keyframe.nbytes, series.nbytes)
-    return _read_series(path, series, file_size), series.keyframe
+    return index, series
 
 
-def read(path: Path, variable: str | None) -> Cube:
+def _fill_gaps_with(mark: float, page: Any) -> None:
+    """Have the tiles that GDAL left out read as no data, even if tifffile failed to parse the value."""
+    if page.dtype.kind == "f" and abs(mark) <= float(np.finfo(page.dtype).max):
+        page.nodata = mark
+    elif page.dtype.kind in "iu" and mark.is_integer() and np.iinfo(page.dtype).min <= mark <= np.iinfo(page.dtype).max:
+        page.nodata = int(mark)
+
+
+def read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
     import tifffile
 
-    with tifffile.TiffFile(path) as tiff:
+    with _without_no_data_complaints(), tifffile.TiffFile(path) as tiff:
         _check_page_chain(path, tiff)
         if len(tiff.pages) == 0:
             raise FileError(f"{path} holds no image.")
-        _check_page(path, tiff.pages.first, tiff.filehandle.size)
-        values, page = _read_image(path, tiff, variable)
-        nodata = page.tags.valueof(_GDAL_NODATA)
-        listed = _GDAL_WAVELENGTH.findall(page.tags.valueof(_GDAL_METADATA, ""))
-    wavelengths = tuple(float(value) for _, value in sorted(listed, key=lambda item: int(item[0])))
-    return Cube(
-        values,
-        stored_axes=(Axis(), Axis(), Axis(None, wavelengths, spectral=True))
-        if len(wavelengths) == values.shape[-1]
-        else (),
-        no_data=NoData(None if nodata is None else float(str(nodata).replace(",", "."))),
-    )
+        size = tiff.filehandle.size
+        _check_page(path, tiff.pages.first, size)
+        index, image = _find_image(path, tiff, variable)
+        read_image, page = (
+            (_read_pages, image[0].keyframe) if isinstance(image, list) else (_read_series, image.keyframe)
+        )
+        if not interpret:
+            return Cube(read_image(path, image, size, load))
+        text = page.tags.valueof(_GDAL_NODATA)
+        mark = None if text is None else float(str(text).replace(",", "."))
+        if mark is not None and 0 in page.databytecounts:
+            _fill_gaps_with(mark, page)
+        cube = Cube(read_image(path, image, size, load), no_data=NoData(mark))
+        return _tiff_tags.interpret(
+            path, tiff, image, index, cube, lambda: cube.stored if load else read_image(path, image, size, True), load
+        )

@@ -1,0 +1,178 @@
+"""What the tags of a TIFF file, and the files beside it, say about its values."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..cube import Cube, Orientation
+from . import _envi_header, _gdal, _nifti
+from ._common import FileError
+from ._pairs import existing, header_beside
+from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
+
+_ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION = 274, 282, 283
+_PIXEL_SCALE, _TIEPOINTS, _TRANSFORMATION, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
+_MODEL_TYPE, _RASTER_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _LINEAR_UNIT = 1024, 1025, 2048, 3072, 3076
+_GEOGRAPHIC, _PIXEL_IS_POINT, _USER_DEFINED = 2, 2, 32767
+_LINEAR_UNITS = {9001: "m", 9002: "ft", 9003: "us-ft"}
+_ASSOCIATED_ALPHA, _UNASSOCIATED_ALPHA = 1, 2
+_FLIPPED = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}  # from 5 on, rows are columns too
+_WORLD_SUFFIXES = (".tfw", ".tifw", ".wld")
+
+
+def sidecars(path: Path) -> list[Path]:
+    header = header_beside(path)
+    return [*([header] if header else []), *_gdal.sidecars(path), *existing(path.with_suffix(""), _WORLD_SUFFIXES)]
+
+
+def _is_opacity(band: np.ndarray, bits: int) -> bool:
+    """Tell opacity, which is clear or opaque but for soft edges, from data."""
+    top = band.max().item()
+    if top not in (0, 255, 32767, 65535, 1 if band.dtype.kind == "f" else 2**bits - 1):
+        return False
+    return 2 * int(np.count_nonzero((band == 0) | (band == top))) > band.size
+
+
+def _alpha(page: Any, count: int, values: Callable[[], np.ndarray]) -> int | None:
+    if page.samplesperpixel != count:
+        return None
+    for band, kind in enumerate(page.extrasamples, count - len(page.extrasamples)):
+        if band > 0 and kind in (_ASSOCIATED_ALPHA, _UNASSOCIATED_ALPHA):
+            # Writers call the fourth band unassociated alpha unasked, and the mark survives in copies.
+            deliberate = kind == _ASSOCIATED_ALPHA or count == 2
+            if deliberate or _is_opacity(values()[..., band], int(np.max(page.bitspersample))):
+                return band
+    return None
+
+
+def _mask_pages(tiff: Any, pages: Sequence[Any]) -> list[Any]:
+    """Return the full-size masks that belong to the image in `pages`."""
+    first, found = pages[0].keyframe, list(pages[0].keyframe.pages or ())
+    if len(tiff.pages) > len(pages):
+        own = {page.offset for page in pages}
+        for index in range(first.treeindex[0] + 1, len(tiff.pages)):
+            if (page := tiff.pages[index]).offset not in own:
+                page = page.aspage()
+                if not (page.is_mask or page.is_reduced):  # the next image
+                    break
+                found.append(page)
+    return [page for page in found if page.keyframe is page and page.is_mask and not page.is_reduced]
+
+
+def _gdal_facts(path: Path, pages: Sequence[Any], bands: Bands) -> Facts:
+    if not (text := pages[0].keyframe.tags.valueof(_GDAL_METADATA)):
+        return Facts()
+    items = _gdal.tag_items(path, text)
+    if len(pages) > 1 and set(items) <= {None, 0}:  # each page is an image of one band, with a tag of its own
+        first, items = items, defaultdict(dict, {None: items[None]})
+        for band in range(bands.count):
+            text = pages[band].aspage().tags.valueof(_GDAL_METADATA) if band < len(pages) else None
+            items[band] = (_gdal.tag_items(path, text) if text else first)[0]
+    return _gdal.facts_of(path, items, bands)
+
+
+def _place(tags: Any) -> Facts:
+    directory = tags.valueof(_GEO_KEYS, ())
+    entries = zip(*[iter(directory[4:])] * 4, strict=False)
+    keys = {key: value for key, location, _, value in entries if location == 0}
+    matrix, size, tie = (np.ravel(tags.valueof(code, ())) for code in (_TRANSFORMATION, _PIXEL_SCALE, _TIEPOINTS))
+    transform = None
+    if len(size) >= 2 and size[0] and size[1] and len(tie) >= 6:
+        transform = np.array([[tie[3] - tie[0] * size[0], size[0], 0], [tie[4] + tie[1] * size[1], 0, -size[1]]])
+    elif len(matrix) == 16:
+        transform = matrix.reshape(4, 4)[:2, [3, 0, 1]].astype(float)
+    if transform is not None and keys.get(_RASTER_TYPE) == _PIXEL_IS_POINT:
+        transform[:, 0] -= transform[:, 1:].sum(1) / 2
+    geographic = keys.get(_MODEL_TYPE) == _GEOGRAPHIC
+    code = keys.get(_GEOGRAPHIC_CRS if geographic else _PROJECTED_CRS)
+    turn = tags.valueof(_ORIENTATION, 1)
+    return Facts(
+        transform=None if transform is None else tuple(transform.ravel().tolist()),
+        crs=f"EPSG:{code}" if code and code != _USER_DEFINED else None,
+        length_unit="degree" if geographic else _LINEAR_UNITS.get(keys.get(_LINEAR_UNIT, 0)),
+        orientation=Orientation((1, 0, 2) if turn > 4 else (0, 1, 2), _FLIPPED[turn]) if turn in _FLIPPED else None,
+    )
+
+
+def _world_file_facts(image: Path) -> Facts:
+    for path in existing(image.with_suffix(""), _WORLD_SUFFIXES):
+        found = numbers(path, "the transform", path.read_text("utf-8-sig").replace(",", "."))
+        if len(found) != 6:
+            raise FileError(f"{path} has {len(found)} numbers, but a world file has 6.")
+        x_column, y_column, x_row, y_row, x, y = found  # x and y are the first pixel's centre
+        return Facts(
+            transform=(x - (x_column + x_row) / 2, x_column, x_row, y - (y_column + y_row) / 2, y_column, y_row)
+        )
+    return Facts()
+
+
+def _header_facts(image: Path, shape: tuple[int, ...], bands: Bands) -> Facts:
+    if (path := header_beside(image)) is None or _nifti.is_header(path):
+        return Facts()
+    with open(path, "rb") as file:
+        if b"ENVI" not in file.read(1024).replace(b"\0", b""):  # other programs write .hdr files too
+            return Facts()
+    header = _envi_header.read_header(path)
+    for key, allowed in (("lines", shape[:1]), ("samples", shape[1:2]), ("bands", (bands.count, len(bands.indices)))):
+        if (given := _envi_header.whole_number(path, header, key, allowed[0])) not in allowed:
+            raise FileError(f"{path} does not fit {image.name}: '{key}' is {given}, but the image has {allowed[0]}.")
+    return _envi_header.facts_of(path, header, bands)
+
+
+def _ome_facts(path: Path, text: str, image: int, bands: Bands) -> Facts:
+    described = _gdal.parse_xml(path, text).findall("{*}Image/{*}Pixels")
+    if image >= len(described):
+        return Facts()
+    pixels, facts = described[image], Facts()
+    unit, size = pixels.get("PhysicalSizeXUnit", "µm"), (pixels.get("PhysicalSizeY"), pixels.get("PhysicalSizeX"))
+    if size[0] and size[1] and pixels.get("PhysicalSizeYUnit", "µm") == unit:
+        facts = Facts(spacing=(float(size[0]), float(size[1])), length_unit=unit)
+    channels = pixels.findall("{*}Channel")
+    if len(channels) != len(bands.indices):
+        return facts
+    if all(wavelengths := [channel.get("EmissionWavelength", "") for channel in channels]):
+        units = [channel.get("EmissionWavelengthUnit", "nm") for channel in channels]
+        facts = replace(facts, spectrum=spectrum(path, list(map(float, wavelengths)), units))
+    labels = tuple(channel.get("Name", "") for channel in channels)
+    return replace(facts, labels=labels if any(labels) else ())
+
+
+def _imagej_facts(path: Path, metadata: dict[str, Any], tags: Any, bands: Bands) -> Facts:
+    count, labels = len(bands.indices), metadata.get("Labels", ())
+    labels = [labels] if isinstance(labels, str) else labels
+    facts = Facts(labels=tuple(labels) if len(labels) == count else ())
+    if metadata.get("cf") == 0 and "c1" in metadata:  # calibration by a straight line
+        found = packing(path, [float(metadata["c1"])] * count, [float(metadata.get("c0", 0))] * count)
+        facts = replace(facts, packing=found)
+    rows, columns = (tags.valueof(code, (0, 1)) for code in (_Y_RESOLUTION, _X_RESOLUTION))
+    if "unit" in metadata and rows[0] and columns[0]:
+        unit = str(metadata["unit"]).replace("\\u00B5", "u")
+        facts = replace(facts, spacing=(rows[1] / rows[0], columns[1] / columns[0]), length_unit=unit)
+    return facts
+
+
+def interpret(
+    path: Path, tiff: Any, pages: Sequence[Any], image: int, cube: Cube, values: Callable[[], np.ndarray], load: bool
+) -> Cube:
+    """Add to the cube in `pages` what is said about it. `values` reads it, which only alpha can make necessary."""
+    page, shape = pages[0].keyframe, cube.stored.shape
+    bands = Bands(shape[2], _alpha(page, shape[2], values))
+    masks = _mask_pages(tiff, pages)
+    mask = _gdal.mask_in(path, masks, shape, load) if masks else _gdal.mask_beside(path, shape, load)
+    sources = [_gdal_facts(path, pages, bands), _place(page.tags)]
+    if image == 0:  # files beside a TIFF describe its first image
+        sources = [
+            _gdal.facts_beside(path, bands),
+            *sources,
+            _header_facts(path, shape, bands),
+            _world_file_facts(path),
+        ]
+    if tiff.is_ome:
+        sources.append(_ome_facts(path, tiff.ome_metadata, image, bands))
+    elif tiff.is_imagej:
+        sources.append(_imagej_facts(path, tiff.imagej_metadata, page.tags, bands))
+    return interpreted(path, replace(cube, alpha=bands.alpha, no_data=replace(cube.no_data, mask=mask)), sources, load)
