@@ -18,17 +18,19 @@ from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.losses import Loss
 from ..tensor.components import is_zero
+from ..tensor.missing import check_present
 from ..tensor.models import Model
 from ..tensor.precision import working_dtype
 from ..tune.families import is_unpenalised
 from ..tune.folds import Folds, default_folds, make_folds
 from ..tune.selection import Fitted
 from ..tune.study import Settings
-from . import attributes, inputs
+from . import attributes, inputs, names
 from .checkpoint import Checkpoint
 from .inputs import Data
 from .progress import progress_bar
 from .samples import chosen_devices
+from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
 from .training import Resources, Workbench, fit_outputs
 
 
@@ -70,6 +72,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "models_")
 
+    @marks_unnamed_groups
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
         """Tune whatever is left open on held-out folds, then fit all the samples.
 
@@ -81,12 +84,16 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         groups : array of shape (N,), optional
             Samples of one group stay on one side of every split.
         sample_weight : array of shape (N,), optional
+            Pass it by name, since the third argument is `groups`.
         covariates : array of shape (N, C), optional
             Ordinary predictors, whose coefficients are not penalised.
         """
-        data = self._checked(X, y, groups, sample_weight, covariates)
+        unnamed = isinstance(groups, Unnamed)
+        data = self._checked(X, y, groups.values if unnamed else groups, sample_weight, covariates)
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
+        if unnamed and data.groups is not None:
+            warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
         resources = self._resources(dtype)
         checkpoint = self._scan(data, dtype, (settings, loss, folds, self.fit_intercept, resources.memory))
@@ -97,6 +104,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             responses = [bench.response(own, data.weights, loss) for own in (data.responses - centres).T]
             outputs = fit_outputs(bench, responses, folds, settings)
         self._adopt(outputs, data, centres, bench.covariate_mean)
+        names.record(self, X=X, y=y, covariates=covariates)
         if checkpoint is not None:
             checkpoint.remove()
         self._warn(outputs, data)
@@ -105,8 +113,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def _checked(self, X: Any, y: Any, groups: Any, sample_weight: Any, covariates: Any) -> Data:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        names.check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight, covariates=covariates)
         X = inputs.as_samples(X)
         count = X.shape[0]
+        check_present(y, "y")
         y = np.asarray(y)
         inputs.check_length(y, count, "y")
         responses, weights, classes = self._encode(y, inputs.as_weights(sample_weight, count))
@@ -129,13 +139,15 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             adapt_delta=getattr(self, "delta", None) is None,
         )
 
+    def _has_folds(self, settings: Settings) -> bool:
+        return self.cv is not None or len(settings.ranks) > 1 or not all(settings.fixed_modes)
+
     def _folds(self, data: Data, settings: Settings) -> Folds | None:
         strata = data.responses[:, 0] if data.classes is None else data.classes
         layout = strata, data.classes is not None, data.groups, data.weights > 0, settings.seed
         if self.cv is not None:
             return make_folds(self.cv, *layout)
-        tuned = len(settings.ranks) > 1 or not all(settings.fixed_modes)
-        return default_folds(*layout, math.prod(data.X.shape)) if tuned else None
+        return default_folds(*layout, math.prod(data.X.shape)) if self._has_folds(settings) else None
 
     def _resources(self, dtype: np.dtype) -> Resources:
         memory = None if self.memory is None else parse_bytes(self.memory)
@@ -169,7 +181,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             if not own.converged:
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+                warnings.warn(message, ConvergenceWarning, stacklevel=4)
             if is_zero(own.model) and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
                     "No candidate predicted held-out samples better, so X may say little about y."
@@ -177,11 +189,13 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                     else 'Weaken the penalty, drop nonneg, or let penalty="auto" choose.'
                 )
                 message = f"{subject} has only zero coefficients, so it ignores X. {advice}"
-                warnings.warn(message, UserWarning, stacklevel=3)
+                warnings.warn(message, UserWarning, stacklevel=4)
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         """η, (N, K), a chunk at a time and in float64."""
         check_is_fitted(self)
+        names.check_indexes(X=X, covariates=covariates)
+        names.column_order(self, X, "X")
         X, shape = inputs.as_samples(X), self.models_[0].shape
         if tuple(X.shape[1:]) != shape:
             message = f"The model takes samples of shape {shape}, but those of X have shape {tuple(X.shape[1:])}."
@@ -190,7 +204,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                 message += f" X has {X.shape[1]} features, but {name} is expecting {shape[0]} features as input."
             raise ValueError(message)
         slopes = np.atleast_2d(self.covariate_coef_)
-        covariates = inputs.as_covariates(covariates, X.shape[0])
+        covariates = inputs.as_covariates(covariates, X.shape[0])[:, names.column_order(self, covariates, "covariates")]
         if covariates.shape[1] != slopes.shape[1]:
             raise ValueError(f"The model takes {slopes.shape[1]} covariates, but was given {covariates.shape[1]}.")
         coef = np.stack([attributes.dense(model).ravel() for model in self.models_], 1)
@@ -199,6 +213,19 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             check_finite(chunk, "X", first)
             eta[first : first + len(chunk)] += chunk.reshape(len(chunk), -1).astype(float) @ coef
         return eta
+
+    def _check_scored(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> None:
+        check_is_fitted(self)
+        check_present(y, "y")
+        check_present(sample_weight, "sample_weight")
+        if covariates is None and sample_weight is not None:
+            shape, wanted = np.asarray(sample_weight).shape, self.covariate_coef_.shape[-1]
+            if wanted or math.prod(shape[1:]) > 1:
+                raise ValueError(
+                    f"The model takes {wanted} covariates, and score was given none, but a sample_weight of shape "
+                    f"{shape}. Its third argument is sample_weight: pass covariates as covariates=."
+                )
+        names.check_indexes(X=X, y=y, sample_weight=sample_weight, covariates=covariates)
 
     def _per_output(self, value_of: Any) -> Any:
         check_is_fitted(self)

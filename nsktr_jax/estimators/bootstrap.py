@@ -15,7 +15,7 @@ from ..tensor.models import Model, rank_of
 from ..tensor.precision import working_dtype
 from ..tune.jobs import Job, Stage
 from ..tune.study import Study
-from . import attributes, inputs
+from . import attributes, inputs, names
 from .base import TensorEstimator
 from .progress import progress_bar
 from .training import Workbench
@@ -103,6 +103,9 @@ def bootstrap(
     if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
         raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
     data = estimator._checked(X, y, groups, sample_weight, covariates)
+    names.column_order(estimator, X, "X")
+    targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
+    data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
     given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
     fitted = estimator.models_[0].shape, len(estimator.models_), estimator.covariate_coef_.shape[-1]
     if given != fitted:

@@ -11,6 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
 from ..tune.selection import Fitted
+from . import inputs
 from .base import TensorEstimator
 from .inputs import Data
 
@@ -44,8 +45,6 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def _encode(self, y: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         y = one_per_sample(y, len(weights), "y")
         check_finite(y, "y")
-        if y.dtype == object and (missing := [own is None or own != own for own in y]).count(True):
-            raise ValueError(f"y has no label for sample {missing.index(True)}.")
         y = np.array(y.tolist()) if y.dtype == object and not isinstance(y[0], str) else y
         if y.dtype.kind != "f" or len(np.unique(y)) > len(y) / 4:
             # A few distinct fractions, such as doses, are labels too. Many are a number to regress on.
@@ -88,8 +87,11 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of the labels y, (N,), that are predicted from X, (N, I_1, ..., I_D)."""
+        self._check_scored(X, y, sample_weight, covariates)
         predicted = self.predict(X, covariates)
-        return float(np.average(predicted == one_per_sample(np.asarray(y), len(predicted), "y"), weights=sample_weight))
+        y = one_per_sample(np.asarray(y), len(predicted), "y")
+        check_finite(y, "y")
+        return float(np.average(predicted == y, weights=inputs.as_weights(sample_weight, len(y))))
 
 
 class KruskalClassifier(TensorClassifier):

@@ -12,6 +12,7 @@ from jax import Array
 from ..data.chunks import in_chunks
 from ..solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
 from ..solve.penalty import Penalty, as_terms, per_mode
+from ..tensor.missing import check_present
 from ..tensor.models import Rank
 from ..tune.families import NAMED, Request
 
@@ -32,9 +33,7 @@ class Data(NamedTuple):
 def as_numbers(values: Any, name: str) -> np.ndarray:
     if scipy.sparse.issparse(values):
         raise TypeError(f"{name} is sparse, but dense data is required. Convert it with .toarray().")
-    if np.ma.is_masked(values):
-        sample = np.argwhere(np.ma.getmaskarray(values))[0, 0]
-        raise ValueError(f"{name} has masked values in sample {sample}. Fill them in first.")
+    check_present(values, name)
     try:
         array = np.asarray(values)
     except ValueError:
@@ -98,6 +97,7 @@ def as_covariates(covariates: Any, count: int) -> np.ndarray:
 def as_groups(groups: Any, count: int) -> np.ndarray | None:
     if groups is None:
         return None
+    check_present(groups, "groups")
     groups = one_per_sample(np.asarray(groups), count, "groups")
     check_finite(groups, "groups")
     return groups.astype(str) if groups.dtype == object else groups

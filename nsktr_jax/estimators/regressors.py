@@ -6,10 +6,10 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 
-from ..solve.arguments import check_response
+from ..solve.arguments import check_finite, check_response
 from ..solve.losses import Loss, make_loss
 from ..tune.selection import Fitted
-from . import attributes, inputs
+from . import attributes, inputs, names
 from .base import TensorEstimator
 from .inputs import Data
 
@@ -82,7 +82,12 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """R² of the predictions for X, (N, I_1, ..., I_D), against y, (N,) or (N, K)."""
-        return float(r2_score(y, self.predict(X, covariates), sample_weight=sample_weight))
+        self._check_scored(X, y, sample_weight, covariates)
+        predicted, order = self.predict(X, covariates), names.column_order(self, y, "y")
+        y = inputs.as_numbers(y, "y")
+        inputs.check_length(y, len(predicted), "y")
+        check_finite(y, "y")
+        return float(r2_score(y[..., order], predicted, sample_weight=inputs.as_weights(sample_weight, len(y))))
 
 
 class KruskalRegressor(TensorRegressor):
@@ -141,6 +146,8 @@ class KruskalRegressor(TensorRegressor):
     cv_results_ : dict of equally long columns, with a row for each candidate that was tried
     cv_decision_ : array of shape (N,) or (N, K), or None
         The chosen candidate's η for each sample, from the fold that held it out.
+    feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
+        The column names of X, of the covariates and of several targets. Absent if there were none.
     metadata_ : dict
         Plain values and arrays of your own, which `save` keeps.
     """

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..tensor.missing import present_numbers
 from ..tensor.models import Rank
 from ..tensor.precision import working_dtype
 from .losses import Response, make_loss
@@ -44,7 +45,8 @@ def check_finite(values: np.ndarray, name: str, first_sample: int = 0) -> None:
         position = np.unravel_index(np.argmin(finite), values.shape)
         what = "NaN" if np.isnan(values[position]) else "infinity"
         place = f", at index {tuple(map(int, position[1:]))}" if values.ndim > 1 else ""
-        raise ValueError(f"{name} contains {what} in sample {first_sample + position[0]}{place}.")
+        advice = " Fill in missing values first, or drop the sample." if what == "NaN" else ""
+        raise ValueError(f"{name} contains {what} in sample {first_sample + position[0]}{place}.{advice}")
 
 
 def check_weights(weights: np.ndarray) -> None:
@@ -82,6 +84,7 @@ def as_tolerance(tol: Any, default: float, dtype: Any) -> Array:
 
 
 def as_array(X: Any, name: str) -> Array:
+    X = present_numbers(X, name)
     X = X if isinstance(X, Array) else np.asarray(X)
     if not (jnp.issubdtype(X.dtype, jnp.floating) or X.dtype.kind in "biu"):
         raise ValueError(f"{name} must hold real numbers, but has type {X.dtype}.")
@@ -90,7 +93,7 @@ def as_array(X: Any, name: str) -> Array:
 
 def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: str, quantile: Any, delta: Any) -> Response:
     function = make_loss(loss, dtype, quantile, delta)
-    y = one_per_sample(y, count, "y")
+    y, weights = one_per_sample(present_numbers(y, "y"), count, "y"), present_numbers(weights, "sample_weight")
     weights = np.ones(count, dtype) if weights is None else one_per_sample(weights, count, "sample_weight")
     if not isinstance(y, jax.core.Tracer):
         check_response(np.asarray(y), loss)

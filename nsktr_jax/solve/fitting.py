@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ..tensor.compiling import one_lapack_thread, quick_jit
+from ..tensor.missing import present_numbers
 from ..tensor.models import Model, rank_of, zero_model
 from ..tensor.precision import precise
 from . import attempts
@@ -107,6 +108,7 @@ def fit(
     check_samples(X.shape)
     count, shape, dtype = len(X), X.shape[1:], X.dtype
     ranks = checked_rank(_rank_of(init) if rank is None and init is not None else rank, len(shape))
+    covariates = present_numbers(covariates, "covariates")
     covariates = jnp.zeros((count, 0), dtype) if covariates is None else jnp.asarray(covariates, dtype)
     if covariates.ndim not in (1, 2) or len(covariates) != count:
         raise ValueError(f"covariates has shape {covariates.shape}, but there are {count} samples.")

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from .missing import present_numbers
 from .precision import precise
 
 # One rank for a Kruskal model, or one per mode for a Tucker model.
@@ -59,7 +60,7 @@ class Model(eqx.Module):
     @precise
     def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
         """The linear predictor, (N,), of samples X, (N, I_1, ..., I_D), and covariates, (N, C)."""
-        X = jnp.asarray(X)
+        X, covariates = jnp.asarray(present_numbers(X, "X")), present_numbers(covariates, "covariates")
         if X.shape[1:] != self.shape:
             raise ValueError(f"The model takes samples of shape {self.shape}, but X has shape {X.shape}.")
         if (covariates is None) != (self.covariate_coef is None):

@@ -16,6 +16,7 @@ from ..solve.fitting import FitResult, fit
 from ..solve.losses import Response
 from ..solve.penalty import Penalty, per_mode
 from ..tensor.components import live_ranks
+from ..tensor.missing import present_numbers
 from ..tensor.models import Model
 from .families import is_unpenalised
 
@@ -132,7 +133,9 @@ def tune_by_gradient(
     steps : int
         Each costs one warm-started fit and its gradient.
     """
-    X = jnp.asarray(X)
+    X, y = jnp.asarray(present_numbers(X, "X")), present_numbers(y, "y")
+    X_val, y_val = present_numbers(X_val, "X_val"), present_numbers(y_val, "y_val")
+    sample_weight = present_numbers(sample_weight, "sample_weight")
     start = [as_penalty(own) for own in per_mode(penalty, X.ndim - 1, "penalty")]
     if all(map(is_unpenalised, start)):
         raise ValueError("Only positive weights are tuned, but every weight of the starting penalty is zero.")

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ..solve.fitting import FitResult, fit
 from ..solve.penalty import Penalty
 from ..tensor.components import has_dead_columns
+from ..tensor.missing import present_numbers
 from .collapse import merged_columns
 
 
@@ -37,7 +38,7 @@ def penalty_path(
     strengths = np.asarray(strengths, float)
     if strengths.ndim != 1 or not (np.isfinite(strengths) & (strengths >= 0)).all():
         raise ValueError(f"strengths must be a list of finite numbers that are not negative, not {strengths}.")
-    X, model, results = jnp.asarray(X), options.pop("init", None), {}
+    X, model, results = jnp.asarray(present_numbers(X, "X")), options.pop("init", None), {}
     for index in np.argsort(-strengths):
         scaled = jax.tree.map(lambda weight, by=float(strengths[index]): weight * by, penalty)
         result = fit(X, y, rank, scaled, init=model, **options)

@@ -18,6 +18,7 @@ from ..solve.losses import Response
 from ..solve.penalty import Penalty, Terms
 from ..solve.sweep import Annealing, centred_block
 from ..tensor.design import Designs, Resident
+from ..tensor.missing import present_numbers
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise
 from .simulation import estimation_error
@@ -79,7 +80,7 @@ class UnrolledSolver(eqx.Module):
         return Kruskal(tuple(factors), jnp.zeros((), self.log_rho.dtype))
 
     def __call__(self, X: ArrayLike, y: ArrayLike) -> Kruskal:
-        X = jnp.asarray(X, self.log_rho.dtype)
+        X = jnp.asarray(present_numbers(X, "X"), self.log_rho.dtype)
         check_samples(X.shape)
         if X.shape[1:] != self.start.shape:
             raise ValueError(f"The solver takes samples of shape {self.start.shape}, but X has shape {X.shape}.")
