@@ -3,29 +3,23 @@
 import math
 import os
 import struct
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._common import (
-    Cube,
-    check_expansion,
-    check_holds,
-    check_limit,
-    choose_variable,
-    read_named,
-)
+from ._common import check_expansion, check_holds, check_limit
+from ._entries import Container, Entry
 
 _HEADER_BYTES = 128
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-DTYPES = {name: np.dtype(name) for name in ("double", "single", *_INTEGERS)} | {"logical": np.dtype(bool)}
-
-Variables = dict[str, tuple[tuple[int, ...], str]]
+_DTYPES = {name: np.dtype(name) for name in ("double", "single", *_INTEGERS)} | {"logical": np.dtype(bool)}
 
 
-def is_hdf5(file: BinaryIO) -> bool:
-    start = file.read(_HEADER_BYTES)
+def is_hdf5(path: Path) -> bool:
+    with open(path, "rb") as file:
+        start = file.read(_HEADER_BYTES)
     return start.startswith(b"\x89HDF") or start[124:] in (b"\x00\x02IM", b"\x02\x00MI")
 
 
@@ -44,30 +38,89 @@ def _check_complete(path: Path, file: BinaryIO) -> None:
     check_holds(path, position, size)
 
 
-def variables(path: Path, file: BinaryIO) -> Variables:
-    """Return each variable's shape and MATLAB class."""
-    from scipy.io import whosmat
+def open_file(path: Path, only: str | None = None) -> Container:
+    """List the variables. Structs and cells have no index, so they are read whole, unless `only` is outside them."""
+    from scipy.io import loadmat, whosmat
 
-    _check_complete(path, file)
-    listed = whosmat(file)
-    return {name: (shape, kind) for name, shape, kind in listed if not name.startswith("__")}
+    container = Container(path, {}, is_matlab=True)
+    with open(path, "rb") as file:
+        _check_complete(path, file)
+        try:
+            listed = [item for item in whosmat(file) if not item[0].startswith("__")]
+        except TypeError:  # SciPy cannot list a file with an object in it
+            _unpack_all(container, partial(loadmat, file), nested=False)
+            return container
+        packed = []
+        for name, shape, kind in listed:
+            if kind in ("struct", "cell"):
+                check_expansion(path, math.prod(shape), path.stat().st_size)
+                packed.append(name)
+            elif kind in _DTYPES or kind == "char":
+                dtype = _DTYPES[kind] if kind in _DTYPES and 0 not in shape else np.dtype(str)
+                container.entries[name] = Entry(shape, dtype, partial(_load, path, name, shape, kind))
+            elif kind != "function":
+                container.unreadable[name] = "a sparse matrix" if kind == "sparse" else "a MATLAB object"
+        if packed and only not in container.entries:
+            _unpack_all(container, partial(loadmat, file, variable_names=packed), nested=True)
+    return container
 
 
-def load(path: Path, file: BinaryIO, name: str, listed: Variables) -> np.ndarray:
+def _load(path: Path, name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
     from scipy.io import loadmat
 
-    shape, kind = listed[name]
-    check_expansion(path, math.prod(shape), file.seek(0, os.SEEK_END))
-    check_limit(path, shape, DTYPES.get(kind, DTYPES["double"]).itemsize)
-    values = loadmat(file, variable_names=[name])[name]
+    with open(path, "rb") as file:
+        check_expansion(path, math.prod(shape), file.seek(0, os.SEEK_END))
+        check_limit(path, shape, _DTYPES.get(kind, _DTYPES["double"]).itemsize)
+        values = loadmat(file, variable_names=[name])[name]
+    if kind == "char":  # rows of a character matrix are padded
+        return np.char.rstrip(values)
     # MATLAB packs whole-numbered doubles as integers. SciPy's `mat_dtype` would undo
     # that too, but it drops imaginary parts.
-    if kind in DTYPES and values.dtype.kind in "iu":
-        return values.astype(DTYPES[kind], copy=False)
-    return values
+    return values.astype(_DTYPES[kind], copy=False) if values.dtype.kind in "iu" else values
 
 
-def read(path: Path, file: BinaryIO, variable: str | None) -> Cube:
-    listed = variables(path, file)
-    shapes = {name: shape for name, (shape, kind) in listed.items() if kind in DTYPES and 0 not in shape}
-    return read_named(shapes, choose_variable(path, shapes, variable), lambda name: load(path, file, name, listed))
+def _unpack_all(container: Container, load: Any, nested: bool) -> None:
+    def unpack(mat_dtype: bool) -> set[str]:
+        found = Container(container.path, {})
+        for name, values in load(mat_dtype=mat_dtype).items():
+            if not name.startswith("__"):
+                _unpack(found, name, values, nested)
+        container.entries.update(found.entries)
+        container.unreadable.update(found.unreadable)
+        return {entry.dtype.kind for entry in found.entries.values()}
+
+    # Only a second reading tells true integers from packed doubles, and it would drop imaginary parts.
+    if (kinds := unpack(mat_dtype=False)) & {"i", "u"} and "c" not in kinds:
+        unpack(mat_dtype=True)
+
+
+def _unpack(container: Container, name: str, values: Any, nested: bool) -> None:
+    """Add the arrays in a value. The elements of a cell or struct array are numbered from 1, if there are several."""
+    kind = type(values).__name__
+    if kind == "MatlabFunction" or values is None:
+        return
+    if kind == "MatlabOpaque":
+        own, _, class_name = (part.decode() if isinstance(part, bytes) else part for part in values.item(0)[:3])
+        container.unreadable[own if name == "None" else name] = f"a MATLAB {class_name} object"
+        return
+    if type(values) is not np.ndarray:
+        container.unreadable[name] = "a MATLAB object" if kind == "MatlabObject" else "a sparse matrix"
+        return
+    if not values.size:
+        return
+    if values.dtype.kind == "O" and all(_is_text(cell) for cell in values.flat):
+        values = np.array(["".join(cell) for cell in values.flat])
+    if not values.dtype.hasobject:
+        values = np.char.rstrip(values) if values.dtype.kind == "U" else values
+        container.entries[name] = Entry(values.shape, values.dtype, lambda: values, nested=nested)
+        return
+    for number, element in enumerate(values.ravel("F"), 1):
+        inner = name if values.size == 1 else f"{name}/{number}"
+        if values.dtype.names is None:
+            _unpack(container, inner, element, nested=True)
+        for field in values.dtype.names or ():
+            _unpack(container, f"{inner}/{field}", element[field], nested=True)
+
+
+def _is_text(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray) and cell.dtype.kind == "U" and cell.size < 2

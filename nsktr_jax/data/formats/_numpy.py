@@ -4,22 +4,15 @@ import math
 import struct
 import zipfile
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from ._common import (
-    NUMERIC_KINDS,
-    Cube,
-    FileError,
-    check_expansion,
-    check_holds,
-    check_limit,
-    choose_variable,
-    read_named,
-)
+from ._common import FileError, check_expansion, check_holds, check_limit
+from ._entries import Container, Entry
 
 
 @dataclass(frozen=True)
@@ -56,13 +49,17 @@ def map_npy(path: Path) -> np.memmap:
     return layout.map(path)
 
 
-def read_npy(path: Path) -> Cube:
+def open_npy(path: Path) -> Container:
     with open(path, "rb") as file:
         layout = Layout.read(file)
-        layout.check(path, path.stat().st_size)
+    layout.check(path, path.stat().st_size)
+
+    def load() -> np.ndarray:
         check_limit(path, layout.shape, layout.dtype.itemsize)
-        values = np.fromfile(file, layout.dtype, math.prod(layout.shape))
-    return Cube(values.reshape(layout.shape, order="F" if layout.fortran_order else "C"))
+        values = np.fromfile(path, layout.dtype, math.prod(layout.shape), offset=layout.offset)
+        return values.reshape(layout.shape, order="F" if layout.fortran_order else "C")
+
+    return Container(path, {"X": Entry(layout.shape, layout.dtype, load, partial(layout.map, path))})
 
 
 def _data_start(path: Path, header_offset: int) -> int:
@@ -72,7 +69,7 @@ def _data_start(path: Path, header_offset: int) -> int:
         return header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
 
 
-def open_npz(path: Path) -> zipfile.ZipFile:
+def _open_archive(path: Path) -> zipfile.ZipFile:
     try:
         return zipfile.ZipFile(path)
     except zipfile.BadZipFile:
@@ -89,16 +86,7 @@ def open_npz(path: Path) -> zipfile.ZipFile:
         ) from None
 
 
-def layouts(archive: zipfile.ZipFile) -> dict[str, Layout]:
-    found = {}
-    for name in archive.namelist():
-        if name.endswith(".npy"):
-            with archive.open(name) as stream:
-                found[name.removesuffix(".npy")] = Layout.read(stream)
-    return found
-
-
-def load_member(path: Path, archive: zipfile.ZipFile, name: str, layout: Layout, lazy: bool) -> np.ndarray:
+def _load_member(path: Path, archive: zipfile.ZipFile, name: str, layout: Layout, lazy: bool) -> np.ndarray:
     member = archive.getinfo(f"{name}.npy")
     layout.check(path, member.file_size)
     check_holds(path, member.header_offset + member.compress_size, path.stat().st_size)
@@ -113,12 +101,16 @@ def load_member(path: Path, archive: zipfile.ZipFile, name: str, layout: Layout,
         return npy.read_array(stream, allow_pickle=False)
 
 
-def read_npz(path: Path, variable: str | None) -> Cube:
-    with open_npz(path) as archive:
-        found = layouts(archive)
-        shapes = {name: item.shape for name, item in found.items() if item.dtype.kind in NUMERIC_KINDS}
-        for name, layout in found.items():
-            if layout.dtype.hasobject and (name == variable or not shapes):
-                layout.check(path, 0)  # says that pickles are refused
-        name = choose_variable(path, shapes, variable)
-        return read_named(shapes, name, lambda name: load_member(path, archive, name, found[name], False))
+def open_npz(path: Path) -> Container:
+    archive = _open_archive(path)
+    container = Container(path, {}, close=archive.close)
+    for member in archive.namelist():
+        if member.endswith(".npy"):
+            with archive.open(member) as stream:
+                name, layout = member.removesuffix(".npy"), Layout.read(stream)
+            if layout.dtype.hasobject:
+                container.unreadable[name] = "made of pickled Python objects"
+                continue
+            load = partial(_load_member, path, archive, name, layout)
+            container.entries[name] = Entry(layout.shape, layout.dtype, partial(load, False), partial(load, True))
+    return container

@@ -1,0 +1,129 @@
+"""Packing and no-data, as the attributes of the CF conventions, HDF-EOS, NEON and ENVI give them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..cube import Cube, NoData
+from ._common import FileError
+from ._entries import Attributes, Container, Entry, Sliced, lookup, numbers, plain, text
+
+_IGNORE_ATTRIBUTES = ("_FillValue", "Data_Ignore_Value", "data ignore value")  # the last one present counts
+_MARKS = ("fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue")
+# These come from an ENVI header, which describes the cube even where it was copied to a group.
+_INHERITED = ("dataignorevalue", "reflectancescalefactor", "datagainvalues", "dataoffsetvalues")
+_NETCDF_FILLS = {
+    "i2": -32767,
+    "u2": 2**16 - 1,
+    "i4": -(2**31) + 1,
+    "u4": 2**32 - 1,
+    "i8": -(2**63) + 2,
+    "u8": 2**64 - 2,
+    "f4": 9.969209968386869e36,
+    "f8": 9.969209968386869e36,
+}
+
+
+def netcdf_fill(dtype: np.dtype) -> float | None:
+    """Return netCDF's default fill value. That of bytes is a valid value."""
+    return _NETCDF_FILLS.get(dtype.str[1:])
+
+
+def chosen_fill(value: Any) -> Any:
+    """Return the fill value of an HDF5 or Zarr array, unless it is only what `zeros` or `ones` leaves."""
+    return None if value in (0, 1) else value
+
+
+def meant_dtype(entry: Entry) -> np.dtype:
+    """Return the type with the sign that `_Unsigned` gives it."""
+    if entry.dtype.kind not in "iu" or "_Unsigned" not in entry.attributes:
+        return entry.dtype
+    flag = entry.attributes["_Unsigned"]
+    kind = "u" if (text(flag) or str(flag)).lower() == "true" else "i"
+    return np.dtype(entry.dtype.str.replace(entry.dtype.kind, kind))
+
+
+def with_meant_sign(entry: Entry, stored: Any) -> Any:
+    if (dtype := meant_dtype(entry)) == entry.dtype:
+        return stored
+    if isinstance(stored, np.ndarray):
+        return stored.view(dtype)
+    return Sliced(stored.shape, dtype, stored.chunks, lambda samples: stored[samples].view(dtype))
+
+
+def ignore_value(entry: Entry) -> float | None:
+    given = [numbers(entry.attributes[key]) for key in _IGNORE_ATTRIBUTES if key in entry.attributes]
+    return float(given[-1][0]) if given and given[-1].size else None
+
+
+def described(container: Container, name: str, stored: Any, above: Attributes, band_axis: int = -1) -> Cube:
+    """Return an entry's values with their scale, offset, unit and no-data. `above` are its groups' attributes."""
+    entry = container.entries[name]
+    attributes = {key: value for key, value in above.items() if plain(key) in _INHERITED} | dict(entry.attributes)
+    scale, offset = _packing(f"In {container.path}, {container.shown(name)}", attributes, stored.shape, band_axis)
+    unit = text(lookup(attributes, "units", "unit"))
+    return Cube(with_meant_sign(entry, stored), scale, offset, unit, _no_data(entry, attributes, scale, offset))
+
+
+def decoded(container: Container, name: str) -> np.ndarray:
+    """Return a small array's physical values, flat."""
+    return described(container, name, container.entries[name].load().ravel(), {}).decoded().astype(float)
+
+
+def _packing(where: str, attributes: Attributes, shape: tuple[int, ...], band_axis: int) -> tuple[Any, Any]:
+    def factor(role: str, default: float, *names: str) -> Any:
+        if (given := lookup(attributes, *names)) is None:
+            return default
+        values = numbers(given).astype(float)
+        if not values.size or not np.isfinite(values).all() or (role == "scale" and not values.all()):
+            rule = "a finite number other than 0" if role == "scale" else "a finite number"
+            raise FileError(f"{where} has the {role} {text(given) or np.squeeze(given)}, which must be {rule}.")
+        if values.size == 1:
+            return float(values[0])
+        if values.size != shape[band_axis]:
+            raise FileError(f"{where} has {values.size} {role}s for {shape[band_axis]} bands.")
+        return values.reshape([-1 if axis == band_axis % len(shape) else 1 for axis in range(len(shape))])
+
+    scale = factor("scale", 1.0, "scalefactor", "datagainvalues")
+    # "Offset" alone could be anything, but HDF-EOS pairs it with "ScaleFactor".
+    offset = factor("offset", 0.0, "addoffset", "dataoffsetvalues", *["offset"] * ("ScaleFactor" in attributes))
+    if "Scale_Factor" in attributes and np.all(scale > 1):  # NEON divides by it
+        return 1 / scale, offset
+    if lookup(attributes, "scalefactor") is not None:  # a converter may keep ENVI's factor beside its own
+        return scale, offset
+    divisor = factor("scale", 1.0, "reflectancescalefactor")
+    return scale / divisor, offset / divisor
+
+
+def _no_data(entry: Entry, attributes: Attributes, scale: Any, offset: Any) -> NoData:
+    if entry.dtype.kind == "b":
+        return NoData(ignore_value(entry))
+    dtype = meant_dtype(entry)
+
+    def signed(value: float) -> float:
+        if dtype == entry.dtype or not math.isfinite(value):
+            return float(value)
+        lowest = np.iinfo(dtype).min
+        return float((int(value) - lowest) % 256**dtype.itemsize + lowest)
+
+    given = [value for key, value in attributes.items() if plain(key) in _MARKS]
+    if "_FillValue" not in attributes and dtype == entry.dtype and (fill := entry.read_fill()) is not None:
+        given.append(fill)
+    own = None if (value := ignore_value(entry)) is None else signed(value)
+    marks = {signed(mark) for value in given for mark in numbers(value) if not np.isnan(mark)} - {own}
+
+    cf_scale = numbers(attributes.get("scale_factor", attributes.get("add_offset")))
+    bounds, whole = [-math.inf, math.inf], numbers(lookup(attributes, "validrange"))
+    for side, key in enumerate(("validmin", "validmax")):
+        bound = whole[side:] if whole.size == 2 else numbers(lookup(attributes, key))
+        if not bound.size:
+            continue
+        is_unpacked = dtype.kind in "iu" and cf_scale.size == 1 and bound.dtype.kind == "f"
+        if is_unpacked and bound.dtype.itemsize == cf_scale.dtype.itemsize and np.ndim(offset) == 0:
+            side = side if scale > 0 else 1 - side
+            # Half a step of slack keeps a value that was rounded when it was packed.
+            bounds[side] = (float(bound[0]) - offset) / scale + (side - 0.5)
+        else:
+            bounds[side] = signed(bound[0])
+    return NoData(own, tuple(sorted(marks)), (bounds[0], bounds[1]))

@@ -1,0 +1,79 @@
+"""Which of a file's arrays is meant."""
+
+import re
+from collections.abc import Collection
+
+from ._common import FileError
+from ._entries import Container, Entry, groups_of, joined, last_part, text
+
+
+def matches(container: Container, variable: str, names: Collection[str]) -> list[str]:
+    """Return the names that are `variable`, or else end in it. MATLAB's `a.b`, `a{1}` and `a(1)` are paths."""
+    wanted = str(variable).lstrip("/")
+    spellings = [wanted, re.sub(r"[.{(]", "/", re.sub(r"[})]", "", wanted))]
+    if container.is_matlab:  # a cell with one array goes by its own name
+        spellings.append(spellings[1].removesuffix("/1"))
+    for spelling in spellings:
+        if found := [spelling] if spelling in names else [name for name in names if name.endswith(f"/{spelling}")]:
+            return found
+    return []
+
+
+def refuse_unreadable(container: Container, names: Collection[str]) -> None:
+    for name in names:
+        raise FileError(
+            f"In {container.path}, {container.shown(name)} is {container.unreadable[name]}, which cannot be read. "
+            "Save its values as a plain array."
+        )
+
+
+def mask_of(container: Container, name: str) -> str | None:
+    """Return the `mask` that goes with `data` as in `numpy.ma`. Any other mask could mean valid or invalid."""
+    key = joined(next(groups_of(name)), "mask")
+    if last_part(name) != "data" or container.is_matlab or (mask := container.entries.get(key)) is None:
+        return None
+    return key if mask.dtype.kind == "b" and mask.shape == container.entries[name].shape else None
+
+
+def choose(container: Container, variable: str | None) -> str:
+    """Return the array asked for, or the file's only cube."""
+    arrays = {name: entry for name, entry in container.entries.items() if entry.is_numeric}
+    if variable is None:
+        names = _candidates(container, arrays)
+        if all(arrays[name].is_vector for name in names):  # the cube may be in what cannot be read
+            refuse_unreadable(container, container.unreadable)
+    elif not (names := matches(container, variable, arrays)):
+        for part in (variable, re.split(r"[./]", str(variable))[0]):
+            refuse_unreadable(container, matches(container, part, container.unreadable))
+        groups = matches(container, variable, {group for name in arrays for group in groups_of(name)})
+        if len(groups) == 1:
+            names = _candidates(container, {k: v for k, v in arrays.items() if k.startswith(f"{groups[0]}/")})
+    if len(names) == 1:
+        return names[0]
+    if not arrays:
+        raise FileError(f"{container.path} holds no numeric array.")
+    listed = ", ".join(f"{container.shown(name)} {entry.shape}" for name, entry in list(arrays.items())[:30])
+    listed += f" and {len(arrays) - 30} more" if len(arrays) > 30 else ""
+    if variable is None:
+        raise FileError(f"{container.path} holds several arrays. Name one as `variable`: {listed}.")
+    raise FileError(f"{container.path} has no single numeric array {variable!r}. It holds: {listed}.")
+
+
+def _candidates(container: Container, arrays: dict[str, Entry]) -> list[str]:
+    names = [name for name, entry in arrays.items() if entry.size > 1] or list(arrays)
+    if len(names) < 2:
+        return names
+    cubes = [name for name in names if not arrays[name].is_vector]
+    if len(cubes) > 1:
+        helpers = {mask_of(container, name) for name in cubes}
+        for name, entry in arrays.items():
+            for key in ("coordinates", "bounds"):
+                helpers |= {container.nearest(item, name) for item in (text(entry.attributes.get(key)) or "").split()}
+        cubes = [name for name in cubes if name not in helpers]
+    # A struct of settings does not compete with an array beside it that outdoes all it holds.
+    outside = [name for name in names if not arrays[name].nested]
+    if len(outside) == 1 and outside[0] in cubes:
+        main, others = arrays[outside[0]], [arrays[name] for name in cubes if name != outside[0]]
+        if all(other.size < main.size and len(other.shape) < 3 for other in others):
+            return outside
+    return cubes or names

@@ -1,0 +1,152 @@
+"""What all files of named arrays have in common: a tree of arrays, with attributes and dimensions."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._common import NUMERIC_KINDS
+
+Attributes = Mapping[str, Any]
+
+
+class Dimension(NamedTuple):
+    name: str | None = None
+    scale: str | None = None  # the entry with its coordinates, if the file links one
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One array, not yet read.
+
+    Attributes
+    ----------
+    on_disk : callable, optional
+        Returns the array for slicing along its first axis.
+    read_fill : callable
+        Returns what the format puts in entries that were never written, if that stands for no data.
+    nested : bool
+        Whether it was unpacked from a MATLAB struct or cell.
+    """
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+    on_disk: Callable[[], Any] | None = None
+    read_attributes: Callable[[], Attributes] = dict
+    read_dimensions: Callable[[], tuple[Dimension, ...]] = tuple
+    read_fill: Callable[[], Any] = lambda: None
+    nested: bool = False
+
+    @cached_property
+    def attributes(self) -> Attributes:
+        return self.read_attributes()
+
+    @cached_property
+    def dimensions(self) -> tuple[Dimension, ...]:
+        found = self.read_dimensions()
+        if not found and (listed := text(lookup(self.attributes, "dimensionlabels", "dimensionnames"))):
+            found = tuple(Dimension(name.strip()) for name in listed.split(","))
+        return found if len(found) == len(self.shape) else (Dimension(),) * len(self.shape)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in NUMERIC_KINDS
+
+    @property
+    def is_vector(self) -> bool:
+        """Single numbers count, and so do single rows and columns, as MATLAB has no vectors."""
+        return len(self.shape) < 2 or (len(self.shape) == 2 and 1 in self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Container:
+    """An open file. A name is a path, with "/" after each group or struct.
+
+    Attributes
+    ----------
+    unreadable : dict
+        What each object is that holds no plain array, such as "a MATLAB table".
+    group_attributes : callable
+        Takes a group's name, which is "" at the top.
+    """
+
+    path: Path
+    entries: dict[str, Entry]
+    unreadable: dict[str, str] = field(default_factory=dict)
+    group_attributes: Callable[[str], Attributes] = lambda group: {}
+    is_matlab: bool = False
+    close: Callable[[], None] = lambda: None
+
+    def shown(self, name: str) -> str:
+        return name.replace("/", ".") if self.is_matlab else name
+
+    def nearest(self, name: str, beside: str) -> str | None:
+        """Return the entry that `name` refers to from the entry `beside`: in its group, or the closest above."""
+        return next((key for group in groups_of(beside) if (key := joined(group, name)) in self.entries), None)
+
+
+class Sliced:
+    """An array on disk, of which `take` reads a slice along the first axis."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, chunks: Any, take: Callable[[slice], Any]) -> None:
+        self.shape, self.dtype, self._take = shape, dtype, take
+        self.chunks = chunks  # by which an estimator knows to stream it
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, samples: slice) -> np.ndarray:
+        return self._take(samples)
+
+
+def joined(group: str, name: str) -> str:
+    return f"{group}/{name}".lstrip("/")
+
+
+def last_part(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def groups_of(name: str) -> Iterator[str]:
+    """Yield the groups that hold an entry, from its own up to the top."""
+    while name:
+        name = name.rpartition("/")[0]
+        yield name
+
+
+def plain(name: str) -> str:
+    """Return one spelling for "Data_Ignore_Value", "data ignore value" and the like."""
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def lookup(attributes: Attributes, *names: str) -> Any:
+    """Return the first attribute with one of these `plain` names, or None."""
+    found = {plain(key): value for key, value in attributes.items()}
+    return next((found[name] for name in names if name in found), None)
+
+
+def text(value: Any) -> str | None:
+    """Return a single piece of text, however it is wrapped, or None for anything else."""
+    if isinstance(value, np.ndarray | list) and np.size(value) == 1:
+        value = np.ravel(value)[0]
+    value = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return str(value).strip("\0 ") or None if isinstance(value, str) else None
+
+
+def numbers(value: Any) -> np.ndarray:
+    """Return an attribute as a vector, which is empty if it holds no numbers. Text may list them: "{1, 2}"."""
+    try:
+        values = np.ravel(value if (listed := text(value)) is None else re.findall(r"[^\s,;{}\[\]]+", listed))
+        return values if values.dtype.kind in "iuf" else np.array([float(item) for item in values])
+    except (TypeError, ValueError):
+        return np.empty(0)
