@@ -8,7 +8,11 @@ import numpy as np
 
 from .tables import StoredNumber, Table, fold, some
 
-_EMPTY = {"", "na", "n/a", "n.a.", "nan", "null", "-", "–", "—", "?", ".", "<na>", "\\n"}
+# What programs write for a missing value, and what people do, which may as well name a class.
+_EMPTY = {"", "nan", "NaN", "NAN", "<NA>", "\\N"}
+_MARKS = {"na", "n/a", "n.a.", "nan", "null", "-", "–", "—", "?", ".", "<na>", "\\n"}
+# These are missing only among amounts: a dose or a grade of "None" is a class even beside numbered ones.
+_WORDS_FOR_NOTHING = {"none", "--"}
 _SPREADSHEET_ERROR = re.compile(r"#(n/a|[a-z/0]+[!?])")
 _NUMBER = {
     decimal: re.compile(
@@ -24,8 +28,28 @@ _FLAGS = {"true": 1, "yes": 1, "x": 1, "false": 0, "no": 0, "": 0}
 
 
 def is_empty(cell: str) -> bool:
-    """Tell whether a cell is blank or one of the usual marks for a missing value."""
-    return cell.casefold() in _EMPTY or bool(_SPREADSHEET_ERROR.fullmatch(cell.casefold()))
+    """Tell whether a cell is missing in a column of any kind."""
+    return cell in _EMPTY or bool(_SPREADSHEET_ERROR.fullmatch(cell.casefold()))
+
+
+def is_mark(cell: str) -> bool:
+    """Tell whether a cell is a mark such as NA, which is either missing or a class."""
+    return cell.casefold() in _MARKS and not is_empty(cell)
+
+
+def missing_marks(
+    table: Table, column: int, rows: Sequence[int], numeric: bool | None, known: Sequence[str] | None = None
+) -> set[str]:
+    """Return the marks that mean missing in a column. `numeric` is None to go by the cells; `known` are its classes."""
+    cells = {table.rows[row][column] for row in rows}
+    marks = set(filter(is_mark, cells))
+    if known is not None:
+        return {mark for mark in marks if fold(mark) not in map(fold, known)}
+    plain = [row for row in rows if (cell := table.rows[row][column]) not in marks and not is_empty(cell)]
+    if numeric or (numeric is None and looks_numeric(table, column, plain)):
+        return marks | {cell for cell in cells if cell.casefold() in _WORDS_FOR_NOTHING}
+    numbered = marks and plain and all(_is_number(table.rows[row][column]) for row in plain)
+    return marks if numbered else set()
 
 
 def unwrap(cell: str) -> str:
@@ -133,7 +157,7 @@ def hot_column(table: Table, columns: Mapping[str, int], row: int) -> str:
     hot = []
     for name, column in columns.items():
         cell = table.rows[row][column]
-        flag = _FLAGS.get(fold(cell), 0 if is_empty(cell) else _number(cell.replace(",", "."), "."))
+        flag = _FLAGS.get(fold(cell), 0 if is_empty(cell) or is_mark(cell) else _number(cell.replace(",", "."), "."))
         if flag not in (0, 1):
             raise ValueError(f"{_place(table, row, column)} is not 0 or 1, as a one-hot column needs.")
         if flag:

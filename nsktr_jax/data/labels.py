@@ -86,10 +86,21 @@ def read_labels(
     ids = [cube_id(cube) for cube in cubes]
     taken = {table.find(name) for name in (*outcomes, *covariates)}
     id_position = table.find(id_column) if id_column else find_id_column(table, ids, taken)
-    row_of = match_rows(table, id_position, ids)
+    row_of = match_rows(table, id_position, ids, {table.find(name) for name in (*outcomes, *needed)})
     notes = [*table.notes, *_unmatched(table, id_position, ids, row_of)]
 
-    cells = {name: _cells(table, table.find(name), row_of) for name in needed}
+    if hidden := [ids[cube] for cube, row in sorted(row_of.items()) if table.lines[row] in table.hidden]:
+        notes.append(f"{_count(hidden, 'hidden row')} of {table.path} read: {some(hidden)}. Delete any not to be used.")
+
+    levelled = covariates if isinstance(covariates, Mapping) else {}
+    numeric: dict[int, bool | None] = {table.find(name): False for name in (*categorical, *filter(None, [groups]))}
+    numeric |= {table.find(name): None for name in covariates if table.find(name) not in map(table.find, categorical)}
+    numeric |= {table.find(name): known is None for name, known in levelled.items()}
+    numeric |= {table.find(name): None if task is None else task == "regression" for name in targets}
+    cells = {}
+    for name in dict.fromkeys(needed):
+        cells[name], assumed = _cells(table, name, row_of, numeric[table.find(name)], levelled.get(name))
+        notes += assumed
     for name, members in one_hot.items():
         positions = {member: table.find(member) for member in members}
         cells[name] = {cube: columns.hot_column(table, positions, row) for cube, row in row_of.items()}
@@ -122,16 +133,33 @@ def _count(items: Sequence[object], noun: str) -> str:
     return f"{len(items)} {noun}{'' if len(items) == 1 else 's'}"
 
 
-def _cells(table: Table, column: int, row_of: Mapping[int, int]) -> dict[int, str]:
+def _cells(
+    table: Table, name: str, row_of: Mapping[int, int], numeric: bool | None, known: Sequence[str] | None
+) -> tuple[dict[int, str], list[str]]:
+    """Return each cube's cell, blank if it is missing, and notes on the marks that could be read either way."""
+    column, notes = table.find(name), []
     cells = {cube: table.rows[row][column] for cube, row in row_of.items()}
-    return {cube: "" if columns.is_empty(cell) else cell for cube, cell in cells.items()}
+    missing = columns.missing_marks(table, column, list(row_of.values()), numeric, known)
+    if known is None and (kept := sorted(set(filter(columns.is_mark, cells.values())) - missing)):
+        notes.append(f"In {name!r}, {some(kept)} was read as a class. If it means missing, leave those cells blank.")
+    if known is None and numeric is False and missing:
+        notes.append(
+            f"In {name!r}, {some(sorted(missing))} was read as missing, since the classes are numbered. "
+            "If it is a class, give it a number too."
+        )
+    return {cube: "" if cell in missing or columns.is_empty(cell) else cell for cube, cell in cells.items()}, notes
 
 
 def _unmatched(table: Table, column: int, ids: Sequence[str], row_of: Mapping[int, int]) -> list[str]:
     notes, used = [], set(row_of.values())
     if missing := [name for cube, name in enumerate(ids) if cube not in row_of]:
         notes.append(f"{_count(missing, 'cube')} left out, with no row in {table.path}: {some(missing)}.")
-    spare = [row[column] or f"line {table.lines[i]}" for i, row in enumerate(table.rows) if i not in used]
+    matched = {table.rows[row][column] for row in used}
+    spare = [
+        row[column] or f"line {table.lines[i]}"
+        for i, row in enumerate(table.rows)
+        if i not in used and not ((table.lines[i], column) in table.merged and row[column] in matched)
+    ]
     if spare:
         notes.append(f"{_count(spare, 'row')} of {table.path} left out, matching no cube: {some(spare)}.")
     return notes

@@ -54,6 +54,7 @@ def find_id_column(table: Table, ids: Sequence[str], taken: Collection[int]) -> 
         raise ValueError(
             f"No column of {table.path} holds the cubes' ids, which are their file names: {some(ids, 3)}."
             f"{example} Correct the ids, or name the `id_column` among {some(table.header, 40)}."
+            + "".join(f" {note}" for note in table.notes)
         )
     best = max(pool, key=counts.__getitem__)
     rivals = [c for c in pool if 2 * counts[c] > counts[best] and found[c] != found[best]]
@@ -63,8 +64,11 @@ def find_id_column(table: Table, ids: Sequence[str], taken: Collection[int]) -> 
     return best
 
 
-def match_rows(table: Table, column: int, ids: Sequence[str]) -> dict[int, int]:
-    """Return the row of each cube that has one, by the cube's position in `ids`."""
+def match_rows(table: Table, column: int, ids: Sequence[str], used: Collection[int]) -> dict[int, int]:
+    """Return the row of each cube that has one, by the cube's position in `ids`.
+
+    The rows under a merged id count as one if they agree in the `used` columns.
+    """
     rows: dict[int, int] = {}
     repeats = []
     for row, cubes in enumerate(_candidates(table, column, ids)):
@@ -73,6 +77,8 @@ def match_rows(table: Table, column: int, ids: Sequence[str]) -> dict[int, int]:
             names = [ids[cube] for cube in cubes]
             raise ValueError(f"{table.path}, line {line}: the id {cell!r} could mean any of {some(names)}.")
         if cubes and (first := rows.setdefault(cubes[0], row)) != row:
+            if (line, column) in table.merged and all(table.rows[row][c] in ("", table.rows[first][c]) for c in used):
+                continue
             repeats.append(f"{cell} (lines {table.lines[first]} and {line})")
     if repeats:
         raise ValueError(f"{table.path} has duplicate ids: {some(repeats)}. Keep one row for each cube.")

@@ -10,12 +10,14 @@ import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from . import sheets
 from .formats._common import FileError, reading
+from .sheets import Rows
 from .sizes import format_bytes
 
 MAX_TABLE_BYTES = 100 * 10**6
@@ -29,8 +31,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-
-Rows = list[tuple[int, list[str]]]  # each with its line number
 
 
 class StoredNumber(str):
@@ -47,6 +47,8 @@ class Table:
     lines: list[int]
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
+    merged: frozenset[tuple[int, int]] = frozenset()  # the line and column of each cell in a merge
+    hidden: frozenset[int] = frozenset()  # lines
 
     def find(self, name: str) -> int:
         """Return the position of a column, whatever the case and spacing of its name."""
@@ -92,7 +94,7 @@ def read_table(
         raise FileError(f"{path} is an old or password-protected Excel file. Save it as xlsx or CSV.")
     if raw.startswith(b"PK\x03\x04"):
         with reading(path):
-            return _table(path, _workbook_rows(path, raw, expect, sheet), expect)
+            return _workbook_table(path, raw, expect, sheet)
     text, notes = _decode(path, raw, encoding)
     delimiter, rows = _split(path, text)
     return _table(path, rows, expect, delimiter, notes)
@@ -170,7 +172,41 @@ def _check_quotes(path: Path, text: str, delimiter: str, first: int, last: int) 
         raise FileError(f"{path}, line {first}: a quotation mark is left open.") from None
 
 
-def _workbook_rows(path: Path, raw: bytes, expect: Sequence[str], sheet: str | None) -> Rows:
+def _workbook_table(path: Path, raw: bytes, expect: Sequence[str], sheet: str | None) -> Table:
+    page, rows = _chosen_sheet(path, raw, expect, sheet)
+    with page._get_source() as source:
+        xml = source.read()
+    # openpyxl's own record of this flag is true by default.
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        books = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+        stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name)) for name in books)
+    notes: tuple[str, ...] = ()
+    if lacking := sheets.uncomputed(xml, stale):
+        rows = [(line, ["" if (line, c) in lacking else cell for c, cell in enumerate(own)]) for line, own in rows]
+        rows = [row for row in rows if any(row[1])]
+        notes = (
+            f"{path} has formulas with no saved result, which were read as empty: {some(list(lacking.values()))}. "
+            "Open it in a spreadsheet program and save it again.",
+        )
+    merges = sheets.merges(xml)
+    # A title spread across its columns would pass for a header, so until that is found merges only fill down.
+    for merge, value, under in sheets.covered(rows[:_MAX_TITLE_ROWS], merges):
+        for _, cells in under:
+            cells += [""] * (merge.columns.start + 1 - len(cells))
+            cells[merge.columns.start] = value
+    table = _table(path, rows, expect, notes=notes)
+    merged = set()
+    for merge, value, under in sheets.covered(list(zip(table.lines, table.rows, strict=True)), merges):
+        # A value with its row to itself is a heading among the rows.
+        alone = sum(map(bool, under[0][1])) == 1 and len(merge.lines) == 1
+        for column in () if alone else range(merge.columns.start, min(merge.columns.stop, len(table.header))):
+            for line, cells in under:
+                cells[column] = value
+                merged.add((line, column))
+    return replace(table, merged=frozenset(merged), hidden=frozenset(sheets.hidden_lines(xml)))
+
+
+def _chosen_sheet(path: Path, raw: bytes, expect: Sequence[str], sheet: str | None) -> tuple[Any, Rows]:
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -187,12 +223,14 @@ def _workbook_rows(path: Path, raw: bytes, expect: Sequence[str], sheet: str | N
         ]
         if not chosen:
             raise FileError(f"{path} has no sheet {sheet!r}. It has {some(workbook.sheetnames, 40)}.")
-        sheets = {page.title: rows for page in chosen if (rows := _sheet_rows(page))}
-    hits = {name: max(_hits(c, expect) for _, c in rows[:_MAX_TITLE_ROWS]) for name, rows in sheets.items()}
-    best = [name for name in sheets if hits[name] == max(hits.values())]
+        filled = {page.title: rows for page in chosen if (rows := _sheet_rows(page))}
+    hits = {name: max(_hits(c, expect) for _, c in rows[:_MAX_TITLE_ROWS]) for name, rows in filled.items()}
+    best = [name for name in filled if hits[name] == max(hits.values())]
     if len(best) > 1:
         raise FileError(f"{path} has several sheets. Name one as `sheet`: {some(best, 40)}.")
-    return sheets[best[0]] if best else []
+    if not best:
+        raise FileError(f"{path} is empty.")
+    return workbook[best[0]], filled[best[0]]
 
 
 def _sheet_rows(sheet: Any) -> Rows:

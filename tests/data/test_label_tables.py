@@ -1,5 +1,8 @@
 import csv
+import io
 import json
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -157,3 +160,66 @@ def test_covariates_are_encoded_alike_when_predicting(read):
         read("id,site,age,plot\n7,d,9,2\n", [], covariates=levels)
     with pytest.raises(ValueError, match="both a target and a covariate"):
         read(table, covariates=["Y"])
+
+
+@pytest.mark.parametrize("mark", ["-", "NA", "?", "n/a", "null"])
+def test_a_mark_is_a_class_among_text_and_missing_among_numbers(read, mark):
+    table = f"id,y,n\n7,{mark},1\n42,+,{mark}\n100,++,2\n"
+    labels = read(table)
+    assert labels.targets["y"].tolist() == [mark, "+", "++"] and "read as a class" in labels.notes[0]
+    assert read(table, [], groups="y").groups.tolist() == [mark, "+", "++"]
+    assert read(table, [], covariates=["y"]).covariate_levels == {"y": sorted([mark, "+", "++"])}
+    assert read(table, ["n"]).targets["n"].tolist() == [1, 2]
+    numbered = read(table, ["n"], task="classification")
+    assert numbered.targets["n"].tolist() == [1, 2] and "read as missing" in numbered.notes[0]
+    assert read(table, [], covariates={"n": ["1", "2", mark]}).covariates.tolist() == [[0, 0], [0, 1], [1, 0]]
+    assert read(table, [], covariates={"y": ["+", "++"]}).ids == ["00042", "00100"]
+
+
+def test_none_nan_and_ids_that_look_missing(read):
+    table = "id,y\n7,None\n42,1\n100,2\n"
+    assert read(table).targets["y"].tolist() == [1, 2]
+    assert read(table, task="classification").targets["y"].tolist() == ["None", "1", "2"]
+    assert read("id,y\n7,NaN\n42,Nan\n100,Tak\n").targets["y"].tolist() == ["Nan", "Tak"]
+    assert read("id,y\nNA,1\n-,2\n", cubes=["-.npy", "NA.npy"]).targets["y"].tolist() == [2, 1]
+
+
+def workbook(path, rows, merges=(), hidden=(), edit=(b"", b"")):
+    """Merges go straight into the XML, since openpyxl would make an object for each of their cells."""
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for row in rows:
+        book.active.append(row)
+    for line in hidden:
+        book.active.row_dimensions[line].hidden = True
+    book.save(saved)
+    listed = "".join(f'<mergeCell ref="{merge}"/>' for merge in merges)
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(path / "t.xlsx", "w") as target:
+        for name in source.namelist():
+            xml = source.read(name).replace(b"</sheetData>", f"</sheetData><mergeCells>{listed}</mergeCells>".encode())
+            target.writestr(name, re.sub(*edit, xml))
+    return path / "t.xlsx"
+
+
+def test_merged_cells_label_all_their_rows(tmp_path):
+    rows = [["Trial 4"], ["id", "Measured", None, "plot"], [None, "y", "age"], [7, 1.234, 5, "a"], [42], [100, 2, 6]]
+    path = workbook(tmp_path, rows, ["A1:D1", "A2:A3", "B2:C2", "D2:D3", "B4:B5", "C4:C5", "D4:D1048576"])
+    labels = read_labels(path, CUBES, ["y"], groups="plot", covariates=["age"])
+    assert labels.targets["y"].tolist() == [1.234, 1.234, 2] and labels.groups.tolist() == ["a"] * 3
+    assert labels.covariates.tolist() == [[5], [5], [6]] and not labels.notes
+
+
+def test_rows_under_a_merged_id_must_agree(tmp_path):
+    path = workbook(tmp_path, [["id", "y", "z"], [7, 1, 3], [None, None, 4], [42, 2, 5]], ["A2:A3", "B2:B3"])
+    labels = read_labels(path, CUBES[:2], ["y"])
+    assert labels.targets["y"].tolist() == [1, 2] and not labels.notes
+    with pytest.raises(ValueError, match="duplicate ids"):
+        read_labels(path, CUBES, ["z"])
+
+
+@pytest.mark.parametrize(("saved", "values"), [(b"<v/>", [1, 3]), (b"<v>0</v>", [1, 3]), (b"<v>2</v>", [1, 2, 3])])
+def test_hidden_rows_and_formulas_with_no_result_are_reported(tmp_path, saved, values):
+    rows = [["id", "y"], [7, 1], [42, "=B2*2"], [100, 3]]
+    labels = read_labels(workbook(tmp_path, rows, hidden=[4], edit=(rb"<v ?/>|<v></v>", saved)), CUBES, ["y"])
+    notes = " ".join(labels.notes)
+    assert labels.targets["y"].tolist() == values
+    assert ("no saved result" in notes and "'B3'" in notes) == (len(values) == 2) and "1 hidden row" in notes
