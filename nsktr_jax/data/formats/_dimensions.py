@@ -75,7 +75,7 @@ class Grid:
             }
         order = (*range(self._first), *sorted(axes, key=lambda axis: rank.get(axis, 2)))
         flipped = tuple(axis for axis in axes if self._is_reversed(axis))
-        return Orientation(None if list(order) == sorted(order) else order, flipped)
+        return turn if (turn := Orientation(order, flipped)) else Orientation()
 
     def _only(self, *roles: str) -> int | None:
         axes = [axis for axis, role in enumerate(self.roles) if role in roles]

@@ -20,15 +20,16 @@ def open_file(path: Path, is_matlab: bool, links: bool) -> Container:
     import h5py
 
     file = _open(path)
+    entries: dict[str, Entry] = {}
 
     def close() -> None:
-        container.entries.clear()  # closing a file is slower while its data sets are open
+        entries.clear()  # closing a file is slower while its data sets are open
         file.close()
 
     def group_attributes(group: str) -> Attributes:
         return {} if is_matlab else _attributes(file[group] if group else file)
 
-    container = Container(path, {}, {}, cache(group_attributes), is_matlab, close)
+    container = Container(path, entries, {}, cache(group_attributes), is_matlab, close)
     skipped = ["#"]  # MATLAB keeps the contents of cells under "#refs#"
 
     def visit(stored_name: bytes, info: Any) -> None:
@@ -126,8 +127,8 @@ def _entry(path: Path, dataset: Any, reverse: bool, nested: bool) -> Entry:
     load = partial(_load, path, dataset, reverse)
     if reverse:
         return Entry(shape, dtype, load, on_disk, partial(_attributes, dataset), nested=nested)
-    attributes, dimensions, fill = (partial(reader, dataset) for reader in (_attributes, _dimensions, _fill))
-    return Entry(shape, dtype, load, on_disk, attributes, dimensions, fill, nested)
+    attributes, dimensions = partial(_attributes, dataset), partial(_dimensions, dataset)
+    return Entry(shape, dtype, load, on_disk, attributes, dimensions, partial(_fill, dataset), nested)
 
 
 def _refers(dataset: Any) -> bool:
@@ -138,26 +139,15 @@ def _refers(dataset: Any) -> bool:
 
 def _add_cells(container: Container, name: str, dataset: Any) -> None:
     """Add what a cell array holds, or a field of a struct array, which is stored like one."""
-    path, file = container.path, dataset.file
-    if name.count("/") > 30:
-        raise FileError(f"In {path}, cells are nested without end.")
+    path, file, shown = container.path, dataset.file, container.shown(name)
     references = _load(path, dataset, True).ravel("F")
     cells = [file[reference] for reference in references[:_MOST_CELLS]]
 
     def load_text() -> np.ndarray:
         items = [file[reference] for reference in references]
         if any(_text(item, "MATLAB_class") != "char" for item in items):
-            raise FileError(f"In {path}, {container.shown(name)} is a cell array of something other than text.")
+            raise FileError(f"In {path}, {shown} is a cell array of something other than text.")
         return np.array(["" if _has(item, "MATLAB_empty") else "".join(_load_text(path, item)) for item in items])
-
-    def add(inner: str, item: Any) -> None:
-        if hasattr(item, "shape"):
-            _add(container, inner, item, nested=True)
-        elif _has(item, "MATLAB_sparse") or inner.count("/") > 30:
-            container.unreadable[inner] = "a sparse matrix"
-        else:
-            for field in item:
-                add(f"{inner}/{field}", item[field])
 
     if all(_text(cell, "MATLAB_class") == "char" for cell in cells):
         container.entries[name] = Entry(references.shape, np.dtype(str), load_text)
@@ -167,7 +157,17 @@ def _add_cells(container: Container, name: str, dataset: Any) -> None:
         struct, _, field = name.rpartition("/")
         for number, cell in enumerate(cells, 1):
             inner = f"{name}/{number}" if _has(dataset, "MATLAB_class") else f"{struct}/{number}/{field}"
-            add(name if len(cells) == 1 else inner, cell)
+            _add_element(container, name if len(cells) == 1 else inner, cell)
+
+
+def _add_element(container: Container, name: str, item: Any) -> None:
+    if hasattr(item, "shape"):
+        _add(container, name, item, nested=True)
+    elif _has(item, "MATLAB_sparse"):
+        container.unreadable[name] = "a sparse matrix"
+    else:
+        for field in item:
+            _add_element(container, f"{name}/{field}", item[field])
 
 
 def _dimensions(dataset: Any) -> tuple[Dimension, ...]:
