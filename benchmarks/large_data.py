@@ -18,6 +18,7 @@ import numpy as np
 
 import nsktr_jax as nk
 from harness import error, label, print_table, run_parts, seconds, stepped_model, warm_seconds
+from nsktr_jax.data.packed import Packed
 
 HYPERLEAF = 1590, 48, 352, 204
 
@@ -77,16 +78,14 @@ def streaming() -> None:
     with tempfile.TemporaryDirectory() as folder:
         y, _ = write_cubes(path := Path(folder) / "cubes.npy", shape)
         mapped, penalty = np.load(path, mmap_mode="r"), nk.Penalty(ridge=1e3, smooth=1e4)
-        models, times = [nk.KruskalRegressor(2, penalty, max_sweeps=8, tol=0) for _ in range(2)], []
-        for model, X in zip(models, (jax.device_put(np.asarray(mapped, "f4")), mapped), strict=True):
+        packed = Packed(mapped, np.full(1, 0.5, "f4"), np.full(1, -1, "f4"))
+        inputs = jax.device_put(np.asarray(mapped, "f4")), mapped, packed
+        models, times = [nk.KruskalRegressor(2, penalty, max_sweeps=8, tol=0) for _ in inputs], []
+        for model, X in zip(models, inputs, strict=True):
             times.append(warm_seconds(lambda model=model, X=X: model.fit(X, y), 1)[0])
-    row = (
-        label(shape),
-        *times,
-        times[1] / times[0],
-        f"{error(models[1].predict(mapped[:50]), models[0].predict(mapped[:50])):.0e}",
-    )
-    print_table(["X, for 28 sweeps", "in memory, s", "streamed, s", "ratio", "difference in predictions"], [row])
+    difference = f"{error(models[1].predict(mapped[:50]), models[0].predict(mapped[:50])):.0e}"
+    header = ["X, for 28 sweeps", "in memory, s", "streamed, s", "streamed with a scale and offset, s"]
+    print_table([*header, "difference in predictions"], [(label(shape), *times, difference)])
 
 
 def exchanged_bytes() -> int:

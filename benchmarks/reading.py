@@ -23,8 +23,7 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from nsktr_jax.data.cubes import read_cube
-from nsktr_jax.data.folder import learn_preparation, list_cubes, load_cubes
+from nsktr_jax import Preparation, open_cube, read_cube, read_dataset
 
 SHAPE = (48, 352, 204)  # one HyperLeaf2024 cube
 FOLDER_CUBES = 60
@@ -92,11 +91,11 @@ def median_seconds(readers: list[Callable[[Path], Any]], path: Path) -> list[flo
 
 def report_times(folder: Path) -> None:
     cube = make_cube()
-    print("| format | library | library, ms | `read_cube`, ms | ratio |\n|---|---|--:|--:|--:|")
+    print("| format | library | library, ms | `read_cube` / library | `open_cube` / library |\n|---|---|--:|--:|--:|")
     for label, name, library, reader in write_files(folder, cube):
         np.testing.assert_array_equal(read_cube(folder / name), cube)
-        theirs, ours = median_seconds([reader, read_cube], folder / name)
-        print(f"| {label} | {library} | {1e3 * theirs:.2f} | {1e3 * ours:.2f} | {ours / theirs:.2f} |")
+        theirs, stored, opened = median_seconds([reader, read_cube, open_cube], folder / name)
+        print(f"| {label} | {library} | {1e3 * theirs:.2f} | {stored / theirs:.2f} | {opened / theirs:.2f} |")
 
 
 def write_folder(folder: Path) -> None:
@@ -109,11 +108,12 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def load_folder(folder: Path, memory: int | None) -> tuple[int, int]:
-    """Return the array's size and the growth of this process's peak resident memory."""
-    before, paths = peak_bytes(), list_cubes(folder)
-    samples = load_cubes(paths, learn_preparation(paths), memory=memory, cache_dir=folder / "cache")
-    return samples.nbytes, peak_bytes() - before
+def load_folder(folder: Path, memory: int | None) -> tuple[int, int, float]:
+    """Return the array's size, the growth of this process's peak resident memory, and the seconds taken."""
+    os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
+    before, start = peak_bytes(), time.perf_counter()
+    samples = Preparation(memory=memory).fit_transform(read_dataset(folder, lazy=True).X)
+    return samples.nbytes, peak_bytes() - before, time.perf_counter() - start
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -123,10 +123,12 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def report_memory(folder: Path) -> None:
     in_new_process(write_folder, folder)
-    print(f"| loading {FOLDER_CUBES} TIFF cubes | array, MB | peak added, MB | ratio |\n|---|--:|--:|--:|")
+    print(
+        f"| loading {FOLDER_CUBES} TIFF cubes | array, MB | peak added, MB | ratio | seconds |\n|---|--:|--:|--:|--:|"
+    )
     for label, memory in (("into memory", None), ("into the cache", 10**8)):
-        size, peak = in_new_process(load_folder, folder, memory)
-        print(f"| {label} | {size / 1e6:.0f} | {peak / 1e6:.0f} | {peak / size:.2f} |")
+        size, peak, taken = in_new_process(load_folder, folder, memory)
+        print(f"| {label} | {size / 1e6:.0f} | {peak / 1e6:.0f} | {peak / size:.2f} | {taken:.2f} |")
 
 
 def main() -> None:

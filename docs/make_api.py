@@ -11,9 +11,10 @@ PAGE = Path(__file__).with_name("api.md")
 METHODS = {
     "KruskalRegressor": ("fit", "predict", "score"),
     "KruskalClassifier": ("predict", "predict_proba", "decision_function", "score"),
+    "Preparation": ("fit", "transform"),
     "UnrolledSolver": ("train",),
 }
-RESULTS = {"fit", "solve_block", "bootstrap", "tune_by_gradient"}
+RESULTS = {"fit", "solve_block", "bootstrap", "tune_by_gradient", "open_cube", "read_dataset"}
 
 
 def signature(own: Any) -> str:

@@ -5,11 +5,13 @@ The public API is the names below, and the module `nsktr_jax.plots`. Everything 
 
 from importlib.metadata import version as _version
 
-from .data.cubes import read_cube
+from .data.cubes import open_cube, read_cube
+from .data.dataset import read_dataset
 from .data.synthetic import make_signal
 from .estimators.bootstrap import bootstrap
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
 from .estimators.persistence import load, save
+from .estimators.preparation import Preparation
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.samples import shard_samples
 from .solve.fitting import fit
@@ -27,6 +29,7 @@ __all__ = [
     "KruskalClassifier",
     "KruskalRegressor",
     "Penalty",
+    "Preparation",
     "Tucker",
     "TuckerClassifier",
     "TuckerRegressor",
@@ -36,8 +39,10 @@ __all__ = [
     "load",
     "make_signal",
     "monte_carlo",
+    "open_cube",
     "penalty_path",
     "read_cube",
+    "read_dataset",
     "save",
     "shard_samples",
     "simulate",

@@ -62,7 +62,9 @@ def _output(estimator: Any, output: int) -> int:
 def _scale(estimator: Any, mode: int, wavelengths: ArrayLike | None) -> tuple[np.ndarray, str]:
     """The position of each index of a mode, and what to call it."""
     shape = estimator.models_[0].shape
-    wavelengths = estimator.metadata_.get("wavelengths") if wavelengths is None else wavelengths
+    if wavelengths is None:
+        prepared = getattr(getattr(estimator, "preparation_", None), "wavelengths_", None)
+        wavelengths = estimator.metadata_.get("wavelengths", prepared)
     if wavelengths is None or mode < len(shape) - 1:
         return np.arange(shape[mode]), f"index along axis {mode}"
     if np.shape(wavelengths) != shape[-1:]:

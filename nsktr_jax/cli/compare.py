@@ -9,15 +9,17 @@ import click
 import numpy as np
 from sklearn.base import clone
 
+from ..data.dataset import Dataset
+from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.inputs import MAX_AUTO_RANK, ranks_up_to
-from ..estimators.samples import DEFAULT_MEMORY
+from ..estimators.progress import counting_bar
 from . import options
 from .compilation import keep_compiled_programs
-from .console import note, one_line, progress
+from .console import note, one_line
 from .outputs import check_output, write_csv
 from .record import shape_text
 from .scores import Score, score
-from .sources import Columns, LabelTable, Source, Steps, labelled_source, take
+from .sources import labelled_data, preparation_of
 from .tasks import CLASSIFICATION, ESTIMATORS, target_and_task
 
 # Each method's model, and how its estimator differs from the default.
@@ -94,21 +96,20 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
     Example:
       nsktr compare images/ --labels train.csv --target GrainWeight --target Fertilizer --resample 0.25
     """
-    table, columns, steps = take(LabelTable, given), take(Columns, given), take(Steps, given)
-    source = labelled_source(data, table, columns, steps.variable, given["task"])
+    source = labelled_data(data, given, given["task"])
     check_output(out, source.files)
     targets = {
-        name: target_and_task(source, name, CLASSIFICATION if name in dict(columns.one_hot) else given["task"])
+        name: target_and_task(source, name, CLASSIFICATION if name in dict(given["one_hot"]) else given["task"])
         for name in source.targets
     }
     if set(methods) == {"TQtR"} and all(task == CLASSIFICATION for _, task in targets.values()):
         raise ValueError("TQtR is for regression only, and every target here is a class.")
     split = split_rows(np.arange(len(source.ids)) if source.groups is None else source.groups, given["seed"])
-    preparation = source.preparation(steps, split.train)
-    nonneg = options.nonneg_per_mode(given["nonneg"], given["nonneg_modes"], len(preparation.shape))
+    preparation = preparation_of(given).fit(source.X[split.train])
+    nonneg = options.nonneg_per_mode(given["nonneg"], given["nonneg_modes"], len(preparation.output_shape_))
     # The estimators are never handed the test samples.
     seen, test = (
-        _Part(source.samples(preparation, given["memory"], rows), rows, *_in_rows(source, rows))
+        _Part(preparation.transform(source.X[rows]), rows, *_in_rows(source, rows))
         for rows in (np.union1d(split.train, split.validation), split.test)
     )
     shared = {
@@ -122,7 +123,7 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
     click.echo(sizes + (", in whole groups." if source.groups is not None else "."))
     click.echo("Test scores are of models refitted on training and validation samples.")
     click.echo("Seconds are to tune and fit the chosen rank once compiled; the total is of the whole search.\n")
-    widths = (max(map(len, [*targets, "target"])), 13, 3 * len(preparation.shape), 8, 10, 10, 7, 0)
+    widths = (max(map(len, [*targets, "target"])), 13, 3 * len(preparation.output_shape_), 8, 10, 10, 7, 0)
     _print_row(_HEADER, widths)
     lines: list[tuple] = []
     for name, (y, task) in targets.items():
@@ -131,7 +132,7 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
             if task == CLASSIFICATION and "loss" in parameters:
                 continue
             parameters = parameters | shared | {"nonneg": nonneg if method == "NS-KTR" else False}
-            ranks = ranks_up_to(max_rank, preparation.output_shape, tucker=model == "tucker")
+            ranks = ranks_up_to(max_rank, preparation.output_shape_, tucker=model == "tucker")
             candidates = [ESTIMATORS[model, task](rank=rank, **parameters) for rank in ranks]
             started = time.perf_counter()
             best, validated = _best(candidates, f"{method} on {name}", seen, y[seen.rows])
@@ -150,7 +151,7 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
         write_csv(out, _HEADER, lines)
 
 
-def _in_rows(source: Source, rows: np.ndarray) -> list[np.ndarray | None]:
+def _in_rows(source: Dataset, rows: np.ndarray) -> list[np.ndarray | None]:
     return [None if own is None else own[rows] for own in (source.groups, source.sample_weight, source.covariates)]
 
 
@@ -159,10 +160,10 @@ def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tupl
     [(train, validation)] = candidates[0].cv
     weights = None if seen.weights is None else seen.weights[validation]
     results = []
-    with progress(f"{label}, rank") as bar:
+    with counting_bar(one_line(f"{label}, rank")) as bar:
         for estimator in candidates:
             with warnings.catch_warnings(record=True) as caught:
-                estimator.fit(seen.X, y, seen.groups, seen.weights, seen.covariates)
+                estimator.fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
             # A constant target leaves nothing to tune, and so no held-out predictions.
             eta = estimator.cv_decision_
             predicted = estimator.predict(seen.X, seen.covariates) if eta is None else estimator._from_decision(eta)
@@ -180,7 +181,7 @@ def _seconds_once_compiled(estimator: Any, seen: _Part, y: np.ndarray) -> float:
     """Time the fit again. Methods share compiled code, so whichever ran first has paid for the others."""
     with warnings.catch_warnings(action="ignore"):
         started = time.perf_counter()
-        clone(estimator).fit(seen.X, y, seen.groups, seen.weights, seen.covariates)
+        clone(estimator).fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
     return round(time.perf_counter() - started, 2)
 
 

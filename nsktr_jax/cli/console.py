@@ -4,17 +4,19 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import click
 from tqdm import tqdm
 
+from ..data.dataset import Note
+
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
-_ARGUMENT = re.compile(r"`(bands|decimal|encoding|fill|id_column|memory|resample|sheet|size|variable)`")
+_ARGUMENT = re.compile(r"`(bands|decimal|encoding|fill|id_column|labels|memory|resample|sheet|size|target|variable)`")
 _PHRASES = {
     "Raise max_sweeps": "Raise --max-sweeps",
     "raise tol,": "raise --tol,",
@@ -48,21 +50,8 @@ def show(facts: Iterable[tuple[str, str]]) -> None:
         click.echo(one_line(f"{name:<10}{value}"))
 
 
-@contextmanager
-def progress(label: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of (done, total) that draws a bar, once the work has taken a moment."""
-    layout = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc} {n_fmt}/{total_fmt}"
-    with tqdm(desc=one_line(label), bar_format=layout, total=1, delay=0.5, mininterval=0.3) as bar:
-
-        def advance(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        yield advance
-
-
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(f"Warning: {message}")
+    note(message if isinstance(message, Note) else f"Warning: {message}")
 
 
 def _explained(error: Exception) -> str:

@@ -8,8 +8,9 @@ from typing import Any
 import click
 import numpy as np
 
+from ..data.dataset import Dataset
+from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.persistence import save
-from ..estimators.samples import DEFAULT_MEMORY
 from ..tune.folds import DEFAULT_FOLDS
 from . import options
 from .compilation import keep_compiled_programs
@@ -17,7 +18,7 @@ from .console import note, show
 from .outputs import check_output
 from .record import Record, model_text, output_facts, shape_text
 from .scores import held_out, score
-from .sources import Columns, Cubes, LabelTable, Source, Steps, labelled_source, take
+from .sources import is_folder, labelled_data, preparation_of
 from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 
 
@@ -74,8 +75,8 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 def fit(data: Path, out: Path | None, **given: Any) -> None:
     """Tune and fit a model, and print its cross-validated score.
 
-    DATA is a folder with a file for each cube, or a .npz, .mat, HDF5 or Zarr data set with the arrays
-    X and y, and optionally groups, covariates and sample_weight.
+    DATA is a folder with a file for each cube, or a .npz, .mat, HDF5, netCDF or Zarr data set with the
+    arrays X and y, and optionally groups, covariates and sample_weight.
 
     \b
     Examples:
@@ -83,36 +84,35 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
       nsktr fit images/ --labels train.csv --target Fertilizer --resample 0.25 --out model.npz
       nsktr fit images/ --labels train.csv --one-hot Cultivar=Heerup,Kvium,Sheriff --out model.npz
     """
-    table, columns, steps = take(LabelTable, given), take(Columns, given), take(Steps, given)
     _check_agreement(given)
     task = _stated_task(given)
-    source = labelled_source(data, table, columns, steps.variable, task)
+    source = labelled_data(data, given, task)
     check_output(out, source.files)
     if out is None:
         note("There is no --out, so the model will be scored but not saved.")
     y, task = _responses(source, task)
     started = time.perf_counter()
-    preparation = source.preparation(steps)
-    if isinstance(source, Cubes):
+    preparation = preparation_of(given).fit(source.X)
+    if is_folder(source):
         given["memory"] = given["memory"] or DEFAULT_MEMORY
-    estimator = _estimator(given, task, len(preparation.shape))
-    X = source.samples(preparation, given["memory"])
+    estimator = _estimator(given, task, len(preparation.output_shape_))
+    X = preparation.transform(source.X)
     keep_compiled_programs()
-    estimator.fit(X, y, source.groups, source.sample_weight, source.covariates)
+    estimator.fit(X, y, groups=source.groups, sample_weight=source.sample_weight, covariates=source.covariates)
+    estimator.preparation_ = preparation
 
     record = Record(
-        preparation,
         list(source.targets),
-        from_folder=isinstance(source, Cubes),
-        one_hot=dict(columns.one_hot),
+        from_folder=is_folder(source),
+        one_hot=dict(given["one_hot"]),
         covariate_names=source.covariate_names,
         covariate_levels=source.covariate_levels,
         observed=y,
         seconds=time.perf_counter() - started,
-        settings=_settings(data, table, columns, task),
+        settings=_settings(data, given, task),
     )
     _add_scores(record, estimator, source)
-    estimator.metadata_ = record.to_metadata()
+    estimator.metadata_ = record.to_metadata(preparation)
     if out is not None:
         save(estimator, out)
     show(_summary(estimator, record))
@@ -150,7 +150,7 @@ def _stated_task(given: dict[str, Any]) -> str | None:
     return next(iter(flags), None)
 
 
-def _responses(source: Source, task: str | None) -> tuple[np.ndarray, str]:
+def _responses(source: Dataset, task: str | None) -> tuple[np.ndarray, str]:
     """y, (N,) or (N, K), and the task."""
     names = list(source.targets)
     if len(names) == 1:
@@ -181,13 +181,13 @@ def _estimator(given: dict[str, Any], task: str, modes: int) -> Any:
     )
 
 
-def _settings(data: Path, table: LabelTable, columns: Columns, task: str) -> dict[str, str]:
+def _settings(data: Path, given: dict[str, Any], task: str) -> dict[str, str]:
     """What the estimator's parameters and the preparation do not tell. A model does not give away paths."""
-    named = {"data": data.resolve().name, "labels": table.labels and table.labels.name}
-    return {name: str(own) for name, own in (named | {"task": task, "groups": columns.groups}).items() if own}
+    named = {"data": data.resolve().name, "labels": given["labels"] and given["labels"].name}
+    return {name: str(own) for name, own in (named | {"task": task, "groups": given["groups"]}).items() if own}
 
 
-def _add_scores(record: Record, estimator: Any, source: Source) -> None:
+def _add_scores(record: Record, estimator: Any, source: Dataset) -> None:
     if estimator.cv_decision_ is None:
         return
     assert record.observed is not None
@@ -207,7 +207,7 @@ def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     covariates = f", with {', '.join(record.covariate_names)}" * bool(record.covariate_names)
     yield (
         "Data",
-        f"{len(record.observed)} samples of {shape_text(record.preparation.output_shape)}{covariates}",
+        f"{len(record.observed)} samples of {shape_text(estimator.models_[0].shape)}{covariates}",
     )
     yield "Model", model_text(estimator)
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):

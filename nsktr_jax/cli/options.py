@@ -88,7 +88,6 @@ def _columns(*names: str, help: str) -> Callable:
     return click.option(*names, multiple=True, metavar="COLUMN", help=help)
 
 
-# These fill the fields of `sources.LabelTable`.
 table = _together(
     click.option("--labels", type=FILE, help="A CSV, TSV or xlsx table with a row for each cube."),
     click.option("--id-column", metavar="COLUMN", help="The table's column of file names, if unclear."),
@@ -96,7 +95,6 @@ table = _together(
     click.option("--encoding", metavar="NAME", help="The table's encoding, such as cp1251, if unclear."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if unclear."),
 )
-# These fill the fields of `sources.Columns`.
 columns = _together(
     _columns("--target", "targets", help="The column to predict. Repeat it for several."),
     click.option(
@@ -114,7 +112,6 @@ task = click.option(
     "--task", type=click.Choice(["regression", "classification"]), help="By default, judged from the target."
 )
 variable = click.option("--variable", metavar="NAME", help="The array to read from files that hold several.")
-# These, with `variable`, fill the fields of `sources.Steps`.
 steps = _together(
     click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120 or 450-900nm."),
     click.option("--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values."),

@@ -15,8 +15,7 @@ from matplotlib.figure import Figure
 from sklearn.base import is_classifier
 
 from .. import plots
-from ..data.prepare import Preparation
-from .console import progress
+from ..estimators.progress import counting_bar
 from .record import Record, model_text, output_facts, penalty_text, shape_text
 from .scores import held_out
 
@@ -135,8 +134,12 @@ def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
     yield _figures(_drawings(estimator, output))
 
 
-def _preparation(steps: Preparation) -> Iterator[tuple[str, object]]:
-    yield "stored shape", shape_text(steps.shape)
+def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
+    if getattr(estimator, "preparation_", None) is None:
+        return
+    steps = estimator.preparation_.recipe_
+    yield "cube shape", shape_text(steps.layout.shape)
+    yield "values", "as stored" if steps.stored else steps.layout.unit or "physical"
     if steps.bands is not None:
         runs = np.split(np.array(steps.bands) + 1, np.flatnonzero(np.diff(steps.bands) != 1) + 1)
         yield "bands", ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
@@ -164,9 +167,9 @@ def render(estimator: Any, title: str) -> str:
     record, outputs = Record.of(estimator), len(estimator.models_)
     parts = [_HEAD, _element("title", title), _element("h1", title), _facts(_overview(estimator, record))]
     parts += _scores(estimator, record)
-    with progress("drawing") as bar:
+    with counting_bar("drawing") as bar:
         for output in range(outputs):
             parts += _output(estimator, record, output)
             bar(output + 1, outputs)
-    settings = (*record.settings.items(), *_preparation(record.preparation), *_parameters(estimator))
+    settings = (*record.settings.items(), *_preparation(estimator), *_parameters(estimator))
     return "\n".join([*parts, _element("h2", "Settings"), _facts(settings), "</html>\n"])

@@ -1,6 +1,5 @@
 """`nsktr predict`."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,15 +7,18 @@ import click
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.arrays import is_dataset, open_dataset
-from ..data.cubes import cube_id, format_of, read_with_metadata
+from ..data.arrays import is_dataset
+from ..data.cubes import describe_cube
+from ..data.dataset import Dataset, read_dataset
+from ..estimators.new_samples import recipe_for
 from ..estimators.persistence import load
+from ..estimators.preparation import Preparation
 from . import options
 from .console import note
 from .outputs import check_output, write_csv
 from .record import Record
 from .scores import label_texts, score
-from .sources import Cubes, LabelTable, Source, Stored, cubes_in, from_dataset, from_labels, parts_of, take
+from .sources import TABLE_OPTIONS, is_folder
 from .tasks import CLASSIFICATION, REGRESSION
 
 
@@ -40,14 +42,16 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
       nsktr predict model.npz images/ --out predictions.csv
       nsktr predict model.npz data.npz --probabilities
     """
-    table, out = take(LabelTable, given), None if out == Path("-") else out
+    out = None if out == Path("-") else out
     estimator = load(model)
     if probabilities and not is_classifier(estimator):
         raise ValueError(f"--probabilities needs a classifier, but {model} predicts numbers.")
-    record = Record.of(estimator)
-    source, variable = _source(data, record, table, variable)
-    check_output(out, [model, *source.files])
-    X = source.samples(replace(record.preparation, variable=variable), given["memory"])
+    record, table = Record.of(estimator), {name: given[name] for name in TABLE_OPTIONS}
+    source = _source(data, estimator, record, table, variable)
+    check_output(out, [model, table["labels"], *source.files])
+    reader = Preparation(memory=given["memory"], verbose=True).following(recipe_for(estimator, source.X))
+    X = reader.transform(source.X)
+    estimator.preparation_ = None  # it has been applied, once for all that follows
     predicted = estimator.predict(X, source.covariates)
     if is_classifier(estimator):
         header, columns = ["prediction"], [label_texts(predicted).tolist()]
@@ -64,29 +68,32 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
         note(f"The predictions were not scored. {error}")
 
 
-def _source(data: Path, record: Record, table: LabelTable, variable: str | None) -> tuple[Source, str | None]:
-    """The samples, and the name of their array. The training data's name holds for data of its kind."""
-    of_cubes = variable or (record.preparation.variable if record.from_folder else None)
-    of_dataset = variable or (None if record.from_folder else record.preparation.variable)
+def _source(data: Path, estimator: Any, record: Record, table: dict[str, Any], variable: str | None) -> Dataset:
+    """The samples, not yet read. The name of the training data's array holds for data of its kind."""
+    recipe = getattr(getattr(estimator, "preparation_", None), "recipe_", None)
+    sample = estimator.models_[0].shape if recipe is None else recipe.layout.shape[: -1 if recipe.matrices else None]
+    trained_on = recipe and recipe.variable
+    of_cubes = variable or (trained_on if record.from_folder else None)
+    of_dataset = variable or (None if record.from_folder else trained_on)
     if not is_dataset(data):
-        return _cubes(cubes_in(data), record, table), of_cubes
-    if (stored := _dataset(data, record, of_dataset, of_cubes)) is None:
-        return _cubes([data], record, table), of_cubes
-    if table.labels is not None:
+        return _cubes(data, record, table, of_cubes)
+    if (stored := _dataset(data, sample, record, of_dataset, of_cubes)) is None:
+        return _cubes([data], record, table, of_cubes)
+    if table["labels"] is not None:
         raise ValueError(f"--labels goes with cubes. A data set such as {data} holds its own y and covariates.")
-    return stored, of_dataset
+    return stored
 
 
-def _dataset(path: Path, record: Record, variable: str | None, of_cubes: str | None) -> Stored | None:
-    """The file as a data set, or None if it is one cube. NumPy, MATLAB and HDF5 files can be either."""
-    if path.is_file() and format_of(path) in ("tiff", "pair", "nifti"):
-        return None
-    modes = len(record.preparation.shape)
+def _dataset(
+    path: Path, sample: tuple[int, ...], record: Record, variable: str | None, of_cubes: str | None
+) -> Dataset | None:
+    """The file as a data set, or None if it is one cube. Files of named arrays can be either."""
+    modes = len(sample)
     try:
-        dataset = open_dataset(path, variable)
+        dataset = read_dataset(path, variable=variable, lazy=True)
     except ValueError as error:
         try:
-            shape = read_with_metadata(path, of_cubes).values.shape
+            shape = describe_cube(path, of_cubes).shape
         except (ValueError, OSError):
             if record.from_folder and path.is_file():
                 return None
@@ -94,28 +101,30 @@ def _dataset(path: Path, record: Record, variable: str | None, of_cubes: str | N
         if len(shape) == modes or shape[modes:] == (1,):
             return None
         raise
-    is_one_cube = path.is_file() and dataset.y is None and len(dataset.X.shape) <= modes
-    return None if is_one_cube else from_dataset(dataset, path)
+    if is_folder(dataset) or not path.is_file() or dataset.targets:
+        return None if is_folder(dataset) else dataset
+    return None if len(dataset.X.shape) <= modes or dataset.X.shape == (*sample, 1) else dataset
 
 
-def _cubes(paths: list[Path], record: Record, table: LabelTable) -> Cubes:
-    files = parts_of(paths) + ([table.labels] if table.labels else [])
+def _cubes(path: Path | list[Path], record: Record, table: dict[str, Any], variable: str | None) -> Dataset:
     if not record.covariate_names:
-        return Cubes(paths=paths, ids=[cube_id(path) for path in paths], files=files)
+        return read_dataset(path, variable=variable, lazy=True)
     if not record.covariate_levels:
         raise ValueError("The model's covariates came as an array, so give a data set with X and covariates.")
-    if table.labels is None:
+    if table["labels"] is None:
         raise ValueError(f"The model also needs {', '.join(record.covariate_levels)}. Give them in --labels.")
-    return from_labels(table.read(paths, covariates=record.covariate_levels), files)
+    return read_dataset(path, covariates=record.covariate_levels, variable=variable, lazy=True, **table)
 
 
-def _report_scores(estimator: Any, record: Record, source: Source, table: LabelTable, predicted: np.ndarray) -> None:
+def _report_scores(
+    estimator: Any, record: Record, source: Dataset, table: dict[str, Any], predicted: np.ndarray
+) -> None:
     rows, targets = np.arange(len(predicted)), source.targets
-    if isinstance(source, Cubes) and table.labels is not None:
+    if is_folder(source) and table["labels"] is not None:
         names = [name for name in record.targets if name not in record.one_hot]
         task = CLASSIFICATION if is_classifier(estimator) else REGRESSION
-        labels = table.read(source.paths, names, one_hot=record.one_hot, task=task)
-        rows, targets = np.flatnonzero(np.isin(source.ids, labels.ids)), labels.targets
+        labelled = read_dataset(source.X.paths, target=names, one_hot=record.one_hot, task=task, lazy=True, **table)
+        rows, targets = np.flatnonzero(np.isin(source.ids, labelled.ids)), labelled.targets
     if not targets:
         return
     if len(targets) != len(record.targets):

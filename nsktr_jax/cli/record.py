@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.prepare import Preparation
+from ..data.dataset import covariate_names, target_names
+from ..estimators.preparation import Preparation
 from ..solve.penalty import TERM_NAMES, Penalty
 from ..tensor.models import rank_of
 from .scores import Score, label_texts
@@ -14,20 +15,10 @@ from .scores import Score, label_texts
 _MARK = {"written_by": "nsktr fit"}
 
 
-def target_names(count: int) -> list[str]:
-    """Names for targets that came as an array."""
-    return ["y"] if count == 1 else [f"y{k}" for k in range(count)]
-
-
-def covariate_names(count: int) -> list[str]:
-    return [f"covariate {k}" for k in range(count)]
-
-
 @dataclass(eq=False)
 class Record:
-    """A model that was saved from Python has only a preparation that does nothing, and made-up names."""
+    """A model that was saved from Python has only made-up names."""
 
-    preparation: Preparation
     targets: list[str]
     from_folder: bool = False
     one_hot: dict[str, list[str]] = field(default_factory=dict)
@@ -39,10 +30,13 @@ class Record:
     seconds: float | None = None
     settings: dict[str, str] = field(default_factory=dict)
 
-    def to_metadata(self) -> dict[str, Any]:
+    def to_metadata(self, preparation: Preparation) -> dict[str, Any]:
+        recipe = preparation.recipe_
+        wavelengths = recipe.layout.wavelengths
+        # The first two are for the user to read. The estimator has a preparation of its own.
         plain = {
-            "preparation": self.preparation.to_dict(),
-            "wavelengths": self.preparation.output_wavelengths,
+            "preparation": recipe.to_dict() | {"wavelengths": None if wavelengths is None else wavelengths.tolist()},
+            "wavelengths": preparation.wavelengths_,
             "scores": [own._asdict() for own in self.scores],
         }
         return _MARK | vars(self) | plain
@@ -52,14 +46,9 @@ class Record:
         metadata, models = estimator.metadata_, estimator.models_
         if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == _MARK["written_by"]):
             count = 1 if is_classifier(estimator) else len(models)
-            return cls(
-                Preparation(models[0].shape),
-                target_names(count),
-                covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]),
-            )
+            return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
             stored = {own.name: metadata[own.name] for own in fields(cls)}
-            stored["preparation"] = Preparation.from_dict(stored["preparation"])
             stored["scores"] = [Score(**own) for own in stored["scores"]]
         except (KeyError, TypeError) as error:
             raise ValueError(f"The model's metadata is not as nsktr fit wrote it: {error!r}.") from None

@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from ..data.dataset import Dataset
 from ..estimators.classifiers import KruskalClassifier, TuckerClassifier
 from ..estimators.regressors import KruskalRegressor, TuckerRegressor
 from .console import note
-from .sources import Cubes, Source
+from .sources import is_folder
 
 REGRESSION, CLASSIFICATION = "regression", "classification"
 ESTIMATORS: dict[tuple[str, str], Any] = {
@@ -35,7 +36,7 @@ def guess_task(y: np.ndarray) -> tuple[str, str]:
     return REGRESSION, f"{len(values)} different numbers" if len(values) > 1 else "one value"
 
 
-def target_and_task(source: Source, name: str, task: str | None) -> tuple[np.ndarray, str]:
+def target_and_task(source: Dataset, name: str, task: str | None) -> tuple[np.ndarray, str]:
     """One target's values and its task, which is announced if it had to be guessed."""
     y = source.targets[name]
     if y.dtype.kind == "f" and not np.isfinite(y).all():
@@ -43,7 +44,7 @@ def target_and_task(source: Source, name: str, task: str | None) -> tuple[np.nda
     if task == REGRESSION and y.dtype.kind == "U":
         raise ValueError(f"Regression needs numbers, but {name} holds text, such as {str(y[0])!r}.")
     # A table has no types, so its whole numbers count as integers.
-    if isinstance(source, Cubes) and y.dtype.kind == "f" and (y == y.round()).all() and abs(y).max() < 2**53:
+    if is_folder(source) and y.dtype.kind == "f" and (y == y.round()).all() and abs(y).max() < 2**53:
         y = y.astype(np.int64)
     if task is None:
         task, reason = guess_task(y)

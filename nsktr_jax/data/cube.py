@@ -68,7 +68,7 @@ class Orientation:
         return bool(self.flipped) or (self.order is not None and list(self.order) != sorted(self.order))
 
     def turned(self, stored: np.ndarray) -> np.ndarray:
-        return np.flip(stored, self.flipped).transpose(self.order) if self else stored
+        return np.flip(stored, self.flipped).transpose(self.order or range(stored.ndim)) if self else stored
 
 
 @dataclass(frozen=True)

@@ -124,7 +124,11 @@ def _open(path: str | os.PathLike[str], variable: str | None, *, load: bool, int
 def _read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
     kind = format_of(path)
     if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
-        return _containers.read(path, kind, variable, load)
+        return (
+            _containers.read(path, kind, variable, load)
+            if interpret
+            else Cube(_containers.read_stored(path, kind, variable))
+        )
     if kind is None:
         raise FileError(
             f"{path} is not of a known format. Cubes end in {', '.join(FORMATS)}, "

@@ -2,6 +2,7 @@
 
 import json
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from .atomic import atomic_write
 
 FORMAT = "nsktr-jax model"
-VERSION = 1
+VERSION = 2
 
 
 def write_model_file(path: str | Path, content: Any, arrays: dict[str, np.ndarray]) -> None:
@@ -33,8 +34,14 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def read_model_file(path: str | Path) -> tuple[Any, dict[str, np.ndarray]]:
-    """The header's content, and the arrays by name."""
+def is_model_file(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "header.npy" in archive.namelist() and FORMAT.encode() in archive.open("header.npy").read(1000)
+    return False
+
+
+def read_model_file(path: str | Path) -> tuple[int, Any, dict[str, np.ndarray]]:
+    """The format's version, the header's content, and the arrays by name."""
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -44,7 +51,8 @@ def read_model_file(path: str | Path) -> tuple[Any, dict[str, np.ndarray]]:
                 if header["format"] != FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
                 if header["version"] <= VERSION:
-                    return header["content"], {Path(name).stem: _member(archive, name) for name in archive.namelist()}
+                    arrays = {Path(name).stem: _member(archive, name) for name in archive.namelist()}
+                    return header["version"], header["content"], arrays
         except Exception as error:  # The zip and npy readers raise a dozen kinds of error on damaged bytes.
             raise damaged(path, error) from None
     raise ValueError(

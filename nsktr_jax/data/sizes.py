@@ -4,6 +4,7 @@ import re
 from fractions import Fraction
 from numbers import Real
 
+DEFAULT_MEMORY = 10**9
 _PREFIXES = "kmgt"
 _SIZE = re.compile(r"(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?", re.IGNORECASE)
 

@@ -6,11 +6,12 @@ import math
 import os
 import shutil
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -22,7 +23,7 @@ from .sizes import format_bytes
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 
-_CACHE_VERSION = 1  # raise it when a reader or a preparation starts to give other values
+_CACHE_VERSION = 2  # raise it when a reader or a preparation starts to give other values
 _ABANDONED_AFTER_SECONDS = 3600
 
 
@@ -33,11 +34,11 @@ def default_cache_dir() -> Path:
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
 
 
-def cache_file(folder: str | os.PathLike[str] | None, sources: Iterable[Path], settings: Any) -> Path:
+def cache_file(sources: Iterable[Path], settings: Any) -> Path:
     """Return a file name that changes with the settings and with any source's name, size or time."""
     stamps = [(str(path.resolve()), (status := path.stat()).st_size, status.st_mtime_ns) for path in sources]
     key = hashlib.sha256(json.dumps([_CACHE_VERSION, stamps, settings], sort_keys=True).encode())
-    return Path(folder or default_cache_dir()) / f"{key.hexdigest()[:32]}.npy"
+    return default_cache_dir() / f"{key.hexdigest()[:32]}.npy"
 
 
 class _NeedsWiderType(Exception):
@@ -48,16 +49,14 @@ def stack(
     cube_at: Callable[[int], np.ndarray],
     count: int,
     memory: int | None,
-    cache: Path,
+    cache: Path | None,
     progress: Progress | None = None,
 ) -> np.ndarray:
-    """Return `count` cubes as one array; above `memory` bytes, as a read-only map of `cache`."""
-    with suppress(OSError, ValueError), reading(cache):  # a missing or damaged cache is written anew
-        cached = map_npy(cache)
-        if memory is not None and cached.nbytes > memory:
-            if progress:
-                progress(count, count)
-            return cached
+    """Return `count` cubes as one array; above `memory` bytes, as a read-only map of `cache` or a temporary file."""
+    if cache is not None and memory is not None:
+        with suppress(OSError, ValueError), reading(cache):  # a missing or damaged cache is written anew
+            if (cached := map_npy(cache)).nbytes > memory:
+                return cached
 
     first = [cube_at(0)]
     shape, dtype = (count, *first[0].shape), first[0].dtype.newbyteorder("=")
@@ -91,21 +90,29 @@ def _in_memory(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtyp
     return samples
 
 
-def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype, cache: Path) -> np.memmap:
-    cache.parent.mkdir(parents=True, exist_ok=True)
-    for partial in cache.parent.glob(f".{'[0-9a-f]' * 32}.npy.*.partial"):  # left by a killed process
+def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype, cache: Path | None) -> np.memmap:
+    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
+    for partial in folder.glob(f".{'[0-9a-f]' * 32}.npy.*.partial"):  # left by a killed process
         with suppress(OSError):
             if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                 partial.unlink()
-    needed, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(cache.parent).free
+    needed, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(folder).free
     if needed > free:
         raise OSError(
-            f"The decoded cubes need {format_bytes(needed)} in {cache.parent}, which has "
+            f"The decoded cubes need {format_bytes(needed)} in {folder}, which has "
             f"{format_bytes(free)} free. Make room, choose another cache folder, or resample."
         )
-    # Plain writes, unlike a writable map, keep the pages out of this process's memory.
-    with atomic_write(cache) as file:
-        header = {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape}
-        npy.write_array_header_1_0(file, header)
+
+    def write(file: IO[bytes]) -> None:
+        # Plain writes, unlike a writable map, keep the pages out of this process's memory.
         each(lambda _, cube: file.write(np.ascontiguousarray(cube, dtype).data))
+
+    if cache is None:
+        with tempfile.TemporaryFile(dir=folder) as temporary:  # the map outlives the file's name
+            write(temporary)
+            temporary.flush()
+            return np.memmap(temporary, dtype, "r", shape=shape)
+    with atomic_write(cache) as file:
+        npy.write_array_header_1_0(file, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
+        write(file)
     return map_npy(cache)

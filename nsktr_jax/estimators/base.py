@@ -14,6 +14,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.chunks import in_chunks
+from ..data.cube_sets import from_files
 from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.losses import Loss
@@ -25,9 +26,10 @@ from ..tune.families import is_unpenalised
 from ..tune.folds import Folds, default_folds, make_folds
 from ..tune.selection import Fitted
 from ..tune.study import Settings
-from . import attributes, inputs, names
+from . import attributes, inputs, names, new_samples
 from .checkpoint import Checkpoint
 from .inputs import Data
+from .preparation import Preparation
 from .progress import progress_bar
 from .samples import chosen_devices
 from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
@@ -79,7 +81,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         Parameters
         ----------
         X : array of shape (N, I_1, ..., I_D)
-            A NumPy or JAX array, a memory map, or an HDF5 or Zarr array, of any real type.
+            A NumPy or JAX array, a memory map, an HDF5 or Zarr array, or the `X` of `read_dataset`.
         y : array of shape (N,), or (N, K) for a regressor with K targets
         groups : array of shape (N,), optional
             Samples of one group stay on one side of every split.
@@ -89,6 +91,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             Ordinary predictors, whose coefficients are not penalised.
         """
         unnamed = isinstance(groups, Unnamed)
+        preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
+        X = X if preparation is None else preparation.fit_transform(X)
         data = self._checked(X, y, groups.values if unnamed else groups, sample_weight, covariates)
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
@@ -105,6 +109,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             outputs = fit_outputs(bench, responses, folds, settings)
         self._adopt(outputs, data, centres, bench.covariate_mean)
         names.record(self, X=X, y=y, covariates=covariates)
+        new_samples.remember(self, preparation, data.X)
         if checkpoint is not None:
             checkpoint.remove()
         self._warn(outputs, data)
@@ -196,7 +201,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         check_is_fitted(self)
         names.check_indexes(X=X, covariates=covariates)
         names.column_order(self, X, "X")
-        X, shape = inputs.as_samples(X), self.models_[0].shape
+        X, shape = inputs.as_samples(new_samples.prepared_for(self, X)), self.models_[0].shape
         if tuple(X.shape[1:]) != shape:
             message = f"The model takes samples of shape {shape}, but those of X have shape {tuple(X.shape[1:])}."
             if X.shape[1] != shape[0] and len(shape) == len(X.shape) - 1 == 1:

@@ -17,6 +17,7 @@ from ..tune.jobs import Job, Stage
 from ..tune.study import Study
 from . import attributes, inputs, names
 from .base import TensorEstimator
+from .new_samples import prepared_for
 from .progress import progress_bar
 from .training import Workbench
 
@@ -102,7 +103,7 @@ def bootstrap(
     check_is_fitted(estimator)
     if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
         raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
-    data = estimator._checked(X, y, groups, sample_weight, covariates)
+    data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, sample_weight, covariates)
     names.column_order(estimator, X, "X")
     targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
     data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])

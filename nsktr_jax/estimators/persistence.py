@@ -1,42 +1,41 @@
 """Saving and loading estimators, with no pickle."""
 
+import copy
 import dataclasses
 import inspect
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from sklearn import model_selection
+from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.axes import Axis
+from ..data.layout import Layout
 from ..data.model_file import damaged, read_model_file, write_model_file
+from ..data.recipe import Recipe
 from ..solve.penalty import Penalty
 from ..tensor.models import Kruskal, Tucker
 from .base import TensorEstimator
 from .classifiers import KruskalClassifier, TuckerClassifier
+from .names import ATTRIBUTES
+from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
 _ESTIMATORS = {own.__name__: own for own in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
 _MODULES = {own.__name__: own for own in (Penalty, Kruskal, Tucker)}
 _SPLITTERS = {
-    own.__name__: own
-    for own in (
-        model_selection.KFold,
-        model_selection.GroupKFold,
-        model_selection.StratifiedKFold,
-        model_selection.StratifiedGroupKFold,
-        model_selection.TimeSeriesSplit,
-        model_selection.PredefinedSplit,
-        model_selection.ShuffleSplit,
-        model_selection.GroupShuffleSplit,
-        model_selection.StratifiedShuffleSplit,
-        model_selection.LeaveOneOut,
-        model_selection.LeaveOneGroupOut,
-    )
+    name: own
+    for name, own in inspect.getmembers(model_selection, inspect.isclass)
+    if hasattr(own, "split") and not inspect.isabstract(own)
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
+# What an estimator has only if its input told it.
+_OPTIONAL = ("preparation_", "_profile", *ATTRIBUTES.values())
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -52,7 +51,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return value
     if isinstance(value, os.PathLike):
         return os.fspath(value)
-    if isinstance(value, list):
+    if isinstance(value, list | range):
         return [_encode(item, arrays) for item in value]
     if isinstance(value, tuple):
         return {"tuple": _encode(list(value), arrays)}
@@ -68,7 +67,11 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if type(value) is _MODULES.get(kind):
         return {kind: named(field.name for field in dataclasses.fields(value))}
     if type(value) is _SPLITTERS.get(kind):
-        return {kind: named(inspect.signature(type(value)).parameters)}
+        # A repeated splitter keeps some of its arguments in a dict.
+        held = getattr(value, "cvargs", {}) | vars(value)
+        return {kind: {name: _encode(held[name], arrays) for name in inspect.signature(type(value)).parameters}}
+    if type(value) is Preparation:
+        return {kind: _encode([value.get_params(), value.recipe_.to_dict()], arrays)}
     raise ValueError(f"A value of type {kind} cannot be saved. Use numbers, text, lists, dicts and arrays.")
 
 
@@ -83,6 +86,8 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if kind in _MODULES or kind in _SPLITTERS:
         return (_MODULES | _SPLITTERS)[kind](**{name: _decode(item, arrays) for name, item in content.items()})
     content = _decode(content, arrays)
+    if kind == "Preparation":
+        return Preparation(**content[0]).following(Recipe.from_dict(content[1]))
     if kind == "RandomState":
         generator = np.random.RandomState()
         generator.set_state(content)
@@ -94,33 +99,84 @@ def _fitted_names(estimator: TensorEstimator) -> tuple[str, ...]:
     return (*_FITTED, "classes_" if hasattr(estimator, "predict_proba") else "delta_")
 
 
-def save(estimator: TensorEstimator, path: str | Path) -> None:
+def _check_finite(estimator: Any) -> None:
+    numbers = {"coefficients": estimator.models_, "penalty weights": estimator.penalty_}
+    numbers["Huber threshold"] = getattr(estimator, "delta_", None)
+    if np.asarray(getattr(estimator, "classes_", 0)).dtype.kind == "f":
+        numbers["classes"] = estimator.classes_
+    for name, tree in numbers.items():
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)):
+            raise ValueError(f"not all of the model's {name} are finite")
+
+
+def _without_pipeline(estimator: Any) -> Any:
+    """A pipeline of a preparation and an estimator as one estimator that prepares its own samples."""
+    steps = [step for _, step in estimator.steps] if isinstance(estimator, Pipeline) else []
+    if len(steps) != 2 or type(steps[0]) is not Preparation:
+        return estimator
+    check_is_fitted(steps[0])
+    estimator = copy.copy(steps[1])
+    estimator.preparation_ = steps[0]
+    return estimator
+
+
+def save(estimator: Any, path: str | Path) -> None:
     """Write a fitted estimator to a versioned .npz file. A failed write leaves the old file whole.
 
-    A `cv` that is code of your own, or a generator, is not data: it loads as the default five folds.
+    It may be a pipeline of a `Preparation` and an estimator, which loads as an estimator that prepares its
+    own samples. The file holds no path, so `checkpoint` loads as None. A `cv` that is code of your own, or
+    a generator, is not data: with a warning, it loads as the default five folds.
     """
+    estimator = _without_pipeline(estimator)
     if type(estimator) is not _ESTIMATORS.get(type(estimator).__name__):
-        raise ValueError(f"save takes one of {', '.join(_ESTIMATORS)}, not {type(estimator).__name__}.")
+        raise ValueError(
+            f"save takes one of {', '.join(_ESTIMATORS)}, alone or in a pipeline after one Preparation, "
+            f"not {type(estimator).__name__}."
+        )
     check_is_fitted(estimator)
-    parameters = estimator.get_params(deep=False)
+    try:
+        _check_finite(estimator)
+    except ValueError as error:
+        raise ValueError(f"Cannot save {path}: {error}.") from None
+    parameters = estimator.get_params(deep=False) | {"checkpoint": None}
     try:
         _encode(parameters["cv"], {})
     except ValueError:
+        warnings.warn(f"A cv of type {type(estimator.cv).__name__} is not data, and loads as None.", stacklevel=2)
         parameters["cv"] = None
-    fitted = {name: getattr(estimator, name) for name in _fitted_names(estimator)}
+    names = [*_fitted_names(estimator), *(name for name in _OPTIONAL if hasattr(estimator, name))]
     arrays: dict[str, np.ndarray] = {}
     content = {"estimator": type(estimator).__name__, "parameters": _encode(parameters, arrays)}
-    write_model_file(path, content | {"fitted": _encode(fitted, arrays)}, arrays)
+    fitted = _encode({name: getattr(estimator, name) for name in names}, arrays)
+    write_model_file(path, content | {"fitted": fitted}, arrays)
+
+
+def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew stored values only, and kept the command's preparation among the metadata."""
+    metadata = fitted["metadata_"]
+    if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == "nsktr fit"):
+        return fitted
+    steps = dict(metadata["preparation"])
+    shape, wavelengths = tuple(steps.pop("shape")), steps.pop("wavelengths")
+    bands = Axis() if wavelengths is None else Axis(coordinates=tuple(wavelengths), spectral=True)
+    recipe = Recipe(Layout(shape, (*[Axis()] * (len(shape) - 1), bands)), stored=True, **steps)
+    given = {name: steps[name] for name in ("bands", "fill", "size", "resample")}
+    return fitted | {"preparation_": Preparation(**given, standardize=recipe.mean is not None).following(recipe)}
 
 
 def load(path: str | Path) -> Any:
-    """Read the estimator that `save` or `nsktr fit` wrote. Nothing is unpickled."""
-    content, arrays = read_model_file(path)
+    """Read the estimator that `save` or `nsktr fit` wrote. Nothing is unpickled.
+
+    If the file holds a preparation, the estimator applies it to the samples that it is given.
+    """
+    version, content, arrays = read_model_file(path)
     try:
         estimator = _ESTIMATORS[content["estimator"]](**_decode(content["parameters"], arrays))
         fitted = _decode(content["fitted"], arrays)
-        for name in _fitted_names(estimator):
+        fitted = _from_version_1(fitted) if version == 1 else fitted
+        for name in (*_fitted_names(estimator), *(name for name in _OPTIONAL if name in fitted)):
             setattr(estimator, name, fitted[name])
+        _check_finite(estimator)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(path, repr(error)) from None
+        raise damaged(path, error if isinstance(error, ValueError) else repr(error)) from None
     return estimator

@@ -1,4 +1,4 @@
-"""The progress bar of a fit."""
+"""The progress bars of a fit and of reading."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -26,3 +26,18 @@ def progress_bar(shown: bool) -> Iterator[Callable[[Stage], None]]:
         yield report
         bar.set_description_str("done", refresh=False)
         bar.update(100 - bar.n)
+
+
+@contextlib.contextmanager
+def counting_bar(label: str, shown: bool = True) -> Iterator[Callable[[int, int], None]]:
+    """Yield a function of (done, total) that draws a bar, once the work has taken a moment."""
+    from tqdm import tqdm
+
+    layout = "{percentage:3.0f}%|{bar:24}| {elapsed} {desc} {n_fmt}/{total_fmt}"
+    with tqdm(desc=label, bar_format=layout, total=1, delay=0.5, mininterval=0.3, disable=not shown) as bar:
+
+        def advance(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield advance

@@ -148,6 +148,8 @@ class KruskalRegressor(TensorRegressor):
         The chosen candidate's η for each sample, from the fold that held it out.
     feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
         The column names of X, of the covariates and of several targets. Absent if there were none.
+    preparation_ : Preparation
+        Only if the model was fitted on files. It is applied to the samples that the model is given.
     metadata_ : dict
         Plain values and arrays of your own, which `save` keeps.
     """

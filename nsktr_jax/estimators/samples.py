@@ -10,14 +10,15 @@ import numpy as np
 from jax import Array
 
 from ..data import chunks
+from ..data.sizes import DEFAULT_MEMORY
 from ..solve.arguments import check_samples, one_per_sample
 from ..tensor.design import Modes, Resident, Samples, contract
 from ..tensor.devices import from_shares
+from ..tensor.missing import check_present
 from ..tensor.models import Model
 from ..tensor.precision import working_dtype
 from .streaming import Streamed
 
-DEFAULT_MEMORY = 10**9
 # From this many bytes on, the C library maps each allocation afresh, and the first write to it is slow.
 _FRESHLY_MAPPED = 2**25
 
@@ -100,6 +101,8 @@ def shard_samples(X: Any, y: Any, sample_weight: Any = None) -> tuple[Array, np.
     -------
     X, y, sample_weight : with M ≥ N rows. Pass all three to `fit`.
     """
+    for name, values in (("X", X), ("y", y), ("sample_weight", sample_weight)):
+        check_present(values, name)
     check_samples(X.shape)
     devices, dtype, given = jax.devices(), working_dtype(X.dtype), X.shape[0]
     count = math.ceil(given / len(devices)) * len(devices)

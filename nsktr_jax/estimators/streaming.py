@@ -11,10 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from ..data import chunks
+from ..data.packed import Packed
 from ..tensor.design import weighted_sum
 from ..tensor.devices import by_rows, from_shares, on_host
 
 _LARGEST_CHUNK = 2**27
+
+Packing = tuple[Any, Any] | None
 
 
 @functools.partial(jax.jit, static_argnames=("shares", "axis"), donate_argnames="whole")
@@ -25,14 +28,25 @@ def _store(whole: Array, part: Array, first: int, shares: int, axis: int) -> Arr
     return stored.reshape(whole.shape)
 
 
+@jax.jit
+def _unpacked(chunk: Array, packing: Packing) -> Array:
+    if packing is None:
+        return chunk
+    scale, offset = (lax.broadcast_to_rank(own, chunk.ndim) for own in packing)
+    return chunk.astype(scale.dtype) * scale + offset
+
+
 @functools.partial(jax.jit, donate_argnames="total")
-def _accumulate(total: Array, chunk: Array, weights: Array) -> Array:
-    return total + weighted_sum(chunk, weights)
+def _accumulate(total: Array, chunk: Array, packing: Packing, weights: Array) -> Array:
+    return total + weighted_sum(_unpacked(chunk, packing), weights)
 
 
 @eqx.filter_jit
-def _in_pieces(function: Callable[..., Array], chunk: Array, rows: int, axis: int, *args: Any) -> Array:
-    results = lax.map(lambda piece: function(piece, *args), chunk.reshape(-1, rows, *chunk.shape[1:]))
+def _in_pieces(
+    function: Callable[..., Array], chunk: Array, packing: Packing, rows: int, axis: int, *args: Any
+) -> Array:
+    pieces = chunk.reshape(-1, rows, *chunk.shape[1:])
+    results = lax.map(lambda piece: function(_unpacked(piece, packing), *args), pieces)
     return lax.collapse(jnp.moveaxis(results, 0, axis), axis, axis + 2)
 
 
@@ -40,6 +54,9 @@ class Streamed:
     """Samples that are read a chunk at a time, in their stored type, while the last chunk is being used."""
 
     def __init__(self, X: Any, count: int, dtype: Any, memory: int, devices: Sequence[Any]) -> None:
+        # Packed samples travel in their narrow type, and the device scales them.
+        self._packing: Packing = (X.scale, X.offset) if isinstance(X, Packed) else None
+        X = X.stored if isinstance(X, Packed) else X
         self._X, self._count, self._memory, self._devices = X, count, memory, devices
         self._itemsize = np.dtype(dtype).itemsize
         narrow = X.dtype.itemsize < self._itemsize and X.dtype.kind != "b"
@@ -71,7 +88,10 @@ class Streamed:
         whole: Any = None
         sharding = by_rows(self._devices, axis) if len(self._devices) > 1 else None
         for first, _, chunk in self._chunks():
-            part = _in_pieces(function, chunk, self._piece, axis, *args) if self._piece else function(chunk, *args)
+            if self._piece:
+                part = _in_pieces(function, chunk, self._packing, self._piece, axis, *args)
+            else:
+                part = function(chunk if self._packing is None else _unpacked(chunk, self._packing), *args)
             stretch = part.shape[axis] // len(chunk)
             if whole is None:
                 shape = (*part.shape[:axis], self._count * stretch, *part.shape[axis + 1 :])
@@ -85,7 +105,7 @@ class Streamed:
         total = jnp.zeros((len(weights), *self._X.shape[1:]), weights.dtype)
         for first, seen, chunk in self._chunks():
             own = by_share[:, :, first : first + self._rows] * (np.arange(self._rows) >= seen)
-            total = _accumulate(total.block_until_ready(), chunk, own.reshape(len(weights), -1))
+            total = _accumulate(total.block_until_ready(), chunk, self._packing, own.reshape(len(weights), -1))
         return total
 
     def can_hold(self, numbers_per_sample: int) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ..data.sizes import DEFAULT_MEMORY
 from ..solve.columns import Columns, unpenalised_columns
 from ..solve.losses import Loss, Response
 from ..tensor.design import Resident
@@ -17,7 +18,7 @@ from ..tune.jobs import Search, together
 from ..tune.selection import Fitted
 from ..tune.study import Settings, Study, Trial
 from .inputs import Data
-from .samples import DEFAULT_MEMORY, pad_rows, place
+from .samples import pad_rows, place
 
 _columns = jax.jit(unpenalised_columns, static_argnames="intercept")
 

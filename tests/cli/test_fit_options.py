@@ -22,8 +22,8 @@ def calls(monkeypatch):
     """Stops each fit at its start, and keeps the estimator and its arguments."""
     seen = []
 
-    def fit(*arguments):
-        seen.append(arguments)
+    def fit(*arguments, **named):
+        seen.append((*arguments, *named.values()))
         raise ValueError("stopped")
 
     monkeypatch.setattr(TensorEstimator, "fit", fit)
@@ -76,6 +76,22 @@ def test_a_folder_over_the_budget_is_streamed(fit_leaves, calls, leaves):
     assert isinstance(X, np.memmap) and estimator.memory == 2000
     np.testing.assert_array_equal(X, leaves.X)
     np.testing.assert_array_equal(y, leaves.y)
+
+
+@pytest.mark.parametrize(
+    ("options", "shape"),
+    [
+        ("", (4, 3)),
+        ("--penalty tv,tv --size 2x2", (2, 2)),
+        ("--penalty tv,tv,ridge", (4, 3, 1)),
+        ("--nonneg-modes yes,no,no", (4, 3, 1)),
+    ],
+)
+def test_a_folder_of_matrices_takes_lists_of_two_or_three(nsktr, calls, leaves, tmp_path, options, shape):
+    for name, cube in zip(leaves.ids, leaves.X, strict=True):
+        np.save(tmp_path / f"{name}.npy", cube[..., 0])
+    nsktr("fit", tmp_path, "--labels", leaves.table, "--target", "Mass", *options.split(), code=1)
+    assert calls[0][1].shape == (60, *shape)
 
 
 def test_a_data_sets_own_arrays_are_used(nsktr, calls, leaves, tmp_path):
@@ -176,7 +192,7 @@ def test_a_model_among_the_cubes_is_no_cube(nsktr, calls, leaves, planted, tmp_p
     ],
 )
 def test_failures_and_warnings_take_one_line(fit_leaves, monkeypatch, error, code, last_line):
-    def fit(*_):
+    def fit(*_, **__):
         warnings.warn("Raise max_sweeps.", stacklevel=1)
         raise error
 

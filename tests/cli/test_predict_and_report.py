@@ -15,7 +15,6 @@ import nsktr_jax as nk
 from nsktr_jax.cli.outputs import write_csv
 from nsktr_jax.cli.record import Record
 from nsktr_jax.cli.scores import Score, score
-from nsktr_jax.data.prepare import Preparation
 
 
 def table(text):
@@ -120,8 +119,8 @@ def test_the_report_keeps_labels_as_text(nsktr, planted, model):
     estimator = planted((5,), classes=labels)
     estimator.cv_decision_ = np.array([-1.0, 1.0])
     scores = [Score(name, "accuracy", 1.0, 0.5, "the largest class")]
-    record = Record(Preparation((5,)), [name], observed=np.array(labels), scores=scores, settings={"data": name})
-    estimator.metadata_ = record.to_metadata()
+    record = Record([name], observed=np.array(labels), scores=scores, settings={"data": name})
+    estimator.metadata_ = record.to_metadata(nk.Preparation().fit(np.ones((1, 5))))
     nk.save(estimator, model)
     assert "Warning" not in nsktr("report", model).stderr
 

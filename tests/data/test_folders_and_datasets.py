@@ -9,13 +9,19 @@ import scipy.io
 import zarr
 from spectral.io import envi
 
-from nsktr_jax.data import folder
-from nsktr_jax.data.arrays import is_dataset, open_dataset, prepare_samples
-from nsktr_jax.data.folder import learn_preparation, list_cubes, load_cubes
-from nsktr_jax.data.prepare import plan_preparation
+import nsktr_jax as nk
+from nsktr_jax.data import cube_sets
+from nsktr_jax.data.arrays import is_dataset
+from nsktr_jax.data.folder import list_cubes
 
 X = np.random.default_rng(0).integers(0, 1000, (4, 6, 8, 5)).astype("u2")
 Y, IDS = np.arange(4.0), np.array(["a", "bb", "é", "d"])
+
+
+@pytest.fixture(autouse=True)
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    return tmp_path / "cache" / "nsktr-jax" / "cubes"
 
 
 @pytest.fixture
@@ -49,65 +55,104 @@ def test_listing_reports_faults(tmp_path, names, message):
         list_cubes(tmp_path)
 
 
+def load(paths, memory=None, **steps):
+    return nk.Preparation(memory=memory, **steps).fit_transform(nk.read_dataset(paths, lazy=True).X)
+
+
 @pytest.mark.parametrize("memory", [None, 10])
-def test_loading_keeps_the_type_until_a_cube_needs_a_wider_one(paths, tmp_path, memory):
-    calls, options = [], {"memory": memory, "cache_dir": tmp_path / "cache"}
-    loaded = load_cubes(paths, learn_preparation(paths), progress=lambda *call: calls.append(call), **options)
-    np.testing.assert_array_equal(loaded, X, strict=True)
-    assert calls == [(1, 4), (2, 4), (3, 4), (4, 4)]
+def test_loading_keeps_the_type_until_a_cube_needs_a_wider_one(paths, memory):
+    np.testing.assert_array_equal(load(paths, memory), X, strict=True)
     np.save(paths[2], X[2] - 0.5)
-    np.testing.assert_array_equal(load_cubes(paths, learn_preparation(paths), **options)[1:3], [X[1], X[2] - 0.5])
+    np.testing.assert_array_equal(load(paths, memory)[1:3], [X[1], X[2] - 0.5])
 
 
-def test_the_cache_is_decoded_once_and_follows_its_sources(paths, tmp_path, monkeypatch):
-    plain, reads, read = learn_preparation(paths), [], folder.read_with_metadata
-    monkeypatch.setattr(folder, "read_with_metadata", lambda *args: reads.append(args) or read(*args))
-
-    def load(preparation=plain):
-        return load_cubes(paths, preparation, memory=10, cache_dir=tmp_path / "cache")
-
-    load()
-    assert isinstance(load(), np.memmap) and not load().flags.writeable and len(reads) == 4
-    os.truncate(load().filename, 200)
-    np.testing.assert_array_equal(load(), X)
-    np.testing.assert_array_equal(load(plan_preparation(X[0], bands=[1])), X[..., 1:2])
+def test_the_cache_is_decoded_once_and_follows_its_sources(paths, monkeypatch):
+    reads = []
+    monkeypatch.setattr(cube_sets, "open_cube", lambda *args: reads.append(args) or nk.open_cube(*args))
+    load(paths, 10)
+    assert isinstance(load(paths, 10), np.memmap) and not load(paths, 10).flags.writeable and len(reads) == 4
+    os.truncate(load(paths, 10).filename, 200)
+    np.testing.assert_array_equal(load(paths, 10), X)
+    np.testing.assert_array_equal(load(paths, 10, bands=[1]), X[..., 1:2])
     np.save(paths[0], X[3])
     os.utime(paths[0], (1, 1))
-    np.testing.assert_array_equal(load()[0], X[3])
+    np.testing.assert_array_equal(load(paths, 10)[0], X[3])
 
 
-def test_a_failed_cache_leaves_nothing(paths, tmp_path, monkeypatch):
-    np.save(paths[3], X[3, 1:])
-    with pytest.raises(ValueError, match="3.npy has shape"):
-        load_cubes(paths, learn_preparation(paths), memory=10, cache_dir=tmp_path / "cache")
-    assert load_cubes(paths, learn_preparation(paths, size=(4, 4))).shape == (4, 4, 4, 5)
+def test_a_failed_cache_leaves_nothing(paths, cache, monkeypatch):
+    np.save(paths[3], X[3] * np.nan)
+    with pytest.raises(ValueError, match="3.npy has 240 values"):
+        load(paths, 10)
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
     with pytest.raises(OSError, match="need 1.92 kB .* 100 B free"):
-        load_cubes(paths, learn_preparation(paths), memory=10, cache_dir=tmp_path / "cache")
-    assert not list((tmp_path / "cache").iterdir())
+        load(paths, 10)
+    assert not list(cache.iterdir())
+
+
+def test_cubes_of_several_sizes_need_a_common_one(paths):
+    np.save(paths[3], X[3, 1:])
+    with pytest.raises(ValueError, match="3.npy has shape"):
+        nk.read_dataset(paths)
+    assert load(paths, size=(4, 4)).shape == (4, 4, 4, 5)
 
 
 @pytest.mark.parametrize("memory, copies", [(None, 1.2), (10, 0.2)])
 def test_loading_holds_one_copy_or_none(tmp_path, memory, copies):
     np.save(tmp_path / "a.npy", np.ones((64, 64, 32), "u2"))
-    paths = [tmp_path / "a.npy"] * 40
+    load([tmp_path / "a.npy"], memory)
     tracemalloc.start()
     try:
-        loaded = load_cubes(paths, learn_preparation(paths), memory=memory, cache_dir=tmp_path)
+        loaded = load([tmp_path / "a.npy"] * 40, memory)
         assert tracemalloc.get_traced_memory()[1] < copies * loaded.nbytes
     finally:
         tracemalloc.stop()
 
 
-def test_a_band_that_any_cube_marks_as_bad_is_left_out(tmp_path):
+def save_envi(folder, metadata):
     for index, cube in enumerate(X):
-        envi.save_image(str(tmp_path / f"{index}.hdr"), cube, metadata={"bbl": [1, int(index != 2), 1, 1, 1]})
-    paths = list_cubes(tmp_path)
+        envi.save_image(str(folder / f"{index}.hdr"), cube, metadata=metadata(index), force=True)
+
+
+def test_a_band_that_any_cube_marks_as_bad_is_left_out(tmp_path):
+    save_envi(tmp_path, lambda index: {"bbl": [1, int(index != 2), 1, 1, 1]})
     kept = X[..., [0, 2, 3, 4]]
     expected = (kept - kept[:3].mean((0, 1, 2))) / kept[:3].std((0, 1, 2))
-    plan = learn_preparation(paths[:3])
-    loaded = load_cubes(paths, plan.standardized_on(load_cubes(paths[:3], plan)))
-    np.testing.assert_allclose(loaded, expected, atol=1e-5)
+    for lazy in (True, False):
+        cubes = nk.read_dataset(tmp_path, lazy=lazy).X
+        np.testing.assert_allclose(
+            nk.Preparation(standardize=True).fit(cubes[:3]).transform(cubes), expected, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("memory", [10**6, 10])
+def test_scaled_cubes_stay_narrow_while_they_share_one_scale(tmp_path, memory):
+    save_envi(tmp_path, lambda index: {"data gain values": [1, 2, 3, 4, 5], "wavelength": [500, 600, 700, 800, 900]})
+    data = nk.read_dataset(tmp_path, memory=memory)
+    assert data.wavelengths.tolist() == [500, 600, 700, 800, 900] and data.ids == list("0123") and data.y is None
+    np.testing.assert_array_equal(data.X, X * np.arange(1, 6))
+    picked = nk.Preparation("550-750nm").fit_transform(data.X[[3, 1]])
+    np.testing.assert_array_equal(picked, X[[3, 1], ..., 1:3] * [2, 3])
+    packed = load(tmp_path, memory, bands="2-3")
+    assert packed.stored.dtype == X.dtype
+    np.testing.assert_array_equal(packed[1:], X[1:, ..., 1:3] * [2, 3])
+    save_envi(tmp_path, lambda index: {"reflectance scale factor": 2**index})
+    np.testing.assert_array_equal(load(tmp_path, memory), X / 2 ** np.arange(4).reshape(4, 1, 1, 1))
+
+
+def test_an_array_forgets_its_wavelengths_once_it_is_changed(tmp_path):
+    save_envi(tmp_path, lambda index: {"wavelength": [500, 600, 700, 800, 900]})
+    cubes = nk.read_dataset(tmp_path).X
+    for changed in (cubes * 2, cubes[..., ::-1], cubes.swapaxes(1, 2), cubes[0]):
+        with pytest.raises(ValueError, match="list no wavelengths"):
+            nk.Preparation("550-750nm").fit(changed)
+    assert isinstance(cubes.mean(), float) and cubes[np.arange(4) > 1].source.name(0).endswith("2.hdr")
+
+
+def test_a_folder_of_matrices_has_two_modes(tmp_path):
+    for index, cube in enumerate(X):
+        np.save(tmp_path / f"{index}.npy", cube[..., 0])
+    np.testing.assert_array_equal(nk.read_dataset(tmp_path).X, X[..., 0])
+    assert load(tmp_path, size=(3, 4), standardize=True).shape == (4, 3, 4)
 
 
 def save_hdf5(path):
@@ -145,25 +190,38 @@ def save_zarr(path):
 )
 def test_data_sets(tmp_path, name, save, lazy):
     save(tmp_path / name)
-    data = open_dataset(tmp_path / name)
+    data = nk.read_dataset(tmp_path / name, lazy=True)
     assert is_dataset(tmp_path / name) and not is_dataset(tmp_path)
-    assert (type(data.X) is not np.ndarray) == lazy
-    assert (data.X.shape, data.X.dtype, data.groups) == (X.shape, X.dtype, None)
+    stored = load(tmp_path / name)
+    assert (type(stored) is not np.ndarray) == lazy
+    assert (data.X.shape, stored.dtype, data.groups) == (X.shape, X.dtype, None)
     np.testing.assert_array_equal(data.X[1:3], X[1:3])
-    assert (data.y.tolist(), data.ids.tolist()) == (Y.tolist(), IDS.tolist())
-    assert prepare_samples(data.X, plan_preparation(X[0]), tmp_path / name) is data.X
-    selection = plan_preparation(X[0], bands="2-3")
-    prepared = prepare_samples(data.X, selection, tmp_path / name, memory=10, cache_dir=tmp_path / "cache")
-    np.testing.assert_array_equal(prepared, X[..., 1:3])
+    np.testing.assert_array_equal(nk.read_dataset(tmp_path / name).X, X)
+    assert (data.y.tolist(), data.ids) == (Y.tolist(), IDS.tolist())
+    np.testing.assert_array_equal(load(tmp_path / name, 10, bands="2-3"), X[..., 1:3])
 
 
 def test_bare_arrays_of_samples(tmp_path):
     np.save(tmp_path / "a.npy", X)
     zarr.save_array(str(tmp_path / "a.zarr"), X)
     for name in ("a.npy", "a.zarr"):
-        data = open_dataset(tmp_path / name)
-        assert data.y is None and type(data.X) is not np.ndarray
-        np.testing.assert_array_equal(data.X[0:4], X)
+        assert nk.read_dataset(tmp_path / name).y is None and type(load(tmp_path / name)) is not np.ndarray
+        np.testing.assert_array_equal(load(tmp_path / name)[0:4], X)
+
+
+def test_a_data_set_is_scaled_and_its_gaps_are_refused_or_filled(tmp_path):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("X", data=X).attrs.update(scale_factor=0.5, _FillValue=np.uint16(9999))
+    packed = load(path)
+    assert isinstance(packed.stored, h5py.Dataset)
+    np.testing.assert_array_equal(packed, X / 2)
+    packed.stored.file.close()
+    with h5py.File(path, "a") as file:
+        file["X"][2, 0, 0, 0] = 9999
+    with pytest.raises(ValueError, match="Sample 2 of .*a.h5 has 1 values .* 9999"):
+        load(path)
+    assert np.argwhere(np.isnan(nk.read_dataset(path).X)).tolist() == [[2, 0, 0, 0]]
+    assert np.argwhere(load(path, fill=-1) != X / 2).tolist() == [[2, 0, 0, 0]] and load(path, fill=-1).min() == -1
 
 
 @pytest.mark.parametrize(
@@ -179,4 +237,10 @@ def test_bare_arrays_of_samples(tmp_path):
 def test_wrong_data_sets(tmp_path, arrays, message):
     np.savez(tmp_path / "a.npz", **arrays)
     with pytest.raises(ValueError, match=message):
-        open_dataset(tmp_path / "a.npz")
+        nk.read_dataset(tmp_path / "a.npz")
+
+
+def test_wavelengths_of_the_wrong_number_are_ignored_aloud(tmp_path):
+    save_envi(tmp_path, lambda index: {"wavelength": [500, 600]})
+    with pytest.warns(UserWarning, match="2 wavelengths for 5 bands"):
+        assert nk.read_dataset(tmp_path).wavelengths is None

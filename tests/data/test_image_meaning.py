@@ -86,7 +86,6 @@ def test_a_header_gives_physical_values(tmp_path, extra, expected, beside):
         ("data gain values = {1, 0, 1}", "band 2 has scale 0"),
         ("data offset values = {1, nan, 1}", "finite"),
         ("data gain values = {1, 2}", "2 entries for 3 bands"),
-        ("wavelength = {1, 2}", "2 entries for 3 bands"),
         ("data gain values = {a, b, c}", "not numeric"),
     ],
 )

@@ -3,9 +3,12 @@ import json
 import jax
 import numpy as np
 import pytest
+from sklearn.base import clone
 
-from nsktr_jax.data.cubes import Cube
-from nsktr_jax.data.prepare import Preparation, plan_preparation
+import nsktr_jax as nk
+from nsktr_jax.data.axes import Axis
+from nsktr_jax.data.cube import Cube, NoData
+from nsktr_jax.data.recipe import Recipe
 from nsktr_jax.data.resample import resize
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (8, 12, 6)).astype("u2")
@@ -19,60 +22,124 @@ def test_resizing_agrees_with_jax(seed):
     np.testing.assert_allclose(resize(VALUES, shape), expected, rtol=1e-4)
 
 
+def spectral(values=VALUES, wavelengths=WAVELENGTHS, spectral_unit="nm", **more):
+    return Cube(values, stored_axes=(Axis(), Axis(), Axis(None, tuple(wavelengths), spectral_unit, True)), **more)
+
+
+def described(**axis):
+    return Cube(VALUES, stored_axes=(Axis(), Axis(), Axis(**axis)))
+
+
+def prepared(cube, **steps):
+    return nk.Preparation(**steps).fit_transform([cube])[0]
+
+
 def test_resampling_shrinks_every_axis_without_aliasing():
-    assert Preparation((48, 352, 204), resample=0.25).output_shape == (12, 88, 51)
+    cube = np.broadcast_to(np.uint16(0), (1, 48, 352, 204))
+    assert nk.Preparation(resample=0.25).fit(cube).output_shape_ == (12, 88, 51)
     stripes = np.broadcast_to(np.arange(64)[:, None] % 2, (4, 64, 4))
-    np.testing.assert_allclose(plan_preparation(stripes, resample=0.25).apply(stripes)[:, 1:-1], 0.5)
+    np.testing.assert_allclose(prepared(stripes, resample=0.25)[:, 1:-1], 0.5)
 
 
 @pytest.mark.parametrize("bands", ["2-4, 6", "405-430nm,450 nm", [1, 2, 3, 5]])
 def test_band_selection_drops_bad_bands_and_keeps_the_type(bands):
-    cube = Cube(VALUES, WAVELENGTHS, bad_bands=(2,))
-    preparation = plan_preparation(cube, bands=bands)
-    np.testing.assert_array_equal(preparation.apply(cube), VALUES[..., [1, 3, 5]], strict=True)
-    assert preparation.output_wavelengths.tolist() == [410, 430, 450]
+    preparation = nk.Preparation(bands).fit(cubes := [spectral(bad_bands=(2,))])
+    np.testing.assert_array_equal(preparation.transform(cubes)[0], VALUES[..., [1, 3, 5]], strict=True)
+    assert preparation.wavelengths_.tolist() == [410, 430, 450]
+
+
+def test_bands_in_nm_are_not_wavenumbers():
+    cube = spectral(wavelengths=range(1000, 1600, 100), spectral_unit="cm-1")
+    np.testing.assert_array_equal(prepared(cube, bands="8000-10000nm"), VALUES[..., :3])
+    with pytest.raises(ValueError, match="cover 6666.67-10000"):
+        prepared(cube, bands="1000-1500nm")
 
 
 def test_standardising_uses_the_training_cubes_and_survives_json():
     cubes = np.random.default_rng(0).normal(1e4, np.arange(6), (5, 8, 12, 6))
-    preparation = plan_preparation(Cube(cubes[0], WAVELENGTHS)).standardized_on(cubes[:4])
-    restored = Preparation.from_dict(json.loads(json.dumps(preparation.to_dict())))
-    assert restored == preparation
-    training, found = cubes[:4, ..., 1:], restored.apply(cubes[4])
+    preparation = clone(nk.Preparation(standardize=True)).fit([spectral(own) for own in cubes[:4]])
+    assert Recipe.from_dict(json.loads(json.dumps(preparation.recipe_.to_dict()))) == preparation.recipe_
+    training, found = cubes[:4, ..., 1:], preparation.transform(cubes)[4]
     expected = (cubes[4, ..., 1:] - training.mean((0, 1, 2))) / training.std((0, 1, 2))
     np.testing.assert_allclose(found[..., 1:], expected, atol=1e-9)
     assert not found[..., 0].any()
 
 
+HOLE = np.arange(VALUES.size).reshape(VALUES.shape) == 1
+
+
 @pytest.mark.parametrize(
-    "dtype, stored, ignore",
-    [("u2", 0, 0.0), ("f4", np.nan, None), ("f4", -0.1, -0.1), ("f4", np.finfo("f4").min, -3.40282e38)],
+    "dtype, stored, no_data",
+    [
+        ("u2", 0, NoData(0.0)),
+        ("u2", 7777, NoData(valid_range=(1, 1000))),
+        ("i2", -1, NoData(other_values=(-2, -1))),
+        ("u2", 5, NoData(mask=HOLE)),
+        ("f4", np.nan, NoData()),
+        ("f4", -0.1, NoData(-0.1)),
+        ("f4", np.finfo("f4").min, NoData(-3.40282e38)),
+    ],
 )
-def test_missing_values_are_refused_or_filled(dtype, stored, ignore):
-    cube = Cube(VALUES.astype(dtype), ignore_value=ignore)
-    cube.values[0, 0, 1] = stored
-    with pytest.raises(ValueError, match="leaf has 1 values"):
-        plan_preparation(cube).apply(cube, "leaf")
-    assert plan_preparation(cube, bands=[0]).apply(cube).shape == (8, 12, 1)
-    for fill, value in ((-1, -1), ("mean", VALUES[..., 1].ravel()[1:].mean())):
-        expected = VALUES.astype(float)
-        expected[0, 0, 1] = value
-        np.testing.assert_allclose(plan_preparation(cube, fill=fill).apply(cube), expected, rtol=1e-6)
+def test_missing_values_are_refused_or_filled_in_physical_units(dtype, stored, no_data):
+    cube = Cube(np.where(HOLE, stored, VALUES.astype(float)).astype(dtype), 0.5, 3.0, no_data=no_data)
+    np.testing.assert_array_equal(np.isnan(cube.values), HOLE)
+    with pytest.raises(ValueError, match="Sample 0 of X has 1 values"):
+        prepared(cube)
+    np.testing.assert_array_equal(prepared(cube, bands=[0]), VALUES[..., :1] / 2 + 3)
+    for fill, value in ((-1, -1), ("mean", VALUES[..., 1].ravel()[1:].mean() / 2 + 3)):
+        np.testing.assert_allclose(prepared(cube, fill=fill), np.where(HOLE, value, VALUES / 2 + 3), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "container", [np.ma.stack, list, lambda cubes: np.stack([own.filled(np.nan) for own in cubes])]
+)
+def test_gaps_in_arrays_are_refused_or_filled(container):
+    X = container([np.ma.array(VALUES * 1.0), np.ma.array(VALUES * 1.0, mask=HOLE)])
+    np.testing.assert_array_equal(nk.Preparation(fill=-1).fit_transform(X), [VALUES, np.where(HOLE, -1.0, VALUES)])
+    with pytest.raises(ValueError, match="Sample 1 of X has 1 values"):
+        nk.Preparation().fit_transform(X)
+
+
+@pytest.mark.parametrize(
+    "good, odd, message",
+    [
+        (spectral(), Cube(VALUES[1:]), r"has shape .*`size`"),
+        (spectral(), Cube(VALUES[..., 1:]), "has shape .* bands must agree"),
+        (spectral(), spectral(wavelengths=np.add(WAVELENGTHS, 5)), "has other wavelengths: band 1 is at 40[05] nm"),
+        (spectral(), spectral(spectral_unit="cm-1"), "has other wavelengths"),
+        (spectral(unit="%"), spectral(unit="W m-2"), "is in units of"),
+        (described(labels=tuple("abcdef")), described(labels=tuple("abcdeg")), "has other bands: band 6"),
+        (described(spacing=1, unit="mm"), described(spacing=0.002, unit="m"), "has a spacing of"),
+    ],
+)
+def test_samples_that_disagree_are_refused_by_name_wherever_they_stand(good, odd, message):
+    with pytest.raises(ValueError, match=f"Sample 0 of X {message}"):
+        nk.Preparation().fit([good]).transform([odd])
+    silent = Cube(VALUES)
+    for cubes in ([odd, good], [good, odd], [silent, good, odd], [silent, odd, good]):
+        with pytest.raises(ValueError, match=f"Sample . of X {message}"):
+            nk.Preparation().fit(cubes)
+        with pytest.raises(ValueError, match=f"Sample . of X {message}"):
+            nk.Preparation().fit([silent]).transform(cubes)
 
 
 @pytest.mark.parametrize(
     "cube, message",
-    [
-        (Cube(VALUES[1:]), r"has shape \(7, 12, 6\).*`size`"),
-        (Cube(VALUES[..., 1:]), "has shape .* bands must agree"),
-        (Cube(VALUES, tuple(w + 5 for w in WAVELENGTHS)), "has other wavelengths: band 1 is at 405"),
-        (Cube(VALUES, bad_bands=(3,)), "marks bands as bad that are in use: 4"),
-        (Cube(VALUES * 1j), "holds values of type complex"),
-    ],
+    [(Cube(VALUES, bad_bands=(3,)), "marks bands as bad that are in use: 4"), (Cube(VALUES * 1j), "type complex")],
 )
-def test_a_wrong_cube_is_refused_by_name(cube, message):
-    with pytest.raises(ValueError, match=f"leaf.tif {message}"):
-        plan_preparation(Cube(VALUES, WAVELENGTHS)).apply(cube, "leaf.tif")
+def test_an_unusable_cube_is_refused(cube, message):
+    with pytest.raises(ValueError, match=f"Sample 0 of X .*{message}"):
+        nk.Preparation().fit([spectral()]).transform([cube])
+
+
+def test_bands_in_another_order_are_sorted_only_if_the_right_one_is_known():
+    reversed_cube = spectral(VALUES[..., ::-1], 1e7 / np.array(WAVELENGTHS[::-1]), "1/cm", bad_bands=(0,))
+    np.testing.assert_array_equal(nk.Preparation().fit_transform([spectral(), reversed_cube]), [VALUES[..., :5]] * 2)
+    with pytest.raises(ValueError, match="different orders"):
+        nk.Preparation().fit([Cube(VALUES)]).transform([spectral(), reversed_cube])
+    named = nk.Preparation().fit([described(labels=tuple("abcdef"))])
+    found = named.transform([described(labels=tuple("bcdefa"))])[0]
+    np.testing.assert_array_equal(found, np.roll(VALUES, 1, -1))
 
 
 @pytest.mark.parametrize(
@@ -87,4 +154,4 @@ def test_a_wrong_cube_is_refused_by_name(cube, message):
 def test_wrong_settings(name, settings):
     for setting in settings:
         with pytest.raises(ValueError, match=name.rstrip("s")):
-            plan_preparation(VALUES, **{name: setting})
+            nk.Preparation(**{name: setting}).fit(VALUES[None])

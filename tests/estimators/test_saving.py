@@ -4,6 +4,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from sklearn import model_selection
 from sklearn.model_selection import GroupKFold
 
 import nsktr_jax as nk
@@ -52,6 +53,43 @@ def test_format_version_1_still_opens(saved):
     assert isinstance(model, nk.KruskalRegressor) and model.rank_ == 2 and model.penalty == "fused"
     assert model.penalty_[0].nonneg and model.penalty_[0].tv > 0 and model.cv_results_["chosen"].sum() == 1
     np.testing.assert_allclose(model.predict(model.metadata_["X"]), model.metadata_["predictions"], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "cv",
+    [
+        model_selection.RepeatedKFold(n_splits=3, n_repeats=2, random_state=4),
+        model_selection.RepeatedStratifiedKFold(n_splits=4),
+        model_selection.LeavePOut(2),
+        model_selection.LeavePGroupsOut(3),
+        model_selection.TimeSeriesSplit(3, gap=2),
+        model_selection.PredefinedSplit([0, 1, 1]),
+        model_selection.GroupShuffleSplit(2, test_size=0.3),
+        [(range(3), range(3, 5))],
+    ],
+)
+def test_splitters_are_kept_and_paths_are_not(saved, cv):
+    nk.save(nk.load(saved).set_params(cv=cv, checkpoint=saved.parent / "private-client"), saved)
+    assert repr(nk.load(saved).cv) == (repr(cv) if hasattr(cv, "split") else "[([0, 1, 2], [3, 4])]")
+    assert b"private-client" not in saved.read_bytes()
+
+
+def test_a_splitter_that_is_code_is_dropped_aloud(saved):
+    with pytest.warns(UserWarning, match="generator is not data"):
+        nk.save(nk.load(saved).set_params(cv=GroupKFold(2).split(X, groups=Y)), saved)
+    assert nk.load(saved).cv is None
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_model_that_is_not_finite_is_neither_saved_nor_loaded(saved, bad):
+    model, members = nk.load(saved), dict(np.load(saved))
+    [name] = [name for name, own in members.items() if np.array_equal(own, model.models_[0].factors[1])]
+    members[name][0, 0] = model.models_[0].factors[1][0, 0] = bad
+    with pytest.raises(ValueError, match="Cannot save .* finite"):
+        nk.save(model, saved)
+    np.savez(saved, **members)
+    with pytest.raises(ValueError, match="damaged.* finite"):
+        nk.load(saved)
 
 
 def test_a_newer_file_asks_for_an_upgrade(saved):

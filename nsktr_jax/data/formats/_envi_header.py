@@ -152,7 +152,11 @@ def _place(path: Path, header: Header) -> Facts:
 
 def facts_of(path: Path, header: Header, bands: Bands) -> Facts:
     unit = text_of(header, "wavelength units") or None
-    wavelengths = bands.of_data(path, "'wavelength'", listed(path, header, "wavelength"))
+    entries = listed(path, header, "wavelength")
+    if len(entries) not in (0, bands.count, len(bands.indices)):
+        warnings.warn(f"{path} lists {len(entries)} wavelengths for {bands.count} bands: ignored.", stacklevel=2)
+        entries = []
+    wavelengths = bands.of_data(path, "'wavelength'", entries)
     names = [name.strip() for name in text_of(header, "band names").rstrip(",").split(",")]
     # A comma inside a name also changes their number, and names change no value, so that is no error.
     labels = bands.of_data(path, "'band names'", names) if len(names) == bands.count and any(names) else ()

@@ -1,0 +1,200 @@
+"""What is done to each cube before a model sees it, in a form that the model file can store."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .bands import parse_bands
+from .cube import Cube
+from .formats._common import MAX_ARRAY_BYTES
+from .layout import Layout
+from .resample import resize
+from .sizes import format_bytes
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The steps from a cube to a sample: decode, order and select bands, fill, resize, standardise.
+
+    Attributes
+    ----------
+    layout : Layout
+        What a cube must agree with; bands are the last axis.
+    bands : tuple of int, optional
+        The bands to keep, counted from 0. By default, all.
+    fill : float or "mean", optional
+        What replaces missing values: a number, or the mean of the rest of that band of that cube.
+        By default, a cube that has any is refused.
+    size : tuple of int, optional
+        A common length for each axis but the last. With it, cubes may differ along those axes.
+    resample : float
+        The share of every axis's length to keep, in (0, 1], applied after `size`.
+    mean, scale : tuple of float, optional
+        Subtracted from, and dividing, each band of the result.
+    matrices : bool
+        Whether the cubes are images of one band, and the samples leave that axis out.
+    stored : bool
+        Whether the model takes values as they are stored, and not as their file means them.
+    variable : str, optional
+        The array to read from files that hold several.
+    """
+
+    layout: Layout
+    bands: tuple[int, ...] | None = None
+    fill: float | str | None = None
+    size: tuple[int, ...] | None = None
+    resample: float = 1.0
+    mean: tuple[float, ...] | None = None
+    scale: tuple[float, ...] | None = None
+    matrices: bool = False
+    stored: bool = False
+    variable: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("bands", "size", "mean", "scale"):
+            if (entries := getattr(self, name)) is not None:
+                array = np.asarray(entries)
+                kinds = "iu" if name in ("bands", "size") else "iuf"
+                if array.ndim != 1 or array.dtype.kind not in kinds or not np.isfinite(array).all():
+                    raise ValueError(f"`{name}` must be a list of finite numbers, not {entries!r}.")
+                object.__setattr__(self, name, tuple(array.tolist()))
+        if not (isinstance(self.resample, Real) and 0 < self.resample <= 1):
+            raise ValueError(f"`resample` must be above 0 and at most 1, like 0.25, not {self.resample!r}.")
+        object.__setattr__(self, "resample", float(self.resample))
+        if isinstance(self.fill, Real) and np.isfinite(float(self.fill)):
+            object.__setattr__(self, "fill", float(self.fill))
+        elif self.fill not in (None, "mean"):
+            raise ValueError(f"`fill` must be a finite number or 'mean', not {self.fill!r}.")
+        self._check_lengths()
+
+    def _check_lengths(self) -> None:
+        *sides, bands = self.layout.shape
+        if self.size is not None and (len(self.size) != len(sides) or min(self.size) < 1):
+            raise ValueError(f"`size` must be {len(sides)} positive lengths, not {self.size}.")
+        if self.size and 4 * np.prod(self.output_shape, dtype=float) > MAX_ARRAY_BYTES:
+            raise ValueError(f"`size` {self.size} makes a cube larger than {format_bytes(MAX_ARRAY_BYTES)}.")
+        if self.bands is not None and not 0 <= min(self.bands) <= max(self.bands) < bands:
+            raise ValueError(f"`bands` must lie between 0 and {bands - 1}.")
+        if self.mean is not None or self.scale is not None:
+            mean, scale = self.mean or (), self.scale or ()
+            if not len(mean) == len(scale) == self._resized_shape[-1] or min(scale) <= 0:
+                raise ValueError("Standardising needs a mean and a positive scale for each band.")
+
+    @property
+    def kept_bands(self) -> list[int]:
+        return list(self.bands or range(self.layout.shape[-1]))
+
+    @property
+    def _resized_shape(self) -> tuple[int, ...]:
+        shape = self.layout.shape
+        lengths = (*(self.size or shape[:-1]), len(self.bands) if self.bands else shape[-1])
+        return tuple(max(1, int(length * self.resample + 0.5)) for length in lengths)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of a prepared sample."""
+        return self._resized_shape[: -1 if self.matrices else None]
+
+    @property
+    def output_wavelengths(self) -> np.ndarray | None:
+        """The wavelength at each index of a prepared sample's last axis, in nm."""
+        wavelengths = self.layout.axes[len(self.output_shape) - 1].wavelengths
+        if wavelengths is None:
+            return None
+        return resize(wavelengths if self.matrices else wavelengths[self.kept_bands], self.output_shape[-1:])
+
+    @property
+    def only_selects(self) -> bool:
+        """Whether every valid value that is kept stays as it is."""
+        return self.size is None and self.resample == 1 and self.mean is None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the settings as plain JSON values."""
+        steps = {own.name: getattr(self, own.name) for own in fields(self)[1:]}
+        return self.layout.to_dict() | {key: list(own) if isinstance(own, tuple) else own for key, own in steps.items()}
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> "Recipe":
+        """Rebuild a recipe from the result of `to_dict`."""
+        return cls(Layout.from_dict(settings), **{own.name: settings[own.name] for own in fields(cls)[1:]})
+
+    def selected(self, cube: Cube, name: str, keep_missing: bool = False) -> np.ndarray:
+        """Return the bands in use, decoded and in the layout's order, with NaN where there is no data."""
+        if cube.stored.dtype.kind not in "biuf":
+            raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
+        orders = self.layout.orders(cube, name, resizing=self.size is not None)
+        bad = sorted(self.layout.bad_bands_of(cube, orders).intersection(self.kept_bands)) if cube.bad_bands else []
+        if bad and not keep_missing:
+            raise ValueError(
+                f"{name} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad)}. "
+                "Leave them out of `bands` when fitting."
+            )
+        values = (cube.values if bad else cube.decoded()).reshape(self.layout.shape_of(cube))
+        for axis, order in orders.items():
+            values = np.take(values, order, axis)
+        return values if self.bands is None else np.take(values, self.bands, axis=-1)
+
+    def apply(self, cube: Cube, name: str) -> np.ndarray:
+        """Return the sample, of shape `output_shape`; `name` stands for the cube in errors.
+
+        The stored type is kept unless values are scaled, filled, resized or standardised.
+        """
+        values = resize(self._filled(self.selected(cube, name), cube, name), self._resized_shape)
+        if self.mean is not None:
+            dtype = np.result_type(values.dtype, np.float32)
+            values = values - np.array(self.mean, dtype)
+            values /= np.array(self.scale, dtype)
+        return values[..., 0] if self.matrices else values
+
+    def standardized_on(self, samples: Iterable[np.ndarray]) -> "Recipe":
+        """Return a copy that standardises each band, given the training samples as this one prepares them."""
+        count, mean, squares = 0, np.zeros(self._resized_shape[-1]), np.zeros(self._resized_shape[-1])
+        for sample in samples:  # Chan's pairwise update, which keeps its precision under a large offset
+            pixels = np.asarray(sample).reshape(-1, len(mean))
+            shift = pixels.mean(axis=0, dtype=float) - mean
+            share = len(pixels) / (count + len(pixels))
+            squares += pixels.var(axis=0, dtype=float) * len(pixels) + shift**2 * count * share
+            mean += shift * share
+            count += len(pixels)
+        deviation = np.sqrt(squares / count)
+        # A band that is constant up to float32 rounding must not have that rounding blown up.
+        scale = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
+        return replace(self, mean=tuple(mean), scale=tuple(scale))
+
+    def _filled(self, values: np.ndarray, cube: Cube, name: str) -> np.ndarray:
+        if values.dtype.kind != "f" or (valid := np.isfinite(values)).all():
+            return values
+        if self.fill is None:
+            marks = [f"its no-data value {mark:g}" for mark in cube.no_data.marks[:3]]
+            marks += ["masked"] * (cube.no_data.mask is not None)
+            marks += ["outside its valid range"] * bool(np.isfinite(cube.no_data.valid_range).any())
+            raise ValueError(
+                f"{name} has {valid.size - np.count_nonzero(valid)} values that are "
+                f"{' or '.join(['NaN', 'infinite', *marks])}. "
+                "Set `fill` to a number or to 'mean' when fitting, or leave those bands out."
+            )
+        fill: Any = self.fill
+        if fill == "mean":
+            sides = tuple(range(values.ndim - 1))
+            if not valid.any(axis=sides).all():
+                raise ValueError(f"{name} has a band with no valid value, so no mean to fill it with.")
+            fill = values.mean(axis=sides, where=valid, dtype=float)
+        return np.where(valid, values, np.asarray(fill, np.result_type(values.dtype, np.float32)))
+
+
+def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:
+    """Return the recipe for cubes of this layout, without their bad bands.
+
+    `bands` is a list of indices counted from 0, or text for `parse_bands`. `Recipe` explains the rest.
+    """
+    count, wavelengths = layout.shape[-1], layout.wavelengths
+    if isinstance(bands, str):
+        bands = parse_bands(bands, count, None if wavelengths is None else wavelengths.tolist())
+    kept = tuple(sorted(set(range(count) if bands is None else bands) - set(layout.bad_bands)))
+    if not kept:
+        raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
+    layout = Layout(layout.shape, layout.axes, layout.unit)
+    return Recipe(layout, None if kept == tuple(range(count)) else kept, **steps)

@@ -1,0 +1,127 @@
+"""The transformer that turns cubes into samples."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from ..data.cube import Cube, NoData
+from ..data.cube_sets import CubeList, Cubes, CubeStack, from_files
+from ..data.gather import gather, sample_of
+from ..data.layout import agreed
+from ..data.recipe import Recipe, plan
+from ..data.sizes import DEFAULT_MEMORY, parse_bytes
+from . import inputs
+from .progress import counting_bar
+
+
+def _as_cube(values: Any) -> Cube:
+    mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
+    return Cube(
+        inputs.as_numbers(np.ma.getdata(values) if np.ma.isMA(values) else values, "X"), no_data=NoData(mask=mask)
+    )
+
+
+def as_cubes(X: Any) -> Cubes:
+    """Any samples as a collection. Masked entries count as no data, and those of a list may differ in shape."""
+    if (cubes := from_files(X)) is not None:
+        return cubes
+    if isinstance(X, list | tuple) and X and all(isinstance(own, np.ndarray) and own.ndim for own in X):
+        return CubeList([_as_cube(own) for own in X])
+    if np.ma.isMA(X) and X.ndim > 1:
+        return CubeStack(_as_cube(X))
+    return CubeStack(Cube(inputs.as_samples(X)))
+
+
+class Preparation(TransformerMixin, BaseEstimator):
+    """Turn cubes into samples: keep some bands, fill gaps, resize and standardise, in that order.
+
+    X is an array of shape (N, ..., bands), the `X` of `read_dataset`, or a list of arrays or of `open_cube`'s
+    results. Samples that tell their wavelengths or units must agree in them, and bands that any training
+    sample marks as bad are left out. `save` takes a pipeline of this and an estimator.
+
+    Parameters
+    ----------
+    bands : text such as "1-100,120" (counted from 1) or "450-900nm", or a list of indices from 0, optional
+    fill : float or "mean", optional
+        What replaces missing values: a number, or the mean of that band in that cube. By default they are refused.
+    resample : float
+        The share of every axis to keep, bands included.
+    standardize : bool
+        Give each band mean 0 and variance 1 over the training samples.
+    size : tuple of int, optional
+        A common length for each axis but the last. With it, cubes may differ along those axes.
+    memory : bytes, or text such as "1GB", optional
+        A larger result stays on disk. By default 1 GB for samples on disk, and no limit otherwise.
+    verbose : bool
+        Show progress bars on standard error.
+
+    Attributes
+    ----------
+    output_shape_ : the shape of a prepared sample
+    wavelengths_ : array with the wavelength of each prepared band in nm, or None
+    """
+
+    def __init__(
+        self,
+        bands: str | Sequence[int] | None = None,
+        fill: float | str | None = None,
+        resample: float = 1.0,
+        standardize: bool = False,
+        *,
+        size: Sequence[int] | None = None,
+        memory: int | str | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.bands, self.fill, self.resample, self.standardize = bands, fill, resample, standardize
+        self.size, self.memory, self.verbose = size, memory, verbose
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.three_d_array = True
+        tags.input_tags.allow_nan = self.fill is not None
+        return tags
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the samples' shape, wavelengths and bad bands, and the statistics for standardising."""
+        cubes = as_cubes(X)
+        recipe = plan(
+            agreed(cubes.described, resizing=self.size is not None),
+            self.bands,
+            fill=self.fill,
+            size=self.size,
+            resample=1.0 if self.resample is None else self.resample,
+            matrices=cubes.matrices,
+            variable=cubes.variable,
+        )
+        return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
+
+    def _each(self, cubes: Cubes, recipe: Recipe) -> Iterator[np.ndarray]:
+        with counting_bar("measuring bands", self.verbose) as bar:
+            for index in range(len(cubes)):
+                yield sample_of(cubes, index, recipe)
+                bar(index + 1, len(cubes))
+
+    def following(self, recipe: Recipe) -> Self:
+        self.recipe_, self.n_features_in_ = recipe, recipe.layout.shape[0]
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The prepared samples, (N, *output_shape_). They keep their stored type if no value changes."""
+        check_is_fitted(self)
+        cubes = as_cubes(X)
+        on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")
+        memory = parse_bytes(self.memory) if self.memory is not None else DEFAULT_MEMORY if on_disk else None
+        with counting_bar("reading", self.verbose) as bar:
+            samples = gather(cubes, self.recipe_, memory, bar)
+        return samples if on_disk or memory else np.asarray(samples)
+
+    @property
+    def output_shape_(self) -> tuple[int, ...]:
+        return self.recipe_.output_shape
+
+    @property
+    def wavelengths_(self) -> np.ndarray | None:
+        return self.recipe_.output_wavelengths

@@ -1,0 +1,224 @@
+"""One physical cube, in every format, packing, orientation and no-data convention, gets one prediction."""
+
+import csv
+import io
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+from sklearn.pipeline import make_pipeline
+
+import nsktr_jax as nk
+
+SHAPE, NM = (4, 3, 6), np.arange(400.0, 1000, 100)
+UNITS = {"Nanometers": NM, "Micrometers": NM / 1000, "Wavenumber": 1e7 / NM}
+MARK = -9999
+
+
+class Stored:
+    """A cube whose pixels at `holes` have no data, under a random packing and unit of wavelength."""
+
+    def __init__(self, cube, holes, rng):
+        self.rng, self.holes = rng, holes
+        self.scale, self.offset = float(rng.choice([1 / 64, 1 / 256])), float(rng.choice([0, -2, 0.5]))
+        self.physical = np.where(holes[..., None], np.nan, cube)
+        self.unit = str(rng.choice(list(UNITS)))
+        self.wavelengths = UNITS[self.unit]
+
+    def packed(self, mark=MARK, offset=None):
+        counts = (self.physical - (self.offset if offset is None else offset)) / self.scale
+        return np.nan_to_num(counts, nan=mark).astype("<i2")
+
+    def header(self, bands=slice(None)):
+        listed = ", ".join(map(str, self.wavelengths[bands]))
+        return (
+            "ENVI\nlines = 4\nsamples = 3\nbands = 6\ndata type = 2\nbyte order = 0\n"
+            f"data ignore value = {MARK}\nwavelength units = {self.unit}\nwavelength = {{{listed}}}\n"
+        )
+
+    def cf(self):
+        return {"scale_factor": self.scale, "add_offset": self.offset}
+
+
+def envi_factor(stem, own):
+    interleave, axes = [("bip", (0, 1, 2)), ("bil", (0, 2, 1)), ("bsq", (2, 0, 1))][own.rng.integers(3)]
+    own.packed(offset=0).transpose(axes).tofile(stem.with_suffix(str(own.rng.choice([".img", ".raw", ".refl"]))))
+    more = f"interleave = {interleave}\nreflectance scale factor = {1 / own.scale}\n"
+    stem.with_suffix(".hdr").write_text(own.header() + more)
+
+
+def envi_gains_and_reversed_bands(stem, own):
+    own.packed()[..., ::-1].tofile(stem.with_suffix(".dat"))
+    gains, offsets = (", ".join([str(value)] * 6) for value in (own.scale, own.offset))
+    more = f"interleave = bip\ndata gain values = {{{gains}}}\ndata offset values = {{{offsets}}}\n"
+    stem.with_suffix(".hdr").write_text(own.header(slice(None, None, -1)) + more)
+
+
+def write_tiff(stem, values, *tags):
+    options = {"planarconfig": "contig", "photometric": "minisblack", "metadata": None}
+    tifffile.imwrite(stem.with_suffix(".tif"), values, extratags=tags, **options)
+
+
+def tiff_with_header(stem, own):
+    write_tiff(stem, own.packed(offset=0))
+    more = f"file type = TIFF\ninterleave = bip\nreflectance scale factor = {1 / own.scale}\n"
+    stem.with_suffix(".hdr").write_text(own.header() + more)
+
+
+def tiff_upside_down(stem, own):
+    write_tiff(stem, own.physical[::-1, ::-1].astype("f4"), (274, "H", 1, 3, True))
+
+
+def geotiff(stem, own, masked=False):
+    rasterio = pytest.importorskip("rasterio")
+    south_up = bool(own.rng.integers(2))
+    rows = slice(None, None, -1 if south_up else 1)
+    grid = rasterio.Affine(10, 0, 5e5, 0, 10 if south_up else -10, 4e6)
+    options = {"crs": "EPSG:32616", "transform": grid, "nodata": None if masked else MARK, "dtype": "int16"}
+    with (
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=bool(own.rng.integers(2))),
+        rasterio.open(stem.with_suffix(".tif"), "w", "GTiff", 3, 4, 6, **options) as file,
+    ):
+        file.write(own.packed(0 if masked else MARK)[rows].transpose(2, 0, 1))
+        file.scales, file.offsets = [own.scale] * 6, [own.offset] * 6
+        for band, wavelength in enumerate(own.wavelengths, 1):
+            file.update_tags(band, wavelength=wavelength, wavelength_units=own.unit)
+        if masked:
+            file.write_mask(~own.holes[rows])
+
+
+def geotiff_masked(stem, own):
+    geotiff(stem, own, masked=True)
+
+
+def nifti(stem, own):
+    counts = (own.physical - own.offset) / own.scale
+    turn = np.stack([own.rng.permutation(3), own.rng.choice([-1, 1], 3)], 1)
+    image = nibabel.Nifti1Image(counts.astype("f4"), np.eye(4)).as_reoriented(turn)
+    image.header.set_slope_inter(own.scale, own.offset)
+    nibabel.save(image, stem.with_suffix(str(own.rng.choice([".nii", ".nii.gz"]))))
+
+
+def hdf5(stem, own):
+    marks = [{"_FillValue": MARK}, {"missing_value": [-1234, MARK]}, {"valid_range": np.array([-999, 9999], "i2")}]
+    with h5py.File(stem.with_suffix(".h5"), "w") as file:
+        file.create_dataset("scan/cube", data=own.packed()).attrs.update(own.cf() | marks[own.rng.integers(3)])
+        file.create_dataset("scan/wavelength", data=own.wavelengths).attrs["units"] = own.unit
+
+
+def netcdf(stem, own):
+    xarray = pytest.importorskip("xarray")
+    north = 4e6 - 10 * np.arange(4)
+    coordinates = {
+        "y": north,
+        "x": 5e5 + 10 * np.arange(3),
+        "wavelength": ("wavelength", own.wavelengths, {"units": own.unit}),
+    }
+    cube = xarray.DataArray(own.physical, coordinates, ("y", "x", "wavelength"), name="reflectance")
+    cube = cube.sortby("y", ascending=bool(own.rng.integers(2))).transpose(*own.rng.permutation(cube.dims).tolist())
+    encoding = {"reflectance": own.cf() | {"dtype": "i2", "_FillValue": MARK}}
+    kind = str(own.rng.choice(["NETCDF4", "NETCDF3_CLASSIC"]))
+    cube.to_netcdf(stem.with_suffix(".nc"), format=kind, encoding=encoding)
+
+
+def matlab_struct(stem, own):
+    scipy.io.savemat(stem.with_suffix(".mat"), {"scan": {"data": own.physical}, "wavelength": NM})
+
+
+def npz_bands_first(stem, own):
+    np.savez(stem.with_suffix(".npz"), cube=own.physical.transpose(2, 0, 1), wavenumbers=1e7 / NM)
+
+
+def npy(stem, own):
+    np.save(stem.with_suffix(".npy"), own.physical.astype(">f4"))
+
+
+WRITERS = [
+    *(envi_factor, envi_gains_and_reversed_bands, tiff_with_header, tiff_upside_down, geotiff, geotiff_masked),
+    *(nifti, hdf5, netcdf, matlab_struct, npz_bands_first, npy),
+]
+
+
+def draw(rng, *count):
+    return rng.integers(0, 256, (*count, *SHAPE)) / 64
+
+
+def predictions(result):
+    return [float(row["prediction"]) for row in csv.DictReader(io.StringIO(result.stdout))]
+
+
+@pytest.fixture(scope="module")
+def trained(nsktr, tmp_path_factory):
+    """The same model from the command and from Python, fitted on a folder of mixed formats."""
+    root, rng = tmp_path_factory.mktemp("ways"), np.random.default_rng(0)
+    X = draw(rng, 60)
+    y = np.einsum("nijk,i,j,k->n", X, [3, 1, 0, 0], [1, 2, 0], [0, 1, 2, 1, 4, 0])
+    (root / "cubes").mkdir()
+    for index, cube in enumerate(X):
+        WRITERS[index % len(WRITERS)](root / f"cubes/s{index:02}", Stored(cube, np.zeros(SHAPE[:2], bool), rng))
+    (root / "y.csv").write_text("id,y\n" + "".join(f"s{index:02},{own}\n" for index, own in enumerate(y)))
+    options = "--target y --rank 1 --penalty ridge=0.01 --folds 0 --fill 2 --standardize --bands 450-850nm"
+    nsktr("fit", root / "cubes", "--labels", root / "y.csv", *options.split(), "--out", root / "command.npz")
+    data = nk.read_dataset(root / "cubes", root / "y.csv", "y")
+    np.testing.assert_array_equal(data.X, X)
+    steps = nk.Preparation("450-850nm", fill=2, standardize=True), nk.KruskalRegressor(1, nk.Penalty(ridge=0.01))
+    pipeline = make_pipeline(*steps).fit(data.X, data.y)
+    assert pipeline.score(X, y) > 0.999
+    nk.save(pipeline, root / "python.npz")
+    return root, pipeline
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_every_way_gives_one_prediction(nsktr, trained, tmp_path, seed):
+    (root, pipeline), rng = trained, np.random.default_rng(seed)
+    cube, holes = draw(rng), rng.permutation(12).reshape(4, 3) < 2
+    for writer in WRITERS:
+        writer(tmp_path / writer.__name__, Stored(cube, holes, rng))
+    expected = [pipeline.predict(np.where(holes[..., None], 2, cube)[None])[0]] * len(WRITERS)
+    for name in ("command.npz", "python.npz"):
+        model = nk.load(root / name)
+        assert predictions(nsktr("predict", root / name, tmp_path)) == pytest.approx(expected, rel=1e-4)
+        for lazy in (False, True):
+            data = nk.read_dataset(tmp_path, lazy=lazy)
+            assert model.predict(data.X) == pytest.approx(expected, rel=1e-4)
+        assert model.predict([nk.open_cube(path) for path in data.X.paths]) == pytest.approx(expected, rel=1e-4)
+    with pytest.raises(ValueError, match="envi_factor.hdr has 12 values"):
+        nk.Preparation().fit_transform(nk.read_dataset(tmp_path).X)
+
+
+def test_a_model_remembers_the_wavelengths_of_its_files(nsktr, trained, tmp_path):
+    data = nk.read_dataset(trained[0] / "cubes", trained[0] / "y.csv", "y")
+    nk.save(model := nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)).fit(data.X, data.y), tmp_path / "model.npz")
+    np.savez(other := tmp_path / "other.npz", X=data.X, wavelengths=NM + 500)
+    assert "other wavelengths" in nsktr("predict", tmp_path / "model.npz", other, code=1).stderr
+    with pytest.raises(ValueError, match="other.npz has other wavelengths"):
+        model.predict(nk.read_dataset(other).X)
+    assert not hasattr(model.fit(np.asarray(data.X), data.y), "preparation_")
+
+
+@pytest.mark.parametrize("read", [nk.read_cube, lambda path: nk.open_cube(path).values])
+def test_a_model_of_plain_arrays_gets_the_values_that_it_was_fitted_on(nsktr, tmp_path, read):
+    rng, folder = np.random.default_rng(0), tmp_path / "cubes"
+    folder.mkdir()
+    for index, cube in enumerate(draw(rng, 60)):
+        stored = Stored(cube, np.zeros(SHAPE[:2], bool), np.random.default_rng(1))
+        envi_factor(folder / f"s{index:02}", stored)
+    X = np.stack([read(path) for path in sorted(folder.glob("*.hdr"))])
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)).fit(X, X[:, 0].sum((1, 2)))
+    nk.save(model, tmp_path / "model.npz")
+    assert predictions(nsktr("predict", tmp_path / "model.npz", folder)) == pytest.approx(model.predict(X), rel=1e-6)
+
+
+def test_packed_cubes_stream_to_the_same_model(tmp_path):
+    rng = np.random.default_rng(0)
+    counts = rng.integers(0, 256, (60, *SHAPE)).astype("u2")
+    X = counts / 64 - 1
+    with h5py.File(tmp_path / "data.h5", "w") as file:
+        file.create_dataset("X", data=counts).attrs.update(scale_factor=1 / 64, add_offset=-1.0)
+        file["y"] = y = X[:, 0].sum((1, 2))
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01), memory="20kB")
+    model.fit(nk.read_dataset(tmp_path / "data.h5", memory="1kB").X, y)
+    np.testing.assert_allclose(model.predict(X), y, atol=0.02)
