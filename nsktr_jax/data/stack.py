@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
@@ -25,6 +26,7 @@ Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all
 
 _CACHE_VERSION = 2  # raise it when a reader or a preparation starts to give other values
 _ABANDONED_AFTER_SECONDS = 3600
+_WORTH_A_THREAD = 2 * 10**6
 
 
 def default_cache_dir() -> Path:
@@ -80,13 +82,24 @@ def stack(
             dtype = wider.args[0]  # starting again holds one copy; converting would hold two
 
 
+def _copied(cube: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Interleaving a large cube's bands takes longer than reading it, so two threads share that."""
+    half = len(cube) // 2 if cube.nbytes > _WORTH_A_THREAD else 0
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(np.copyto, target[:half], cube[:half]) if half else None
+        np.copyto(target[half:], cube[half:])
+    if other is not None:
+        other.result()
+    return target
+
+
 def _in_memory(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     try:
         check_limit(Path("The data set"), shape, dtype.itemsize)
     except ValueError as error:
         raise ValueError(f"{error} Set a `memory` budget below that to stream it from disk.") from None
     samples = np.empty(shape, dtype)
-    each(samples.__setitem__)
+    each(lambda index, cube: _copied(cube, samples[index]))
     return samples
 
 
@@ -103,9 +116,12 @@ def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype
             f"{format_bytes(free)} free. Make room, choose another cache folder, or resample."
         )
 
+    def in_order(cube: np.ndarray) -> np.ndarray:
+        return cube if cube.flags.c_contiguous and cube.dtype == dtype else _copied(cube, np.empty(cube.shape, dtype))
+
     def write(file: IO[bytes]) -> None:
         # Plain writes, unlike a writable map, keep the pages out of this process's memory.
-        each(lambda _, cube: file.write(np.ascontiguousarray(cube, dtype).data))
+        each(lambda _, cube: file.write(in_order(cube).data))
 
     if cache is None:
         with tempfile.TemporaryFile(dir=folder) as temporary:  # the map outlives the file's name

@@ -27,7 +27,7 @@ def test_the_split_is_six_two_two():
 def test_ranks_are_chosen_without_the_test_part(nsktr, leaves, planted, monkeypatch, tmp_path, as_folder):
     fits = []
 
-    def fit(self, X, y, *_):
+    def fit(self, X, y, **_):
         """Validates best at rank 2, and predicts its rank for every sample."""
         rank = int(np.max(self.rank))
         vars(self).update({k: v for k, v in vars(planted(rank=rank)).items() if k.endswith("_")})
