@@ -14,31 +14,40 @@ from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.samples import shard_samples
-from .solve.fitting import fit
+from .solve import MCP, SCAD, Group, Loss, Penalty, fit
 from .solve.lone_block import solve_block
-from .solve.penalty import Penalty
+from .solve.terms import Term
+from .solve.unrolled import UnrolledSolver
+from .tensor.design import mttkrp
 from .tensor.models import Kruskal, Tucker
 from .tune.gradient import tune_by_gradient
 from .tune.paths import penalty_path
+from .tune.pure import fit_cv
 from .tune.simulation import monte_carlo, simulate
-from .tune.unrolled import UnrolledSolver
 
 __version__ = _version("nsktr-jax")
 __all__ = [
+    "MCP",
+    "SCAD",
+    "Group",
     "Kruskal",
     "KruskalClassifier",
     "KruskalRegressor",
+    "Loss",
     "Penalty",
     "Preparation",
+    "Term",
     "Tucker",
     "TuckerClassifier",
     "TuckerRegressor",
     "UnrolledSolver",
     "bootstrap",
     "fit",
+    "fit_cv",
     "load",
     "make_signal",
     "monte_carlo",
+    "mttkrp",
     "open_cube",
     "penalty_path",
     "read_cube",

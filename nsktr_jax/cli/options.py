@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ..data.sizes import parse_bytes
+from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
 from ..tune.families import NAMED
 
@@ -27,7 +28,7 @@ def rank(text: str) -> str | int | tuple[int, ...]:
     if text.strip().lower() == "auto":
         return "auto"
     ranks = whole_numbers(text)
-    return ranks[0] if len(ranks) == 1 else ranks
+    return checked_rank(ranks[0] if len(ranks) == 1 else ranks, len(ranks))
 
 
 def _mode_penalty(text: str) -> str | Penalty | None:

@@ -8,7 +8,7 @@ from sklearn.base import is_classifier
 
 from ..data.dataset import covariate_names, target_names
 from ..estimators.preparation import Preparation
-from ..solve.penalty import TERM_NAMES, Penalty
+from ..solve.penalty import Penalty, named_weights
 from ..tensor.models import rank_of
 from .scores import Score, label_texts
 
@@ -73,7 +73,7 @@ def _weight_text(weight: np.ndarray) -> str:
 
 def penalty_text(penalty: Penalty | None) -> str:
     penalty = penalty or Penalty()
-    weights = {name: np.asarray(getattr(penalty, name)) for name in TERM_NAMES}
+    weights = {name: np.asarray(weight) for name, weight in named_weights(penalty)}
     terms = [name + _weight_text(own) for name, own in weights.items() if own.any()]
     return ("+".join(terms) or "none") + " nonneg" * penalty.nonneg
 

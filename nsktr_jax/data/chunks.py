@@ -28,16 +28,22 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return buffer[start : start + size].view(dtype).reshape(shape)
 
 
-def read_rows(X: Any, start: int, count: int, dtype: Any) -> np.ndarray:
-    """Rows of X in this type, with zeros past its end. Rows that already suit are not copied."""
+def read_rows(X: Any, start: int, count: int, dtype: Any, baseline: Any = None) -> np.ndarray:
+    """Rows of X less any baseline, in this type, with zeros past its end. Rows that already suit are not copied."""
     stop = min(start + count, X.shape[0])
-    if isinstance(X, np.ndarray) and stop == start + count and X.dtype == dtype and X.flags.c_contiguous:
+    suits = isinstance(X, np.ndarray) and X.dtype == dtype and X.flags.c_contiguous
+    if suits and stop == start + count and baseline is None:
         return np.asarray(X[start:stop])
     rows = aligned_zeros((count, *X.shape[1:]), dtype)
     step = rows_per_chunk(X.shape, X.dtype.itemsize, 8 * CHUNK_BYTES)
     for first in range(start, stop, step):
         last = min(first + step, stop)
-        rows[first - start : last - start] = X[first:last]
+        if baseline is None:
+            rows[first - start : last - start] = X[first:last]
+        else:
+            # Wider numbers are centred before they are rounded.
+            wide = np.promote_types(X.dtype, dtype)
+            np.subtract(X[first:last], np.asarray(baseline, wide), rows[first - start : last - start], dtype=wide)
     return rows
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..solve.penalty import named_weights
 from ..tensor.components import mostly_positive
 from ..tensor.models import Model, Tucker
 from ..tune.selection import Fitted
@@ -19,9 +20,11 @@ def zero_padded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.pad(values, [(0, wanted - length) for wanted, length in zip(shape, values.shape, strict=True)])
 
 
-def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray) -> Model:
-    """Undo the centring of y and the covariates. The intercept stays in float64, as it may be large."""
+def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray, baseline: Any) -> Model:
+    """Undo the centring of y, the covariates and X. The intercept stays in float64, as it may be large."""
     intercept: Any = np.float64(model.intercept) + centre
+    if baseline is not None:
+        intercept -= np.vdot(dense(model), np.asarray(baseline, float))
     if model.covariate_coef is not None:
         intercept -= np.asarray(model.covariate_coef) @ covariate_mean
     return dataclasses.replace(model, intercept=np.asarray(intercept))
@@ -31,6 +34,17 @@ def oriented(model: Model) -> Model:
     """Make each column mostly positive. The core, or the last mode that has a negative entry, takes the sign."""
     mixed = [mode for mode, factor in enumerate(model.factors) if (factor < 0).any()]
     return mostly_positive(model, [True] * len(model.factors), taker=max(mixed, default=0))
+
+
+def drifting_modes(fitted: Fitted) -> list[int]:
+    """The modes with only differences in their penalty, if a column is nearly flat or the fit never settled."""
+    modes = []
+    for mode, (factor, penalty) in enumerate(zip(fitted.model.factors, fitted.penalties, strict=True)):
+        used = {name for name, weight in named_weights(penalty) if np.any(weight)}
+        flat = (np.ptp(factor, axis=0) < 0.1 * abs(factor).max(0)).any()
+        if used and used <= {"tv", "smooth"} and (flat or not fitted.converged):
+            modes.append(mode)
+    return modes if len(fitted.model._blocks) > 1 else []
 
 
 def dense(model: Model) -> np.ndarray:
@@ -48,7 +62,7 @@ def table(rows_by_output: list[list[dict[str, Any]]]) -> dict[str, np.ndarray]:
     for row in rows:
         if isinstance(row["rank"], tuple):
             row["rank"] = "x".join(map(str, row["rank"]))
-    return {name: np.array([row[name] for row in rows]) for name in (rows[0] if rows else ())}
+    return {name: np.array([row.get(name, 0.0) for row in rows]) for name in {name: 0 for row in rows for name in row}}
 
 
 def held_out(outputs: list[Fitted], centres: np.ndarray, count: int) -> np.ndarray | None:

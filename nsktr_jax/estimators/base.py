@@ -18,14 +18,14 @@ from ..data.cube_sets import from_files
 from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.losses import Loss
+from ..solve.penalty import is_unpenalised
 from ..tensor.components import is_zero
 from ..tensor.missing import check_present
 from ..tensor.models import Model
-from ..tensor.precision import working_dtype
-from ..tune.families import is_unpenalised
+from ..tensor.precision import precise, working_dtype
 from ..tune.folds import Folds, default_folds, make_folds
 from ..tune.selection import Fitted
-from ..tune.study import Settings
+from ..tune.validation import Settings
 from . import attributes, inputs, names, new_samples
 from .checkpoint import Checkpoint
 from .inputs import Data
@@ -75,6 +75,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         return hasattr(self, "models_")
 
     @marks_unnamed_groups
+    @precise
     def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
         """Tune whatever is left open on held-out folds, then fit all the samples.
 
@@ -107,7 +108,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             bench = Workbench(data, bool(self.fit_intercept), resources._replace(hooks=hooks))
             responses = [bench.response(own, data.weights, loss) for own in (data.responses - centres).T]
             outputs = fit_outputs(bench, responses, folds, settings)
-        self._adopt(outputs, data, centres, bench.covariate_mean)
+        self._adopt(outputs, data, centres, bench)
         names.record(self, X=X, y=y, covariates=covariates)
         new_samples.remember(self, preparation, data.X)
         if checkpoint is not None:
@@ -131,9 +132,13 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def _settings(self, shape: tuple[int, ...], dtype: Any) -> Settings:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
             raise ValueError(f"tol must be None or a number that is not negative, but is {self.tol!r}.")
-        requests, nonneg = inputs.requests_of(self.penalty, self.nonneg, shape)
+        penalties, nonneg = inputs.penalties_of(self.penalty, self.nonneg, shape)
+        if self.search == "greedy" and any(
+            isinstance(own, str) and own in ("group", "scad", "mcp") for own in penalties
+        ):
+            raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
         return Settings(
-            requests=requests,
+            penalties=penalties,
             nonneg=nonneg,
             ranks=inputs.ranks_to_try(self.rank, shape, self._tucker),
             criterion=inputs.check_choice(self.rank_criterion, ("cv", "bic", "bic_df"), "rank_criterion"),
@@ -167,9 +172,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         inputs.scan(data.X, dtype, of_samples)
         return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, covariate_mean: np.ndarray) -> None:
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
         self.models_ = [
-            attributes.in_given_units(attributes.oriented(own.model), centre, covariate_mean)
+            attributes.in_given_units(attributes.oriented(own.model), centre, bench.covariate_mean, bench.baseline)
             for own, centre in zip(outputs, centres, strict=True)
         ]
         self.penalty_ = attributes.one_or_all([own.penalties for own in outputs])
@@ -183,10 +188,16 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         for index, own in enumerate(outputs):
             subject = "The fit" if len(outputs) == 1 else f"The fit of output {index}"
             unpenalised = all(map(is_unpenalised, own.penalties))
+            if drifting := attributes.drifting_modes(own):
+                message = (
+                    f"{subject} has only tv or smooth on mode {drifting[0]}, under which a flat column costs nothing. "
+                    "It may have no minimum, and drift in scale. Add a little ridge or l1."
+                )
+                warnings.warn(message, UserWarning, stacklevel=5)
             if not own.converged:
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
-                warnings.warn(message, ConvergenceWarning, stacklevel=4)
+                warnings.warn(message, ConvergenceWarning, stacklevel=5)
             if is_zero(own.model) and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
                     "No candidate predicted held-out samples better, so X may say little about y."
@@ -194,7 +205,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                     else 'Weaken the penalty, drop nonneg, or let penalty="auto" choose.'
                 )
                 message = f"{subject} has only zero coefficients, so it ignores X. {advice}"
-                warnings.warn(message, UserWarning, stacklevel=4)
+                warnings.warn(message, UserWarning, stacklevel=5)
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         """η, (N, K), a chunk at a time and in float64."""

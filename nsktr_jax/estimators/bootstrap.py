@@ -10,18 +10,17 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from ..solve import Fit, Stage
 from ..solve.arguments import positive_integer
 from ..tensor.models import Model, rank_of
-from ..tensor.precision import working_dtype
-from ..tune.jobs import Job, Stage
-from ..tune.study import Study
+from ..tensor.precision import precise, working_dtype
 from . import attributes, inputs, names
 from .base import TensorEstimator
 from .new_samples import prepared_for
 from .progress import progress_bar
 from .training import Workbench
 
-_LANES = 16
+_FITS_PER_PASS = 16
 # The most coefficients that are held at once, over all resamples.
 _NUMBERS_AT_ONCE = 2**24
 
@@ -74,6 +73,7 @@ def _summarised(models: list[Model], level: float) -> Bootstrap:
     return Bootstrap(summary[0], summary[1], summary[2], [found.mean(0) for found in nonzero])
 
 
+@precise
 def bootstrap(
     estimator: TensorEstimator,
     X: Any,
@@ -122,20 +122,20 @@ def bootstrap(
     with progress_bar(estimator.verbose) as report:
         resources = estimator._resources(dtype)._replace(hooks={"report": report})
         bench = Workbench(data, bool(estimator.fit_intercept), resources)
-        engine = bench.engine(_LANES)
-        jobs: list[Job] = []
+        driver = bench.driver(_FITS_PER_PASS)
+        fits: list[Fit] = []
         for output, model in enumerate(estimator.models_):
             whole = bench.response(responses[:, output], data.weights, estimator._loss(dtype, output))
-            study, blank = Study(engine, whole, None, settings), engine.blank(rank_of(model), whole)
-            state = blank._replace(model=blank.model._with_blocks([own.astype(dtype) for own in model._blocks]))
+            origin = driver.constant(rank_of(model), whole)
+            origin = origin._replace(model=origin.model._with_blocks([own.astype(dtype) for own in model._blocks]))
             for drawn in counts:
-                study.stage = Stage("resampling", len(jobs) / (resamples * len(penalties)))
+                stage = Stage("resampling", len(fits) / (resamples * len(penalties)))
                 response = whole._replace(weights=bench.padded(drawn * data.weights))
-                jobs.append(study.job(state, response, penalties[output], settings.max_sweeps, tol=10 * settings.tol))
-        states = [finished.state for finished in engine.run(jobs)]
+                fits.append(Fit(response, penalties[output], origin, settings.max_sweeps, 10 * settings.tol, stage))
+        states = [finished.estimate for finished in driver.run(fits)]
     if unfinished := sum(not state.converged for state in states):
         message = f"{unfinished} of {len(states)} resampled fits did not converge. Raise the estimator's max_sweeps."
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
     parts = [
         _summarised([state.model for state in states[first : first + resamples]], level)
         for first in range(0, len(states), resamples)

@@ -1,9 +1,11 @@
 """Checkpoints. A fit is a fixed sequence of short computations, so it resumes by recalling their results."""
 
+import functools
 import hashlib
 import re
 import zipfile
 from collections.abc import Callable
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,16 @@ import numpy as np
 from ..data.atomic import atomic_write
 
 _STAMP = "nsktr-checkpoint.txt"
+
+
+@functools.cache
+def _release() -> str:
+    """A checkpoint replays the search step by step, so any change to the code that fits is another version."""
+    package = Path(__file__).parents[1]
+    files = sorted(
+        path for layer in ("tensor", "solve", "tune", "estimators") for path in package.glob(f"{layer}/*.py")
+    )
+    return f"{version('nsktr-jax')} {hashlib.sha256(b''.join(map(Path.read_bytes, files))).hexdigest()}"
 
 
 def _stamp(tree: Any) -> str:
@@ -39,14 +51,16 @@ class Checkpoint:
         if not stamp.exists():
             self._remove_steps()
             with atomic_write(stamp) as file:
-                file.write(f"{data_stamp}\n{settings_stamp}".encode())
-        found_data, _, found_settings = stamp.read_text(errors="replace").partition("\n")
+                file.write("\n".join([data_stamp, settings_stamp, _release()]).encode())
+        found_data, found_settings, release, *_ = [*stamp.read_text(errors="replace").split("\n"), "", ""]
+        if release != _release():
+            raise ValueError(
+                f"The checkpoint in {folder} was made by another version of nsktr-jax, and cannot be resumed. "
+                "Finish it with that version, delete it, or name another folder."
+            )
         if (found_data, found_settings) != (data_stamp, settings_stamp):
             what = "data" if found_data != data_stamp else "settings"
-            raise ValueError(
-                f"The checkpoint in {folder} was made with other {what}, or by another release. "
-                "Delete it, or name another."
-            )
+            raise ValueError(f"The checkpoint in {folder} was made with other {what}. Delete it, or name another.")
 
     def record(self, compute: Callable[[], Any], like: Any) -> Any:
         """The result of the next computation: from its file if it has run before."""

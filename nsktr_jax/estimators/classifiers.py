@@ -14,6 +14,7 @@ from ..tune.selection import Fitted
 from . import inputs
 from .base import TensorEstimator
 from .inputs import Data
+from .training import Workbench
 
 
 class TensorClassifier(ClassifierMixin, TensorEstimator):
@@ -63,8 +64,8 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def _loss(self, dtype: Any, output: int | None = None) -> Loss:
         return Logistic()
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, covariate_mean: np.ndarray) -> None:
-        super()._adopt(outputs, data, centres, covariate_mean)
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
+        super()._adopt(outputs, data, centres, bench)
         assert data.classes is not None
         self.classes_ = np.unique(data.classes)
 

@@ -11,10 +11,10 @@ from jax import Array
 
 from ..data.chunks import in_chunks
 from ..solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
-from ..solve.penalty import Penalty, as_terms, per_mode
+from ..solve.penalty import Penalty, per_mode, terms_of
 from ..tensor.missing import check_present
 from ..tensor.models import Rank
-from ..tune.families import NAMED, Request
+from ..tune.families import NAMED
 
 MAX_AUTO_RANK = 10
 
@@ -103,9 +103,11 @@ def as_groups(groups: Any, count: int) -> np.ndarray | None:
     return groups.astype(str) if groups.dtype == object else groups
 
 
-def requests_of(penalty: Any, nonneg: Any, shape: tuple[int, ...]) -> tuple[tuple[Request, ...], tuple[bool, ...]]:
-    """Each mode's request and constraint. A Penalty's own `nonneg` counts as well as the estimator's."""
-    requests: list[Request] = []
+def penalties_of(
+    penalty: Any, nonneg: Any, shape: tuple[int, ...]
+) -> tuple[tuple[str | Penalty, ...], tuple[bool, ...]]:
+    """Each mode's penalty and constraint. A Penalty's own `nonneg` counts as well as the estimator's."""
+    penalties: list[str | Penalty] = []
     flags = []
     for own, flag, length in zip(
         per_mode(penalty, len(shape), "penalty"), per_mode(nonneg, len(shape), "nonneg"), shape, strict=True
@@ -115,12 +117,12 @@ def requests_of(penalty: Any, nonneg: Any, shape: tuple[int, ...]) -> tuple[tupl
         if own is None or isinstance(own, Penalty):
             flag = flag or (own is not None and own.nonneg)
             own = dataclasses.replace(own or Penalty(), nonneg=bool(flag))
-            as_terms(own, length, np.float32)
+            terms_of(own, length, np.float32)
         elif not (isinstance(own, str) and (own == "auto" or own in NAMED)):
             raise ValueError(f"penalty must be 'auto', one of {sorted(NAMED)}, None or a Penalty, not {own!r}.")
-        requests.append(own)
+        penalties.append(own)
         flags.append(bool(flag))
-    return tuple(requests), tuple(flags)
+    return tuple(penalties), tuple(flags)
 
 
 def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:

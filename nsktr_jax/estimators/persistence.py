@@ -18,7 +18,8 @@ from ..data.axes import Axis
 from ..data.layout import Layout
 from ..data.model_file import damaged, read_model_file, write_model_file
 from ..data.recipe import Recipe
-from ..solve.penalty import Penalty
+from ..solve import MCP, SCAD, Group, Loss, Penalty
+from ..solve.terms import Term
 from ..tensor.models import Kruskal, Tucker
 from .base import TensorEstimator
 from .classifiers import KruskalClassifier, TuckerClassifier
@@ -27,7 +28,7 @@ from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
 _ESTIMATORS = {own.__name__: own for own in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
-_MODULES = {own.__name__: own for own in (Penalty, Kruskal, Tucker)}
+_MODULES = {own.__name__: own for own in (Penalty, Group, SCAD, MCP, Kruskal, Tucker)}
 _SPLITTERS = {
     name: own
     for name, own in inspect.getmembers(model_selection, inspect.isclass)
@@ -72,6 +73,10 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return {kind: {name: _encode(held[name], arrays) for name in inspect.signature(type(value)).parameters}}
     if type(value) is Preparation:
         return {kind: _encode([value.get_params(), value.recipe_.to_dict()], arrays)}
+    if isinstance(value, Loss | Term):
+        raise ValueError(
+            f"{kind} is code of your own, and a model file holds data only. Pickle this estimator instead."
+        )
     raise ValueError(f"A value of type {kind} cannot be saved. Use numbers, text, lists, dicts and arrays.")
 
 

@@ -3,7 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 
-from ..tune.jobs import Stage
+from ..solve import Stage
 
 
 @contextlib.contextmanager

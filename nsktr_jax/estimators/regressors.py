@@ -12,6 +12,7 @@ from ..tune.selection import Fitted
 from . import attributes, inputs, names
 from .base import TensorEstimator
 from .inputs import Data
+from .training import Workbench
 
 
 class TensorRegressor(RegressorMixin, TensorEstimator):
@@ -23,7 +24,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         fit_intercept: bool = True,
         random_state: Any = 0,
         *,
-        loss: str = "squared",
+        loss: str | Loss = "squared",
         quantile: float = 0.5,
         delta: float | None = None,
         cv: Any = None,
@@ -55,25 +56,29 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
             raise ValueError(f"y must have shape (samples,) or (samples, targets), but has shape {y.shape}.")
         responses = y.reshape(len(y), -1)
         for target in responses.T:
-            check_response(target, self._loss_name())
+            check_response(target, self._checked_loss())
         return responses, weights, None
 
-    def _loss_name(self) -> str:
+    def _checked_loss(self) -> str | Loss:
+        if isinstance(self.loss, Loss):
+            return self.loss
         return inputs.check_choice(self.loss, ("squared", "huber", "quantile", "poisson"), "loss")
 
     def _loss(self, dtype: Any, output: int | None = None) -> Loss:
         delta = self.delta if output is None or self.delta_ is None else np.atleast_1d(self.delta_)[output]
-        return make_loss(self._loss_name(), dtype, self.quantile, 1.0 if delta is None else delta)
+        return make_loss(self._checked_loss(), dtype, self.quantile, 1.0 if delta is None else delta)
 
     def _centres(self, data: Data) -> np.ndarray:
-        return np.median(data.responses[data.weights > 0], 0) * (bool(self.fit_intercept) and self.loss != "poisson")
+        return np.median(data.responses[data.weights > 0], 0) * (
+            bool(self.fit_intercept) and self._loss(float)._of_residuals
+        )
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, covariate_mean: np.ndarray) -> None:
-        super()._adopt(outputs, data, centres, covariate_mean)
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
+        super()._adopt(outputs, data, centres, bench)
         self.delta_ = attributes.one_or_all([own.delta for own in outputs]) if self.loss == "huber" else None
 
     def _from_decision(self, eta: np.ndarray) -> np.ndarray:
-        return np.exp(eta) if self.loss == "poisson" else eta
+        return np.asarray(self._loss(float).inverse_link(eta))
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Predict from X, (N, I_1, ..., I_D), and covariates, (N, C). Returns (N,), or (N, K) for K > 1."""
@@ -99,16 +104,16 @@ class KruskalRegressor(TensorRegressor):
     Parameters
     ----------
     rank : int or "auto"
-        "auto" raises the rank from 1 until that no longer helps, up to 10.
+        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10.
     penalty : "auto", a family, None, a Penalty, or a list with one of these per mode
         "auto" tunes each mode's terms and their strength. A family ("lasso", "tv", "fused",
-        "elastic_net", "smooth" or "ridge") keeps its terms, and has their weights tuned;
-        "tv" and "smooth" include a little ridge.
+        "elastic_net", "smooth", "ridge", "group", "scad" or "mcp") keeps its terms, and has their
+        weights tuned; "tv", "smooth", "scad" and "mcp" include a little ridge.
     nonneg : bool, or a list with one per mode
     fit_intercept : bool
     random_state : int, RandomState or None
         Seeds the starts and the folds.
-    loss : "squared", "huber", "quantile" or "poisson"
+    loss : "squared", "huber", "quantile", "poisson", or a `Loss` of your own
     quantile : float
         The level of the quantile loss. With a tuned penalty, held-out residuals set the intercept unless it is 0.5.
     delta : float, optional

@@ -47,14 +47,16 @@ def pad_rows(values: np.ndarray, count: int, mode: Any = "constant") -> np.ndarr
     return np.pad(values, [(0, count - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
 
 
-def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any]) -> Array:
+def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any], baseline: Any = None) -> Array:
     rows = count // len(devices)
-    return from_shares(lambda share: chunks.read_rows(X, share * rows, rows, dtype), rows, X.shape[1:], devices)
+    return from_shares(
+        lambda share: chunks.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
+    )
 
 
 @functools.partial(jax.jit, static_argnames="kept", donate_argnames="spent", keep_unused=True)
-def _contract_over(X: Array, lanes: Model, kept: Modes, spent: Array) -> Array:
-    return contract(X, lanes, kept)
+def _contract_over(X: Array, models: Model, kept: Modes, spent: Array) -> Array:
+    return contract(X, models, kept)
 
 
 class _Recycling(Resident):
@@ -67,24 +69,33 @@ class _Recycling(Resident):
     def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
         if function is not contract:
             return function(self.X, *args)
-        lanes, kept = args
-        shapes = [factor.shape for factor in lanes.factors]
+        models, kept = args
+        shapes = [factor.shape for factor in models.factors]
         spent_shapes, spent = self._spent.pop(kept, (None, None))
-        partial = _contract_over(self.X, lanes, kept, spent) if spent_shapes == shapes else contract(self.X, *args)
+        partial = _contract_over(self.X, models, kept, spent) if spent_shapes == shapes else contract(self.X, *args)
         if partial.nbytes >= _FRESHLY_MAPPED:
             self._spent[kept] = shapes, partial
         return partial
 
 
-def place(X: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tuple[Samples, int]:
-    """The samples, and their count with padding. With no budget, only an array on disk is streamed."""
+def _device_memory(devices: Sequence[Any]) -> int | None:
+    """What an accelerator may allocate. A CPU states no limit."""
+    own = next(device for device in devices if device.process_index == jax.process_index())
+    return (own.memory_stats() or {}).get("bytes_limit")
+
+
+def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tuple[Samples, int]:
+    """The samples less any baseline, and their count with padding.
+
+    With no budget, they stay on an accelerator if they fit there. A CPU streams only an array on disk.
+    """
     if isinstance(X, Array) and len(devices) == 1:
-        return _Recycling(X.astype(dtype)), len(X)
+        return _Recycling(X.astype(dtype) if baseline is None else (X - baseline).astype(dtype)), len(X)
     count = padded_count(X.shape[0], len(devices))
-    budget = DEFAULT_MEMORY if memory is None and is_on_disk(X) else memory
+    budget = memory or _device_memory(devices) or (DEFAULT_MEMORY if is_on_disk(X) else None)
     if budget is None or math.prod(X.shape) * np.dtype(dtype).itemsize <= budget * len(devices) // 2:
-        return _Recycling(_on_devices(X, count, dtype, devices)), count
-    return Streamed(X, count, dtype, budget, devices), count
+        return _Recycling(_on_devices(X, count, dtype, devices, baseline)), count
+    return Streamed(X, baseline, count, dtype, budget, devices), count
 
 
 def shard_samples(X: Any, y: Any, sample_weight: Any = None) -> tuple[Array, np.ndarray, np.ndarray]:

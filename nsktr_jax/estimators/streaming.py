@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ..data import chunks
 from ..data.packed import Packed
+from ..tensor.compiling import on_cpu
 from ..tensor.design import weighted_sum
 from ..tensor.devices import by_rows, from_shares, on_host
 
@@ -53,7 +54,7 @@ def _in_pieces(
 class Streamed:
     """Samples that are read a chunk at a time, in their stored type, while the last chunk is being used."""
 
-    def __init__(self, X: Any, count: int, dtype: Any, memory: int, devices: Sequence[Any]) -> None:
+    def __init__(self, X: Any, baseline: Any, count: int, dtype: Any, memory: int, devices: Sequence[Any]) -> None:
         # Packed samples travel in their narrow type, and the device scales them.
         self._packing: Packing = (X.scale, X.offset) if isinstance(X, Packed) else None
         X = X.stored if isinstance(X, Packed) else X
@@ -61,11 +62,15 @@ class Streamed:
         self._itemsize = np.dtype(dtype).itemsize
         narrow = X.dtype.itemsize < self._itemsize and X.dtype.kind != "b"
         self._transfer_dtype = X.dtype.newbyteorder("=") if narrow else np.dtype(dtype)
+        self._baseline = baseline if self._packing is None and not narrow else None
+        if baseline is not None and self._baseline is None:
+            scale, offset = self._packing or (np.ones((), dtype), 0)
+            self._packing = scale, jnp.asarray(offset - np.asarray(baseline), scale.dtype)
         self._share = count // len(devices)
         self._rows = min(chunks.rows_per_chunk(X.shape, self._itemsize, min(memory // 8, _LARGEST_CHUNK)), self._share)
         # A CPU converts and contracts a few samples at a time, while they are in its cache.
         self._piece = 0
-        if narrow and len(devices) == 1 and devices[0].platform == "cpu":
+        if narrow and len(devices) == 1 and on_cpu():
             in_cache = chunks.rows_per_chunk(X.shape, self._itemsize, chunks.CHUNK_BYTES // 2)
             self._piece = min(max(2, in_cache), self._rows)
             self._rows -= self._rows % self._piece
@@ -78,7 +83,8 @@ class Streamed:
             first = min(wanted, self._share - self._rows)
 
             def rows(share: int) -> np.ndarray:
-                return chunks.read_rows(self._X, share * self._share + first, self._rows, self._transfer_dtype)
+                start = share * self._share + first
+                return chunks.read_rows(self._X, start, self._rows, self._transfer_dtype, self._baseline)
 
             return first, wanted - first, from_shares(rows, self._rows, self._X.shape[1:], self._devices)
 

@@ -1,4 +1,4 @@
-"""From checked data and settings to fitted outputs: sets up the engines, and runs the searches."""
+"""From checked data and settings to fitted outputs: sets up the drivers, and runs the searches."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -7,20 +7,21 @@ import jax
 import numpy as np
 
 from ..data.sizes import DEFAULT_MEMORY
+from ..solve import Driver, Loss, Response
 from ..solve.columns import Columns, unpenalised_columns
-from ..solve.losses import Loss, Response
+from ..tensor.baseline import baseline_of
+from ..tensor.compiling import quick_jit
 from ..tensor.design import Resident
 from ..tensor.devices import on_host
 from ..tune import coarse, selection
-from ..tune.engine import Engine
 from ..tune.folds import Folds
-from ..tune.jobs import Search, together
+from ..tune.searches import Search, complete, together
 from ..tune.selection import Fitted
-from ..tune.study import Settings, Study, Trial
+from ..tune.validation import Candidate, Settings, Validation
 from .inputs import Data
 from .samples import pad_rows, place
 
-_columns = jax.jit(unpenalised_columns, static_argnames="intercept")
+_columns = quick_jit(unpenalised_columns, static_argnames="intercept")
 
 
 class Resources(NamedTuple):
@@ -33,11 +34,12 @@ class Resources(NamedTuple):
 
 
 class Workbench:
-    """Checked data on the devices, padded with rows of zero weight."""
+    """Checked data on the devices, less any large baseline, and padded with rows of zero weight."""
 
     def __init__(self, data: Data, intercept: bool, resources: Resources) -> None:
         self._resources, self.shape = resources, tuple(data.X.shape[1:])
-        self.samples, self.count = place(data.X, resources.dtype, resources.memory, resources.devices)
+        self.baseline = baseline_of(data.X, data.weights) if intercept else None
+        self.samples, self.count = place(data.X, self.baseline, resources.dtype, resources.memory, resources.devices)
         # The mean is taken out in float64, where a covariate such as a timestamp keeps its digits.
         mean = data.covariates.mean(0) * intercept
         columns: Columns = on_host(_columns(self.padded(data.covariates - mean, "edge"), intercept))
@@ -49,28 +51,28 @@ class Workbench:
     def response(self, y: np.ndarray, weights: np.ndarray, loss: Loss) -> Response:
         return Response(self.padded(y, "edge"), self.padded(weights), on_host(loss))
 
-    def engine(self, lanes: int, growing: bool = False, shape: tuple[int, ...] | None = None) -> Engine:
-        """An engine on the samples, or on their projection to a smaller shape."""
+    def driver(self, width: int, growing: bool = False, shape: tuple[int, ...] | None = None) -> Driver:
+        """A driver on the samples, or on their projection to a smaller shape."""
         samples, resources = self.samples, self._resources
         if shape is not None:
             bases = tuple(coarse.basis(*own, resources.dtype) for own in zip(self.shape, shape, strict=True))
             samples = Resident(samples.map(coarse.project, jax.device_put(bases)))
         memory = (resources.memory or DEFAULT_MEMORY) // 2
-        return Engine(samples, shape or self.shape, self.columns, lanes, memory, growing, **resources.hooks)
+        return Driver(samples, shape or self.shape, self.columns, width, memory, growing, **resources.hooks)
 
 
-def _has_signal(study: Study) -> bool:
-    y = study.response.y[study.response.weights > 0]
-    return bool(np.ptp(y) > 0 if study.engine.columns.has_intercept else y.any())
+def _has_signal(cv: Validation) -> bool:
+    y = cv.response.y[cv.response.weights > 0]
+    return bool(np.ptp(y) > 0 if cv.driver.columns.has_intercept else y.any())
 
 
-def _fit_output(study: Study, best: Trial | None = None) -> Search[Fitted]:
-    if study.folds is None or not _has_signal(study):
-        return (yield from selection.fit_untuned(study))
-    return (yield from selection.finish(study, best or (yield from selection.tune(study))))
+def _fit_output(cv: Validation, best: Candidate | None = None) -> Search[Fitted]:
+    if cv.folds is None or not _has_signal(cv):
+        return (yield from selection.fit_untuned(cv))
+    return (yield from selection.finish(cv, best or (yield from selection.tune(cv))))
 
 
-def _from_coarse(full: Study, small: Study, best: Trial) -> Search[Fitted]:
+def _from_coarse(full: Validation, small: Validation, best: Candidate) -> Search[Fitted]:
     usable = coarse.explains_something(small, best)
     return (yield from _fit_output(full, (yield from coarse.at_full_size(full, small, best)) if usable else None))
 
@@ -81,13 +83,13 @@ def fit_outputs(
     """Tune and fit every output, with all of them sharing the passes over X."""
     if folds is not None:
         folds = Folds(*(pad_rows(part.T, bench.count).T for part in folds))
-    lanes = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
-    engine = bench.engine(lanes, len(settings.ranks) > 1)
-    studies = [Study(engine, response, folds, settings) for response in responses]
+    width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
+    driver = bench.driver(width, len(settings.ranks) > 1)
+    outputs = [Validation(driver, response, folds, settings) for response in responses]
     shape = coarse.coarse_shape(bench.count, bench.shape, settings.fixed_modes)
     if shape == bench.shape or settings.method == "greedy":
-        return engine.complete(together(map(_fit_output, studies)))
-    small_engine = bench.engine(lanes, len(settings.ranks) > 1, shape)
-    small = [Study(small_engine, response, folds, settings) for response in responses]
-    found = small_engine.complete(together(map(selection.tune, small)))
-    return engine.complete(together(map(_from_coarse, studies, small, found)))
+        return complete(driver, together(map(_fit_output, outputs)))
+    small_driver = bench.driver(width, len(settings.ranks) > 1, shape)
+    small = [Validation(small_driver, response, folds, settings) for response in responses]
+    found = complete(small_driver, together(map(selection.tune, small)))
+    return complete(driver, together(map(_from_coarse, outputs, small, found)))

@@ -1,30 +1,25 @@
 """ADMM on a quadratic model of one block.
 
-Each nonsmooth term has a *split*: a copy z of the entries (l1, nonnegativity, the unit ball), of their
-differences (total variation) or of the residuals (the quantile loss). Each term confines its dual
-variable to an interval, so its proximal step is a clip. Every entry has its own ρ.
+Each nonsmooth term is *split* off: it gets a copy z of its operator's image, with a ρ for every entry.
+The first split copies the entries themselves. A loss with a kink is the last, and copies the residuals.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .losses import Quantile, Response
-from .newton import NewtonSystem
-from .penalty import Terms, difference, difference_transposed, run_labels, run_mean
-from .system import Solve
+from ..tensor.precision import divide
+from .losses import Response
+from .newton import NewtonSystem, Solve, pad_last
+from .terms import Term, Terms, difference, identity
 
-OVER_RELAXATION = 1.6
+# Between 1.5 and 1.8 is the usual advice (Boyd et al., 2011, section 3.4.3).
+_OVER_RELAXATION = 1.6
 
-
-class Splits(NamedTuple):
-    """One array per split. `residuals` is None for a smooth loss."""
-
-    values: Any
-    differences: Any
-    residuals: Any
+Splits = tuple[Array, ...]
 
 
 class Subproblem(NamedTuple):
@@ -39,6 +34,10 @@ class Subproblem(NamedTuple):
     rho: Splits
     primal_weight: Splits
 
+    @property
+    def splits(self) -> tuple[Term, ...]:
+        return *self.terms.split, *self.response.loss._split
+
 
 class Iterate(NamedTuple):
     z: Splits
@@ -46,80 +45,53 @@ class Iterate(NamedTuple):
     image: Splits
 
 
-def splits_of(x: Array, eta: Array, response: Response) -> Splits:
-    return Splits(x, difference(x), eta - response.y if isinstance(response.loss, Quantile) else None)
+def each(function: Callable, *splits: Sequence) -> tuple:
+    return tuple(function(*own) for own in zip(*splits, strict=True))
 
 
-def dual_bounds(terms: Terms, response: Response) -> tuple[Splits, Splits]:
-    lower = Splits(jnp.where(terms.nonneg, -jnp.inf, -terms.l1), -terms.tv, None)
-    upper = Splits(terms.l1, terms.tv, None)
-    if isinstance(response.loss, Quantile):
-        return lower._replace(residuals=-response.loss.quantile), upper._replace(residuals=1 - response.loss.quantile)
-    return lower, upper
-
-
-def at_kink(problem: Subproblem, state: Iterate) -> Splits:
-    """Which entries sit at their term's kink: zeros, fused neighbours and interpolated samples."""
-    bounds = dual_bounds(problem.terms, problem.response)
-    return jax.tree.map(lambda z, y, low, high: (z == 0) | ((low < y) & (y < high)), state.z, state.dual, *bounds)
+def images(x: Array, eta: Array, terms: Terms, response: Response) -> Splits:
+    return *(term.operator(x) for term in terms.split), *(eta - response.y for _ in response.loss._split)
 
 
 def pull(problem: Subproblem, state: Iterate) -> Splits:
     """The force with which each split draws the iterate away from the anchor."""
-    return jax.tree.map(lambda rho, z, at, y: rho * (z - at) - y, problem.rho, state.z, problem.anchor, state.dual)
+    return each(lambda rho, z, at, dual: rho * (z - at) - dual, problem.rho, state.z, problem.anchor, state.dual)
 
 
 def step(problem: Subproblem, solve: Solve, state: Iterate) -> Iterate:
     """One over-relaxed ADMM iteration."""
-    rho, response, newton = problem.rho, problem.response, problem.newton
+    response, newton, terms = problem.response, problem.newton, problem.terms.split
     force = pull(problem, state)
-    rhs = force.values + difference_transposed(force.differences) - problem.gradient
-    width = Splits(0.0, 0.0, None)
-    if isinstance(response.loss, Quantile):
-        on_samples = response.weights * force.residuals
+    rhs = sum(term._transposed(own, force[0]) for term, own in zip(terms, force, strict=False)) - problem.gradient
+    if response.loss._split:
+        on_samples = response.weights * force[-1]
         move = solve(rhs + (on_samples @ newton.design).reshape(rhs.shape))
-        shift = newton.projection.columns @ newton.projection.coefficients(on_samples)
-        moves = Splits(move, difference(move), newton.design @ move.ravel() + shift)
-        width = width._replace(residuals=response.loss.width)
+        shifts = [newton.design @ move.ravel() + newton.projection.columns @ newton.projection.coefficients(on_samples)]
     else:
-        move = solve(rhs)
-        moves = Splits(move, difference(move), None)
-    image = jax.tree.map(jnp.add, problem.anchor, moves)
-    lower, upper = dual_bounds(problem.terms, response)
+        move, shifts = solve(rhs), []
+    image = each(jnp.add, problem.anchor, [*(term.operator(move) for term in terms), *shifts])
 
-    def relax(new: Array, z: Array, low: Array, high: Array) -> Array:
-        # A split with no term has nothing to accelerate, and settles in one plain step.
-        return jnp.where(low < high, z + OVER_RELAXATION * (new - z), new)
+    def ascend(term: Term, new: Array, z: Array, dual: Array, rho: Array) -> tuple[Array, Array]:
+        # A split with no weight has nothing to accelerate, and settles in one plain step.
+        return term._ascend(jnp.where(term._in_use(), z + _OVER_RELAXATION * (new - z), new), dual, rho)
 
-    def ascend(new: Array, y: Array, rho: Array, width: Array, low: Array, high: Array) -> Array:
-        return jnp.clip((y + rho * new) / (1 + rho * width), low, high)
-
-    def shrink(new: Array, y: Array, y_new: Array, rho: Array, width: Array, low: Array, high: Array) -> Array:
-        # This does not ask whether y left its bound: under a small ρ, that step is lost to rounding.
-        bounded = jnp.isfinite(low)
-        low = jnp.where(bounded, low, 0)
-        above, below = new + (y - high) / rho, new + (y - low) / rho
-        return jnp.where(above > width * high, above, jnp.where(bounded & (below < width * low), below, width * y_new))
-
-    relaxed = jax.tree.map(relax, image, state.z, lower, upper)
-    dual = jax.tree.map(ascend, relaxed, state.dual, rho, width, lower, upper)
-    z = jax.tree.map(shrink, relaxed, state.dual, dual, rho, width, lower, upper)
-    inside = into_ball(z.values, problem.ball)
-    dual = dual._replace(values=dual.values + rho.values * (z.values - inside))
-    return Iterate(z._replace(values=inside), dual, image)
+    z, dual = zip(*each(ascend, problem.splits, image, state.z, state.dual, problem.rho), strict=True)
+    inside = _into_ball(z[0], problem.ball)
+    return Iterate((inside, *z[1:]), (dual[0] + problem.rho[0] * (z[0] - inside), *dual[1:]), image)
 
 
-def into_ball(x: Array, ball: Array) -> Array:
+def _into_ball(x: Array, ball: Array) -> Array:
     return jnp.where(ball, x * lax.rsqrt(jnp.maximum((x**2).sum(-1, keepdims=True), 1)), x)
 
 
 def feasible(x: Array, terms: Terms, ball: Array) -> Array:
-    return into_ball(jnp.where(terms.nonneg, jnp.maximum(x, 0), x), ball)
+    return _into_ball(jnp.where(terms.l1.nonneg, jnp.maximum(x, 0), x), ball)
 
 
 def _total(problem: Subproblem, parts: Splits) -> Array:
-    total = parts.values.sum() + parts.differences.sum()
-    return total if parts.residuals is None else total + problem.response.weights @ parts.residuals
+    if problem.response.loss._split:
+        parts = *parts[:-1], problem.response.weights * parts[-1]
+    return sum(part.sum() for part in parts)  # type: ignore[return-value]
 
 
 class Run(NamedTuple):
@@ -132,34 +104,37 @@ class Run(NamedTuple):
 
     def drift(self, problem: Subproblem) -> Array:
         """What the dual residual could still gain. Unlike the energy, a large ρ cannot hide it."""
-        parts = jax.tree.map(lambda rho, z, old: rho * abs((z - old) * z), problem.rho, self.state.z, self.before)
-        return _total(problem, parts)
+        return _total(
+            problem, each(lambda rho, z, old: rho * abs((z - old) * z), problem.rho, self.state.z, self.before)
+        )
 
 
 def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Array, limit: int) -> Run:
     """Step until the energy of the primal and dual residuals is `enough`, or `limit` times."""
 
+    def energy(weight: Array, rho: Array, z: Array, image: Array, old: Array) -> Array:
+        return weight * (z - image) ** 2 + rho * (z - old) ** 2
+
     def advance(run: Run) -> Run:
         new = step(problem, solve, run.state)
-        parts = jax.tree.map(
-            lambda weight, rho, z, image, old: weight * (z - image) ** 2 + rho * (z - old) ** 2,
-            problem.primal_weight,
-            problem.rho,
-            new.z,
-            new.image,
-            run.state.z,
-        )
+        parts = each(energy, problem.primal_weight, problem.rho, new.z, new.image, run.state.z)
         return Run(new, run.state.z, _total(problem, parts), run.steps + 1)
 
     first = Run(state, state.z, jnp.full_like(enough, jnp.inf), jnp.int32(0))
     return lax.while_loop(lambda run: (run.energy > enough) & (run.steps < limit), advance, first)
 
 
-def structured(problem: Subproblem, state: Iterate) -> Array:
-    """The iterate with exactly flat runs, exact zeros and no entry outside the constraints."""
-    terms, values = problem.terms, state.z.values
-    runs = run_labels((state.z.differences == 0) & (terms.tv > 0))
-    zero = (values == 0) & ((terms.l1 > 0) | terms.nonneg)
-    # One zero pins its whole run: the others' duals may sit on a bound, where z only tends to zero.
-    pinned = run_mean(zero.astype(values.dtype), runs) > 0
-    return feasible(jnp.where(pinned, 0, run_mean(values, runs)), terms, problem.ball)
+def with_structure(x: Array, terms: Terms, held: Splits, z: Splits) -> Array:
+    """x with exactly flat runs where differences are held, and with held entries exactly at their z."""
+    fused, pinned = jnp.zeros(difference(x).shape, bool), jnp.zeros(x.shape, bool)
+    for term, own, at in zip(terms.split, held, z, strict=False):
+        if term.operator is difference:
+            fused |= own
+        elif term.operator is identity:
+            pinned, x = pinned | own, jnp.where(own, at, x)
+    runs = jnp.cumsum(~pad_last(fused, 1, 0).ravel()) - 1
+    # One held entry pins its whole run: the others' duals may sit on a bound, where z only tends to its kink.
+    parts = jnp.stack([x, x * pinned], -1), jnp.stack([jnp.ones_like(pinned), pinned], -1).astype(x.dtype)
+    sums, counts = (jax.ops.segment_sum(own.reshape(-1, 2), runs, x.size, indices_are_sorted=True) for own in parts)
+    means = divide(sums, counts)
+    return jnp.where(counts[:, 1] > 0, means[:, 1], means[:, 0])[runs].reshape(x.shape)

@@ -1,5 +1,6 @@
 """Checks on the arguments of the functional API. Values are checked when they are not being traced."""
 
+import math
 import numbers
 from typing import Any
 
@@ -8,11 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..tensor.baseline import baseline_of
 from ..tensor.missing import present_numbers
 from ..tensor.models import Rank
 from ..tensor.precision import working_dtype
-from .losses import Response, make_loss
-from .penalty import Penalty, Terms, as_terms, per_mode
+from .losses import Loss, Response, make_loss
+from .penalty import per_mode
+
+# A block's system grows with the square of the rank. No data that fits in memory can support more.
+MAX_RANK = 1000
 
 
 def positive_integer(value: Any, name: str) -> int:
@@ -24,8 +29,14 @@ def positive_integer(value: Any, name: str) -> int:
 def checked_rank(rank: Any, order: int) -> Rank:
     """One rank for a Kruskal model, or a tuple of them for a Tucker model."""
     if isinstance(rank, tuple | list):
-        return tuple(positive_integer(own, "Each rank") for own in per_mode(rank, order, "rank"))
-    return positive_integer(rank, "rank")
+        rank = tuple(positive_integer(own, "Each rank") for own in per_mode(rank, order, "rank"))
+        if math.prod(rank) > MAX_RANK**2:
+            raise ValueError(f"A Tucker core may have at most {MAX_RANK**2} entries, but the ranks are {rank}.")
+    else:
+        rank = positive_integer(rank, "rank")
+    if np.max(rank) > MAX_RANK:
+        raise ValueError(f"rank may be at most {MAX_RANK}, but is {rank}. Most data needs less than 10.")
+    return rank
 
 
 def check_samples(shape: tuple[int, ...]) -> None:
@@ -58,7 +69,7 @@ def check_weights(weights: np.ndarray) -> None:
         raise ValueError("Every sample_weight is zero: at least one weight must be positive.")
 
 
-def check_response(y: np.ndarray, loss: str) -> None:
+def check_response(y: np.ndarray, loss: str | Loss) -> None:
     check_finite(y, "y")
     if loss == "logistic" and (wrong := abs(y) != 1).any():
         raise ValueError(f"The logistic loss takes y = ±1, but sample {np.argmax(wrong)} has {y[wrong][0]}.")
@@ -83,15 +94,15 @@ def as_tolerance(tol: Any, default: float, dtype: Any) -> Array:
     return jnp.asarray(default if tol is None else tol, dtype)
 
 
-def as_array(X: Any, name: str) -> Array:
+def real_numbers(X: Any, name: str) -> Any:
     X = present_numbers(X, name)
     X = X if isinstance(X, Array) else np.asarray(X)
     if not (jnp.issubdtype(X.dtype, jnp.floating) or X.dtype.kind in "biu"):
         raise ValueError(f"{name} must hold real numbers, but has type {X.dtype}.")
-    return jnp.asarray(X, working_dtype(X.dtype))
+    return X
 
 
-def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: str, quantile: Any, delta: Any) -> Response:
+def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: Any, quantile: Any, delta: Any) -> Response:
     function = make_loss(loss, dtype, quantile, delta)
     y, weights = one_per_sample(present_numbers(y, "y"), count, "y"), present_numbers(weights, "sample_weight")
     weights = np.ones(count, dtype) if weights is None else one_per_sample(weights, count, "sample_weight")
@@ -102,22 +113,21 @@ def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: str, quantil
     return Response(jnp.asarray(y, dtype), jnp.asarray(weights, dtype), function)
 
 
-def as_penalty(penalty: Any) -> Penalty:
-    if penalty is None:
-        return Penalty()
-    if not isinstance(penalty, Penalty):
-        raise ValueError(f"penalty must be a Penalty, None, or a list with one of them per mode, not {penalty!r}.")
-    return penalty
-
-
-def block_terms(penalty: Any, shape: tuple[int, ...], rank: Rank, dtype: Any) -> tuple[Terms, ...]:
-    """The terms of each block. A Tucker core takes a unit ridge if any factor is penalised.
-
-    Only the product of the blocks' weights matters, so the core needs no weight of its own.
-    """
-    penalties = per_mode(penalty, len(shape), "penalty")
-    terms = [as_terms(as_penalty(own), length, dtype) for own, length in zip(penalties, shape, strict=True)]
-    if isinstance(rank, tuple):
-        penalised = sum(own.is_penalised() for own in terms) > 0
-        terms.append(as_terms(Penalty(ridge=1.0), int(np.prod(rank)), dtype).scaled(penalised))
-    return tuple(terms)
+def as_inputs(
+    X: Any, y: Any, weights: Any, covariates: Any, intercept: bool, *loss: Any
+) -> tuple[Array, Array | None, Array, Response]:
+    """X less its baseline, that baseline if it has one, the covariates as (N, C), and the response."""
+    X = real_numbers(X, "X")
+    check_samples(X.shape)
+    count, dtype = len(X), working_dtype(X.dtype)
+    covariates = present_numbers(covariates, "covariates")
+    covariates = jnp.zeros((count, 0), dtype) if covariates is None else jnp.asarray(covariates, dtype)
+    if covariates.ndim not in (1, 2) or len(covariates) != count:
+        raise ValueError(f"covariates has shape {covariates.shape}, but there are {count} samples.")
+    response = as_response(y, weights, count, dtype, *loss)
+    baseline = baseline_of(X, np.ones(count) if weights is None else weights) if intercept else None
+    if baseline is not None:
+        # Wider numbers are centred before they are rounded.
+        wide = np.promote_types(X.dtype, dtype) if isinstance(X, np.ndarray) else dtype
+        X, baseline = X.astype(wide, copy=False) - baseline.astype(wide), jnp.asarray(baseline, dtype)
+    return jnp.asarray(X, dtype), baseline, covariates if covariates.ndim == 2 else covariates[:, None], response

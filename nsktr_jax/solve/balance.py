@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..tensor.models import Model, Tucker
 from ..tensor.precision import divide
-from .penalty import Terms, difference
+from .terms import Terms, difference
 
 
 def in_unit_ball(terms: Sequence[Terms]) -> Array:
@@ -48,8 +48,8 @@ def _measure(x: Array, terms: Terms) -> Array:
     norm = jnp.linalg.norm(x, axis=1)
     # Differences alone cannot price an almost constant column, which would grow without end.
     constant = jnp.linalg.norm(difference(x), axis=1) * x.shape[1] <= 1e-2 * norm
-    priced = ~constant | (terms.l1.sum() + terms.ridge.sum() > 0)
-    linear, quadratic = terms.costs(x)
+    priced = ~constant | (sum(term.weight.sum() for term in terms.each if term.operator is not difference) > 0)
+    linear, quadratic = (sum(term._scale_costs(x) for term in terms.each if term._degree == own) for own in (1, 2))
     return jnp.stack([linear * priced, quadratic * priced, norm])
 
 
@@ -71,7 +71,7 @@ def _balanced_tucker(model: Tucker, terms: Sequence[Terms], ball: Array, unpenal
     for mode, factor in enumerate(model.factors):
         others = tuple(axis for axis in range(core.ndim) if axis != mode)
         squares = (core**2).sum(others)
-        of_core = jnp.stack([0 * squares, terms[-1].ridge[0] * squares / 2, jnp.sqrt(squares)])
+        of_core = jnp.stack([0 * squares, terms[-1].ridge.weight[0] * squares / 2, jnp.sqrt(squares)])
         measures = jnp.stack([_measure(factor.T, terms[mode]), of_core], 1)
         scales = _scales(measures[0], measures[1], measures[2], jnp.stack([ball[mode], False]), unpenalised)
         factors.append(factor * scales[0])

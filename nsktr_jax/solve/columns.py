@@ -27,7 +27,7 @@ class Columns(NamedTuple):
         level = jnp.zeros(self.matrix.shape[1], self.matrix.dtype)
         if not self.has_intercept:
             return level
-        return level.at[0].set(response.loss.constant_fit(response.y, response.weights))
+        return level.at[0].set(response.loss._constant_fit(response.y, response.weights))
 
     @precise
     def offsets_of(self, model: Model) -> Array:
@@ -56,3 +56,28 @@ def unpenalised_columns(covariates: Array, intercept: bool) -> Columns:
     ones = jnp.ones((len(covariates), int(intercept)), covariates.dtype)
     matrix = jnp.concatenate([ones, divide(covariates - mean, spread)], 1)
     return Columns(matrix, mean, jnp.where(spread > 0, spread, 1))
+
+
+class Projection(NamedTuple):
+    """Weighted least squares on the unpenalised columns Z (intercept and covariates), of shape (N, C)."""
+
+    columns: Array
+    inverse: Array
+
+    def coefficients(self, weighted: Array) -> Array:
+        return self.inverse @ (self.columns.T @ weighted)
+
+
+def projection_onto(columns: Array, weights: Array) -> Projection:
+    gram = columns.T @ (columns * weights[:, None])
+    if len(gram) <= 1:
+        return Projection(columns, divide(1, gram))
+    # Covariates may be collinear, as one-hot columns are with the intercept.
+    return Projection(columns, jnp.linalg.pinv(gram, hermitian=True))
+
+
+def residualise(design: Array, columns: Array, weights: Array) -> tuple[Array, Array]:
+    """Take out of a design what the unpenalised columns explain; also give the slopes, (C, P)."""
+    slopes = projection_onto(columns, weights).coefficients(design * weights[:, None])
+    explained = columns * slopes if columns.shape[1] == 1 else columns @ slopes
+    return design - explained, slopes

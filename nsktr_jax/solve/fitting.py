@@ -6,29 +6,23 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..tensor.compiling import one_lapack_thread, quick_jit
-from ..tensor.missing import present_numbers
-from ..tensor.models import Model, rank_of, zero_model
+from ..tensor.baseline import shifted
+from ..tensor.compiling import on_cpu, one_lapack_thread, quick_jit
+from ..tensor.models import Model, Rank, rank_of
 from ..tensor.precision import precise
-from . import attempts
-from .arguments import (
-    as_array,
-    as_response,
-    as_tolerance,
-    block_terms,
-    check_samples,
-    checked_rank,
-    default_tol,
-    positive_integer,
-)
-from .columns import unpenalised_columns
-from .implicit import differentiable
-from .losses import Response
-from .penalty import Penalty, Terms
-from .sweep import penalty_value
+from . import schedule
+from .arguments import as_inputs, as_tolerance, checked_rank, default_tol, positive_integer
+from .columns import Columns, unpenalised_columns
+from .implicit import Data, Solution, differentiable
+from .losses import Loss, Response
+from .penalty import Penalty, block_terms
+from .starts import constant
+from .sweep import Estimate, penalty_value
+from .terms import Terms
 
 
 class FitResult(eqx.Module):
@@ -53,13 +47,14 @@ class FitResult(eqx.Module):
     converged: Array
 
 
+@precise
 def fit(
     X: ArrayLike,
     y: ArrayLike,
     rank: int | tuple[int, ...] | None = None,
     penalty: Penalty | Sequence[Penalty | None] | None = None,
     key: Array | None = None,
-    loss: str = "squared",
+    loss: str | Loss = "squared",
     intercept: bool = True,
     init: Model | None = None,
     max_sweeps: int = 500,
@@ -74,7 +69,7 @@ def fit(
     """Minimise Σ wᵢ·loss(yᵢ, b + ⟨Xᵢ, B⟩) plus the factors' penalties over a low-rank tensor B.
 
     Runs under `jit` and `vmap`; new penalty weights do not recompile it. `jax.grad` and `jax.jvp` give
-    implicit derivatives in X, y, the covariates, the penalty weights and the sample weights. A fit that
+    implicit derivatives, of any order, in X, y, the covariates, the penalty weights and the sample weights. A fit that
     fails says so in its result, and raises nothing.
 
     Parameters
@@ -82,12 +77,12 @@ def fit(
     X : array of shape (N, I_1, ..., I_D)
     y : array of shape (N,)
     rank : int, or a tuple of D ints for a Tucker model
-        By default that of `init`.
+        At most 1000. By default that of `init`.
     penalty : Penalty, None, or a list with one of them per mode
         If only some modes are penalised, the others' columns stay in the unit ball.
     key : PRNG key, optional
         Draws the starts. By default `jax.random.key(0)`.
-    loss : "squared", "logistic" (y = ±1), "huber", "poisson" or "quantile"
+    loss : "squared", "logistic" (y = ±1), "huber", "poisson", "quantile", or a `Loss` of your own
     intercept : bool
     init : Kruskal or Tucker, optional
         A model to continue from, with no warm-up.
@@ -104,36 +99,28 @@ def fit(
     quantile, delta : float
         The quantile loss's level, and the Huber loss's threshold.
     """
-    X = as_array(X, "X")
-    check_samples(X.shape)
-    count, shape, dtype = len(X), X.shape[1:], X.dtype
+    X, baseline, covariates, response = as_inputs(X, y, sample_weight, covariates, intercept, loss, quantile, delta)
+    shape, dtype = X.shape[1:], X.dtype
     ranks = checked_rank(_rank_of(init) if rank is None and init is not None else rank, len(shape))
-    covariates = present_numbers(covariates, "covariates")
-    covariates = jnp.zeros((count, 0), dtype) if covariates is None else jnp.asarray(covariates, dtype)
-    if covariates.ndim not in (1, 2) or len(covariates) != count:
-        raise ValueError(f"covariates has shape {covariates.shape}, but there are {count} samples.")
-    covariates = covariates if covariates.ndim == 2 else covariates[:, None]
     if init is not None:
         _check_init(init, shape, ranks, covariates.shape[1])
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
-    run = functools.partial(
-        _fit,
-        X,
-        covariates,
-        as_response(y, sample_weight, count, dtype, loss, quantile, delta),
-        block_terms(penalty, shape, ranks, dtype),
-        as_tolerance(tol, default_tol(dtype), dtype),
-        init,
-        None if init is not None else jax.random.key(0) if key is None else key,
-        rank=ranks,
-        intercept=bool(intercept),
-        starts=positive_integer(starts, "starts"),
-        max_sweeps=positive_integer(max_sweeps, "max_sweeps"),
-    )
-    if jax.default_backend() != "cpu":
-        return run()
     with one_lapack_thread():
-        return jax.block_until_ready(run())
+        result = _fit(
+            X,
+            baseline,
+            covariates,
+            response,
+            block_terms(penalty, shape, ranks, dtype),
+            as_tolerance(tol, default_tol(dtype), dtype),
+            init,
+            None if init is not None else jax.random.key(0) if key is None else key,
+            rank=ranks,
+            intercept=bool(intercept),
+            starts=positive_integer(starts, "starts"),
+            max_sweeps=positive_integer(max_sweeps, "max_sweeps"),
+        )
+        return jax.block_until_ready(result) if on_cpu() else result
 
 
 def _rank_of(model: Model) -> int | tuple[int, ...]:
@@ -152,30 +139,63 @@ def _check_init(init: Model, shape: tuple[int, ...], rank: int | tuple[int, ...]
 
 
 @functools.partial(quick_jit, static_argnames=("rank", "intercept", "starts", "max_sweeps"))
-@precise
 def _fit(
     X: Array,
+    baseline: Array | None,
     covariates: Array,
     response: Response,
     terms: tuple[Terms, ...],
     tol: Array,
     init: Model | None,
-    key: Array,
-    rank: int | tuple[int, ...],
+    key: Array | None,
+    rank: Rank,
     intercept: bool,
     starts: int,
     max_sweeps: int,
 ) -> FitResult:
     columns = unpenalised_columns(covariates, intercept)
-    problem = lax.stop_gradient(attempts.Problem(X, columns, response, terms, tol))
-    if init is None:
-        zeros = zero_model(X.shape[1:], rank, X.dtype)
-        state, sweeps, history = attempts.from_scratch(problem, zeros, key, starts, max_sweeps)
-    else:
-        state, sweeps, history = attempts.continued(problem, lax.stop_gradient(init), max_sweeps)
-    sound = jnp.isfinite(state.objective)
-    model, offsets = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), (state.model, state.offsets))
-    model, offsets, eta = differentiable(model, offsets, state.eta, X, columns.matrix, response, terms)
+    origin = constant(X.shape[1:], rank, columns, response)
+    softening = response.spread(origin.eta) / 2
+    if init is not None:
+        offsets = columns.offsets_of(init if baseline is None else shifted(init, baseline))
+        origin = origin._replace(
+            model=origin.model._with_blocks(init._blocks), offsets=offsets, level=offsets * jnp.nan
+        )
+    seed = None if key is None else jax.random.bits(key, dtype=jnp.uint32)
+    problem = schedule.Problem(response, terms, origin, np.max(rank), starts, 0, seed, softening, max_sweeps, tol)
+    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], problem)
+    solved = schedule.solved(*lax.stop_gradient((X, columns.matrix, stack)), max_sweeps)
+    ((estimate, memory, _), _, _, sweeps, _), history = jax.tree.map(lambda leaf: leaf[0], solved)
+
+    sound = jnp.isfinite(estimate.objective)
+    solution = Solution(estimate.model, estimate.offsets, estimate.eta)
+    solution = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), solution)
+    duals = tuple(own.dual for own in memory)
+    model, offsets, eta = differentiable(Data(X, columns.matrix, response, terms), solution, duals)
     objective = response.total(eta) + penalty_value(model, terms)
-    history = jnp.where(jnp.arange(max_sweeps) < sweeps, history, state.objective)
-    return FitResult(columns.with_offsets(model, offsets), objective, history, sweeps, state.converged & sound)
+    history = jnp.where(jnp.arange(max_sweeps) < sweeps, history, estimate.objective)
+    model = columns.with_offsets(model, offsets)
+    model = model if baseline is None else shifted(model, -baseline)
+    return FitResult(model, objective, history, sweeps, estimate.converged & sound)
+
+
+def fit_together(
+    X: Array,
+    columns: Columns,
+    responses: Response,
+    penalties: Sequence[Penalty],
+    origins: Estimate,
+    start: Array,
+    key: Array,
+    max_sweeps: Array,
+    tol: float,
+) -> Estimate:
+    """Under a trace, what a driver does for a stack of responses that share their penalties."""
+    rank = rank_of(jax.tree.map(lambda leaf: leaf[0], origins.model))
+    terms, limits = block_terms(penalties, X.shape[1:], rank, X.dtype), (max_sweeps, jnp.asarray(tol, X.dtype))
+
+    def problem(response: Response, origin: Estimate, seed: Array) -> schedule.Problem:
+        return schedule.Problem(response, terms, origin, np.max(rank), 1, start, seed, 0.0, *limits)
+
+    stack = jax.vmap(problem)(responses, origins, jax.random.bits(key, (len(responses.y),), jnp.uint32))
+    return schedule.solved(X, columns.matrix, stack)[0].progress.estimate

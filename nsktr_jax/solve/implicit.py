@@ -1,172 +1,234 @@
-"""Implicit derivatives of a solution, from the optimality conditions of all its blocks together.
+"""Implicit derivatives of a solution, of any order, from the fixed point of all its blocks together.
 
-Zeros stay zero, fused runs move as one, and columns on the unit sphere move along it. On that active set
-the objective is smooth, and a change of the data moves the solution by -H⁻¹·(the change in gradient).
+At the fixed point, each term's proximal map either holds an entry of its image or lets it move. Among
+the moves that leave the held entries alone the objective is smooth and stationary, so a change of the
+data moves the solution by -H⁻¹·(the change in gradient).
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
-import numpy as np
-from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.models import Model
 from ..tensor.precision import divide, precise
+from .admm import Splits, each, with_structure
 from .balance import in_unit_ball
-from .losses import Quantile, Response
-from .newton import projection_onto, residualise
-from .penalty import Terms, difference, difference_transposed, run_labels, run_mean
-
-Rows = list[Array]  # the blocks, each transposed to (R, I)
-
-
-@jax.custom_jvp
-def differentiable(
-    model: Model,
-    offsets: Array,
-    eta: Array,
-    X: Array,
-    columns: Array,
-    response: Response,
-    terms: tuple[Terms, ...],
-) -> tuple[Model, Array, Array]:
-    """Return a solution (model, offsets, η) as it is, but with derivatives in the remaining arguments."""
-    return model, offsets, eta
+from .block import operator_rows
+from .columns import projection_onto, residualise
+from .losses import Response
+from .terms import Term, Terms, difference, identity
 
 
-def _penalty_gradient(rows: Rows, terms: tuple[Terms, ...]) -> Array:
-    return ravel_pytree(
-        [
-            own.quadratic_gradient(x) + own.l1 * jnp.sign(x) + difference_transposed(own.tv * jnp.sign(difference(x)))
-            for x, own in zip(rows, terms, strict=True)
-        ]
-    )[0]
+class Data(NamedTuple):
+    """What a solution has derivatives in."""
+
+    X: Array
+    columns: Array
+    response: Response
+    terms: tuple[Terms, ...]
+
+
+class Solution(NamedTuple):
+    model: Model
+    offsets: Array
+    eta: Array
+
+
+def _held(term: Term, x: Array, dual: Array) -> Array:
+    """Asked with a short step and the dual just off its bound, where rounding cannot tip the answer."""
+    reach = 1e-3 * jnp.where(x.any(), abs(x).max(), 1)
+    rho = jnp.maximum(jnp.maximum(abs(dual).max(initial=0), term.weight.max(initial=0)) / reach, 1e-30)
+    return term._held_by_prox(term.operator(x), 0.99 * dual, jnp.maximum(rho, 2 * term.concavity))
+
+
+class _Freedom(NamedTuple):
+    """How one block may move. The rows of `barred` span what operators other than the usual two forbid."""
+
+    terms: Terms
+    held: Splits
+    barred: Array
+    normal: Array
+
+    def project(self, move: Array) -> Array:
+        move = with_structure(move, self.terms, self.held, each(lambda _: 0, self.held))
+        move -= ((self.barred @ move.ravel()) @ self.barred).reshape(move.shape)
+        return move - self.normal * divide((self.normal * move).sum(1), (self.normal**2).sum(1))[:, None]
+
+    def moved(self, x: Array, move: Array) -> Array:
+        """x + move, with the columns that are on the unit sphere brought back to it."""
+        on_sphere = self.normal.any(1, keepdims=True)
+        squares = [jnp.where(on_sphere, (own**2).sum(1, keepdims=True), 1) for own in (x, x + move)]
+        return (x + move) * jnp.sqrt(squares[0] / squares[1])
+
+    def penalty(self, x: Array, terms: Terms) -> Array:
+        def cost(term: Term, held: Any) -> Array:
+            z = term.operator(x)
+            return term._cost(jnp.where(held, lax.stop_gradient(z), z))
+
+        return sum((*each(cost, terms.split, self.held), *(cost(term, False) for term in terms.quadratic)))  # type: ignore[return-value]
+
+
+def _freedom(x: Array, terms: Terms, duals: Splits, ball: Array) -> _Freedom:
+    held = each(lambda term, dual: _held(term, x, dual), terms.split, duals)
+    freedom = _Freedom(terms, held, jnp.zeros((0, x.size), x.dtype), jnp.zeros_like(x))
+    pairs = zip(terms.split, held, strict=True)
+    if rows := [operator_rows(term, x, own) for term, own in pairs if term.operator not in (identity, difference)]:
+        matrix = jnp.concatenate(rows)
+        projected = jax.vmap(freedom.project)(matrix.reshape(-1, *x.shape)).reshape(matrix.shape)
+        _, values, vectors = jnp.linalg.svd(projected, full_matrices=False)
+        freedom = freedom._replace(
+            barred=vectors * (values > 100 * jnp.finfo(x.dtype).eps * abs(matrix).max())[:, None]
+        )
+    return freedom._replace(normal=x * (ball & ((x**2).sum(1, keepdims=True) > 0.999)))
+
+
+def _flat(model: Model) -> tuple[Array, Any]:
+    """The blocks' entries in one vector, and the way back to a list of (R, I) arrays."""
+    return ravel_pytree([x.T for x in model._blocks])
 
 
 def _jacobian(model: Model, X: Array) -> Array:
     """All blocks' designs side by side: the derivative of η, (N, P)."""
-    lanes = jax.tree.map(lambda leaf: leaf[None], model)
-    designs = Designs(Resident(X), lanes)
-    return jnp.concatenate([designs(lanes, index).reshape(len(X), -1) for index in range(len(model._blocks))], 1)
+    stack = jax.tree.map(lambda leaf: leaf[None], model)
+    designs = Designs(Resident(X), stack)
+    return jnp.concatenate([designs(stack, index).reshape(len(X), -1) for index in range(len(model._blocks))], 1)
 
 
-def _coupling(model: Model, descent: Array) -> Array:
-    """The Hessian of ⟨descent, coef⟩, which couples each pair of blocks."""
-    flat, unravel = ravel_pytree([x.T for x in model._blocks])
-    if len(model._blocks) == 1:
-        return jnp.zeros((flat.size, flat.size), flat.dtype)
+class _Chart(NamedTuple):
+    """Coordinates around a solution: a move of the blocks, and a shift of the unpenalised coefficients.
+
+    Those also follow the move by its `slopes`, which parts the Hessian in two and centres it.
+    """
+
+    origin: Solution
+    freedom: tuple[_Freedom, ...]
+    slopes: Array
+
+    def project(self, move: Array) -> Array:
+        return ravel_pytree(each(_Freedom.project, self.freedom, _flat(self.origin.model)[1](move)))[0]
+
+    def solution(self, at: tuple[Array, Array], data: Data) -> Solution:
+        (flat, unravel), move = _flat(self.origin.model), self.project(at[0])
+        model = self.origin.model._with_blocks(
+            [x.T for x in each(_Freedom.moved, self.freedom, unravel(flat), unravel(move))]
+        )
+        offsets = self.origin.offsets + at[1] - self.slopes @ move
+        eta = data.X.reshape(len(data.X), -1) @ model.coef.ravel() + data.columns @ offsets
+        return Solution(model, offsets, self.origin.eta + (eta - lax.stop_gradient(eta)))
+
+    def penalty(self, blocks: Any, terms: tuple[Terms, ...]) -> Array:
+        return sum(each(_Freedom.penalty, self.freedom, blocks, terms))
+
+    def gradient(self, at: tuple[Array, Array], data: Data) -> tuple[Array, Array]:
+        def parts(at: tuple[Array, Array]) -> tuple[Array, Array]:
+            model, _, eta = self.solution(at, data)
+            return eta, self.penalty([x.T for x in model._blocks], data.terms)
+
+        (eta, penalty), backward = jax.vjp(parts, at)
+        return backward((data.response.gradient(eta), jnp.ones_like(penalty)))[0]
+
+
+class _Hessian(NamedTuple):
+    """The Hessian at a chart's origin: its part in the move, scaled to a unit diagonal, and the inverse of the rest."""
+
+    matrix: Array
+    scale: Array
+    shift_inverse: Array
+
+    def solve(self, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Solve on the range of the singular matrix, and do not move along its null space.
+
+        The null space holds the held entries and each rescaling or rotation that changes neither the model
+        nor its penalty. With S = (H + μ)⁻¹, S·H·S inverts the eigenvalues well above μ and drops those well
+        below it; two refinements then remove the bias that μ leaves.
+        """
+        eps, size = jnp.finfo(self.matrix.dtype).eps, len(self.matrix)
+        shift = jnp.maximum(eps ** (2 / 3) / 4, 2 * eps * size**0.5)
+        operator = lx.MatrixLinearOperator(self.matrix + shift * jnp.eye(size, dtype=self.matrix.dtype))
+        factors = lx.LU().init(operator, {})
+
+        def shifted(vector: Array) -> Array:
+            return lx.linear_solve(operator, vector, lx.LU(), state=factors, throw=False).value
+
+        move = jnp.zeros_like(rhs[0])
+        for _ in range(3):
+            once = shifted(rhs[0] * self.scale - self.matrix @ move)
+            move += once - shift * shifted(once)
+        return move * self.scale, self.shift_inverse @ rhs[1]
+
+
+def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple[_Chart, _Hessian]:
+    model, (flat, unravel) = origin.model, _flat(origin.model)
+    slope, curvature = data.response.gradient(origin.eta), data.response.curvature(origin.eta)
+    jacobian, slopes = residualise(_jacobian(model, data.X), data.columns, curvature)
+    chart = _Chart(origin, each(_freedom, unravel(flat), data.terms, duals, in_unit_ball(data.terms)), slopes)
+    descent = weighted_sum(data.X, slope[None])
 
     def gradient(flat: Array) -> Array:
-        return _jacobian(model._with_blocks([x.T for x in unravel(flat)]), descent[None])[0]
+        """Of the penalty, and of the loss with its slope in η frozen, which couples each pair of blocks."""
+        coupled = _jacobian(model._with_blocks([x.T for x in unravel(flat)]), descent)[0]
+        return coupled + jax.grad(lambda flat: chart.penalty(unravel(flat), data.terms))(flat)
 
-    return jax.jacfwd(gradient)(flat)
-
-
-class _ActiveSet:
-    """The directions in which the solution is free to move."""
-
-    def __init__(self, rows: Rows, terms: tuple[Terms, ...]) -> None:
-        self.unravel = ravel_pytree(rows)[1]
-        self.parts = []
-        for x, own, ball in zip(rows, terms, in_unit_ball(terms), strict=True):
-            free = (x != 0) | ~((own.l1 > 0) | own.nonneg)
-            runs = run_labels((difference(x) == 0) & (own.tv > 0))
-            on_sphere = ball & ((x**2).sum(1, keepdims=True) > 0.999)
-            self.parts.append((free, runs, on_sphere * x))
-
-    def project(self, flat: Array) -> Array:
-        projected = []
-        for move, (free, runs, normal) in zip(self.unravel(flat), self.parts, strict=True):
-            move = run_mean(move * free, runs)
-            projected.append(move - normal * divide((normal * move).sum(1), (normal**2).sum(1))[:, None])
-        return ravel_pytree(projected)[0]
-
-    def sphere_curvature(self, gradient: Array) -> Array:
-        """The ball's Lagrange multipliers, which act on their columns as a ridge does."""
-        return ravel_pytree(
-            [
-                jnp.broadcast_to(-(own * normal).sum(1, keepdims=True), own.shape)
-                for own, (_, _, normal) in zip(self.unravel(gradient), self.parts, strict=True)
-            ]
-        )[0]
-
-
-def _solve_singular(hessian: Array, scale: Array, rhs: Array) -> Array:
-    """Solve on the range of a singular Hessian, and do not move along its null space.
-
-    The null space holds the fixed entries and each rescaling or rotation that changes neither the model
-    nor its penalty. With S = (H + μ)⁻¹, S·H·S inverts the eigenvalues well above μ and drops those well
-    below it; two refinements then remove the bias that μ leaves.
-    """
-    matrix = hessian * scale * scale[:, None]
-    eps = jnp.finfo(matrix.dtype).eps
-    shift = jnp.maximum(eps ** (2 / 3) / 4, 2 * eps * len(matrix) ** 0.5)
-    operator = lx.MatrixLinearOperator(matrix + shift * jnp.eye(len(matrix), dtype=matrix.dtype))
-    solver = lx.LU()
-    factors = solver.init(operator, {})
-
-    def shifted(vector: Array) -> Array:
-        return lx.linear_solve(operator, vector, solver, state=factors, throw=False).value
-
-    solution, rhs = jnp.zeros_like(rhs), rhs * scale
-    for _ in range(3):
-        once = shifted(rhs - matrix @ solution)
-        solution += once - shift * shifted(once)
-    return solution * scale
-
-
-def _is_zero(tangent: Any) -> bool:
-    return isinstance(tangent, SymbolicZero)
-
-
-def _dense(tangents: Any) -> Any:
-    def filled(tangent: Any) -> Any:
-        return np.zeros(tangent.shape, tangent.dtype) if _is_zero(tangent) else tangent
-
-    return jax.tree.map(filled, tangents)
-
-
-@precise
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-    model, offsets, eta, X, columns, response, terms = primals
-    X_dot, (columns_dot, response_dot, terms_dot) = tangents[3], _dense(tangents[4:])
-    if isinstance(response.loss, Quantile):
-        raise NotImplementedError("A quantile fit has no implicit derivative: its loss has no curvature.")
-    rows = [x.T for x in model._blocks]
-    flat, unravel = ravel_pytree(rows)
-    slope = response.gradient(eta)
-    curvature = response.curvature(eta)
-
-    # The unpenalised columns are eliminated, which also centres the Jacobian.
-    jacobian, slopes = residualise(_jacobian(model, X), columns, curvature)
-    hessian = jacobian.T @ (jacobian * curvature[:, None]) + _coupling(model, weighted_sum(X, slope[None])[0])
-    hessian += jax.jacfwd(lambda flat: _penalty_gradient(unravel(flat), terms))(flat)
-    active = _ActiveSet(rows, terms)
-    hessian += jnp.diag(active.sphere_curvature(slope @ jacobian))
+    # The ball's Lagrange multipliers act on their columns as a ridge does.
+    on_spheres = each(
+        lambda pull, own: 0 * pull - (pull * own.normal).sum(1)[:, None], unravel(slope @ jacobian), chart.freedom
+    )
+    matrix = jacobian.T @ (jacobian * curvature[:, None]) + jax.jacfwd(gradient)(flat)
+    matrix += jnp.diag(ravel_pytree(on_spheres)[0])
     # One scale per component, so that scaling commutes with the projection.
-    sizes = [jnp.broadcast_to(abs(own).mean(1, keepdims=True), own.shape) for own in unravel(jnp.diag(hessian))]
+    sizes = [jnp.broadcast_to(abs(own).mean(1, keepdims=True), own.shape) for own in unravel(jnp.diag(matrix))]
     scale = divide(1, jnp.sqrt(ravel_pytree(sizes)[0]))
-    hessian = jax.vmap(active.project)(jax.vmap(active.project)(hessian).T)
-
-    # How the gradient changes while the solution stands still.
-    eta_dot = columns_dot @ offsets
-    on_blocks = jax.jvp(lambda terms: _penalty_gradient(rows, terms), (terms,), (terms_dot,))[1]
-    if not _is_zero(X_dot):
-        eta_dot += X_dot.reshape(len(X), -1) @ model.coef.ravel()
-        on_blocks += _jacobian(model, weighted_sum(X_dot, slope[None]))[0]
-    slope_dot = curvature * eta_dot + jax.jvp(lambda own: own.gradient(eta), (response,), (response_dot,))[1]
-    on_blocks += slope_dot @ jacobian - (slope @ columns_dot) @ slopes
-    level_dot = -projection_onto(columns, curvature).inverse @ (slope_dot @ columns + slope @ columns_dot)
-
-    move = -active.project(_solve_singular(hessian, scale, active.project(on_blocks)))
-    model_dot = jax.tree.map(jnp.zeros_like, model)._with_blocks([x.T for x in unravel(move)])
-    eta_dot += jacobian @ move + columns @ level_dot
-    return (model, offsets, eta), (model_dot, level_dot - slopes @ move, eta_dot)
+    matrix = jax.vmap(chart.project)(jax.vmap(chart.project)(matrix).T) * scale * scale[:, None]
+    return chart, _Hessian(matrix, scale, projection_onto(data.columns, curvature).inverse)
 
 
-differentiable.defjvp(_implicit_jvp, symbolic_zeros=True)
+@eqx.filter_custom_jvp
+def _stationary(data: Data, chart: _Chart, hessian: _Hessian) -> tuple[Array, Array]:
+    """Where in the chart the objective is stationary: at its origin, until the data changes."""
+    return jnp.zeros_like(hessian.scale), jnp.zeros_like(chart.origin.offsets)
+
+
+@_stationary.def_jvp
+@precise
+def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    # Every step here has derivatives of its own, this rule among them. That gives the higher orders.
+    data, chart, hessian = primals
+    at = _stationary(*primals)
+    _, pushed = eqx.filter_jvp(lambda data: chart.gradient(at, data), (data,), tangents[:1])
+    pushed = each(lambda push, own: jnp.zeros_like(own) if push is None else push, pushed, at)
+    # In one vector, since JAX cannot transpose a solve if a part of its right-hand side is constant.
+    flat, unravel = ravel_pytree(at)
+    _, times_hessian = jax.linearize(lambda flat: jnp.concatenate(chart.gradient(unravel(flat), data)), flat)
+    moved = lax.custom_linear_solve(
+        times_hessian,
+        jnp.concatenate(pushed),
+        lambda _, rhs: jnp.concatenate(hessian.solve(unravel(rhs))),
+        symmetric=True,
+    )
+    return at, unravel(-moved)
+
+
+@eqx.filter_custom_jvp
+def differentiable(data: Data, solution: Solution, duals: tuple[Splits, ...]) -> Solution:
+    """Return a solution as it is, but with derivatives in the data. `duals` are ADMM's, for each block."""
+    return solution
+
+
+@differentiable.def_jvp
+@precise
+def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+    if primals[0].response.loss._split:
+        raise NotImplementedError("A quantile fit has no implicit derivative: its loss has no curvature.")
+    data, solution, duals = lax.stop_gradient(primals)
+    chart, hessian = _expansion(solution, duals, data)
+
+    def solved(data: Data) -> Solution:
+        return chart.solution(_stationary(data, chart, hessian), data)
+
+    return eqx.filter_jvp(solved, primals[:1], tangents[:1])

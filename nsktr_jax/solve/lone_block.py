@@ -10,20 +10,13 @@ from jax.typing import ArrayLike
 
 from ..tensor.compiling import quick_jit
 from ..tensor.models import Kruskal
-from ..tensor.precision import precise
+from ..tensor.precision import precise, working_dtype
 from . import block
-from .arguments import (
-    as_array,
-    as_penalty,
-    as_response,
-    as_tolerance,
-    default_tol,
-    positive_integer,
-)
-from .implicit import differentiable
-from .losses import Response
-from .penalty import Penalty, Terms, as_terms
-from .sweep import penalty_value
+from .arguments import as_response, as_tolerance, default_tol, positive_integer, real_numbers
+from .implicit import Data, Solution, differentiable
+from .losses import Loss, Response
+from .penalty import Penalty, as_penalty, terms_of
+from .terms import Terms
 
 # Up to this many entries a lone block affords the factorisation that does not square its condition.
 _STABLE_SIZE = 1280
@@ -46,12 +39,13 @@ class BlockResult(eqx.Module):
     converged: Array
 
 
+@precise
 def solve_block(
     A: ArrayLike,
     y: ArrayLike,
     penalty: Penalty | None = None,
     rank: int = 1,
-    loss: str = "squared",
+    loss: str | Loss = "squared",
     *,
     sample_weight: ArrayLike | None = None,
     quantile: float = 0.5,
@@ -75,18 +69,18 @@ def solve_block(
     max_rounds : int
         The most factorisations. Each serves up to 50 ADMM steps.
     """
-    A = as_array(A, "A")
+    A = real_numbers(A, "A")
+    A = jnp.asarray(A, working_dtype(A.dtype))
     rank = positive_integer(rank, "rank")
     if A.ndim != 2 or 0 in A.shape or A.shape[1] % rank:
         raise ValueError(f"A must have shape (N, rank·I) with rank {rank} and N, I ≥ 1, but has shape {A.shape}.")
     response = as_response(y, sample_weight, len(A), A.dtype, loss, quantile, delta)
-    terms = as_terms(as_penalty(penalty), A.shape[1] // rank, A.dtype)
+    terms = terms_of(as_penalty(penalty), A.shape[1] // rank, A.dtype)
     tolerance = as_tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
     return _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
 
 
 @functools.partial(quick_jit, static_argnames="rank")
-@precise
 def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rounds: int, rank: int) -> BlockResult:
     columns = jnp.zeros((len(A), 0), A.dtype)
     zeros, level = jnp.zeros((rank, A.shape[1] // rank), A.dtype), jnp.zeros(0, A.dtype)
@@ -94,19 +88,12 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     stiffness = fixed_response.stiffness(jnp.zeros_like(response.y))
     stable = A.shape[1] <= _STABLE_SIZE
     problem = block.Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, jnp.asarray(False), stable)
-    memory = block.fresh_memory(zeros, fixed_response)
+    memory = block.fresh_memory(zeros, fixed_terms, fixed_response)
     outcome = block.minimise(problem, block.start_at(problem, zeros, level), memory, tol, max_rounds, True)
     x = jnp.where(jnp.isfinite(block.objective(problem, outcome.point)), outcome.point.x, jnp.nan)
-    model, _, eta = differentiable(
-        _Concatenated((x.T,), jnp.zeros((), A.dtype)),
-        level,
-        outcome.point.eta,
-        A,
-        columns,
-        response,
-        (terms,),
-    )
-    objective = response.total(eta) + penalty_value(model, (terms,))
+    solution = Solution(_Concatenated((x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
+    model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,))
+    objective = response.total(eta) + terms.value(model.factors[0].T)
     return BlockResult(model.factors[0], objective, outcome.iterations, outcome.converged)
 
 

@@ -1,6 +1,7 @@
-"""Losses of a response y and a linear predictor η, with hand-written derivatives in η."""
+"""Losses of a response y and a linear predictor η. The built-in ones have hand-written derivatives in η."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -8,43 +9,93 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..tensor.precision import divide
+from ..tensor.precision import divide, in_type
+from .terms import Absolute, Term
+
+# Where a loss is linear, a Newton step assumes this part of the curvature that would end it at y.
+_LINEAR_CURVATURE = 0.2
 
 
 class Loss(eqx.Module):
-    """A convex loss. Every method works sample by sample."""
+    """A loss of y and the linear predictor η. Subclass it, and pass an instance as `loss=`.
 
-    constant_curvature: ClassVar[bool] = False
-    largest_eta: ClassVar[float] = float("inf")
+    Every method takes arrays of shape (N,), and works sample by sample. Only `value(y, eta)` is needed: it
+    should be differentiable, and convex for the minimum to be found. Fields are traced. You may also define
+
+    - `inverse_link(eta)`: what an estimator predicts; by default η itself;
+    - `held_out(y, eta)`: what tuning minimises; by default `value`;
+    - `gradient(y, eta)` and `curvature(y, eta)`: the derivatives in η; by default from JAX.
+    """
+
+    _constant_curvature: ClassVar[bool] = False
+    _largest_eta: ClassVar[float] = math.inf
+    # Whether adding a constant to both y and η changes nothing.
+    _of_residuals: ClassVar[bool] = False
 
     @abc.abstractmethod
     def value(self, y: Array, eta: Array) -> Array: ...
 
-    @abc.abstractmethod
-    def gradient(self, y: Array, eta: Array) -> Array: ...
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return jax.jvp(lambda eta: self.value(y, eta), (eta,), (jnp.ones_like(eta),))[1]
 
-    @abc.abstractmethod
-    def curvature(self, y: Array, eta: Array) -> Array: ...
-
-    def step_curvature(self, y: Array, eta: Array) -> Array:
-        """The curvature that a Newton step assumes. It must be positive."""
-        return jnp.maximum(self.curvature(y, eta), 1e-12)
-
-    def constant_fit(self, y: Array, weights: Array) -> Array:
-        """A good constant η to start from."""
-        return weighted_mean(y, weights)
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return jax.jvp(lambda eta: self.gradient(y, eta), (eta,), (jnp.ones_like(eta),))[1]
 
     def held_out(self, y: Array, eta: Array) -> Array:
-        """What tuning minimises on held-out samples."""
         return self.value(y, eta)
 
-    def softened(self, width: Any) -> "Loss":
-        """The loss with any kink rounded off over this width."""
+    def inverse_link(self, eta: Any) -> Any:
+        return eta
+
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
+        """The curvature that a Newton step assumes. It must be positive."""
+        least_at_y = (self.gradient(y, y) == 0) | (self.value(y, y) == 0)
+        floor = jnp.where(least_at_y, _LINEAR_CURVATURE * divide(abs(self.gradient(y, eta)), abs(eta - y)), 0)
+        return jnp.maximum(jnp.maximum(abs(self.curvature(y, eta)), floor), 1e-12)
+
+    def _excess(self, y: Array, eta: Array) -> Array:
+        """About how far the loss is above its minimum, which tolerances are relative to. A value may be negative."""
+        return self.gradient(y, eta) ** 2 / (2 * self._step_curvature(y, eta)) * _LINEAR_CURVATURE
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        """A good constant η to start from."""
+        mean = weighted_mean(y, weights)
+        guesses = jnp.stack([mean, weighted_quantile(y, weights, 0.5), jnp.log(abs(mean) + 1e-6), 0 * mean])
+        totals = jax.vmap(lambda guess: Response(y, weights, self).total(jnp.full_like(y, guess)))(guesses)
+        return guesses[jnp.nanargmin(totals)]
+
+    def _deviance(self, total: float, count: float) -> float:
+        """-2·log-likelihood, for BIC."""
+        return 2 * total
+
+    def _softened(self, width: Any) -> "Loss":
+        """The loss with any kink rounded off over at least this width."""
         return self
 
+    @property
+    def _split(self) -> tuple[Term, ...]:
+        """A loss with a kink, as a term on the residuals. ADMM takes it in place of a Newton step."""
+        return ()
 
-class Squared(Loss):
-    constant_curvature: ClassVar[bool] = True
+
+class _ZeroAtBest(Loss):
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
+        return jnp.maximum(self.curvature(y, eta), 1e-12)
+
+    def _excess(self, y: Array, eta: Array) -> Array:
+        return self.value(y, eta)
+
+
+class _OfResiduals(_ZeroAtBest):
+    _of_residuals: ClassVar = True
+
+    def _deviance(self, total: float, count: float) -> float:
+        # The noise's scale is at its maximum-likelihood value.
+        return count * (math.log(4 * math.pi * max(total / count, 1e-300)) + 1)
+
+
+class Squared(_OfResiduals):
+    _constant_curvature: ClassVar = True
 
     def value(self, y: Array, eta: Array) -> Array:
         return (eta - y) ** 2 / 2
@@ -55,8 +106,11 @@ class Squared(Loss):
     def curvature(self, y: Array, eta: Array) -> Array:
         return jnp.ones_like(eta)
 
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        return weighted_mean(y, weights)
 
-class Logistic(Loss):
+
+class Logistic(_ZeroAtBest):
     """For y = ±1."""
 
     def value(self, y: Array, eta: Array) -> Array:
@@ -72,14 +126,14 @@ class Logistic(Loss):
         # The Brier score is proper too, but a few confident mistakes cannot outweigh all the other samples.
         return jax.nn.sigmoid(-y * eta) ** 2
 
-    def constant_fit(self, y: Array, weights: Array) -> Array:
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
         return 2 * jnp.arctanh(jnp.clip(weighted_mean(y, weights), -0.9999, 0.9999))
 
 
-class Poisson(Loss):
+class Poisson(_ZeroAtBest):
     """Half the deviance of counts y with mean exp(η)."""
 
-    largest_eta: ClassVar[float] = 50.0
+    _largest_eta: ClassVar = 50.0
 
     def value(self, y: Array, eta: Array) -> Array:
         # Written in the log of the ratio, it stays accurate for large counts.
@@ -92,15 +146,18 @@ class Poisson(Loss):
     def curvature(self, y: Array, eta: Array) -> Array:
         return jnp.exp(eta)
 
-    def step_curvature(self, y: Array, eta: Array) -> Array:
-        # Far below its count, a sample's own curvature would allow a step that overflows.
-        return jnp.maximum(super().step_curvature(y, eta), y / 20)
+    def inverse_link(self, eta: Any) -> Any:
+        return math.e**eta
 
-    def constant_fit(self, y: Array, weights: Array) -> Array:
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
+        # Far below its count, a sample's own curvature would allow a step that overflows.
+        return jnp.maximum(super()._step_curvature(y, eta), y / 20)
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
         return jnp.log(jnp.maximum(weighted_mean(y, weights), 1e-6))
 
 
-class Huber(Loss):
+class Huber(_OfResiduals):
     """Squared within `delta` of y, and linear beyond."""
 
     delta: Array
@@ -115,16 +172,16 @@ class Huber(Loss):
     def curvature(self, y: Array, eta: Array) -> Array:
         return (abs(eta - y) <= self.delta).astype(eta.dtype)
 
-    def step_curvature(self, y: Array, eta: Array) -> Array:
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
         distance = abs(eta - y)
-        return jnp.where(distance <= self.delta, 1, divide(0.2 * self.delta, distance))
+        return jnp.where(distance <= self.delta, 1, divide(_LINEAR_CURVATURE * self.delta, distance))
 
-    def constant_fit(self, y: Array, weights: Array) -> Array:
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
         return weighted_quantile(y, weights, 0.5)
 
 
-class Quantile(Loss):
-    """The pinball loss, rounded off over `width`. ADMM takes it as one more split, with no Newton step."""
+class Quantile(_OfResiduals):
+    """The pinball loss, rounded off over `width`."""
 
     quantile: Array
     width: Array
@@ -141,11 +198,25 @@ class Quantile(Loss):
         slope = self.gradient(y, eta)
         return divide((slope > -self.quantile) & (slope < 1 - self.quantile), self.width)
 
-    def constant_fit(self, y: Array, weights: Array) -> Array:
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
         return weighted_quantile(y, weights, self.quantile)
 
-    def softened(self, width: Any) -> "Quantile":
-        return Quantile(self.quantile, self.width * 0 + width)
+    def _deviance(self, total: float, count: float) -> float:
+        return 2 * count * (math.log(max(total / count, 1e-300) / float(self.quantile * (1 - self.quantile))) + 1)
+
+    def _softened(self, width: Any) -> "Quantile":
+        return Quantile(self.quantile, self.width + (width - self.width) * (width > self.width))
+
+    @property
+    def _split(self) -> tuple[Term, ...]:
+        return (_Pinball(1.0, self),)
+
+
+class _Pinball(Absolute):
+    loss: Quantile
+
+    def _interval(self) -> tuple[Any, Any, Any]:
+        return -self.loss.quantile, 1 - self.loss.quantile, self.loss.width
 
 
 class Response(NamedTuple):
@@ -157,10 +228,13 @@ class Response(NamedTuple):
 
     def bounded(self, eta: Array) -> Array:
         """η, except where a held-out sample would overflow the loss: 0·inf is NaN."""
-        return jnp.where(self.weights > 0, eta, jnp.minimum(eta, self.loss.largest_eta))
+        return jnp.where(self.weights > 0, eta, jnp.minimum(eta, self.loss._largest_eta))
 
     def total(self, eta: Array) -> Array:
         return (self.weights * self.loss.value(self.y, self.bounded(eta))).sum()
+
+    def excess(self, eta: Array) -> Array:
+        return (self.weights * self.loss._excess(self.y, self.bounded(eta))).sum()
 
     def gradient(self, eta: Array) -> Array:
         return self.weights * self.loss.gradient(self.y, self.bounded(eta))
@@ -169,7 +243,7 @@ class Response(NamedTuple):
         return self.weights * self.loss.curvature(self.y, self.bounded(eta))
 
     def step_curvature(self, eta: Array) -> Array:
-        return self.weights * self.loss.step_curvature(self.y, self.bounded(eta))
+        return self.weights * self.loss._step_curvature(self.y, self.bounded(eta))
 
     def spread(self, eta: Array) -> Array:
         """The geometric mean of the nonzero distances from η to y: a scale that outliers hardly move."""
@@ -179,7 +253,7 @@ class Response(NamedTuple):
 
     def stiffness(self, eta: Array) -> Array:
         """The loss's typical curvature around a poor fit η, per unit of weight."""
-        if isinstance(self.loss, Quantile):
+        if self.loss._split:
             return 0.25 / self.spread(eta)
         return divide(self.step_curvature(eta).sum(), self.weights.sum())
 
@@ -199,10 +273,12 @@ def weighted_quantile(values: Array, weights: Array, quantile: Any) -> Array:
 LOSS_NAMES = ("squared", "logistic", "huber", "poisson", "quantile")
 
 
-def make_loss(name: str, dtype: Any, quantile: Any = 0.5, delta: Any = 1.0) -> Loss:
-    """The loss of this name."""
-    if name not in LOSS_NAMES:
-        raise ValueError(f"loss must be one of {', '.join(LOSS_NAMES)}, not {name!r}.")
+def make_loss(name: str | Loss, dtype: Any, quantile: Any = 0.5, delta: Any = 1.0) -> Loss:
+    """The loss of this name, or a user's own."""
+    if isinstance(name, Loss):
+        return in_type(name, dtype)
+    if not isinstance(name, str) or name not in LOSS_NAMES:
+        raise ValueError(f"loss must be one of {', '.join(LOSS_NAMES)}, or an instance of a Loss, not {name!r}.")
     if name == "quantile":
         if not isinstance(quantile, jax.core.Tracer) and not 0 < quantile < 1:
             raise ValueError(f"quantile must lie strictly between 0 and 1, but is {quantile}.")

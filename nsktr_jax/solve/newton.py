@@ -1,42 +1,35 @@
-"""The Newton model of a block's loss, and the backtracking that guards its step."""
+"""A block's Newton system, AᵀWA + diag(a) + Δᵀ·diag(c)·Δ, factored on the smaller of its two sides."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from ..tensor.precision import divide
-from .losses import Response
-from .system import Curvature, curvature_of
+from .columns import Projection, projection_onto, residualise
 
-_HALVINGS = 8
+Solve = Callable[[Array], Array]
 
 
-class Projection(NamedTuple):
-    """Weighted least squares on the unpenalised columns Z (intercept and covariates), of shape (N, C)."""
+class Curvature(NamedTuple):
+    """The Hessian AᵀWA, held as its root W^½·A, and multiplied out if that is smaller."""
 
-    columns: Array
-    inverse: Array
+    root: Array
+    gram: Array | None
+    diagonal: Array
 
-    def coefficients(self, weighted: Array) -> Array:
-        return self.inverse @ (self.columns.T @ weighted)
-
-
-def projection_onto(columns: Array, weights: Array) -> Projection:
-    gram = columns.T @ (columns * weights[:, None])
-    if len(gram) <= 1:
-        return Projection(columns, divide(1, gram))
-    # Covariates may be collinear, as one-hot columns are with the intercept.
-    return Projection(columns, jnp.linalg.pinv(gram, hermitian=True))
+    def with_rows(self, rows: Array, multiply_out: bool) -> "Curvature":
+        root = jnp.concatenate([self.root, rows])
+        if self.gram is None:
+            return curvature_of(root, multiply_out)
+        return Curvature(root, self.gram + rows.T @ rows, self.diagonal + (rows**2).sum(0))
 
 
-def residualise(design: Array, columns: Array, weights: Array) -> tuple[Array, Array]:
-    """Take out of a design what the unpenalised columns explain; also give the slopes, (C, P)."""
-    slopes = projection_onto(columns, weights).coefficients(design * weights[:, None])
-    explained = columns * slopes if columns.shape[1] == 1 else columns @ slopes
-    return design - explained, slopes
+def curvature_of(root: Array, multiply_out: bool) -> Curvature:
+    if not multiply_out or len(root) < root.shape[1]:
+        return Curvature(root, None, (root**2).sum(0))
+    gram = root.T @ root
+    return Curvature(root, gram, jnp.diagonal(gram))
 
 
 class NewtonSystem(NamedTuple):
@@ -56,15 +49,93 @@ def newton_system(
         slopes = jnp.zeros((columns.shape[1], design.shape[1]), design.dtype)
     else:
         design, slopes = residualise(design, columns, weights)
-    return NewtonSystem(design, slopes, projection_onto(columns, weights), curvature_of(design, weights, multiply_out))
+    curvature = curvature_of(design * jnp.sqrt(weights)[:, None], multiply_out)
+    return NewtonSystem(design, slopes, projection_onto(columns, weights), curvature)
 
 
-def loss_gradient(system: NewtonSystem, response: Response, eta: Array) -> Array:
-    """The gradient of the loss in the block's entries, of shape (P,)."""
-    return response.gradient(eta) @ system.design
+def pad_last(x: Array, before: int, after: int) -> Array:
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
 
 
-def backtrack(objective_at: Callable[[Array], Array], ceiling: Array) -> Array:
-    """The longest of the steps 1, ½, ¼, ... whose objective is at most `ceiling`, or 0 if there is none."""
-    steps = 0.5 ** jnp.arange(_HALVINGS, dtype=ceiling.dtype)
-    return jnp.max(jnp.where(jax.vmap(objective_at)(steps) <= ceiling, steps, 0))
+def _cholesky(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _inverted(lower: Array) -> Array:
+    """Products with a triangle's inverse are many times quicker than solves with the triangle."""
+    return lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)
+
+
+def factorise(curvature: Curvature, on_values: Array, on_differences: Array, caution: Array) -> Solve:
+    """A solver for the system with weights a, (R, I), and c, (R, I - 1).
+
+    The diagonal is raised by `caution` times the rounding error, so that the factorisation exists.
+    That only shortens a step: right-hand sides are exact gradients, so the solution is unbiased.
+    """
+    rounding = caution * jnp.finfo(on_values.dtype).eps
+    diagonal = curvature.diagonal.reshape(on_values.shape)
+    if curvature.gram is None:
+        damping = rounding * diagonal * diagonal.size / len(curvature.root) ** 0.5
+        return _by_samples(curvature.root, on_values + damping, on_differences)
+    links = pad_last(on_differences, 1, 0) + pad_last(on_differences, 0, 1)
+    damping = rounding * (diagonal.size**0.5 * diagonal + 2 * links)
+    return _by_entries(curvature.gram, on_values + links + damping, on_differences)
+
+
+def factorise_stably(curvature: Curvature, on_values: Array, on_differences: Array, caution: Array) -> Solve:
+    """Like `factorise`, by a QR decomposition: several times slower, but it does not square the condition."""
+    size = on_values.size
+    rounding = (10 * caution * jnp.finfo(on_values.dtype).eps) ** 2 * size
+    diagonal, below = _band_root(on_values + rounding * curvature.diagonal.reshape(on_values.shape), on_differences)
+    stacked = jnp.concatenate([curvature.root, jnp.diag(diagonal) + jnp.diag(below[:-1], 1)])
+    return _by_root(jnp.linalg.qr(stacked, mode="r").T)
+
+
+def _by_root(lower: Array) -> Solve:
+    inverse = _inverted(lower)
+    return lambda rhs: ((inverse @ rhs.ravel()) @ inverse).reshape(rhs.shape)
+
+
+def _by_entries(gram: Array, diagonal: Array, on_differences: Array) -> Solve:
+    offset = jnp.arange(len(gram))[:, None] - jnp.arange(len(gram))
+    beside = -pad_last(on_differences, 0, 1).ravel()
+    band = jnp.where(offset == 1, beside, jnp.where(offset == -1, beside[:, None], 0))
+    return _by_root(_cholesky(gram + jnp.where(offset == 0, diagonal.ravel(), band)))
+
+
+def _band_root(on_values: Array, on_differences: Array) -> tuple[Array, Array]:
+    """The diagonal and subdiagonal of the Cholesky factor of diag(a) + Δᵀ·diag(c)·Δ, with no subtraction."""
+
+    def eliminate(inherited: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, link = row[0] + inherited, row[1]
+        return link * (own / (own + link)), own + link
+
+    links = pad_last(on_differences, 0, 1)
+    pivots = lax.scan(eliminate, jnp.zeros_like(links[:, 0]), (on_values.T, links.T))[1].T
+    return jnp.sqrt(pivots).ravel(), -(links * lax.rsqrt(pivots)).ravel()
+
+
+def _by_samples(root: Array, on_values: Array, on_differences: Array) -> Solve:
+    """Woodbury's identity in square-root form, whose cancellation float32 survives.
+
+    With the band factored as L·Lᵀ, S = root·L⁻ᵀ and C·Cᵀ = I + S·Sᵀ, the inverse is L⁻ᵀ·F·Fᵀ·L⁻¹ for
+    F = I - Sᵀ·C⁻ᵀ·(C + I)⁻¹·S.
+    """
+    diagonal, below = _band_root(on_values, on_differences)
+    nothing = jnp.zeros_like(below)
+
+    def forward(columns: Array) -> Array:
+        return lax.linalg.tridiagonal_solve(jnp.roll(below, 1), diagonal, nothing, columns)
+
+    whitened = forward(root.T).T
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    lower = _cholesky(identity + whitened @ whitened.T)
+    left, right = _inverted(lower) @ whitened, _inverted(lower + identity) @ whitened
+
+    def solve(rhs: Array) -> Array:
+        vector = forward(rhs.reshape(-1, 1))[:, 0]
+        vector -= (left @ vector) @ right
+        vector -= (right @ vector) @ left
+        return lax.linalg.tridiagonal_solve(nothing, diagonal, below, vector[:, None]).reshape(rhs.shape)
+
+    return solve

@@ -1,8 +1,10 @@
-"""The penalty on one mode."""
+"""The penalty on one mode, as a user states it."""
 
-import numbers
+import dataclasses
+import functools
+import operator
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..tensor.models import Rank
+from ..tensor.precision import in_type
+from .terms import Lasso, Quadratic, Roughness, Term, Terms, TotalVariation, as_weight
+
 TERM_NAMES = ("l1", "tv", "ridge", "smooth")
-ON_DIFFERENCES = ("tv", "smooth")
 
 
-def _as_weight(value: Any) -> Any:
-    # Integers become floats, so that Penalty(l1=1) and Penalty(l1=1.5) share one compilation.
-    if isinstance(value, numbers.Real):
-        return float(value)
-    if isinstance(value, list | tuple):
-        return jnp.asarray(value, float)
-    return value
+def _as_terms(terms: Term | Sequence[Term]) -> tuple[Term, ...]:
+    terms = tuple(terms) if isinstance(terms, list | tuple) else (terms,)  # type: ignore[assignment]
+    if not all(isinstance(term, Term) for term in terms):  # type: ignore[union-attr]
+        raise ValueError(f"terms must be instances of nsktr_jax.Term, such as Group(1.0), not {terms!r}.")
+    return terms  # type: ignore[return-value]
 
 
 class Penalty(eqx.Module):
@@ -35,17 +38,19 @@ class Penalty(eqx.Module):
     tv, smooth : scalar, or array of shape (I - 1,) with a weight per difference
     nonneg : bool
         Constrain B to be nonnegative.
+    terms : Term, or a list of them
+        Further terms to add: `Group`, `SCAD`, `MCP`, or your own.
     """
 
-    l1: Any = eqx.field(default=0.0, converter=_as_weight)
-    tv: Any = eqx.field(default=0.0, converter=_as_weight)
-    ridge: Any = eqx.field(default=0.0, converter=_as_weight)
-    smooth: Any = eqx.field(default=0.0, converter=_as_weight)
+    l1: Any = eqx.field(default=0.0, converter=as_weight)
+    tv: Any = eqx.field(default=0.0, converter=as_weight)
+    ridge: Any = eqx.field(default=0.0, converter=as_weight)
+    smooth: Any = eqx.field(default=0.0, converter=as_weight)
     nonneg: bool = eqx.field(default=False, static=True, converter=bool)
+    terms: tuple[Term, ...] = eqx.field(default=(), converter=_as_terms)
 
     def __check_init__(self) -> None:
-        for name in TERM_NAMES:
-            weight = getattr(self, name)
+        for name, weight in named_weights(self):
             if isinstance(weight, str):
                 raise ValueError(f"The penalty weight {name} must be a number, not {weight!r}.")
             known = isinstance(weight, float | np.ndarray | Array) and not isinstance(weight, jax.core.Tracer)
@@ -53,64 +58,29 @@ class Penalty(eqx.Module):
                 raise ValueError(f"The penalty weight {name} must be finite and not negative, but is {weight}.")
 
 
-class Terms(NamedTuple):
-    """A penalty as the solver holds it: a weight per row or difference, and traced flags.
-
-    The solver works on transposed factors, of shape (R, I), against which the weights broadcast.
-    """
-
-    l1: Array
-    tv: Array
-    ridge: Array
-    smooth: Array
-    nonneg: Array
-
-    def scaled(self, strength: Any) -> "Terms":
-        return Terms(*(weight * strength for weight in self[:4]), self.nonneg)  # type: ignore[call-arg]
-
-    def is_penalised(self) -> Array:
-        return sum(weight.sum() for weight in self[:4]) > 0  # type: ignore[return-value]
-
-    def costs(self, x: Any) -> tuple[Array, Array]:
-        """Each component's penalty: the part that grows with its scale, and with the square of it."""
-        steps = difference(x)
-        linear = (self.l1 * abs(x)).sum(-1) + (self.tv * abs(steps)).sum(-1)
-        return linear, ((self.ridge * x**2).sum(-1) + (self.smooth * steps**2).sum(-1)) / 2
-
-    def value(self, x: Array) -> Array:
-        linear, quadratic = self.costs(x)
-        return (linear + quadratic).sum()
-
-    def quadratic_gradient(self, x: Array) -> Array:
-        return self.ridge * x + difference_transposed(self.smooth * difference(x))
+def named_weights(penalty: Penalty) -> list[tuple[str, Any]]:
+    further = [(type(term).__name__.lower(), term.weight) for term in penalty.terms]
+    return [(name, getattr(penalty, name)) for name in TERM_NAMES] + further
 
 
-def difference(x: Array) -> Array:
-    return x[..., 1:] - x[..., :-1]
+def is_unpenalised(penalty: Penalty) -> bool:
+    return not any(np.any(weight) for _, weight in named_weights(penalty))
 
 
-def pad_last(x: Array, before: int, after: int) -> Array:
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
+def with_weights(penalty: Penalty, weights: Sequence[Any]) -> Penalty:
+    """The penalty with these weights, in the order of `named_weights`."""
+    further = [term._weighted(weight) for term, weight in zip(penalty.terms, weights[4:], strict=True)]
+    return dataclasses.replace(penalty, **dict(zip(TERM_NAMES, weights, strict=False)), terms=further)
 
 
-def difference_transposed(steps: Array) -> Array:
-    return pad_last(steps, 1, 0) - pad_last(steps, 0, 1)
+def scaled(penalty: Penalty, multiple: Any) -> Penalty:
+    return with_weights(penalty, [weight * multiple for _, weight in named_weights(penalty)])
 
 
-def as_terms(penalty: Penalty, length: int, dtype: Any) -> Terms:
-    """Spread a penalty's weights over a mode of this length."""
-    weights = []
-    for name in TERM_NAMES:
-        weight = getattr(penalty, name)
-        size = length - (name in ON_DIFFERENCES)
-        if np.shape(weight) not in ((), (size,)):
-            raise ValueError(
-                f"On a mode of length {length}, {name} must be one weight or {size} of them, "
-                f"but has shape {np.shape(weight)}."
-            )
-        library: Any = jnp if isinstance(weight, Array) else np
-        weights.append(library.broadcast_to(library.asarray(weight, dtype), (size,)))
-    return Terms(*weights, np.asarray(penalty.nonneg))  # type: ignore[call-arg]
+def as_penalty(penalty: Any) -> Penalty:
+    if not isinstance(penalty, Penalty | None):
+        raise ValueError(f"penalty must be a Penalty, None, or a list with one of them per mode, not {penalty!r}.")
+    return penalty or Penalty()
 
 
 def per_mode(value: Any, order: int, name: str) -> list:
@@ -122,15 +92,34 @@ def per_mode(value: Any, order: int, name: str) -> list:
     return list(value)
 
 
-def run_labels(fused: Array) -> Array:
-    """Number the runs of an (R, I) array, given which of its (R, I - 1) neighbours are fused."""
-    return jnp.cumsum(~pad_last(fused, 1, 0).ravel()) - 1
+_LAYOUT = jax.tree.structure(Terms(Lasso(0.0, False), TotalVariation(0.0), Quadratic(0.0), Roughness(0.0)))
 
 
-def run_mean(x: Array, labels: Array) -> Array:
-    """Replace each entry by the mean of its run."""
+def terms_of(penalty: Penalty, length: int, dtype: Any) -> Terms:
+    """Spread a penalty's weights over a mode of this length."""
+    weights = []
+    for name, size in zip(TERM_NAMES, (length, length - 1) * 2, strict=True):
+        weight = getattr(penalty, name)
+        if np.shape(weight) not in ((), (size,)):
+            raise ValueError(
+                f"On a mode of length {length}, {name} must be one weight or {size} of them, "
+                f"but has shape {np.shape(weight)}."
+            )
+        library: Any = jnp if isinstance(weight, Array) else np
+        weights.append(library.broadcast_to(library.asarray(weight, dtype), (size,)))
+    # A search builds thousands of these, and unflattening skips the modules' checks.
+    terms = _LAYOUT.unflatten([weights[0], np.asarray(penalty.nonneg), *weights[1:]])
+    return terms._replace(others=in_type(penalty.terms, dtype))
 
-    def totals(values: Array) -> Array:
-        return jax.ops.segment_sum(values.ravel(), labels, x.size, indices_are_sorted=True)[labels]
 
-    return (totals(x) / totals(jnp.ones(x.shape, x.dtype))).reshape(x.shape)
+def block_terms(penalty: Any, shape: tuple[int, ...], rank: Rank, dtype: Any) -> tuple[Terms, ...]:
+    """The terms of each block. A Tucker core takes a unit ridge if any factor is penalised.
+
+    Only the product of the blocks' weights matters, so the core needs no weight of its own.
+    """
+    penalties = per_mode(penalty, len(shape), "penalty")
+    terms = [terms_of(as_penalty(own), length, dtype) for own, length in zip(penalties, shape, strict=True)]
+    if isinstance(rank, tuple):
+        penalised = functools.reduce(operator.or_, (own.is_penalised() for own in terms))
+        terms.append(terms_of(Penalty(ridge=penalised.astype(dtype)), int(np.prod(rank)), dtype))
+    return tuple(terms)

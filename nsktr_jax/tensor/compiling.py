@@ -1,4 +1,4 @@
-"""Settings that shorten compiling and running on a CPU. They change no result."""
+"""How programs are compiled and looped, on a CPU and elsewhere. None of it changes a result."""
 
 import functools
 import os
@@ -9,6 +9,8 @@ import jax
 from jax import lax
 from threadpoolctl import ThreadpoolController
 
+from .precision import precise
+
 # The solver's time goes to library kernels, so its many small fused loops gain nothing from heavy optimisation.
 _QUICK_ON_CPU = {
     "xla_cpu_use_fusion_emitters": False,
@@ -17,10 +19,15 @@ _QUICK_ON_CPU = {
 }
 
 
+def on_cpu() -> bool:
+    """The one switch between a CPU's code and an accelerator's."""
+    return jax.default_backend() == "cpu"
+
+
 @functools.cache
 def _options() -> dict[str, Any]:
     # A level that the user chose stands.
-    if jax.default_backend() != "cpu" or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
+    if not on_cpu() or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return {}
     try:
         jax.jit(lambda: 0, compiler_options=_QUICK_ON_CPU).lower().compile()
@@ -38,7 +45,8 @@ def one_lapack_thread() -> Any:
 
 
 def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:
-    """Like `jax.jit`. JAX takes options on an outermost call only, so inside a trace this is the plain one."""
+    """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none."""
+    function = precise(function)
     nested = jax.jit(function, static_argnames=static_argnames)
 
     @functools.cache
@@ -52,3 +60,17 @@ def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -
         return (nested if traced or isinstance(lax.iota("int8", 1), jax.core.Tracer) else outermost())(*args, **kwargs)
 
     return call
+
+
+def map_fits(function: Callable, *stacks: Any) -> Any:
+    """A CPU is quickest on one fit at a time, each stopping when it is done; an accelerator on all at once."""
+    if len(jax.tree.leaves(stacks)[0]) == 1:
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
+    return lax.map(lambda own: function(*own), stacks) if on_cpu() else jax.vmap(function)(*stacks)
+
+
+def when(condition: Any, function: Callable, value: Any) -> Any:
+    """`function(value)` if the condition holds. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
+    if not isinstance(condition, jax.core.Tracer):
+        return function(value) if condition else value
+    return lax.while_loop(lambda own: own[0], lambda own: (own[0] & False, function(own[1])), (condition, value))[1]

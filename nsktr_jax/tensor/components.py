@@ -1,4 +1,4 @@
-"""Which of a model's components are alive, and which way they point. These work on NumPy and JAX arrays alike."""
+"""Which of a model's components are alive, and which way they point."""
 
 import functools
 import math
@@ -6,9 +6,17 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
 from jax import Array
+from jax.typing import ArrayLike
 
 from .models import Model, Tucker
+from .precision import precise
+
+# A column adds no direction if less than this part of the longest column's length is its own.
+_REDUNDANT = 1e-3
 
 
 def dead_columns(model: Model) -> list[Array]:
@@ -24,8 +32,26 @@ def live_ranks(model: Model) -> list[int]:
     return [int((~dead).sum()) for dead in dead_columns(model)]
 
 
+def merged_columns(model: Model) -> Model:
+    """The same tensor, with zeros for each Tucker column that the others span.
+
+    A Tucker model can lose a direction without losing a column: its columns become dependent instead.
+    """
+    if not isinstance(model, Tucker) or not all(np.isfinite(factor).all() for factor in model.factors):
+        return model
+    factors, core = [np.array(factor) for factor in model.factors], np.array(model.core)
+    for mode, factor in enumerate(factors):
+        triangle, order = scipy.linalg.qr(factor, mode="r", pivoting=True)
+        lengths = abs(np.diag(triangle))
+        kept, spare = np.split(order, [np.sum(lengths > _REDUNDANT * lengths[0])])
+        slices = np.moveaxis(core, mode, 0)
+        slices[kept] += np.tensordot(np.linalg.lstsq(factor[:, kept], factor[:, spare])[0], slices[spare], 1)
+        slices[spare], factor[:, spare] = 0, 0
+    return model._with_blocks([*factors, core])  # type: ignore[list-item]
+
+
 def has_dead_columns(model: Model) -> bool:
-    return any(dead.any() for dead in dead_columns(model))
+    return any(dead.any() for dead in dead_columns(merged_columns(model)))
 
 
 def is_zero(model: Model) -> bool:
@@ -45,3 +71,9 @@ def mostly_positive(model: Model, wanted: Sequence[Any], taker: Any) -> Model:
     return model._with_blocks(
         [own * (1 - 2 * (flipped & (taker == mode))).astype(own.dtype) for mode, own in enumerate(factors)]
     )
+
+
+@precise
+def estimation_error(model: Model, signal: ArrayLike) -> Array:
+    """‖coef - signal‖ / ‖signal‖, for a model and a signal of shape (I_1, ..., I_D)."""
+    return jnp.linalg.norm((model.coef - signal).ravel()) / jnp.linalg.norm(jnp.ravel(signal))

@@ -1,20 +1,24 @@
 """Designs (MTTKRPs) for a stack of models, in two passes over X and with no copy of it.
 
-The modes are cut into a leading and a trailing group. One pass contracts away the other group, and
-every mode of the kept group finishes its design from that partial result. Each function takes
-*lanes*: models stacked on a first axis, which become extra columns of the same product.
+The modes are cut into a leading and a trailing group. A pass maps one sample's contraction over the
+samples with `vmap`, and every mode of the group that is left finishes its design from that partial
+result. Models are stacked on a first axis, and become extra columns of the same product.
 """
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from .models import Model, premultiplied
+from .compiling import on_cpu
+from .missing import present_numbers
+from .models import Kruskal, Model
 from .precision import precise
 
 Modes = tuple[int, ...]
@@ -60,55 +64,63 @@ def mode_groups(shape: tuple[int, ...]) -> tuple[Modes, ...]:
     return tuple(range(cut)), tuple(range(cut, order))
 
 
-def pooled_columns(lanes: Model, kept: Modes) -> int:
+def pooled_columns(models: Model, kept: Modes) -> int:
     """How many columns one model adds to the product that keeps these modes."""
-    ranks = [factor.shape[-1] for factor in lanes.factors]
-    if len(lanes._blocks) == len(ranks):
+    ranks = [factor.shape[-1] for factor in models.factors]
+    if len(models._blocks) == len(ranks):
         return ranks[0]
     return math.prod(rank for mode, rank in enumerate(ranks) if mode not in kept)
 
 
-def _sum_leading(matrix: Array, X: Array) -> Array:
-    """`matrix @ X` for samples (N, size, rest). A CPU is up to three times as quick if it sums run by run."""
+def _trailing_contracted(sample: Array, matrix: Array) -> Array:
+    """One sample with its last modes summed against each row of the matrix: (what is left, columns)."""
+    return sample.reshape(-1, matrix.shape[1]) @ matrix.T
+
+
+def _leading_contracted(sample: Array, runs: Array) -> Array:
+    """The same for its first modes, with the matrix in runs, (count, columns, length): (columns, what is left)."""
+    return (runs @ sample.reshape(len(runs), runs.shape[2], -1)).sum(0)
+
+
+def _in_runs(matrix: Array) -> Array:
+    """A CPU is up to three times as quick if it sums over leading axes run by run."""
     columns, size = matrix.shape
-    run = next((run for run in _RUNS if size % run == 0 and 2 * columns <= run < size), None)
-    if run is None or min(columns, len(X)) == 1 or jax.default_backend() != "cpu":
-        return premultiplied(matrix, X)
-    runs = matrix.reshape(columns, -1, run).swapaxes(0, 1)
-    return premultiplied(runs, X.reshape(len(X), len(runs), run, -1)).sum(1)
+    lengths = (run for run in _RUNS if on_cpu() and size % run == 0 and 2 < 2 * columns <= run < size)
+    return matrix.reshape(columns, -1, next(lengths, size)).swapaxes(0, 1)
 
 
 @functools.partial(jax.jit, static_argnames="kept")
 @precise
-def contract(X: Array, lanes: Model, kept: Modes) -> Array:
+def contract(X: Array, models: Model, kept: Modes) -> Array:
     """Contract away the modes that are not kept: (L·columns, N·product of the kept lengths).
 
-    In this layout nothing large is transposed or copied, and each lane finishes by a few long products.
+    In this layout nothing large is transposed or copied, and each model finishes by a few long products.
     """
     others = [mode for mode in range(X.ndim - 1) if mode not in kept]
-    pooled = jax.vmap(lambda model: model._pooled(others))(lanes)
-    matrix = pooled.reshape(-1, pooled.shape[2])
-    size = matrix.shape[1]
-    X = X.astype(matrix.dtype)
+    pooled = jax.vmap(lambda model: model._pooled(others))(models)
+    matrix, X = pooled.reshape(-1, pooled.shape[2]), X.astype(pooled.dtype)
     if kept[0] == 0:
-        return matrix @ X.reshape(-1, size).T
-    return _sum_leading(matrix, X.reshape(len(X), size, -1)).swapaxes(0, 1).reshape(len(matrix), -1)
+        return jax.vmap(_trailing_contracted, (0, None))(X, matrix).reshape(-1, len(matrix)).T
+    # Each sample gets its own view of the matrix. Given one for all, XLA would transpose X to make one product.
+    runs = _in_runs(matrix)
+    partial = jax.vmap(_leading_contracted)(X, jnp.broadcast_to(runs, (len(X), *runs.shape)))
+    return partial.swapaxes(0, 1).reshape(len(matrix), -1)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
 @precise
-def finish(partial: Array, lanes: Model, kept: Modes, block: int) -> Array:
+def finish(partial: Array, models: Model, kept: Modes, block: int) -> Array:
     """The designs of one block from a partial contraction: (N, L, R, I)."""
     partial = partial.reshape(
-        len(lanes.factors[0]), pooled_columns(lanes, kept), -1, *(lanes.shape[mode] for mode in kept)
+        len(models.factors[0]), pooled_columns(models, kept), -1, *(models.shape[mode] for mode in kept)
     )
-    return jax.vmap(lambda own, model: model._design(own, kept, block), out_axes=1)(partial, lanes)
+    return jax.vmap(lambda own, model: model._design(own, kept, block), out_axes=1)(partial, models)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
-def design(X: Array, lanes: Model, kept: Modes, block: int) -> Array:
+def design(X: Array, models: Model, kept: Modes, block: int) -> Array:
     """The designs of one block, in a pass of their own: (N, L, R, I)."""
-    return finish(contract(X, lanes, kept), lanes, kept, block)
+    return finish(contract(X, models, kept), models, kept, block)
 
 
 @jax.jit
@@ -119,8 +131,8 @@ def weighted_sum(X: Array, weights: Array) -> Array:
 
 
 @jax.jit
-def _taken(lanes: Model, wanted: Array) -> Model:
-    return jax.tree.map(lambda leaf: leaf[wanted], lanes)
+def _taken(models: Model, wanted: Array) -> Model:
+    return jax.tree.map(lambda leaf: leaf[wanted], models)
 
 
 @functools.partial(jax.jit, static_argnames="width")
@@ -131,27 +143,56 @@ def _spread(designs: Array, wanted: Array, width: int) -> Array:
 class Designs:
     """Hands out each block's designs in sweep order, sharing a pass between the modes of a group.
 
-    If only some lanes are `wanted`, the others get zeros, and add no columns to the passes.
+    If only some models are `wanted`, the others get zeros, and add no columns to the passes.
     """
 
-    def __init__(self, samples: Samples, lanes: Model, wanted: Any = None) -> None:
+    def __init__(self, samples: Samples, models: Model, wanted: Any = None) -> None:
         self._samples, self._wanted = samples, wanted
-        self._groups = mode_groups(lanes.shape)
+        self._groups = mode_groups(models.shape)
         self._partial: tuple[Modes, Array] | None = None
 
-    def __call__(self, lanes: Model, block: int) -> Array:
+    def __call__(self, models: Model, block: int) -> Array:
         if self._wanted is None:
-            return self._of(lanes, block)
-        return _spread(self._of(_taken(lanes, self._wanted), block), self._wanted, len(lanes.factors[0]))
+            return self._of(models, block)
+        return _spread(self._of(_taken(models, self._wanted), block), self._wanted, len(models.factors[0]))
 
-    def _of(self, lanes: Model, block: int) -> Array:
+    def _of(self, models: Model, block: int) -> Array:
         kept = self._groups[0] if block in self._groups[0] else self._groups[-1]
         if self._partial is None or self._partial[0] != kept:
             self._partial = None
-            last_user = kept[-1] if kept != self._groups[-1] else len(lanes._blocks) - 1
-            columns = len(lanes.factors[0]) * pooled_columns(lanes, kept)
-            size = columns * math.prod(lanes.shape[mode] for mode in kept)
+            last_user = kept[-1] if kept != self._groups[-1] else len(models._blocks) - 1
+            columns = len(models.factors[0]) * pooled_columns(models, kept)
+            size = columns * math.prod(models.shape[mode] for mode in kept)
             if block == last_user or not self._samples.can_hold(size):
-                return self._samples.map(design, lanes, kept, block)
-            self._partial = kept, self._samples.map(contract, lanes, kept, axis=1)
-        return finish(self._partial[1], lanes, kept, block)
+                return self._samples.map(design, models, kept, block)
+            self._partial = kept, self._samples.map(contract, models, kept, axis=1)
+        return finish(self._partial[1], models, kept, block)
+
+
+@precise
+def mttkrp(X: ArrayLike, factors: Sequence[ArrayLike], mode: int) -> Array:
+    """Each sample, unfolded along `mode`, times the Khatri-Rao product of the other factors.
+
+    This is the solver's own design: one sample's contraction, mapped over the samples with `vmap`. With
+    the other factors fixed, ⟨Xᵢ, B⟩ is the sum of `result[i] * factors[mode]`.
+
+    Parameters
+    ----------
+    X : array of shape (N, I_1, ..., I_D)
+    factors : D arrays of shape (I_d, R). Only the shape of `factors[mode]` is used.
+    mode : int
+        From 0 to D - 1, or negative to count from the end.
+
+    Returns
+    -------
+    array of shape (N, I_mode, R)
+    """
+    X, arrays = jnp.asarray(present_numbers(X, "X")), [jnp.asarray(factor) for factor in factors]
+    shapes = [own.shape for own in arrays]
+    if not shapes or shapes != [(length, *shapes[0][-1:]) for length in X.shape[1:]]:
+        raise ValueError(f"For X of shape {X.shape}, factor d must have shape (I_d, R), but the shapes are {shapes}.")
+    if not -len(arrays) <= operator.index(mode) < len(arrays):
+        raise ValueError(f"mode must be one of the samples' {len(arrays)} modes, counted from 0, but is {mode}.")
+    dtype = jnp.promote_types(jnp.result_type(X, *arrays), jnp.float32)
+    stack = Kruskal(tuple(own.astype(dtype)[None] for own in arrays), jnp.zeros(1, dtype))
+    return Designs(Resident(X), stack)(stack, mode % len(arrays))[:, 0].swapaxes(1, 2)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,8 +60,10 @@ class Model(eqx.Module):
 
     @precise
     def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
-        """The linear predictor, (N,), of samples X, (N, I_1, ..., I_D), and covariates, (N, C)."""
+        """The linear predictor, (N,), of samples X, (N, I_1, ..., I_D), and covariates, (N, C); or of one sample."""
         X, covariates = jnp.asarray(present_numbers(X, "X")), present_numbers(covariates, "covariates")
+        if X.shape == self.shape:
+            return self(X[None], None if covariates is None else jnp.asarray(covariates)[None])[0]
         if X.shape[1:] != self.shape:
             raise ValueError(f"The model takes samples of shape {self.shape}, but X has shape {X.shape}.")
         if (covariates is None) != (self.covariate_coef is None):
@@ -178,6 +181,19 @@ def zero_model(shape: Sequence[int], rank: Rank, dtype: Any) -> Model:
         factors = tuple(zeros(size) for size in zip(shape, rank, strict=True))
         return Tucker(factors, core=zeros(rank), intercept=intercept)
     return Kruskal(tuple(zeros((length, rank)) for length in shape), intercept)
+
+
+def with_rank(model: Model, rank: Rank) -> Model:
+    """A model on the host, cut to this rank or filled up to it with zeros."""
+
+    def resized(part: Any, whole: np.ndarray) -> np.ndarray:
+        shared = tuple(slice(min(sizes)) for sizes in zip(np.shape(part), whole.shape, strict=True))
+        whole[shared] = np.asarray(part)[shared]
+        return whole
+
+    if rank_of(model) == rank:
+        return model
+    return jax.tree.map(resized, model, zero_model(model.shape, rank, model.factors[0].dtype))
 
 
 def rank_of(model: Model) -> Rank:

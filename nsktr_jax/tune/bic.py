@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..solve.losses import Huber, Quantile, Response, Squared
+from ..solve import Response
 from ..tensor.components import live_ranks
 from ..tensor.models import Model, Tucker
 
@@ -31,12 +31,4 @@ def effective_parameter_count(model: Model) -> int:
 def bic(response: Response, total_loss: float, parameters: int) -> float:
     """-2·log-likelihood + log(N)·parameters, with the noise's scale at its maximum-likelihood value."""
     count = float(response.weights.sum())
-    mean_loss = max(total_loss / count, np.finfo(float).tiny)
-    if isinstance(response.loss, Squared | Huber):
-        deviance = count * (math.log(4 * math.pi * mean_loss) + 1)
-    elif isinstance(response.loss, Quantile):
-        level = float(response.loss.quantile)
-        deviance = 2 * count * (math.log(mean_loss / (level * (1 - level))) + 1)
-    else:
-        deviance = 2 * total_loss
-    return deviance + math.log(count) * parameters
+    return response.loss._deviance(total_loss, count) + math.log(count) * parameters

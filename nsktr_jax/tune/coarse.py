@@ -13,11 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..solve import Stage
 from ..tensor.models import Model
 from ..tensor.precision import precise
 from . import path_search
-from .jobs import Search, Stage
-from .study import Study, Trial
+from .searches import Search
+from .validation import Candidate, Validation
 
 # Data with more numbers than this is tuned on a copy of about `_TARGET` numbers.
 _LARGE = 2**27
@@ -67,23 +68,17 @@ def _expanded(model: Model, bases: Sequence[np.ndarray], smooth: Sequence[bool])
     return model._with_blocks(blocks)
 
 
-def explains_something(study: Study, best: Trial) -> bool:
+def explains_something(cv: Validation, best: Candidate) -> bool:
     """Whether the coarse fit clearly beats a constant. If not, the signal may lie in what was projected out."""
-    constant = [state._replace(eta=study.engine.columns.matrix @ state.level) for state in best.states]
-    return best.beats(study.scored(best.penalties, constant, "constant"), 2)
+    return best.beats(cv.scored(best.penalties, cv.constants(best.rank), "constant"), 2)
 
 
-def at_full_size(full: Study, coarse: Study, best: Trial) -> Search[Trial]:
+def at_full_size(full: Validation, coarse: Validation, best: Candidate) -> Search[Candidate]:
     """Keep the coarse search's rank and terms, and settle the strength on the samples themselves."""
     full.response, full.softening, full.stage = coarse.response, coarse.softening, Stage("at full size", 0.8)
     full.rows.extend(row | {"step": f"coarse {row['step']}"} for row in coarse.rows)
-    dtype = full.engine.dtype
-    bases = [basis(*lengths, dtype) for lengths in zip(full.engine.shape, coarse.engine.shape, strict=True)]
+    bases = [basis(*own, full.driver.dtype) for own in zip(full.driver.shape, coarse.driver.shape, strict=True)]
     smooth = [bool(np.any(penalty.smooth)) for penalty in best.penalties]
-    blank = full.engine.blank(best.rank, full.whole_response())
-    states = [
-        blank._replace(model=_expanded(state.model, bases, smooth), level=state.level, eta=state.eta)
-        for state in best.states
-    ]
-    share = path_search.paid_share(coarse, best) or best.share
-    return (yield from path_search.restarted_at(full, best.chosen, share, states))
+    origins = [own._replace(model=_expanded(own.model, bases, smooth)) for own in best.estimates]
+    first = yield from path_search.at_strength(full, best.families, best.strength, origins, "strength")
+    return (yield from path_search.refine_strength(full, first))

@@ -1,129 +1,128 @@
 """Families of penalties, and how a strength becomes weights.
 
-At a balanced optimum every mode pays the same *share*: its penalty's derivative in the mode's scale.
-A share is in the objective's units, so it means the same for every family, and for any units of X and y.
+At a balanced optimum every mode's penalty has the same derivative in the mode's scale. That is the *strength*.
+It is in the objective's units, so it means the same for every family, and for any units of X and y.
+The functions here take NumPy arrays, or traced ones.
 """
 
+import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..solve.penalty import TERM_NAMES, Penalty
+from ..solve import MCP, SCAD, Group, Penalty
+from ..solve.penalty import is_unpenalised, named_weights
 from ..tensor.models import Model, Tucker
 
-# What part of a mode's share goes to l1, tv, ridge and smooth.
-Mix = tuple[float, float, float, float]
 
-RIDGE: Mix = (0, 0, 1, 0)
-SPARSE: Mix = (0.9, 0, 0.1, 0)
-# Under differences alone a flat column costs nothing, and the fit has no minimum. A little ridge gives it one.
-SMOOTH: Mix = (0, 0, 0.1, 0.9)
-_PIECEWISE: Mix = (0, 0.95, 0.05, 0)
-_SPARSE_PIECEWISE: Mix = (0.35, 0.6, 0.05, 0)
-NAMED: dict[str, Mix] = {
-    "ridge": RIDGE,
-    "smooth": SMOOTH,
-    "tv": _PIECEWISE,
-    "lasso": (1, 0, 0, 0),
-    "elastic_net": (0.5, 0, 0.5, 0),
-    "fused": (0.3, 0.7, 0, 0),
+class Family(NamedTuple):
+    """What part of the strength goes to each term. `further` is for a term of the given `kind`."""
+
+    l1: float = 0
+    tv: float = 0
+    ridge: float = 0
+    smooth: float = 0
+    further: float = 0
+    kind: Any = None
+
+    @property
+    def assumes_order(self) -> bool:
+        return self.tv + self.smooth > 0
+
+
+# Under differences alone a flat column costs nothing, nor does a large one under SCAD or MCP, so the fit
+# would have no minimum. A little ridge gives it one.
+NAMED = {
+    "ridge": Family(ridge=1),
+    "smooth": Family(smooth=0.9, ridge=0.1),
+    "tv": Family(tv=0.95, ridge=0.05),
+    "lasso": Family(l1=1),
+    "elastic_net": Family(l1=0.5, ridge=0.5),
+    "fused": Family(l1=0.3, tv=0.7),
+    "group": Family(further=1, kind=Group),
+    "scad": Family(further=0.9, ridge=0.1, kind=SCAD),
+    "mcp": Family(further=0.9, ridge=0.1, kind=MCP),
 }
-_OTHER_MIXES: dict[str, tuple[Mix, ...]] = {
-    "elastic_net": (SPARSE, (0.1, 0, 0.9, 0)),
-    "fused": ((0.05, 0.95, 0, 0), (0.8, 0.2, 0, 0)),
+_SPARSE = Family(l1=0.9, ridge=0.1)
+_VARIANTS = {
+    "auto": (NAMED["ridge"], _SPARSE, NAMED["smooth"], NAMED["tv"], Family(l1=0.35, tv=0.6, ridge=0.05)),
+    "elastic_net": (NAMED["elastic_net"], _SPARSE, Family(l1=0.1, ridge=0.9)),
+    "fused": (NAMED["fused"], Family(l1=0.05, tv=0.95), Family(l1=0.8, tv=0.2)),
 }
 
-# What a user asks for on one mode: "auto", the name of a family, or a fixed Penalty.
-Request = str | Penalty
-# One mode of a candidate: a mix whose strength is tuned, or a fixed Penalty.
-Choice = Mix | Penalty
+
+def options(penalty: str | Penalty, length: int) -> Sequence[Family | Penalty]:
+    """What a mode may be given, if its user asks for this penalty."""
+    if isinstance(penalty, Penalty):
+        return (penalty,)
+    families = _VARIANTS.get(penalty) or (NAMED[penalty],)
+    return [own for own in families if penalty != "auto" or length > 2 or not own.assumes_order]
 
 
-def choices(request: Request, length: int) -> tuple[Choice, ...]:
-    """What a mode may be given."""
-    if isinstance(request, Penalty):
-        return (request,)
-    if request != "auto":
-        return NAMED[request], *_OTHER_MIXES.get(request, ())
-    return (RIDGE, SPARSE, SMOOTH, _PIECEWISE, _SPARSE_PIECEWISE) if length > 2 else (RIDGE, SPARSE)
+def _library(array: Any) -> Any:
+    return jnp if isinstance(array, jax.Array) else np
 
 
-def first_choice(request: Request, length: int, ordered: bool) -> Choice:
-    own = choices(request, length)
-    return SMOOTH if ordered and request == "auto" and SMOOTH in own else own[0]
-
-
-def assumes_order(choice: Choice) -> bool:
-    return not isinstance(choice, Penalty) and choice[1] + choice[3] > 0
-
-
-def is_unpenalised(penalty: Penalty) -> bool:
-    return not any(np.any(weight) for weight in (penalty.l1, penalty.tv, penalty.ridge, penalty.smooth))
-
-
-def _unit_shares(factor: np.ndarray) -> np.ndarray:
-    """The share of each term at a weight of 1."""
-    steps = np.diff(factor, axis=0)
-    return np.array([abs(factor).sum(), abs(steps).sum(), (factor**2).sum(), (steps**2).sum()])
-
-
-def _weights(mix: Mix, share: float, factors: Sequence[np.ndarray]) -> dict[str, float]:
-    """The weights of l1, tv, ridge and smooth under which such factors pay this share."""
-    unit = np.median([_unit_shares(factor) for factor in factors], axis=0)
-    length = len(factors[0])
+def _penalty(family: Family, strength: Any, factors: Any, explained: Any, nonneg: bool) -> Penalty:
+    """The weights under which a stack of such factors, (F, I, R), has this strength."""
+    xp, steps, length = _library(factors), factors[:, 1:] - factors[:, :-1], factors.shape[1]
+    further = xp.linalg.norm(factors, axis=2, keepdims=True) if family.kind is Group else abs(factors)
+    unit = xp.stack([xp.median(own.sum((1, 2))) for own in (abs(factors), abs(steps), factors**2, steps**2, further)])
     # A factor that is flat for now must not call for an infinite weight.
-    weights = np.array(mix) / np.maximum(unit, [0, 0.2 * unit[0] / length, 0, 0.2 * unit[2] / length**2])
-    return dict(zip(TERM_NAMES, (share * weights / max(weights @ unit, 0.05)).tolist(), strict=True))
+    floor = xp.stack([0 * unit[0], 0.2 * unit[0] / length, 0 * unit[0], 0.2 * unit[2] / length**2, 0 * unit[0]])
+    weights = xp.asarray(family[:5], unit.dtype) / xp.maximum(xp.maximum(unit, floor), 1e-30)
+    *plain, weight = strength * weights / xp.maximum(weights @ unit, 0.05)
+    # Shrinking a factor to nothing would give back what the model explains, which tells its mean curvature.
+    shape = {} if family.kind is Group else {"curvature": 2 * explained / unit[2]}
+    return Penalty(*plain, nonneg=nonneg, terms=() if family.kind is None else family.kind(weight, **shape))  # type: ignore[misc]
 
 
-def paid_share(penalties: Sequence[Penalty], chosen: Sequence[Choice], models: Sequence[Model]) -> float:
-    """The share that these models really pay on a tuned mode."""
-    return float(
-        np.median(
-            [
-                _unit_shares(np.asarray(factor, float)) @ jax.tree.leaves(penalty)
-                for model in models
-                for factor, penalty, choice in zip(model.factors, penalties, chosen, strict=True)
-                if not isinstance(choice, Penalty)
-            ]
-        )
-    )
-
-
-def _rescaled_factors(model: Model, chosen: Sequence[Choice], share: float) -> list[np.ndarray]:
+def _rescaled_factors(models: Model, families: Sequence[Family | Penalty], strength: Any) -> list[Any]:
     """The factors once the blocks whose scale is not tuned have taken theirs."""
-    factors = [np.asarray(factor, float) for factor in model.factors]
-    taker = next(mode for mode, choice in enumerate(chosen) if not isinstance(choice, Penalty))
-    in_ball = [isinstance(choice, Penalty) and is_unpenalised(choice) for choice in chosen]
-    if isinstance(model, Tucker):
-        # The core has a ridge of 1, so its share is its squared norm.
-        sizes = [np.linalg.norm(factor, axis=0).max() for factor, ball in zip(factors, in_ball, strict=True) if ball]
-        excess = np.linalg.norm(model.core) * np.prod(sizes) / share**0.5
-        return [factor * excess ** (1 / in_ball.count(False)) for factor in factors]
-    for mode in np.flatnonzero(in_ball):
-        factors[taker] = factors[taker] * np.linalg.norm(factors[mode], axis=0)
+    factors, xp = list(models.factors), _library(models.factors[0])
+    taker = next(mode for mode, own in enumerate(families) if isinstance(own, Family))
+    norms = [
+        xp.linalg.norm(factor, axis=1, keepdims=True)
+        for factor, own in zip(factors, families, strict=True)
+        if isinstance(own, Penalty) and is_unpenalised(own)
+    ]
+    if isinstance(models, Tucker):
+        # The core has a ridge of 1, so its strength is its squared norm.
+        size = xp.linalg.norm(models.core.reshape(len(models.core), 1, -1), axis=2, keepdims=True)
+        excess = size * math.prod(own.max(2, keepdims=True) for own in norms) / strength**0.5
+        return [factor * excess ** (1 / (len(factors) - len(norms))) for factor in factors]
+    factors[taker] = factors[taker] * math.prod(norms)
     return factors
 
 
 def calibrated(
-    chosen: Sequence[Choice], share: float, models: Sequence[Model], nonneg: Sequence[bool]
+    families: Sequence[Family | Penalty], strength: Any, models: Model, explained: Any, nonneg: Sequence[bool]
 ) -> list[Penalty]:
-    """The penalties under which these models, none of them zero, would pay this share on every mode."""
-    if all(isinstance(choice, Penalty) for choice in chosen):
-        return list(chosen)  # type: ignore[arg-type]
-    factors = [_rescaled_factors(model, chosen, share) for model in models]
-    return [
-        choice
-        if isinstance(choice, Penalty)
-        else Penalty(**_weights(choice, share, [own[mode] for own in factors]), nonneg=nonneg[mode])
-        for mode, choice in enumerate(chosen)
-    ]
+    """The penalties under which a stack of models, which lower the loss by `explained`, has this strength."""
+    modes = zip(families, _rescaled_factors(models, families, strength), nonneg, strict=True)
+    return [own if isinstance(own, Penalty) else _penalty(own, strength, x, explained, flag) for own, x, flag in modes]
+
+
+def weight_multiple(families: Sequence[Family | Penalty], tucker: bool, factor: Any) -> Any:
+    """What the tuned weights are multiplied by for `factor` times the strength, the blocks' geometric mean."""
+    tuned = sum(isinstance(own, Family) for own in families)
+    blocks = tucker + sum(isinstance(own, Family) or not is_unpenalised(own) for own in families)
+    return factor ** (blocks / tuned)
 
 
 def describe(penalties: Sequence[Penalty]) -> str:
     """The terms in use on each mode, such as "tv+ridge | ridge"."""
-    names = ("l1", "tv", "smooth", "ridge")
-    return " | ".join(
-        "+".join(name for name in names if np.any(getattr(penalty, name))) or "none" for penalty in penalties
-    )
+    used = ([name for name, weight in named_weights(penalty) if np.any(weight)] for penalty in penalties)
+    return " | ".join("+".join(sorted(names, key=lambda name: name == "ridge")) or "none" for names in used)
+
+
+def weight_columns(penalties: Sequence[Penalty]) -> dict[str, Any]:
+    """Each mode's mean weights, under names such as "tv_0"."""
+    return {
+        f"{name}_{mode}": _library(weight).sum(weight) / max(np.size(weight), 1)
+        for mode, penalty in enumerate(penalties)
+        for name, weight in named_weights(penalty)
+    }

@@ -11,14 +11,13 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..solve.arguments import as_penalty, as_response, positive_integer
-from ..solve.fitting import FitResult, fit
-from ..solve.losses import Response
-from ..solve.penalty import Penalty, per_mode
+from ..solve import FitResult, Loss, Penalty, Response, fit
+from ..solve.arguments import as_response, positive_integer
+from ..solve.penalty import as_penalty, is_unpenalised, named_weights, per_mode, with_weights
 from ..tensor.components import live_ranks
 from ..tensor.missing import present_numbers
 from ..tensor.models import Model
-from .families import is_unpenalised
+from ..tensor.precision import precise
 
 
 class GradientTuning(NamedTuple):
@@ -49,13 +48,16 @@ class Split(NamedTuple):
 
 
 def _validation_loss(penalties: list[Penalty], model: Model, split: Split, static: tuple) -> tuple[Array, FitResult]:
-    result = fit(**split.training, **dict(static), penalty=penalties, init=model)
+    result = fit(**split.training, **dict(static), loss=split.response.loss, penalty=penalties, init=model)
     eta = result.model(split.X, split.covariates)
     return split.response.total(eta) / split.response.weights.sum(), result
 
 
 def _scaled(start: list[Penalty], logs: list[Penalty]) -> list[Penalty]:
-    return jax.tree.map(lambda weight, log: weight * jnp.exp(log), start, logs)
+    moved = jax.tree.map(lambda weight, log: weight * jnp.exp(log), start, logs)
+    return [
+        with_weights(own, [weight for _, weight in named_weights(new)]) for own, new in zip(start, moved, strict=True)
+    ]
 
 
 def _mean_loss(logs: Any, start: Any, models: Any, splits: Any, static: tuple) -> tuple[Array, list[FitResult]]:
@@ -103,6 +105,7 @@ def descend(
         logs = optax.apply_updates(logs, updates)
 
 
+@precise
 def tune_by_gradient(
     X: ArrayLike,
     y: ArrayLike,
@@ -113,7 +116,7 @@ def tune_by_gradient(
     *,
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 15,
-    loss: str = "squared",
+    loss: str | Loss = "squared",
     intercept: bool = True,
     sample_weight: ArrayLike | None = None,
     delta: float = 1.0,
@@ -140,9 +143,8 @@ def tune_by_gradient(
     if all(map(is_unpenalised, start)):
         raise ValueError("Only positive weights are tuned, but every weight of the starting penalty is zero.")
     steps = positive_integer(steps, "steps")
-    static = (("loss", loss), ("intercept", intercept), ("delta", delta), ("max_sweeps", max_sweeps))
-    options: dict[str, Any] = dict(static)
-    first = fit(X, y, rank, start, key, sample_weight=sample_weight, **options)
+    static = (("intercept", intercept), ("max_sweeps", max_sweeps))
+    first = fit(X, y, rank, start, key, loss, intercept, None, max_sweeps, sample_weight=sample_weight, delta=delta)
     dtype = first.objective.dtype
     X_val = jnp.asarray(X_val, dtype)
     training = {

@@ -2,214 +2,153 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from ..solve import starts
-from ..solve.penalty import Penalty
-from ..solve.sweep import State
+from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Penalty
+from ..solve.penalty import scaled
 from ..tensor.components import is_zero
 from ..tensor.models import Rank
-from . import families
-from .families import Choice
-from .jobs import Search, together
-from .study import ANNEAL, REVIVE, Study, Trial
+from .families import NAMED, Family, calibrated, options, weight_multiple
+from .searches import Search, together
+from .validation import Candidate, Validation, best_of
 
-_PATH_STEP = 4.0
-_PATH_LENGTH = 12
-_REFINE_STEP = 2.0
+# Twelve steps of four span seven decades, which is all that float32 resolves. The best is refined by twos.
+_PATH_STEP, _PATH_LENGTH, _REFINE_STEP = 4.0, 12, 2.0
 # A mode's terms change only for a gain of this many standard errors, or they would chase noise.
 _SWITCH_MARGIN = 1.0
 
-
-class Candidate(NamedTuple):
-    penalties: list[Penalty]
-    chosen: Sequence[Choice]
-    share: float
+Families = Sequence[Family | Penalty]
 
 
-def _try(study: Study, like: Candidate, states: Sequence[State], step: str, revive: bool = False) -> Search[Trial]:
-    trial = yield from study.trial(like.penalties, states, step, revive)
-    trial.row["strength"] = like.share
-    return trial._replace(chosen=like.chosen, share=like.share)
+def _healthy(cv: Validation, estimates: Sequence[Estimate]) -> list[Estimate]:
+    """Those whose factors have not been crushed, and so can tell the scale of a penalty."""
+    gains, possible = cv.explained(estimates)
+    return [own for own, ok in zip(estimates, gains > 1e-3 * possible, strict=True) if ok and not is_zero(own.model)]
 
 
-def _explained(study: Study, states: Sequence[State]) -> np.ndarray:
-    """For each fold, the part of the constant fit's training loss that the tensor term removes, and that loss."""
-    constant = study.engine.columns.matrix
-    losses = [
-        (study.total(own.weights, constant @ state.level), study.total(own.weights, state.eta))
-        for own, state in zip(study.fold_responses(), states, strict=True)
-    ]
-    return np.array([(null - fitted, null) for null, fitted in losses]).T
+def _explained(cv: Validation, estimates: Sequence[Estimate]) -> float:
+    return max(float(np.median(cv.explained(estimates)[0])), 1e-20)
 
 
-def _healthy(study: Study, states: Sequence[State]) -> list[State]:
-    """The states whose factors have not been crushed, and so can tell the scale of a penalty."""
-    gains, nulls = _explained(study, states)
-    return [own for own, ok in zip(states, gains > 1e-3 * nulls, strict=True) if ok and not is_zero(own.model)]
-
-
-def _calibrated(study: Study, chosen: Sequence[Choice], share: float, states: Sequence[State]) -> Candidate:
+def _penalties(cv: Validation, families: Families, strength: float, estimates: Sequence[Estimate]) -> list[Penalty]:
     # If nothing was learnt, as from constant samples, one penalty is as good as another.
-    ones = jax.tree.map(np.ones_like, states[0].model)
-    models = [state.model for state in _healthy(study, states)] or [ones]
-    return Candidate(families.calibrated(chosen, share, models, study.settings.nonneg), chosen, share)
+    models = [own.model for own in _healthy(cv, estimates)] or [jax.tree.map(np.ones_like, estimates[0].model)]
+    stack = jax.tree.map(lambda *leaves: np.stack(leaves, dtype=float), *models)
+    return calibrated(families, strength, stack, _explained(cv, estimates), cv.settings.nonneg)
 
 
-def _scaled(trial: Trial, factor: float) -> Candidate:
-    """The candidate with `factor` times the strength, which is the geometric mean of the blocks' weights."""
-    tuned = [not isinstance(choice, Penalty) for choice in trial.chosen]
-    blocks = len(trial.states[0].model._blocks) - sum(map(families.is_unpenalised, trial.penalties))
-    multiple = factor ** (max(blocks, sum(tuned)) / sum(tuned))
-    penalties = [
-        jax.tree.map(lambda weight: weight * multiple, penalty) if own else penalty
-        for penalty, own in zip(trial.penalties, tuned, strict=True)
-    ]
-    return Candidate(penalties, trial.chosen, trial.share * factor)
+def _labelled(search: Search[Candidate], families: Families, strength: float) -> Search[Candidate]:
+    candidate = yield from search
+    candidate.row["strength"] = strength
+    return candidate._replace(families=families)
 
 
-def annealed(study: Study, states: Sequence[State], kinds: Sequence[int], steps: range) -> Search[list[State]]:
-    """Give each fold's dead components these kinds of start, anneal, and keep what fits that fold best."""
-    responses = study.fold_responses()
-    unpenalised = [Penalty(nonneg=flag) for flag in study.settings.nonneg]
-    finished = yield [
-        study.job(state, response, unpenalised, 0, steps, kind)
-        for kind in kinds
-        for state, response in zip(states, responses, strict=True)
-    ]
-    by_fold = (finished[fold :: len(states)] for fold in range(len(states)))
-    return [min((own.state for own in fold), key=lambda state: state.objective) for fold in by_fold]
+def at_strength(
+    cv: Validation, families: Families, strength: float, origins: Sequence[Estimate], step: str
+) -> Search[Candidate]:
+    return _labelled(cv.tried(_penalties(cv, families, strength, origins), origins, step), families, strength)
 
 
-def _walk(study: Study, best: Trial, factor: float, step: str, patience: int, spares: Sequence[State]) -> Search[Trial]:
+def _walk(
+    cv: Validation, best: Candidate, factor: float, step: str, patience: int, spares: Sequence[Estimate]
+) -> Search[Candidate]:
     """Multiply the strength by `factor` again and again, each fit starting from the last, while that helps."""
-    last, misses = best, 0
+    last, misses, families = best, 0, best.families
+    multiple = weight_multiple(families, isinstance(best.rank, tuple), factor)
     for _ in range(_PATH_LENGTH):
-        alive = len(_healthy(study, last.states)) == len(last.states)
+        alive = len(_healthy(cv, last.estimates)) == len(last.estimates)
         if factor > 1 and not alive:
             break
-        last = yield from _try(study, _scaled(last, factor), last.states if alive else spares, step, factor < 1)
-        gain = last.beats(best) and last.score < 0.999 * best.score
-        misses = 0 if gain or not alive else misses + 1 + best.beats(last, 2)
+        pairs = zip(last.penalties, families, strict=True)
+        penalties = [scaled(penalty, multiple) if isinstance(own, Family) else penalty for penalty, own in pairs]
+        # A weaker penalty may have room for the components that a stronger one killed.
+        search = cv.tried(penalties, last.estimates if alive else spares, step, FROM_DATA if factor < 1 else None)
+        last = yield from _labelled(search, families, last.strength * factor)
+        misses = 0 if last.beats(best, fraction=1e-3) or not alive else misses + 1 + best.beats(last, 2)
         best = last if last.beats(best) else best
         if misses >= patience:
             break
     return best
 
 
-def _first(study: Study, chosen: Sequence[Choice], states: Sequence[State], most: float) -> Search[Trial]:
-    """The top of a path: a tenth of the share that would crush the fit, or `most` if that is less."""
-    crushing = max(2 * float(np.median(_explained(study, states)[0])), 1e-20)
-    return _try(study, _calibrated(study, chosen, min(crushing / 10, most), states), states, "path")
+def _path(cv: Validation, families: Families, rivals: Sequence[list[Estimate]], most: float) -> Search[Candidate]:
+    """Walk on from whichever start does best at the top, a tenth of the strength that would crush it."""
+    tops = yield from together(
+        at_strength(cv, families, min(_explained(cv, own) / 5, most), own, "path") for own in rivals
+    )
+    top, spares = min(zip(tops, rivals, strict=True), key=lambda pair: pair[0].score)
+    best = yield from _walk(cv, top, 1 / _PATH_STEP, "path", 2, spares)
+    return (yield from _walk(cv, top, _REFINE_STEP, "path", 1, spares)) if best is top else best
 
 
-class _Start(NamedTuple):
-    chosen: Sequence[Choice]
-    states: Sequence[State]
-
-
-def _path(study: Study, rivals: Sequence[_Start], most: float) -> Search[Trial]:
-    """Walk on from whichever of these starts, all with the same terms, does best at the top."""
-    firsts = yield from together(_first(study, *start, most) for start in rivals)
-    first, start = min(zip(firsts, rivals, strict=True), key=lambda pair: pair[0].score)
-    best = yield from _walk(study, first, 1 / _PATH_STEP, "path", 2, start.states)
-    if best is first:
-        best = yield from _walk(study, first, _REFINE_STEP, "path", 1, start.states)
-    return best
-
-
-def _from_scratch(study: Study, rank: Rank, ordered: bool) -> Search[_Start]:
-    shape = study.engine.shape
-    chosen = [families.first_choice(*mode, ordered) for mode in zip(study.settings.requests, shape, strict=True)]
-    # Beyond matrices the leading components of the data are a less certain guide.
-    kinds = [starts.SMOOTH] if ordered else [starts.FROM_DATA] + [starts.RANDOM] * (len(shape) > 2)
-    blanks = [study.engine.blank(rank, response) for response in study.fold_responses()]
-    return _Start(chosen, (yield from annealed(study, blanks, kinds, ANNEAL)))
-
-
-def _grown(study: Study, smaller: Trial, states: Sequence[State]) -> Search[_Start]:
-    return _Start(smaller.chosen, (yield from annealed(study, states, [starts.FROM_DATA], REVIVE)))
-
-
-def paths(study: Study, rank: Rank, smaller: Trial | None, padded: Sequence[State]) -> Search[Trial]:
+def paths(cv: Validation, rank: Rank, smaller: Candidate | None, grown: Sequence[Estimate]) -> Search[Candidate]:
     """The best point on a path that assumes no order, and on one that does.
 
-    A start that is grown from the lower rank competes with the fresh start of the same terms.
+    A start that is `grown` from the lower rank competes with the fresh start of the same terms.
     """
-    searches = [_from_scratch(study, rank, ordered) for ordered in (False, True)]
+    allowed = [options(*mode) for mode in zip(cv.settings.penalties, cv.driver.shape, strict=True)]
+    constants = cv.constants(rank)
+    # Beyond matrices the leading components of the data are a less certain guide.
+    searches = [cv.started(constants, own) for own in ([FROM_DATA] + [RANDOM] * (len(allowed) > 2), [SMOOTH])]
+    families: list[Families] = [
+        [own[0] for own in allowed],
+        [next((one for one in own if one is NAMED["smooth"]), own[0]) for own in allowed],
+    ]
     if smaller is not None:
-        searches.append(_grown(study, smaller, padded))
-    by_terms = defaultdict(list)
-    for start in (yield from together(searches)):
-        by_terms[tuple(map(id, start.chosen))].append(start)
-    most = np.inf if smaller is None else _PATH_STEP * smaller.share
-    trials = yield from together(_path(study, rivals, most) for rivals in by_terms.values())
-    return min(trials, key=lambda trial: trial.score)
+        searches.append(cv.started(grown, [FROM_DATA]))
+        families.append(smaller.families)
+    rivals, most = defaultdict(list), np.inf if smaller is None else _PATH_STEP * smaller.strength
+    for own, finished in zip(families, (yield from together(searches)), strict=True):
+        rivals[next(index for index, same in enumerate(families) if _same(own, same))].append(
+            [one.estimate for one in finished]
+        )
+    return best_of((yield from together(_path(cv, families[index], own, most) for index, own in rivals.items())))
 
 
-def refine_strength(study: Study, best: Trial) -> Search[Trial]:
-    walks = [_walk(study, best, factor, "strength", 1, best.states) for factor in (_REFINE_STEP, 1 / _REFINE_STEP)]
-    return min((yield from together(walks)), key=lambda trial: trial.score)
+def _same(first: Families, second: Families) -> bool:
+    return all(one is other for one, other in zip(first, second, strict=True))
 
 
-def paid_share(study: Study, trial: Trial) -> float | None:
-    """The share that a trial's folds really pay, if they have not been crushed."""
-    models = [state.model for state in _healthy(study, trial.states)]
-    return (families.paid_share(trial.penalties, trial.chosen, models) or None) if models else None
+def refine_strength(cv: Validation, best: Candidate) -> Search[Candidate]:
+    walks = [_walk(cv, best, factor, "strength", 1, best.estimates) for factor in (_REFINE_STEP, 1 / _REFINE_STEP)]
+    return best_of((yield from together(walks)))
 
 
-def restarted_at(study: Study, chosen: Sequence[Choice], share: float, states: Sequence[State]) -> Search[Trial]:
-    """The best trial around this strength, for states that were found on other samples."""
-    first = yield from _try(study, _calibrated(study, chosen, share, states), states, "strength")
-    return (yield from refine_strength(study, first))
+def _preferred(current: Candidate, rivals: Sequence[Candidate], mode: int) -> Candidate:
+    """The best on this mode's terms. Order is assumed only where the held-out data shows it."""
+    best = best_of([current, *rivals])
+    best = best if best.beats(current, _SWITCH_MARGIN) else current
+    unordered = next((own for own in (current, *rivals) if not own.families[mode].assumes_order), best)  # type: ignore[union-attr]
+    return unordered if best.families[mode].assumes_order and not best.beats(unordered, _SWITCH_MARGIN / 2) else best  # type: ignore[union-attr]
 
 
-def _preferred(current: Trial, rivals: Sequence[Trial], mode: int) -> Choice:
-    """A mode's best terms. Order is assumed only where the held-out data shows it."""
-    trials = [current, *rivals]
-    best = min(trials, key=lambda trial: trial.score)
-    if not best.beats(current, _SWITCH_MARGIN):
-        best = current
-    unordered = [trial for trial in trials if not families.assumes_order(trial.chosen[mode])]
-    if families.assumes_order(best.chosen[mode]) and unordered and not best.beats(unordered[0], _SWITCH_MARGIN / 2):
-        best = unordered[0]
-    return best.chosen[mode]
-
-
-def refine_terms(study: Study, best: Trial) -> Search[Trial]:
+def refine_terms(cv: Validation, best: Candidate) -> Search[Candidate]:
     """Try each mode's other terms, combine the winners, and tune the strength again."""
-    share, start = paid_share(study, best), best
-    changes: list[tuple[int, Choice]] = [
-        (mode, choice)
-        for mode, (request, length) in enumerate(zip(study.settings.requests, study.engine.shape, strict=True))
-        for choice in families.choices(request, length)
-        if not isinstance(choice, Penalty) and choice != best.chosen[mode]
+    first = best
+    changes = [
+        (mode, family)
+        for mode, asked in enumerate(zip(cv.settings.penalties, cv.driver.shape, strict=True))
+        for family in options(*asked)
+        if family is not first.families[mode]
     ]
 
-    def changed(to: dict[int, Choice]) -> Search[Trial]:
-        # New terms pay what the old ones did, which leaves the other modes' penalties as strong as they were.
-        chosen = [to.get(mode, choice) for mode, choice in enumerate(start.chosen)]
-        fresh = _calibrated(study, chosen, share or start.share, start.states).penalties
-        penalties = [fresh[mode] if mode in to else own for mode, own in enumerate(start.penalties)]
-        return _try(study, Candidate(penalties, chosen, start.share), start.states, "terms")
+    def changed(to: dict[int, Family | Penalty]) -> Search[Candidate]:
+        families = [to.get(mode, own) for mode, own in enumerate(first.families)]
+        fresh = _penalties(cv, families, first.strength, first.estimates)
+        penalties = [fresh[mode] if mode in to else own for mode, own in enumerate(first.penalties)]
+        return _labelled(cv.tried(penalties, first.estimates, "terms"), families, first.strength)
 
-    if changes and share is not None:
+    if changes and _healthy(cv, first.estimates):
         # The incumbent runs again, so that a rival gains nothing from its extra sweeps.
         best, *rivals = yield from together([changed({}), *(changed(dict([change])) for change in changes)])
-        winners = {
-            mode: _preferred(
-                best, [own for own, change in zip(rivals, changes, strict=True) if change[0] == mode], mode
-            )
-            for mode in range(len(best.chosen))
-        }
-        winners = {mode: choice for mode, choice in winners.items() if choice is not best.chosen[mode]}
-        singles = [rivals[changes.index(change)] for change in winners.items()]
-        if len(singles) > 1:
-            merged, leader = (yield from changed(winners)), min(singles, key=lambda trial: trial.score)
-            best = leader if leader.beats(merged, _SWITCH_MARGIN) else merged
-        elif singles:
-            best = singles[0]
-    return (yield from refine_strength(study, best))
+        by_mode = defaultdict(list)
+        for (mode, _), rival in zip(changes, rivals, strict=True):
+            by_mode[mode].append(rival)
+        winners = {mode: own for mode in by_mode if (own := _preferred(best, by_mode[mode], mode)) is not best}
+        best = best_of(list(winners.values()) or [best])
+        if len(winners) > 1:
+            merged = yield from changed({mode: own.families[mode] for mode, own in winners.items()})
+            best = best if best.beats(merged, _SWITCH_MARGIN) else merged
+    return (yield from refine_strength(cv, best))

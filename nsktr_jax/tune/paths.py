@@ -3,16 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..solve.fitting import FitResult, fit
-from ..solve.penalty import Penalty
+from ..solve import FitResult, Penalty, fit
+from ..solve.penalty import as_penalty, per_mode, scaled
 from ..tensor.components import has_dead_columns
-from ..tensor.missing import present_numbers
-from .collapse import merged_columns
 
 
 def penalty_path(
@@ -38,12 +34,14 @@ def penalty_path(
     strengths = np.asarray(strengths, float)
     if strengths.ndim != 1 or not (np.isfinite(strengths) & (strengths >= 0)).all():
         raise ValueError(f"strengths must be a list of finite numbers that are not negative, not {strengths}.")
-    X, model, results = jnp.asarray(present_numbers(X, "X")), options.pop("init", None), {}
+    model, results = options.pop("init", None), {}
     for index in np.argsort(-strengths):
-        scaled = jax.tree.map(lambda weight, by=float(strengths[index]): weight * by, penalty)
-        result = fit(X, y, rank, scaled, init=model, **options)
-        if model is not None and has_dead_columns(merged_columns(model)):
+        penalties = [
+            scaled(as_penalty(own), float(strengths[index])) for own in per_mode(penalty, np.ndim(X) - 1, "penalty")
+        ]
+        result = fit(X, y, rank, penalties, init=model, **options)
+        if model is not None and has_dead_columns(model):
             # A warm start cannot bring back a component that a stronger penalty removed.
-            result = min(result, fit(X, y, rank, scaled, **options), key=lambda own: float(own.objective))
+            result = min(result, fit(X, y, rank, penalties, **options), key=lambda own: float(own.objective))
         results[index], model = result, result.model
     return [results[index] for index in range(len(strengths))]

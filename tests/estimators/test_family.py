@@ -4,7 +4,7 @@ import tensorly
 from sklearn.linear_model import LinearRegression
 
 import nsktr_jax as nk
-from nsktr_jax.tune.collapse import merged_columns
+from nsktr_jax.tensor.components import merged_columns
 from problems import error, planted
 
 X, Y, COEF = planted()

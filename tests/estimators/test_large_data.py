@@ -12,7 +12,7 @@ import zarr
 
 import nsktr_jax as nk
 from nsktr_jax.estimators import samples as placing
-from nsktr_jax.tune import batch
+from nsktr_jax.solve import driver, schedule
 from problems import error, planted
 
 X, Y, _ = planted()
@@ -33,7 +33,7 @@ class Watched:
 def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
     samples, y, _ = planted((6, 5, 7), 101)
     plain = nk.KruskalRegressor(2, PENALTY).fit(samples, y)
-    monkeypatch.setattr(batch, "_LARGE", 0)
+    monkeypatch.setattr(driver, "_LARGE", 0)
     monkeypatch.setattr(placing, "_FRESHLY_MAPPED", 0)
     for memory in (None, 50_000):
         assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
@@ -61,7 +61,7 @@ def test_streamed_and_resident_fits_agree(store, tmp_path):
 
 
 def interrupt_after(sweeps, monkeypatch):
-    done, real = [], batch.sweep
+    done, real = [], schedule.sweep
 
     def sweep(*arguments):
         if len(done) == sweeps:
@@ -69,7 +69,7 @@ def interrupt_after(sweeps, monkeypatch):
         done.append(1)
         return real(*arguments)
 
-    monkeypatch.setattr(batch, "sweep", sweep)
+    monkeypatch.setattr(schedule, "sweep", sweep)
     return done
 
 
@@ -106,9 +106,9 @@ def start(script, *arguments, devices=1):
 KILLED = """
 import nsktr_jax as nk, problems
 from nsktr_jax.estimators import samples as placing
-from nsktr_jax.tune import batch
-real, done = batch.sweep, []
-batch.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
+from nsktr_jax.solve import driver, schedule
+real, done = schedule.sweep, []
+schedule.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
 nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(*problems.planted()[:2])
 """
 

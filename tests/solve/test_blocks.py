@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsktr_jax as nk
-from nsktr_jax.solve import newton, system
+from nsktr_jax.solve import block, newton
 from nsktr_jax.solve.losses import LOSS_NAMES, Response, make_loss
 from problems import loss_of, penalty_of
 
@@ -126,13 +126,13 @@ def test_newton_model_equals_autodiff(name, float64):
         rng.uniform(0, 2, 40),
     )
     y = {"logistic": rng.choice([-1.0, 1.0], 40), "poisson": rng.poisson(2.0, 40)}.get(name, rng.standard_normal(40))
-    response = Response(jnp.asarray(y, float), weights, make_loss(name, float, 0.7).softened(2.0))
+    response = Response(jnp.asarray(y, float), weights, make_loss(name, float, 0.7)._softened(2.0))
     model = newton.newton_system(A, np.zeros((40, 0)), response.curvature(A @ x))
 
     def total(x):
         return response.total(A @ x)
 
-    np.testing.assert_allclose(newton.loss_gradient(model, response, A @ x), jax.grad(total)(x), rtol=1e-10)
+    np.testing.assert_allclose(response.gradient(A @ x) @ model.design, jax.grad(total)(x), rtol=1e-10)
     np.testing.assert_allclose(model.curvature.gram, jax.hessian(total)(x), rtol=1e-9, atol=1e-12)
     assert np.linalg.eigvalsh(model.curvature.gram).min() > 0
     if name in ("squared", "logistic"):
@@ -140,8 +140,8 @@ def test_newton_model_equals_autodiff(name, float64):
 
 
 def test_backtracking_takes_the_longest_step_that_descends():
-    assert newton.backtrack(lambda step: (step - 0.15) ** 2, jnp.asarray(0.15**2)) == 0.25
-    assert newton.backtrack(lambda step: step, jnp.asarray(0.0)) == 0
+    assert block.backtrack(lambda step: (step - 0.15) ** 2, jnp.asarray(0.15**2)) == 0.25
+    assert block.backtrack(lambda step: step, jnp.asarray(0.0)) == 0
 
 
 @pytest.mark.parametrize(("method", "count"), [("factorise", 5), ("factorise", 30), ("factorise_stably", 5)])
@@ -150,7 +150,7 @@ def test_each_factorisation_solves_the_system(method, count, float64):
     A, weights, a, c = (rng.uniform(0.1, 1, shape) for shape in ((count, 12), count, (2, 6), (2, 5)))
     delta = np.kron(np.eye(2), np.diff(np.eye(6), axis=0))
     matrix = A.T * weights @ A + np.diag(a.ravel()) + delta.T * c.ravel() @ delta
-    solve = getattr(system, method)(system.curvature_of(A, weights, True), jnp.asarray(a), c, 1.0)
+    solve = getattr(newton, method)(newton.curvature_of(A * weights[:, None] ** 0.5, True), jnp.asarray(a), c, 1.0)
     np.testing.assert_allclose(matrix @ solve(jnp.asarray(a)).ravel(), a.ravel(), rtol=1e-9)
 
 

@@ -5,8 +5,8 @@ import pytest
 import tensorly
 
 import nsktr_jax as nk
-from nsktr_jax.solve.arguments import block_terms
 from nsktr_jax.solve.balance import balanced
+from nsktr_jax.solve.penalty import block_terms
 from nsktr_jax.solve.sweep import penalty_value
 from nsktr_jax.tensor.design import Designs, Resident
 

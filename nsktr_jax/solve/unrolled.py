@@ -12,16 +12,17 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..solve import admm, block
-from ..solve.arguments import as_response, block_terms, check_samples, positive_integer
-from ..solve.losses import Response
-from ..solve.penalty import Penalty, Terms
-from ..solve.sweep import Annealing, centred_block
+from ..tensor.components import estimation_error
 from ..tensor.design import Designs, Resident
 from ..tensor.missing import present_numbers
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise
-from .simulation import estimation_error
+from . import admm, block
+from .arguments import as_response, check_samples, positive_integer
+from .losses import Response
+from .penalty import Penalty, block_terms
+from .sweep import centred_block
+from .terms import Terms
 
 
 class UnrolledSolver(eqx.Module):
@@ -68,13 +69,15 @@ class UnrolledSolver(eqx.Module):
         layout = positive_integer(sweeps, "sweeps"), len(shape), positive_integer(steps, "steps")
         self.log_weights, self.log_rho = jnp.zeros((*layout, 4)), jnp.zeros((*layout, 2))
         self.terms = block_terms(penalty, tuple(shape), self.rank, self.log_rho.dtype)
+        if any(own.others for own in self.terms):
+            raise ValueError("An unrolled solver takes l1, tv, ridge, smooth and nonneg, but no further terms.")
 
     @property
     def start(self) -> Kruskal:
         """The model that every call starts from: positive columns with a bump each, in different places."""
         factors = []
         for terms in self.terms:
-            rows = (np.arange(len(terms.l1)) + 0.5) / len(terms.l1)
+            rows = (np.arange(len(terms.l1.weight)) + 0.5) / len(terms.l1.weight)
             columns = 1.5 + np.cos(2 * np.pi * (rows[:, None] - (np.arange(self.rank) + 0.5) / self.rank) / 1.5)
             factors.append(jnp.asarray(columns / np.linalg.norm(columns, axis=0), self.log_rho.dtype))
         return Kruskal(tuple(factors), jnp.zeros((), self.log_rho.dtype))
@@ -86,6 +89,7 @@ class UnrolledSolver(eqx.Module):
             raise ValueError(f"The solver takes samples of shape {self.start.shape}, but X has shape {X.shape}.")
         return _solve(self, X, as_response(y, None, len(X), X.dtype, self.loss, 0.5, 1.0))
 
+    @precise
     def train(
         self,
         draw: Callable[[Array], tuple[Array, Array, Any]],
@@ -130,14 +134,11 @@ class UnrolledSolver(eqx.Module):
 def _step(base: block.Block, carry: tuple[block.Point, admm.Iterate], logs: tuple[Array, Array]) -> tuple[Any, None]:
     """One ADMM step, on the Newton model at the last step's point."""
     point, state = carry
-    weights, rho = jnp.exp(logs[0]), jnp.exp(logs[1])
-    scaled = (weight * multiple for weight, multiple in zip(base.terms, weights, strict=False))
-    problem = base._replace(terms=Terms(*scaled, base.terms.nonneg))  # type: ignore[call-arg]
-    gain = block.fresh_memory(point.x, base.response).gain
-    gain = gain._replace(values=gain.values * rho[0], differences=gain.differences * rho[1])
+    problem = base._replace(terms=base.terms.scaled(*jnp.exp(logs[0])))
+    gain = admm.each(jnp.multiply, block.fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
     model = block.subproblem(problem, point, gain)
     state = admm.step(model, block.factorised(problem, model), state)
-    return (block.proposal(model, point, state, state.image.values), state), None
+    return (block.proposal(model, point, state, state.image[0]), state), None
 
 
 @jax.jit
@@ -150,17 +151,19 @@ def _solve(solver: UnrolledSolver, X: Array, response: Response) -> Kruskal:
         designs = Designs(Resident(X), jax.tree.map(lambda leaf: leaf[None], model))
         for mode, terms in enumerate(solver.terms):
             design = designs(jax.tree.map(lambda leaf: leaf[None], model), mode)[:, 0]
-            problem, slopes = centred_block(design, ones, response, terms, no_ball, Annealing(), level)
+            problem, slopes = centred_block(design, ones, response, terms, no_ball, (0, 0), level)
             point = block.start_at(problem, model.factors[mode].T, level)
-            z = admm.splits_of(point.x, point.eta, response)
+            z = admm.images(point.x, point.eta, terms, response)
             first = point, admm.Iterate(z, duals[mode], z)
             (point, state), _ = lax.scan(functools.partial(_step, problem), first, (logs[0][mode], logs[1][mode]))
-            x, level = admm.feasible(state.z.values, terms, no_ball), point.level
+            x, level = admm.feasible(state.z[0], terms, no_ball), point.level
             duals = [*duals[:mode], state.dual, *duals[mode + 1 :]]
             factors = (*model.factors[:mode], x.T, *model.factors[mode + 1 :])
             model = Kruskal(factors, (level - slopes @ x.ravel())[0])
         return (model, level, duals), None
 
-    duals = [block.fresh_memory(factor.T, response).dual for factor in solver.start.factors]
-    level = response.loss.constant_fit(response.y, response.weights)[None]
+    duals = [
+        block.fresh_memory(x.T, own, response).dual for x, own in zip(solver.start.factors, solver.terms, strict=True)
+    ]
+    level = response.loss._constant_fit(response.y, response.weights)[None]
     return lax.scan(sweep, (solver.start, level, duals), (solver.log_weights, solver.log_rho))[0][0]
