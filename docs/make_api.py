@@ -20,7 +20,9 @@ RESULTS = {"fit", "solve_block", "bootstrap", "tune_by_gradient", "open_cube", "
 def signature(own: Any) -> str:
     parameters = inspect.signature(own.__init__ if inspect.isclass(own) else own).parameters.values()
     bare = [item.replace(annotation=item.empty) for item in parameters if item.name != "self"]
-    return str(inspect.Signature(bare)).replace(repr(nk.monte_carlo.__kwdefaults__["score"]), "estimation_error")
+    return str(inspect.Signature(bare)).replace(
+        repr(nk.monte_carlo.__wrapped__.__kwdefaults__["score"]), "estimation_error"
+    )
 
 
 def entry(name: str, own: Any, level: int = 2) -> str:

@@ -14,6 +14,10 @@ os.environ.setdefault(
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
 gc.set_threshold(200_000, 20, 100)
 
+# A library must work under whichever rules its user has chosen.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 

@@ -1,8 +1,12 @@
 """Planted problems, and objectives written independently of the package."""
 
 import functools
+import math
 
+import jax.numpy as jnp
 import numpy as np
+
+import nsktr_jax as nk
 
 
 def outer_sum(factors):
@@ -50,3 +54,8 @@ def loss_of(name, y, eta, quantile=0.7, delta=1.0):
     if name == "huber":
         return np.where(abs(residual) < delta, residual**2 / 2, delta * (abs(residual) - delta / 2)).sum()
     return (residual**2).sum() / 2
+
+
+class LogCosh(nk.Loss):
+    def value(self, y, eta):
+        return jnp.logaddexp(eta - y, y - eta) - math.log(2)

@@ -4,8 +4,8 @@ Each nonsmooth term is *split* off: it gets a copy z of its operator's image, wi
 The first split copies the entries themselves. A loss with a kink is the last, and copies the residuals.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
     image: Splits
 
 
-def each(function: Callable, *splits: Sequence) -> tuple:
+def each(function: Callable, *splits: Any) -> tuple:
     return tuple(function(*own) for own in zip(*splits, strict=True))
 
 

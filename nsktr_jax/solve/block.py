@@ -118,13 +118,12 @@ def _rho(term: Term, gain: Array, scale: Array) -> Array:
         scale = scale if term.coupled and 0 not in term.coupled else scale.mean()
         gain = jnp.exp(jnp.log(gain).mean(term.coupled, keepdims=True))
     idle = 1e-10 if term.operator is identity else 1e-12
-    # Twice its concavity keeps a term's proximal step single-valued, and ADMM convergent.
-    return jnp.maximum(scale * jnp.where(term._in_use(), gain, idle), 2 * term.concavity + 1e-30)
+    return jnp.maximum(scale * jnp.where(term._in_use(), gain, idle), 1e-30)
 
 
 def subproblem(block: Block, point: Point, gain: Splits, newton: NewtonSystem | None = None) -> Subproblem:
     """The quadratic model around a point, with each ρ set to its gain times the natural scale."""
-    response, terms, x = block.response, block.terms, point.x
+    response, terms, x = block.response, block.terms.convex_at(point.x), point.x
     gradient = sum(term._transposed(term.weight * term.operator(x), x) for term in terms.quadratic)
     on_residuals = [10 * block.stiffness * gain[-1] for _ in response.loss._split]
     if on_residuals:
@@ -247,7 +246,7 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Any, carry: _Round)
 
 def minimise(block: Block, point: Point, memory: Memory, tol: Any, max_rounds: Any, exact: Any) -> Outcome:
     """Run rounds until the block has converged or, unless `exact`, until one of them has descended."""
-    response, splits = block.response, block.terms.split
+    response, splits = block.response, block.terms.convex_at(point.x).split
     constant = block.newton(response.weights, residualised=True) if response.loss._constant_curvature else None
     z = admm.images(point.x, point.eta, block.terms, response)
     dual = [term._agreeing(*own) for term, *own in zip(splits, z, memory.dual, strict=False)]

@@ -151,10 +151,10 @@ class Driver:
         return state.progress.estimate, np.concatenate(objectives)
 
     def _segment(self, state: State, problem: Problem, stage: Stage) -> tuple[State, np.ndarray]:
-        phase, swept = state.phase, []
+        phase, swept = state.phase, list[Any]()
         for _ in range(_SEGMENT):
             self.report(stage)
-            old, may_draw = state.phase, not swept and (phase == Phase.DRAW).any()
+            old, may_draw = state.phase, not swept and bool((phase == Phase.DRAW).any())
             state = schedule.step(self.samples, self.columns.matrix, state, problem, self._busy(phase), may_draw)
             swept.append((old, state.progress.estimate.objective))
             # A CPU has nothing else to do while it waits for the answer.

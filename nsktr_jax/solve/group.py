@@ -25,4 +25,6 @@ class Group(Term):
 
     def prox(self, z: Array, step: Array) -> Array:
         norm = self.value(z)
-        return z * jnp.where(norm > step, 1 - divide(step, norm), 0)
+        # Beside a constraint, a row may only tend to the threshold. A margin lets it arrive.
+        margin = 1 + jnp.finfo(z.dtype).eps ** 0.5 / 10
+        return z * jnp.where(norm > margin * step, 1 - divide(step, norm), 0)

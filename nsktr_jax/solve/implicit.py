@@ -42,9 +42,9 @@ class Solution(NamedTuple):
 
 def _held(term: Term, x: Array, dual: Array) -> Array:
     """Asked with a short step and the dual just off its bound, where rounding cannot tip the answer."""
-    reach = 1e-3 * jnp.where(x.any(), abs(x).max(), 1)
+    term, reach = term._convex_at(x), 1e-3 * jnp.where(x.any(), abs(x).max(), 1)
     rho = jnp.maximum(jnp.maximum(abs(dual).max(initial=0), term.weight.max(initial=0)) / reach, 1e-30)
-    return term._held_by_prox(term.operator(x), 0.99 * dual, jnp.maximum(rho, 2 * term.concavity))
+    return term._held_by_prox(term.operator(x), 0.99 * dual, rho)
 
 
 class _Freedom(NamedTuple):
@@ -122,7 +122,7 @@ class _Chart(NamedTuple):
         eta = data.X.reshape(len(data.X), -1) @ model.coef.ravel() + data.columns @ offsets
         return Solution(model, offsets, self.origin.eta + (eta - lax.stop_gradient(eta)))
 
-    def penalty(self, blocks: Any, terms: tuple[Terms, ...]) -> Array:
+    def penalty(self, blocks: Any, terms: tuple[Terms, ...]) -> Any:
         return sum(each(_Freedom.penalty, self.freedom, blocks, terms))
 
     def gradient(self, at: tuple[Array, Array], data: Data) -> tuple[Array, Array]:

@@ -23,15 +23,11 @@ class MCP(Term):
 
     gamma: Any = eqx.field(default=3.0, converter=as_weight)
     curvature: Any = eqx.field(default=1.0, converter=as_weight)
-    coupled: ClassVar = ()
+    concave: ClassVar = True
     _degree: ClassVar = 1
 
     def __check_init__(self) -> None:
         check_above(self, gamma=1, curvature=0)
-
-    @property
-    def concavity(self) -> Any:
-        return self.curvature / self.gamma * (self.weight > 0)
 
     def value(self, z: Array) -> Array:
         flat_from = self.gamma * self.weight / self.curvature

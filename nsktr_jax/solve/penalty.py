@@ -70,7 +70,7 @@ def is_unpenalised(penalty: Penalty) -> bool:
 def with_weights(penalty: Penalty, weights: Sequence[Any]) -> Penalty:
     """The penalty with these weights, in the order of `named_weights`."""
     further = [term._weighted(weight) for term, weight in zip(penalty.terms, weights[4:], strict=True)]
-    return dataclasses.replace(penalty, **dict(zip(TERM_NAMES, weights, strict=False)), terms=further)
+    return dataclasses.replace(penalty, **dict(zip(TERM_NAMES, weights, strict=False)), terms=tuple(further))
 
 
 def scaled(penalty: Penalty, multiple: Any) -> Penalty:
@@ -92,7 +92,7 @@ def per_mode(value: Any, order: int, name: str) -> list:
     return list(value)
 
 
-_LAYOUT = jax.tree.structure(Terms(Lasso(0.0, False), TotalVariation(0.0), Quadratic(0.0), Roughness(0.0)))
+_LAYOUT: Any = jax.tree.structure(Terms(Lasso(0.0, False), TotalVariation(0.0), Quadratic(0.0), Roughness(0.0)))
 
 
 def terms_of(penalty: Penalty, length: int, dtype: Any) -> Terms:

@@ -23,15 +23,11 @@ class SCAD(Term):
 
     gamma: Any = eqx.field(default=3.7, converter=as_weight)
     curvature: Any = eqx.field(default=1.0, converter=as_weight)
-    coupled: ClassVar = ()
+    concave: ClassVar = True
     _degree: ClassVar = 1
 
     def __check_init__(self) -> None:
         check_above(self, gamma=2, curvature=0)
-
-    @property
-    def concavity(self) -> Any:
-        return self.curvature / (self.gamma - 1) * (self.weight > 0)
 
     def value(self, z: Array) -> Array:
         knee = self.weight / self.curvature

@@ -46,12 +46,13 @@ class Term(eqx.Module):
     ----------
     coupled : tuple of axes of z, or None for all
         Along which entries act on each other in `prox`, so that they must share a step. Fewer are quicker.
-    concavity : scalar
-        For a term that is not convex, the largest negative curvature of weight·value.
+    concave : bool
+        A term must be convex, or else say here that each entry's cost is concave in its size.
     """
 
     weight: Any = eqx.field(converter=as_weight)
     coupled: ClassVar[tuple[int, ...] | None] = None
+    concave: ClassVar[bool] = False
     # Rescaling takes the cost to grow with this power of a component's scale. A square bounds most terms.
     _degree: ClassVar[int] = 2
     # The least ρ, over the curvature, at which the step below still converges quickly.
@@ -65,9 +66,12 @@ class Term(eqx.Module):
     @abc.abstractmethod
     def prox(self, z: Array, step: Array) -> Array: ...
 
-    @property
-    def concavity(self) -> Any:
-        return 0.0
+    def _convex_at(self, x: Array) -> "Term":
+        """ADMM can cycle on a concave term. Its tangent at x is a weighted lasso, which lies above it."""
+        if not self.concave:
+            return self
+        size = jnp.maximum(abs(self.operator(x)), jnp.finfo(x.dtype).tiny ** 0.5)
+        return _Tangent(jnp.maximum(jax.grad(self._cost)(size), 0), self)
 
     def _weighted(self, weight: Any) -> Self:
         return eqx.tree_at(lambda term: term.weight, self, weight)
@@ -145,6 +149,14 @@ class Absolute(Term):
         return jnp.where(z > 0, high, jnp.where(z < 0, low, jnp.clip(dual, low, high)))
 
 
+class _Tangent(Absolute):
+    of: Term
+
+    @property
+    def operator(self) -> Any:  # type: ignore[override]
+        return self.of.operator
+
+
 class Lasso(Absolute):
     """|z|, and infinite below zero if `nonneg`."""
 
@@ -203,10 +215,13 @@ class Terms(NamedTuple):
         l1, tv, ridge, smooth, *others = (term._weighted(term.weight * by) for term, by in pairs)
         return Terms(l1, tv, ridge, smooth, tuple(others))  # type: ignore[arg-type]
 
+    def convex_at(self, x: Array) -> "Terms":
+        return self._replace(others=tuple(term._convex_at(x) for term in self.others))
+
     def with_constraint(self, nonneg: Any) -> "Terms":
         return self._replace(l1=eqx.tree_at(lambda term: term.nonneg, self.l1, nonneg))
 
-    def is_penalised(self) -> Array:
+    def is_penalised(self) -> Any:
         return sum(term.weight.sum() for term in self.each) > 0
 
     def value(self, x: Array) -> Array:

@@ -73,4 +73,5 @@ def when(condition: Any, function: Callable, value: Any) -> Any:
     """`function(value)` if the condition holds. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
     if not isinstance(condition, jax.core.Tracer):
         return function(value) if condition else value
-    return lax.while_loop(lambda own: own[0], lambda own: (own[0] & False, function(own[1])), (condition, value))[1]
+    first: Any = condition, value
+    return lax.while_loop(lambda own: own[0], lambda own: (own[0] & False, function(own[1])), first)[1]

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from ..solve import FitResult, Penalty, fit
 from ..solve.penalty import as_penalty, per_mode, scaled
 from ..tensor.components import has_dead_columns
+from ..tensor.missing import present_numbers
 
 
 def penalty_path(
@@ -34,11 +35,10 @@ def penalty_path(
     strengths = np.asarray(strengths, float)
     if strengths.ndim != 1 or not (np.isfinite(strengths) & (strengths >= 0)).all():
         raise ValueError(f"strengths must be a list of finite numbers that are not negative, not {strengths}.")
+    asked = [as_penalty(own) for own in per_mode(penalty, np.ndim(present_numbers(X, "X")) - 1, "penalty")]
     model, results = options.pop("init", None), {}
     for index in np.argsort(-strengths):
-        penalties = [
-            scaled(as_penalty(own), float(strengths[index])) for own in per_mode(penalty, np.ndim(X) - 1, "penalty")
-        ]
+        penalties = [scaled(own, float(strengths[index])) for own in asked]
         result = fit(X, y, rank, penalties, init=model, **options)
         if model is not None and has_dead_columns(model):
             # A warm start cannot bring back a component that a stronger penalty removed.

@@ -23,8 +23,8 @@ from ..tensor.precision import precise
 from .families import NAMED, Family, calibrated, weight_multiple
 from .validation import RANKING_SWEEPS, RANKING_TOL
 
-# From a tenth of the strength that would crush the fit, down by four decades.
-_STRENGTHS = np.geomspace(1, 1e-4, 11)
+# From a quarter of the strength that would crush the fit, down by four decades.
+_STRENGTHS = np.geomspace(2.5, 2.5e-4, 11)
 
 
 class TunedResult(FitResult):

@@ -11,6 +11,7 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
+from nsktr_jax.estimators import checkpoint
 from nsktr_jax.estimators import samples as placing
 from nsktr_jax.solve import driver, schedule
 from problems import error, planted
@@ -87,6 +88,9 @@ def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
         model.fit(X, -Y)
     with pytest.raises(ValueError, match="other settings"):
         nk.KruskalRegressor(2, nonneg=True, checkpoint=tmp_path / "progress").fit(X, Y)
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="another version"):
+        patch.setattr(checkpoint, "_release", lambda: "0.0.1")
+        model.fit(X, Y)
     later_sweeps = interrupt_after(None, monkeypatch)
     np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)
     assert len(later_sweeps) <= len(all_sweeps) - 41 + 4 and not (tmp_path / "progress").exists()
@@ -105,8 +109,7 @@ def start(script, *arguments, devices=1):
 
 KILLED = """
 import nsktr_jax as nk, problems
-from nsktr_jax.estimators import samples as placing
-from nsktr_jax.solve import driver, schedule
+from nsktr_jax.solve import schedule
 real, done = schedule.sweep, []
 schedule.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
 nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(*problems.planted()[:2])

@@ -9,6 +9,7 @@ from nsktr_jax.solve.balance import balanced
 from nsktr_jax.solve.penalty import block_terms
 from nsktr_jax.solve.sweep import penalty_value
 from nsktr_jax.tensor.design import Designs, Resident
+from nsktr_jax.tensor.precision import precise
 
 
 def random_model(shape, tucker, rng):
@@ -64,14 +65,32 @@ def test_a_whole_fit_needs_less_than_half_the_memory_of_X():
 @pytest.mark.parametrize("tucker", [False, True])
 def test_balancing_keeps_the_model_and_finds_the_cheapest_scale(tucker):
     rng = np.random.default_rng(0)
-    balance = jax.jit(balanced)
+    balance, value = jax.jit(precise(balanced)), precise(penalty_value)
     for _ in range(10):
         model, coef = random_model((6, 5, 4), tucker, rng)
         penalties = [nk.Penalty(*10 ** rng.uniform(-2, 2, 4)) for _ in range(3)]
         terms = block_terms(penalties, (6, 5, 4), (2, 3, 2) if tucker else 2, np.float32)
         best = balance(model, terms)
         np.testing.assert_allclose(best.coef, coef, rtol=1e-3, atol=1e-4)
-        assert penalty_value(best, terms) < penalty_value(model, terms)
+        assert value(best, terms) < value(model, terms)
         for scale in () if tucker else (0.97, 1.03):
             moved = nk.Kruskal([best.factors[0] * scale, best.factors[1], best.factors[2] / scale])
-            assert penalty_value(moved, terms) > penalty_value(best, terms)
+            assert value(moved, terms) > value(best, terms)
+
+
+@pytest.mark.parametrize("shape", [(5,), (64, 3), (4, 1, 6), (8, 8, 50), (3, 4, 2, 5)])
+def test_mttkrp_equals_tensorlys(shape):
+    rng = np.random.default_rng(0)
+    X, (model, _) = rng.standard_normal((3, *shape), np.float32), random_model(shape, False, rng)
+    for mode in range(-1, len(shape)):
+        found = nk.mttkrp(X, model.factors, mode)
+        for sample, own in zip(X, found, strict=True):
+            if len(shape) == 1:
+                wanted = np.stack([sample, sample], 1)
+            else:
+                wanted = tensorly.tenalg.unfolding_dot_khatri_rao(sample, (None, model.factors), mode % len(shape))
+            np.testing.assert_allclose(own, wanted, rtol=1e-3, atol=1e-3)
+    with pytest.raises(ValueError, match="mode must be"):
+        nk.mttkrp(X, model.factors, len(shape))
+    with pytest.raises(ValueError, match="must have shape"):
+        nk.mttkrp(X[..., 1:], model.factors, 0)

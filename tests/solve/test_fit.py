@@ -171,3 +171,33 @@ def test_bad_arguments(call, message):
 def test_a_difference_can_change_sign_after_many_sweeps():
     rows = np.r_[0:30, 60:120]
     assert nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(-X[rows], Y[rows]).converged_
+
+
+def test_a_model_takes_one_sample():
+    model = nk.fit(X, Y, 2, PENALTY).model
+    np.testing.assert_allclose(jax.vmap(model)(X), model(X), atol=1e-4)
+
+
+@pytest.mark.parametrize(("offset", "stored"), [(30000, np.uint16), (3e7, np.float64)])
+def test_a_constant_in_x_changes_only_the_intercept(offset, stored):
+    counts, penalty = np.round(30 * X).astype(float), nk.Penalty(tv=30, ridge=30)
+    raised = (counts + offset).astype(stored)
+    plain, found = (nk.fit(own, Y, 2, penalty) for own in (counts, raised))
+    assert found.converged and error(found.model.coef, np.asarray(plain.model.coef)) < 5e-3
+    for memory in (None, 30_000):
+        model = nk.KruskalRegressor(2, penalty, memory=memory).fit(raised, Y)
+        assert model.converged_
+        np.testing.assert_allclose(model.predict(raised), plain.model(counts), atol=0.02 * Y.std())
+
+
+def test_a_huge_rank_is_refused_at_once():
+    for call in (lambda: nk.fit(X, Y, 100_000), lambda: nk.KruskalRegressor(100_000).fit(X, Y)):
+        with pytest.raises(ValueError, match="at most 1000"):
+            call()
+
+
+def test_a_flat_column_under_differences_alone_is_warned_of():
+    samples, y, _ = planted(coef=np.outer(np.ones(10), np.arange(8.0)))
+    with pytest.warns(UserWarning, match="drift in scale") as caught:
+        nk.KruskalRegressor(1, nk.Penalty(tv=20), tol=1e-2).fit(samples, y)
+    assert caught[0].filename == __file__

@@ -1,0 +1,52 @@
+"""The code that an accelerator takes, run on the CPU and lowered for CUDA."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+
+import nsktr_jax as nk
+from nsktr_jax.estimators import samples
+from nsktr_jax.solve import driver, schedule
+from nsktr_jax.tensor.design import Resident
+from problems import error, planted
+
+# Traces are cached by shape, so no other test may use this one.
+X, Y, COEF = planted((7, 5, 3), 150)
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr("nsktr_jax.tensor.compiling._options", dict)
+
+
+def test_a_tuned_fit_waits_for_the_host_once_in_several_sweeps(accelerator, monkeypatch):
+    events, step, fetch = [], schedule.step, driver.on_host
+    monkeypatch.setattr(schedule, "step", lambda *given: events.append("s") or step(*given))
+    monkeypatch.setattr(driver, "on_host", lambda tree: events.append(" ") or fetch(tree))
+    model = nk.KruskalRegressor(2, "tv").fit(X, Y)
+    assert error(model.coef_, COEF) < 0.06
+    assert set("".join(events).split()) == {"ssss"}
+    streamed = nk.KruskalRegressor(2, model.penalty_, memory=40_000).fit(np.round(100 * X).astype(np.int16), Y)
+    assert error(100 * streamed.coef_, COEF) < 0.1
+
+
+def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
+    seen, step = [], schedule.step
+    monkeypatch.setattr(schedule, "step", lambda *given: seen.append(given) or step(*given))
+    nk.KruskalClassifier(2, nk.Penalty(l1=0.1, tv=0.1, ridge=1)).fit(X, Y > 0)
+    held, *arguments = seen[0][:4]
+    program = jax.jit(lambda X, *rest: step(Resident(X), *rest))
+    text = program.trace(held.X, *arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert targets and all(target.startswith(("cu", "mhlo")) for target in targets), targets
+
+
+@pytest.mark.parametrize(("limit", "resident"), [(10**6, True), (10**5, False)])
+def test_samples_stay_on_a_device_that_has_room(limit, resident, monkeypatch):
+    monkeypatch.setattr(samples, "_device_memory", lambda devices: limit)
+    placed, _ = samples.place(X, None, np.float32, None, jax.devices()[:1])
+    assert isinstance(placed, Resident) == resident
