@@ -212,7 +212,7 @@ def _adapted(term: Term, gain: Array, held: Array, slack: Array) -> Array:
     )
 
 
-def _round(block: Block, constant: NewtonSystem | None, tol: Any, carry: _Round) -> _Round:
+def _round(block: Block, constant: NewtonSystem | None, tol: Any, exact: Any, carry: _Round) -> _Round:
     point, memory, iterations, _ = carry.outcome
     value, (enough, size) = objective(block, point), negligible(block, point, tol)
     noise = rounding_error(block.response, point.eta, value)
@@ -226,11 +226,13 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Any, carry: _Round)
     target = proposal(problem, point, run.state, x)
     change = objective(block, target) - value
     length = _step_length(block, point, target, value, change, noise)
+    # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
+    unsettled = jnp.where(exact, abs(change), change)
     converged = (
         (run.energy <= enough)
         & (run.drift(problem) <= jnp.sqrt(enough) * jnp.sqrt(size) / 2 + enough)
         & (step_size(block, point, target) <= enough)
-        & (abs(change) <= negligible_change(block.response, block.terms.split, enough, size) + noise)
+        & (unsettled <= negligible_change(block.response, block.terms.split, enough, size) + noise)
     )
 
     broken = ~jnp.isfinite(run.energy)
@@ -259,4 +261,4 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Any, max_rounds: A
 
     no, zero = jnp.asarray(False), jnp.int32(0)
     first = _Round(Outcome(point, memory, zero, no), z, jnp.ones((), point.x.dtype), zero, zero, no)
-    return lax.while_loop(unfinished, lambda carry: _round(block, constant, tol, carry), first).outcome
+    return lax.while_loop(unfinished, lambda carry: _round(block, constant, tol, exact, carry), first).outcome
