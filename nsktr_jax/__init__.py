@@ -14,7 +14,7 @@ from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.samples import shard_samples
-from .solve import MCP, SCAD, Group, Loss, Penalty, fit
+from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
 from .solve.lone_block import solve_block
 from .solve.terms import Term
 from .solve.unrolled import UnrolledSolver
@@ -36,6 +36,7 @@ __all__ = [
     "Loss",
     "Penalty",
     "Preparation",
+    "Prior",
     "Term",
     "Tucker",
     "TuckerClassifier",

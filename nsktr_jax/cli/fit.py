@@ -43,8 +43,8 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
     default="auto",
     show_default=True,
     metavar="PENALTY",
-    help="auto, none, a family to tune (lasso, tv, fused, elastic_net, smooth, ridge), or fixed weights "
-    "like l1=0.1+tv=2. Commas give one per mode, like tv,tv,smooth.",
+    help="auto, none, a family to tune (learned, lasso, tv, fused, elastic_net, smooth, ridge, group, scad, mcp), "
+    "or fixed weights like l1=0.1+tv=2. Commas give one per mode, like tv,tv,smooth.",
 )
 @options.nonneg
 @click.option("--loss", type=click.Choice(["squared", "huber", "quantile", "poisson"]), help="[default: squared]")

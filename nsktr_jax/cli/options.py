@@ -10,7 +10,7 @@ import click
 from ..data.sizes import parse_bytes
 from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
-from ..tune.families import NAMED
+from ..tune.families import TUNED
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FILE_OR_FOLDER = click.Path(exists=True, path_type=Path)
@@ -33,8 +33,8 @@ def rank(text: str) -> str | int | tuple[int, ...]:
 
 def _mode_penalty(text: str) -> str | Penalty | None:
     if "=" not in text:
-        if (name := text.replace("-", "_")) not in ("auto", "none", *NAMED):
-            raise ValueError(f"{text!r} is not auto, none, {', '.join(NAMED)}, or weights like l1=0.1+tv=2.")
+        if (name := text.replace("-", "_")) not in ("none", *TUNED):
+            raise ValueError(f"{text!r} is not none, {', '.join(TUNED)}, or weights like l1=0.1+tv=2.")
         return None if name == "none" else name
     terms = [term.partition("=")[::2] for term in re.split(r"\+(?=[a-z])", text)]
     weights: dict[str, Any] = {name: float(weight) for name, weight in terms}

@@ -20,9 +20,9 @@ def zero_padded(values: Any, shape: tuple[int, ...]) -> np.ndarray:
     return np.pad(values, [(0, wanted - length) for wanted, length in zip(shape, values.shape, strict=True)])
 
 
-def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray, baseline: Any) -> Model:
-    """Undo the centring of y, the covariates and X. The intercept stays in float64, as it may be large."""
-    intercept: Any = np.float64(model.intercept) + centre
+def in_given_units(model: Model, covariate_mean: np.ndarray, baseline: Any) -> Model:
+    """Undo the centring of the covariates and X. The intercept stays in float64, as it may be large."""
+    intercept: Any = np.float64(model.intercept)
     if baseline is not None:
         intercept -= np.vdot(dense(model), np.asarray(baseline, float))
     if model.covariate_coef is not None:
@@ -30,8 +30,12 @@ def in_given_units(model: Model, centre: float, covariate_mean: np.ndarray, base
     return dataclasses.replace(model, intercept=np.asarray(intercept))
 
 
-def oriented(model: Model) -> Model:
-    """Make each column mostly positive. The core, or the last mode that has a negative entry, takes the sign."""
+def oriented(model: Model, centre: float) -> Model:
+    """Give y's centre back, and make each column mostly positive.
+
+    The core, or the last mode that has a negative entry, takes the sign.
+    """
+    model = dataclasses.replace(model, intercept=np.asarray(model.intercept + centre))
     mixed = [mode for mode, factor in enumerate(model.factors) if (factor < 0).any()]
     return mostly_positive(model, [True] * len(model.factors), taker=max(mixed, default=0))
 
@@ -70,6 +74,6 @@ def held_out(outputs: list[Fitted], centres: np.ndarray, count: int) -> np.ndarr
     if all(own.held_out is None for own in outputs):
         return None
     # An output with a constant response was not tuned, and its intercept is its prediction.
-    columns = [np.full(count, own.model.intercept) if own.held_out is None else own.held_out[:count] for own in outputs]
+    columns = [np.full(count, own.model.intercept) if own.held_out is None else own.held_out for own in outputs]
     eta = np.stack(columns, 1) + centres
     return eta[:, 0] if len(outputs) == 1 else eta

@@ -31,9 +31,10 @@ from .checkpoint import Checkpoint
 from .inputs import Data
 from .preparation import Preparation
 from .progress import progress_bar
+from .race import race
 from .samples import chosen_devices
 from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
-from .training import Resources, Workbench, fit_outputs
+from .training import Resources
 
 
 class TensorEstimator(BaseEstimator, abc.ABC):
@@ -105,10 +106,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         centres = self._centres(data)
         with progress_bar(self.verbose) as report:
             hooks = {"report": report} | ({} if checkpoint is None else {"record": checkpoint.record})
-            bench = Workbench(data, bool(self.fit_intercept), resources._replace(hooks=hooks))
-            responses = [bench.response(own, data.weights, loss) for own in (data.responses - centres).T]
-            outputs = fit_outputs(bench, responses, folds, settings)
-        self._adopt(outputs, data, centres, bench)
+            centred, resources = data._replace(responses=data.responses - centres), resources._replace(hooks=hooks)
+            outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
+        self._adopt(outputs, data, centres)
         names.record(self, X=X, y=y, covariates=covariates)
         new_samples.remember(self, preparation, data.X)
         if checkpoint is not None:
@@ -134,7 +134,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             raise ValueError(f"tol must be None or a number that is not negative, but is {self.tol!r}.")
         penalties, nonneg = inputs.penalties_of(self.penalty, self.nonneg, shape)
         if self.search == "greedy" and any(
-            isinstance(own, str) and own in ("group", "scad", "mcp") for own in penalties
+            isinstance(own, str) and own in ("learned", "group", "scad", "mcp") for own in penalties
         ):
             raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
         return Settings(
@@ -172,11 +172,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         inputs.scan(data.X, dtype, of_samples)
         return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
-        self.models_ = [
-            attributes.in_given_units(attributes.oriented(own.model), centre, bench.covariate_mean, bench.baseline)
-            for own, centre in zip(outputs, centres, strict=True)
-        ]
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
+        self.models_ = [attributes.oriented(own.model, centre) for own, centre in zip(outputs, centres, strict=True)]
+        self._parts = [list(own.parts) for own in outputs]
         self.penalty_ = attributes.one_or_all([own.penalties for own in outputs])
         self.history_ = attributes.one_or_all([own.history for own in outputs])
         self.converged_ = all(own.converged for own in outputs)

@@ -1,4 +1,4 @@
-"""The classifiers: one logistic model for two classes, and one per class against the rest for more."""
+"""The classifiers."""
 
 from typing import Any, ClassVar
 
@@ -14,7 +14,6 @@ from ..tune.selection import Fitted
 from . import inputs
 from .base import TensorEstimator
 from .inputs import Data
-from .training import Workbench
 
 
 class TensorClassifier(ClassifierMixin, TensorEstimator):
@@ -64,18 +63,24 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def _loss(self, dtype: Any, output: int | None = None) -> Loss:
         return Logistic()
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
-        super()._adopt(outputs, data, centres, bench)
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
+        super()._adopt(outputs, data, centres)
         assert data.classes is not None
         self.classes_ = np.unique(data.classes)
+        self.link_ = "softmax" if outputs[0].parts else "one against the rest"
 
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
-        """The log-odds of the second class, (N,), or of each of K > 2 classes against the rest, (N, K)."""
+        """The log-odds of the second class, (N,), or a score for each of K > 2 classes, (N, K): see `link_`."""
         eta = self._linear_predictor(X, covariates)
         return eta[:, 0] if eta.shape[1] == 1 else eta
 
     def _from_decision(self, eta: np.ndarray) -> np.ndarray:
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(1)]
+
+    def _probabilities(self, eta: np.ndarray) -> np.ndarray:
+        if eta.ndim == 2 and self.link_ == "softmax":
+            return softmax(eta, axis=1)
+        return softmax(log_expit(np.stack([-eta, eta], 1) if eta.ndim == 1 else eta), axis=1)
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """The likeliest label, (N,), for X, (N, I_1, ..., I_D), and covariates, (N, C)."""
@@ -83,8 +88,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Probabilities, (N, classes), in the order of `classes_`. Each row sums to one."""
-        eta = self.decision_function(X, covariates)
-        return softmax(log_expit(np.stack([-eta, eta], 1) if eta.ndim == 1 else eta), axis=1)
+        return self._probabilities(self.decision_function(X, covariates))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of the labels y, (N,), that are predicted from X, (N, I_1, ..., I_D)."""
@@ -98,8 +102,8 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 class KruskalClassifier(TensorClassifier):
     """Predict classes from tensors, by logistic regression on a sum of `rank` outer products.
 
-    Labels may be of any type. Two classes make one output; K > 2 classes make K outputs, each one class
-    against the rest, with its own tuned rank and penalty.
+    Labels may be of any type. Two classes make one output; K > 2 classes make K outputs. Under a learned
+    prior they are one multinomial model. Otherwise each is one class against the rest, and is tuned by itself.
 
     Parameters and attributes are those of `KruskalRegressor`, without `loss`, `quantile` and `delta`, and:
 
@@ -110,6 +114,8 @@ class KruskalClassifier(TensorClassifier):
     Attributes
     ----------
     classes_ : array of the sorted labels
+    link_ : "softmax" or "one against the rest"
+        How the scores of K > 2 classes become probabilities.
     """
 
 

@@ -14,7 +14,7 @@ from ..solve.arguments import check_finite, check_samples, check_weights, checke
 from ..solve.penalty import Penalty, per_mode, terms_of
 from ..tensor.missing import check_present
 from ..tensor.models import Rank
-from ..tune.families import NAMED
+from ..tune.families import TUNED
 
 MAX_AUTO_RANK = 10
 
@@ -118,8 +118,8 @@ def penalties_of(
             flag = flag or (own is not None and own.nonneg)
             own = dataclasses.replace(own or Penalty(), nonneg=bool(flag))
             terms_of(own, length, np.float32)
-        elif not (isinstance(own, str) and (own == "auto" or own in NAMED)):
-            raise ValueError(f"penalty must be 'auto', one of {sorted(NAMED)}, None or a Penalty, not {own!r}.")
+        elif not (isinstance(own, str) and own in TUNED):
+            raise ValueError(f"penalty must be one of {', '.join(map(repr, TUNED))}, None or a Penalty, not {own!r}.")
         penalties.append(own)
         flags.append(bool(flag))
     return tuple(penalties), tuple(flags)

@@ -18,7 +18,7 @@ from ..data.axes import Axis
 from ..data.layout import Layout
 from ..data.model_file import damaged, read_model_file, write_model_file
 from ..data.recipe import Recipe
-from ..solve import MCP, SCAD, Group, Loss, Penalty
+from ..solve import MCP, SCAD, Group, Loss, Penalty, Prior
 from ..solve.terms import Term
 from ..tensor.models import Kruskal, Tucker
 from .base import TensorEstimator
@@ -28,13 +28,13 @@ from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
 _ESTIMATORS = {own.__name__: own for own in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
-_MODULES = {own.__name__: own for own in (Penalty, Group, SCAD, MCP, Kruskal, Tucker)}
+_MODULES = {own.__name__: own for own in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker)}
 _SPLITTERS = {
     name: own
     for name, own in inspect.getmembers(model_selection, inspect.isclass)
     if hasattr(own, "split") and not inspect.isabstract(own)
 }
-_FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
+_FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_", "_parts")
 # What an estimator has only if its input told it.
 _OPTIONAL = ("preparation_", "_profile", *ATTRIBUTES.values())
 
@@ -101,7 +101,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _fitted_names(estimator: TensorEstimator) -> tuple[str, ...]:
-    return (*_FITTED, "classes_" if hasattr(estimator, "predict_proba") else "delta_")
+    return (*_FITTED, *(("classes_", "link_") if hasattr(estimator, "predict_proba") else ("delta_",)))
 
 
 def _check_finite(estimator: Any) -> None:
@@ -158,6 +158,7 @@ def save(estimator: Any, path: str | Path) -> None:
 
 def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
     """Version 1 knew stored values only, and kept the command's preparation among the metadata."""
+    fitted = fitted | {"link_": "one against the rest", "_parts": [[] for _ in fitted["models_"]]}
     metadata = fitted["metadata_"]
     if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == "nsktr fit"):
         return fitted

@@ -12,7 +12,6 @@ from ..tune.selection import Fitted
 from . import attributes, inputs, names
 from .base import TensorEstimator
 from .inputs import Data
-from .training import Workbench
 
 
 class TensorRegressor(RegressorMixin, TensorEstimator):
@@ -73,8 +72,8 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
             bool(self.fit_intercept) and self._loss(float)._of_residuals
         )
 
-    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray, bench: Workbench) -> None:
-        super()._adopt(outputs, data, centres, bench)
+    def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
+        super()._adopt(outputs, data, centres)
         self.delta_ = attributes.one_or_all([own.delta for own in outputs]) if self.loss == "huber" else None
 
     def _from_decision(self, eta: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""From checked data and settings to fitted outputs: sets up the drivers, and runs the searches."""
+"""From checked data and settings to fitted outputs: sets up the drivers, and runs the ADMM searches."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +18,7 @@ from ..tune.folds import Folds
 from ..tune.searches import Search, complete, together
 from ..tune.selection import Fitted
 from ..tune.validation import Candidate, Settings, Validation
+from .attributes import in_given_units
 from .inputs import Data
 from .samples import pad_rows, place
 
@@ -77,19 +78,42 @@ def _from_coarse(full: Validation, small: Validation, best: Candidate) -> Search
     return (yield from _fit_output(full, (yield from coarse.at_full_size(full, small, best)) if usable else None))
 
 
-def fit_outputs(
-    bench: Workbench, responses: Sequence[Response], folds: Folds | None, settings: Settings
+def _searched(
+    bench: Workbench, responses: Sequence[Response], folds: Folds | None, settings: Settings, offers: Sequence[Callable]
 ) -> list[Fitted]:
-    """Tune and fit every output, with all of them sharing the passes over X."""
-    if folds is not None:
-        folds = Folds(*(pad_rows(part.T, bench.count).T for part in folds))
-    width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
-    driver = bench.driver(width, len(settings.ranks) > 1)
-    outputs = [Validation(driver, response, folds, settings) for response in responses]
+    def validations(shape: tuple[int, ...] | None) -> tuple[Driver, list[Validation]]:
+        width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
+        driver, pairs = bench.driver(width, len(settings.ranks) > 1, shape), zip(responses, offers, strict=True)
+        return driver, [Validation(driver, own, folds, settings, priors(driver.shape)) for own, priors in pairs]
+
+    driver, outputs = validations(None)
     shape = coarse.coarse_shape(bench.count, bench.shape, settings.fixed_modes)
     if shape == bench.shape or settings.method == "greedy":
         return complete(driver, together(map(_fit_output, outputs)))
-    small_driver = bench.driver(width, len(settings.ranks) > 1, shape)
-    small = [Validation(small_driver, response, folds, settings) for response in responses]
+    small_driver, small = validations(shape)
     found = complete(small_driver, together(map(selection.tune, small)))
     return complete(driver, together(map(_from_coarse, outputs, small, found)))
+
+
+def fit_outputs(
+    data: Data,
+    outputs: Sequence[int],
+    loss: Loss,
+    folds: Folds | None,
+    settings: Settings,
+    intercept: bool,
+    resources: Resources,
+    offers: dict[int, Callable],
+) -> list[Fitted]:
+    """Tune and fit these outputs by ADMM, sharing the passes over X. `offers` give some their priors for a shape."""
+    bench = Workbench(data, intercept, resources)
+    responses = [bench.response(data.responses[:, output], data.weights, loss) for output in outputs]
+    folds = None if folds is None else Folds(*(pad_rows(part.T, bench.count).T for part in folds))
+    fitted = _searched(bench, responses, folds, settings, [offers.get(output, lambda _: ()) for output in outputs])
+    return [
+        own._replace(
+            model=in_given_units(own.model, bench.covariate_mean, bench.baseline),
+            held_out=None if own.held_out is None else own.held_out[: len(data.weights)],
+        )
+        for own in fitted
+    ]

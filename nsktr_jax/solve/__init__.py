@@ -6,6 +6,7 @@ from .group import Group
 from .losses import Huber, Loss, Quantile, Response
 from .mcp import MCP
 from .penalty import Penalty
+from .prior import Prior
 from .scad import SCAD
 from .starts import FROM_DATA, RANDOM, SMOOTH
 from .sweep import Estimate
@@ -25,6 +26,7 @@ __all__ = [
     "Huber",
     "Loss",
     "Penalty",
+    "Prior",
     "Quantile",
     "Response",
     "Stage",

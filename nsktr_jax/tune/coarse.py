@@ -26,17 +26,24 @@ _TARGET = 2**24
 _SHORTEST = 16
 
 
-def coarse_shape(count: int, shape: tuple[int, ...], fixed: Sequence[bool]) -> tuple[int, ...]:
-    """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
+def halved(shape: tuple[int, ...], most: float, fixed: Sequence[bool], shortest: int) -> tuple[int, ...]:
+    """Halve the longest mode that is not `fixed` until the shape has at most so many entries."""
     lengths = list(shape)
-    if count * math.prod(shape) <= _LARGE:
-        return shape
-    while count * math.prod(lengths) > _TARGET:
+    while math.prod(lengths) > most:
         longest = max(range(len(shape)), key=lambda mode: 0 if fixed[mode] else lengths[mode])
-        if fixed[longest] or lengths[longest] < 2 * _SHORTEST:
+        if fixed[longest] or lengths[longest] < 2 * shortest:
             break
         lengths[longest] = math.ceil(lengths[longest] / 2)
     return tuple(lengths)
+
+
+def coarse_shape(count: int, shape: tuple[int, ...], fixed: Sequence[bool]) -> tuple[int, ...]:
+    """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
+    return shape if count * math.prod(shape) <= _LARGE else halved(shape, _TARGET / count, fixed, _SHORTEST)
+
+
+def run_starts(length: int, coarse: int) -> np.ndarray:
+    return -(-np.arange(coarse) * length // coarse)
 
 
 def basis(length: int, coarse: int, dtype: Any) -> np.ndarray:
@@ -80,5 +87,8 @@ def at_full_size(full: Validation, coarse: Validation, best: Candidate) -> Searc
     bases = [basis(*own, full.driver.dtype) for own in zip(full.driver.shape, coarse.driver.shape, strict=True)]
     smooth = [bool(np.any(penalty.smooth)) for penalty in best.penalties]
     origins = [own._replace(model=_expanded(own.model, bases, smooth)) for own in best.estimates]
-    first = yield from path_search.at_strength(full, best.families, best.strength, origins, "strength")
+    # A learned prior is for one length, so each family gives way to its twin at full size.
+    modes = zip(best.families, coarse.allowed, full.allowed, strict=True)
+    families = [twin for own, small, large in modes for one, twin in zip(small, large, strict=True) if one is own]
+    first = yield from path_search.at_strength(full, families, best.strength, origins, "strength")
     return (yield from path_search.refine_strength(full, first))

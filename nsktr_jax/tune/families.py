@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..solve import MCP, SCAD, Group, Penalty
+from ..solve import MCP, SCAD, Group, Penalty, Prior
 from ..solve.penalty import is_unpenalised, named_weights
 from ..tensor.models import Model, Tucker
 
 
 class Family(NamedTuple):
-    """What part of the strength goes to each term. `further` is for a term of the given `kind`."""
+    """What part of the strength goes to each term. `further` is for a term of the given `kind`, or a prior."""
 
     l1: float = 0
     tv: float = 0
@@ -46,6 +46,7 @@ NAMED = {
     "scad": Family(further=0.9, ridge=0.1, kind=SCAD),
     "mcp": Family(further=0.9, ridge=0.1, kind=MCP),
 }
+TUNED = ("auto", "learned", *NAMED)
 _SPARSE = Family(l1=0.9, ridge=0.1)
 _VARIANTS = {
     "auto": (NAMED["ridge"], _SPARSE, NAMED["smooth"], NAMED["tv"], Family(l1=0.35, tv=0.6, ridge=0.05)),
@@ -54,12 +55,16 @@ _VARIANTS = {
 }
 
 
-def options(penalty: str | Penalty, length: int) -> Sequence[Family | Penalty]:
-    """What a mode may be given, if its user asks for this penalty."""
+def options(penalty: str | Penalty, length: int, prior: Prior | None = None) -> Sequence[Family | Penalty]:
+    """What a mode may be given, if its user asks for this penalty and this prior was learned for it."""
     if isinstance(penalty, Penalty):
         return (penalty,)
-    families = _VARIANTS.get(penalty) or (NAMED[penalty],)
-    return [own for own in families if penalty != "auto" or length > 2 or not own.assumes_order]
+    learned = [Family(further=1, kind=prior)] * (prior is not None)
+    if penalty == "learned":
+        families = [*learned, Family(l1=0.5, further=0.5, kind=prior), Family(tv=0.5, further=0.5, kind=prior)]
+    else:
+        families = [*(_VARIANTS.get(penalty) or [NAMED[penalty]]), *learned * (penalty == "auto")]
+    return [own for own in families if penalty not in ("auto", "learned") or length > 2 or not own.assumes_order]
 
 
 def _library(array: Any) -> Any:
@@ -70,11 +75,14 @@ def _penalty(family: Family, strength: Any, factors: Any, explained: Any, nonneg
     """The weights under which a stack of such factors, (F, I, R), has this strength."""
     xp, steps, length = _library(factors), factors[:, 1:] - factors[:, :-1], factors.shape[1]
     further = xp.linalg.norm(factors, axis=2, keepdims=True) if family.kind is Group else abs(factors)
+    further = family.kind.operator(factors.swapaxes(1, 2)) ** 2 if isinstance(family.kind, Prior) else further
     unit = xp.stack([xp.median(own.sum((1, 2))) for own in (abs(factors), abs(steps), factors**2, steps**2, further)])
     # A factor that is flat for now must not call for an infinite weight.
     floor = xp.stack([0 * unit[0], 0.2 * unit[0] / length, 0 * unit[0], 0.2 * unit[2] / length**2, 0 * unit[0]])
     weights = xp.asarray(family[:5], unit.dtype) / xp.maximum(xp.maximum(unit, floor), 1e-30)
     *plain, weight = strength * weights / xp.maximum(weights @ unit, 0.05)
+    if isinstance(family.kind, Prior):
+        return Penalty(*plain, nonneg=nonneg, terms=family.kind._weighted(weight))  # type: ignore[misc]
     # Shrinking a factor to nothing would give back what the model explains, which tells its mean curvature.
     shape = {} if family.kind is Group else {"curvature": 2 * explained / unit[2]}
     return Penalty(*plain, nonneg=nonneg, terms=() if family.kind is None else family.kind(weight, **shape))  # type: ignore[misc]

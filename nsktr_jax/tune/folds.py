@@ -22,6 +22,12 @@ class Folds(NamedTuple):
     groups: np.ndarray
 
 
+def beats(losses: np.ndarray, others: np.ndarray, margin: float = 0.0, fraction: float = 0.0) -> bool:
+    """Whether the groups' held-out losses are lower by this many standard errors, and by this fraction."""
+    gains = others - losses
+    return bool(gains.sum() > max(margin * len(gains) ** 0.5 * gains.std(), fraction * abs(others.sum())))
+
+
 def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
     if count < 2:
         raise ValueError(f"cv must be at least 2 folds, but is {count}.")

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Penalty
+from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Penalty, Prior
 from ..solve.penalty import scaled
 from ..tensor.components import is_zero
 from ..tensor.models import Rank
-from .families import NAMED, Family, calibrated, options, weight_multiple
+from .families import NAMED, Family, calibrated, weight_multiple
 from .searches import Search, together
 from .validation import Candidate, Validation, best_of
 
@@ -84,18 +84,21 @@ def _path(cv: Validation, families: Families, rivals: Sequence[list[Estimate]], 
 
 
 def paths(cv: Validation, rank: Rank, smaller: Candidate | None, grown: Sequence[Estimate]) -> Search[Candidate]:
-    """The best point on a path that assumes no order, and on one that does.
+    """The best point on a path that assumes no order, on one that does, and on one under any learned priors.
 
     A start that is `grown` from the lower rank competes with the fresh start of the same terms.
     """
-    allowed = [options(*mode) for mode in zip(cv.settings.penalties, cv.driver.shape, strict=True)]
-    constants = cv.constants(rank)
+    allowed, constants = cv.allowed, cv.constants(rank)
     # Beyond matrices the leading components of the data are a less certain guide.
     searches = [cv.started(constants, own) for own in ([FROM_DATA] + [RANDOM] * (len(allowed) > 2), [SMOOTH])]
     families: list[Families] = [
         [own[0] for own in allowed],
         [next((one for one in own if one is NAMED["smooth"]), own[0]) for own in allowed],
     ]
+    learned = [next((one for one in own if isinstance(getattr(one, "kind", None), Prior)), own[0]) for own in allowed]
+    if not _same(learned, families[0]):
+        searches.append(cv.started(constants, [SMOOTH]))
+        families.append(learned)
     if smaller is not None:
         searches.append(cv.started(grown, [FROM_DATA]))
         families.append(smaller.families)
@@ -127,12 +130,7 @@ def _preferred(current: Candidate, rivals: Sequence[Candidate], mode: int) -> Ca
 def refine_terms(cv: Validation, best: Candidate) -> Search[Candidate]:
     """Try each mode's other terms, combine the winners, and tune the strength again."""
     first = best
-    changes = [
-        (mode, family)
-        for mode, asked in enumerate(zip(cv.settings.penalties, cv.driver.shape, strict=True))
-        for family in options(*asked)
-        if family is not first.families[mode]
-    ]
+    changes = [(mode, one) for mode, own in enumerate(cv.allowed) for one in own if one is not first.families[mode]]
 
     def changed(to: dict[int, Family | Penalty]) -> Search[Candidate]:
         families = [to.get(mode, own) for mode, own in enumerate(first.families)]

@@ -20,7 +20,7 @@ _RANK_MARGIN, _RANK_GAIN = 1.0, 0.01
 
 
 class Fitted(NamedTuple):
-    """One output's final fit. `held_out` is η from the folds, if there were any."""
+    """One output's final fit. `held_out` is η from the folds, if there were any. `parts` are those of a learned average."""
 
     model: Model
     penalties: list[Penalty]
@@ -29,6 +29,7 @@ class Fitted(NamedTuple):
     delta: float | None
     held_out: np.ndarray | None
     rows: list[dict[str, Any]]
+    parts: Sequence[dict[str, Any]] = ()
 
 
 def _best_starts(

@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..solve import Driver, Estimate, Finished, Fit, Huber, Penalty, Quantile, Response, Stage
+from ..solve import Driver, Estimate, Finished, Fit, Huber, Penalty, Prior, Quantile, Response, Stage
 from ..tensor.compiling import quick_jit
 from ..tensor.components import merged_columns
 from ..tensor.models import Rank, rank_of
-from .families import Family, describe, weight_columns
-from .folds import Folds
+from .families import Family, describe, options, weight_columns
+from .folds import Folds, beats
 from .searches import Search
 
 # A candidate only has to be converged well enough to be ranked.
@@ -71,8 +72,7 @@ class Candidate(NamedTuple):
         """Whether its held-out loss is lower by this many standard errors of the difference, and by this fraction."""
         if not np.isfinite(self.score + other.score):
             return self.score < other.score
-        gains = other.losses - self.losses
-        return bool(gains.sum() > max(margin * len(gains) ** 0.5 * gains.std(), fraction * abs(other.score)))
+        return beats(self.losses, other.losses, margin, fraction)
 
 
 def best_of(candidates: Sequence[Candidate]) -> Candidate:
@@ -85,18 +85,25 @@ def lowest(finished: Sequence[Finished]) -> Finished:
 
 @dataclasses.dataclass
 class Validation:
-    """One output's response, folds and table of candidates."""
+    """One output's response, folds and table of candidates, and any learned `priors` for its modes."""
 
     driver: Driver
     response: Response
     folds: Folds | None
     settings: Settings
+    priors: Sequence[Prior] = ()
     rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     stage: Stage = Stage("fitting", 0.0)
     softening: float = 0.0
 
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(self.settings.seed)
+
+    @functools.cached_property
+    def allowed(self) -> list[Sequence[Family | Penalty]]:
+        """What each mode may be given."""
+        modes = itertools.zip_longest(self.settings.penalties, self.driver.shape, self.priors)
+        return list(itertools.starmap(options, modes))
 
     @property
     def adapts_loss(self) -> bool:
