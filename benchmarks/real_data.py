@@ -1,7 +1,7 @@
-"""Our estimators and their peers on real tasks, in the layout of the paper's Tables 2 and 3.
+"""Our estimators and their peers on real tasks.
 
 A task is a folder with a subfolder per fold. Each holds train.npz and test.npz, with X, y and groups.
-A floating-point y is scored by RMSE, and any other by accuracy in percent.
+A floating-point y is scored by RMSE, and any other by the percentage misclassified.
 """
 
 import argparse
@@ -16,12 +16,12 @@ from typing import Any
 import jax
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
+from sklearn.decomposition import PCA
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
-from tensorly.regression import CPRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import GroupKFold
+from tensorly.regression import CP_PLSR, CPRegressor
 
 import nsktr_jax as nk
 from harness import print_machine, print_table
@@ -44,18 +44,73 @@ def ours(tucker: bool = False, **settings: Any) -> Method:
     return predict
 
 
-def flattened(model: Any, grid: dict, train: Arrays, y: np.ndarray, X: np.ndarray, scoring: str) -> np.ndarray:
-    search = GridSearchCV(model, grid, scoring=scoring, cv=GroupKFold(3))
-    search.fit(train["X"].reshape(len(y), -1).astype(float), y, groups=train["groups"])
-    return search.predict(X.reshape(len(X), -1))
+def tuned(
+    candidates: Callable[[np.ndarray, np.ndarray, np.ndarray], Iterator[np.ndarray]], only: bool | None = None
+) -> Method:
+    """Choose among a peer's settings on five grouped folds. `only` limits it to numbers, or to classes.
+
+    Given X, a column per target or class, and new samples, `candidates` yields each setting's predictions.
+    """
+
+    def predict(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray | None:
+        if only not in (None, is_numeric(train)):
+            return None
+        samples, y, groups = train["X"].astype(float), train["y"], train["groups"]
+
+        def predictions(rows: np.ndarray, new: np.ndarray) -> np.ndarray:
+            labels = np.unique(y[rows])
+            Y = y[rows, None].astype(float) if is_numeric(train) else 1.0 * (y[rows, None] == labels)
+            values = np.array(list(candidates(samples[rows], Y, new)))
+            return values[..., 0] if is_numeric(train) else labels[values.argmax(-1)]
+
+        errors = 0
+        for rows, held in GroupKFold(min(5, len(set(groups)))).split(y, y, groups):
+            found = predictions(rows, samples[held])
+            errors += ((found - y[held]) ** 2 if is_numeric(train) else found != y[held]).sum(1)
+        return predictions(np.arange(len(y)), X.astype(float))[np.argmin(errors)]
+
+    return predict
 
 
-def linear(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray:
-    if is_numeric(train):
-        grid = {"alpha": train["X"].var(0).sum() * np.logspace(-4, 2, 13)}
-        return flattened(Ridge(), grid, train, train["y"], X, "neg_mean_squared_error")
-    model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=100))
-    return flattened(model, {"logisticregression__C": [1e-3, 1e-2, 1e-1]}, train, train["y"], X, "accuracy")
+def components(X: np.ndarray, new: np.ndarray, standardise: bool, most: int | None = None) -> list[np.ndarray]:
+    """Both sets as principal components of the first, with a mean square norm of 1."""
+    X, new = X.reshape(len(X), -1), new.reshape(len(new), -1)
+    spread = X.std(0) + 1e-3 * X.std(0).mean() if standardise else 1
+    pca = PCA(most and min(most, *X.shape), random_state=0).fit(X / spread)
+    return [pca.transform(own / spread) / pca.explained_variance_.sum() ** 0.5 for own in (X, new)]
+
+
+def ridge(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+    for standardise in (False, True):
+        old, scores = components(X, new, standardise)
+        for strength in len(X) * np.logspace(-9, 1, 21):
+            yield Y.mean(0) + scores @ (old.T @ (Y - Y.mean(0)) / ((old**2).sum(0) + strength)[:, None])
+
+
+def logistic(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+    (old, scores), model = components(X, new, True, 400), LogisticRegression(max_iter=300, warm_start=True)
+    for inverse in np.logspace(1, 6, 6) / len(X):
+        yield model.set_params(C=inverse).fit(old, Y.argmax(1)).predict_proba(scores)
+
+
+def lda(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+    old, scores = components(X, new, True, 400)
+    for shrinkage in (0.001, 0.01, 0.1, 0.5, 0.9):
+        yield LinearDiscriminantAnalysis("lsqr", shrinkage).fit(old, Y.argmax(1)).predict_proba(scores)
+
+
+def pls(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+    old, scores = components(X, new, False)
+    model = PLSRegression(20, scale=False).fit(old, Y)
+    latent = model.transform(scores)
+    return (Y.mean(0) + latent[:, :count] @ model.y_loadings_.T[:count] for count in range(1, 21))
+
+
+def npls(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
+    X, new = np.atleast_3d(X, new)
+    model = CP_PLSR(12, tol=1e-5, n_iter_max=20).fit(X, Y - Y.mean(0))
+    old, latent = model.transform(X), model.transform(new)
+    return (LinearRegression().fit(old[:, :count], Y).predict(latent[:, :count]) for count in range(1, 13))
 
 
 def through_numbers(train: Arrays, regress: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -65,13 +120,6 @@ def through_numbers(train: Arrays, regress: Callable[[np.ndarray], np.ndarray]) 
     classes = np.unique(train["y"])
     scores = regress((train["y"][:, None] == classes[len(classes) == 2 :]).astype("f4"))
     return classes[(scores[:, 0] > 0.5).astype(int) if len(classes) == 2 else scores.argmax(1)]
-
-
-def pls(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray:
-    model, grid = PLSRegression(scale=False, max_iter=50), {"n_components": [3, 6, 12]}
-    return through_numbers(
-        train, lambda y: flattened(model, grid, train, y, X, "neg_mean_squared_error").reshape(len(X), -1)
-    )
 
 
 def tensorly(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray:
@@ -93,8 +141,11 @@ METHODS: dict[str, Method] = {
     "TQtR": ours(loss="quantile", penalty="smooth"),
     "NS-KTR": ours(),
     "defaults": ours(rank="auto"),
-    "linear": linear,
-    "PLS": pls,
+    "ridge": tuned(ridge),
+    "logistic": tuned(logistic, only=False),
+    "LDA": tuned(lda, only=False),
+    "PLS": tuned(pls),
+    "N-PLS": tuned(npls),
     "TensorLy": tensorly,
 }
 
@@ -117,12 +168,12 @@ def cell(method: str, folds: list[Path], rank: int) -> str:
                 break
             times.append(time.perf_counter() - start)
             wrong = predicted - test["y"] if is_numeric(train) else None
-            scores.append(100 * np.mean(predicted == test["y"]) if wrong is None else np.sqrt(np.mean(wrong**2)))
+            scores.append(100 * np.mean(predicted != test["y"]) if wrong is None else np.sqrt(np.mean(wrong**2)))
     jax.monitoring.unregister_event_duration_listener(listen)
     if not scores:
         return ""
     star = "*" if any(issubclass(own.category, ConvergenceWarning) for own in caught) else ""
-    return f"{np.mean(scores):#.3g}{star} ({(sum(times) - sum(compiling)) / len(folds):.1f} s)"
+    return f"{np.mean(scores):#.4g}{star} ({(sum(times) - sum(compiling)) / len(folds):.1f} s)"
 
 
 def rows(options: argparse.Namespace) -> Iterator[list]:

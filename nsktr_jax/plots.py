@@ -26,6 +26,7 @@ __all__ = [
 ]
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_MOST_COMPONENTS = 10
 _MOST_MARKERS = 40
 _GAP = 3  # times the usual distance between bands
 _MOST_COUNTS_WRITTEN = 16
@@ -92,7 +93,7 @@ def plot_factors(
     output: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Draw one mode's factor, (I_d, R), as a line for each component.
+    """Draw one mode's factor, (I_d, R), as a line for each component, or for the first ten.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ def plot_factors(
     mode = _index(mode, len(factors), "mode")
     positions, name = _scale(estimator, mode, wavelengths)
     ax = _axes(ax)
-    lines = _curves(ax, positions, name, np.asarray(factors[mode]))
+    lines = _curves(ax, positions, name, np.asarray(factors[mode])[:, :_MOST_COMPONENTS])
     ax.set_ylabel("factor")
     if len(lines) > 1:
         names = [str(own + 1) for own in range(len(lines))]

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +14,12 @@ from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.inputs import MAX_AUTO_RANK, ranks_up_to
 from ..estimators.progress import counting_bar
+from ..tune.folds import make_folds
 from . import options
 from .compilation import keep_compiled_programs
 from .console import note, one_line
 from .outputs import check_output, write_csv
+from .peers import Peers
 from .record import shape_text
 from .scores import Score, score
 from .sources import labelled_data, preparation_of
@@ -80,17 +83,18 @@ def split_rows(groups: np.ndarray, seed: int) -> Split:
     "methods",
     type=click.Choice(list(_METHODS), case_sensitive=False),
     multiple=True,
-    help="Run only this method. May be repeated.",
+    help="Run only this method, and no flat peers. May be repeated.",
 )
 @options.nonneg
 @options.steps
 @options.running
 def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...], **given: Any) -> None:
-    """Compare TLR, TuckerTR, TQtR and NS-KTR on a 6:2:2 split.
+    """Compare TLR, TuckerTR, TQtR and NS-KTR with ridge and PLS on a 6:2:2 split.
 
     For each target and method, the rank and penalty are chosen by fitting the training part and scoring
     the validation part. That choice is refitted on both parts, and scored once on the test part.
-    DATA is as for fit. TQtR is for regression only, and --nonneg applies to NS-KTR only.
+    DATA is as for fit. TQtR is for regression only, and --nonneg applies to NS-KTR only. Ridge,
+    or logistic regression for classes, and PLS take the flattened samples.
 
     \b
     Example:
@@ -126,6 +130,8 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
     widths = (max(map(len, [*targets, "target"])), 13, 3 * len(preparation.output_shape_), 8, 10, 10, 7, 0)
     _print_row(_HEADER, widths)
     lines: list[tuple] = []
+    covariates = None if seen.covariates is None else np.concatenate([seen.covariates, test.covariates])  # type: ignore[list-item]
+    peers = None if methods else Peers([seen.X, test.X], covariates)
     for name, (y, task) in targets.items():
         for method in dict.fromkeys(methods or _METHODS):
             model, parameters = _METHODS[method]
@@ -143,6 +149,10 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
             rank = shape_text(best.rank_).replace(" ", "")
             lines.append((name, method, rank, tested.metric, validated.value, tested.value, seconds, total))
             _print_row(lines[-1], widths, tested)
+        if peers is not None:
+            for row in _peer_rows(peers, best, task == CLASSIFICATION, y, seen, test):
+                lines.append((name, *row))
+                _print_row(lines[-1], widths, tested)
         if lines and lines[-1][0] == name:
             baseline = tested.guess.removeprefix("the ")
             lines.append((name, baseline, "", tested.metric, validated.baseline, tested.baseline, "", ""))
@@ -175,6 +185,18 @@ def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tupl
         # The rest advises on settings that the protocol fixes.
         note(f"Warning: {label}: {str(warning.message).split('. ')[0]}.")
     return best, validated
+
+
+def _peer_rows(peers: Peers, like: Any, classify: bool, y: np.ndarray, seen: _Part, test: _Part) -> Iterator[tuple]:
+    """The table's rows, without the target, on the split of the estimator `like`."""
+    [(train, validation)], known = like.cv, y[seen.rows]
+    weights = None if seen.weights is None else seen.weights[validation]
+    folds, started = make_folds(like.cv, known, classify, None, np.ones(len(known), bool), 0), time.perf_counter()
+    for name, held, predicted in peers.predictions(known, classify, folds, seen.weights):
+        validated = score(like, [""], known[validation], held[validation], weights, known[train])[0]
+        tested = score(like, [""], y[test.rows], predicted, test.weights, known)[0]
+        seconds, started = round(time.perf_counter() - started, 2), time.perf_counter()
+        yield name, "", tested.metric, validated.value, tested.value, seconds, seconds
 
 
 def _seconds_once_compiled(estimator: Any, seen: _Part, y: np.ndarray) -> float:

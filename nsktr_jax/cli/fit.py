@@ -1,6 +1,7 @@
 """`nsktr fit`."""
 
 import time
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from . import options
 from .compilation import keep_compiled_programs
 from .console import note, show
 from .outputs import check_output
+from .peers import Peers
 from .record import Record, model_text, output_facts, shape_text
 from .scores import held_out, score
 from .sources import is_folder, labelled_data, preparation_of
@@ -111,7 +113,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         seconds=time.perf_counter() - started,
         settings=_settings(data, given, task),
     )
-    _add_scores(record, estimator, source)
+    _add_scores(record, estimator, source, X)
     estimator.metadata_ = record.to_metadata(preparation)
     if out is not None:
         save(estimator, out)
@@ -187,13 +189,29 @@ def _settings(data: Path, given: dict[str, Any], task: str) -> dict[str, str]:
     return {name: str(own) for name, own in (named | {"task": task, "groups": given["groups"]}).items() if own}
 
 
-def _add_scores(record: Record, estimator: Any, source: Dataset) -> None:
+def _peer_scores(record: Record, estimator: Any, source: Dataset, X: Any, rows: np.ndarray) -> dict[str, list[Score]]:
+    """The flat models' scores on the estimator's own folds."""
+    observed: Any = record.observed
+    data = estimator._checked(X, observed, source.groups, source.sample_weight, source.covariates)
+    folds = estimator._folds(data, estimator._settings(X.shape[1:], np.float32))
+    peers, scores = Peers([X], source.covariates), defaultdict(list)
+    weights = None if source.sample_weight is None else source.sample_weight[rows]
+    for target, y in zip(record.targets, observed.reshape(len(observed), -1).T, strict=True):
+        for name, held, _ in peers.predictions(y, data.classes is not None, folds, data.weights):
+            scores[name + " on a coarser copy" * peers.is_coarse] += score(
+                estimator, [target], y[rows], held[rows], weights
+            )
+    return dict(scores)
+
+
+def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None:
     if estimator.cv_decision_ is None:
         return
     assert record.observed is not None
     rows, predicted = held_out(estimator)
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     record.scores = score(estimator, record.targets, record.observed[rows], predicted, weights)
+    record.peers = _peer_scores(record, estimator, source, X, rows)
     units = len(rows) if source.groups is None else len(np.unique(source.groups[rows]))
     record.validation = f"cross-validated on {min(estimator.cv, units)} folds"
     if source.groups is not None:
@@ -212,6 +230,9 @@ def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     yield "Model", model_text(estimator)
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):
         yield "" if index else "Held out", str(line)
+    for index, own in enumerate(record.scores if record.peers else ()):
+        values = (f"{name} {own.formatted(scores[index].value)}" for name, scores in record.peers.items())
+        yield "" if index else "Flat peers", f"{own.target}: {own.metric} of {', '.join(values)}"
     names = record.output_names(estimator)
     ranks, penalties = zip(*(output_facts(estimator, output) for output in range(len(names))), strict=True)
     for title, values in (("Rank", ranks), ("Penalty", penalties)):

@@ -89,10 +89,20 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
         yield _element("p", "This model holds no scores. They are stored when nsktr fit cross-validates.")
         return
     rows = (
-        (own.target, own.metric, own.formatted(own.value), f"{own.formatted(own.baseline)} ({own.guess})")
-        for own in record.scores
+        (
+            own.target,
+            own.metric,
+            *(own.formatted(one.value) for one in (own, *peers)),
+            f"{own.formatted(own.baseline)} ({own.guess})",
+        )
+        for own, *peers in zip(record.scores, *record.peers.values(), strict=True)
     )
-    yield _table(("Target", "Score", "Model", "Constant guess"), rows)
+    yield _table(("Target", "Score", "Model", *record.peers, "Constant guess"), rows)
+    if record.peers:
+        yield _element(
+            "p",
+            f"The peers, {' and '.join(record.peers)}, take the flattened samples, and were tuned on the same folds.",
+        )
     yield _element("p", f"The scores are {record.validation}.")
     kept, predicted = held_out(estimator)
     observed = record.observed[kept]

@@ -9,6 +9,7 @@ from sklearn.base import is_classifier
 from ..data.dataset import covariate_names, target_names
 from ..estimators.preparation import Preparation
 from ..solve.penalty import Penalty, named_weights
+from ..solve.prior import Prior
 from ..tensor.models import rank_of
 from .scores import Score, label_texts
 
@@ -26,6 +27,7 @@ class Record:
     covariate_levels: dict[str, list[str] | None] = field(default_factory=dict)
     observed: np.ndarray | None = None
     scores: list[Score] = field(default_factory=list)
+    peers: dict[str, list[Score]] = field(default_factory=dict)
     validation: str = ""
     seconds: float | None = None
     settings: dict[str, str] = field(default_factory=dict)
@@ -38,6 +40,7 @@ class Record:
             "preparation": recipe.to_dict() | {"wavelengths": None if wavelengths is None else wavelengths.tolist()},
             "wavelengths": preparation.wavelengths_,
             "scores": [own._asdict() for own in self.scores],
+            "peers": {name: [own._asdict() for own in scores] for name, scores in self.peers.items()},
         }
         return _MARK | vars(self) | plain
 
@@ -48,9 +51,10 @@ class Record:
             count = 1 if is_classifier(estimator) else len(models)
             return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
-            stored = {own.name: metadata[own.name] for own in fields(cls)}
+            stored = {own.name: ({"peers": {}} | metadata)[own.name] for own in fields(cls)}
             stored["scores"] = [Score(**own) for own in stored["scores"]]
-        except (KeyError, TypeError) as error:
+            stored["peers"] = {name: [Score(**own) for own in scores] for name, scores in stored["peers"].items()}
+        except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"The model's metadata is not as nsktr fit wrote it: {error!r}.") from None
         return cls(**stored)
 
@@ -74,14 +78,19 @@ def _weight_text(weight: np.ndarray) -> str:
 def penalty_text(penalty: Penalty | None) -> str:
     penalty = penalty or Penalty()
     weights = {name: np.asarray(weight) for name, weight in named_weights(penalty)}
-    terms = [name + _weight_text(own) for name, own in weights.items() if own.any()]
+    terms = [name + _weight_text(own) for name, own in weights.items() if own.any() and name != "prior"]
+    terms += [f"learned ({own.description})" for own in penalty.terms if isinstance(own, Prior)]
     return ("+".join(terms) or "none") + " nonneg" * penalty.nonneg
 
 
 def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     """One output's rank, and its penalty on each mode."""
     penalties = estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
-    return shape_text(rank_of(estimator.models_[output])), ", ".join(map(penalty_text, penalties))
+    rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts[output]
+    if len(parts) > 1 and rank != "1":
+        low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
+        rank += f" (an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank)"
+    return rank, ", ".join(map(penalty_text, penalties))
 
 
 def model_text(estimator: Any) -> str:

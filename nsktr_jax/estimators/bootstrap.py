@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,17 +13,25 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve import Fit, Stage
 from ..solve.arguments import positive_integer
+from ..tensor.compiling import one_lapack_thread
 from ..tensor.models import Model, rank_of
 from ..tensor.precision import precise, working_dtype
+from ..tune.learned.resampling import resampled
+from ..tune.learned.sketch import sketched
 from . import attributes, inputs, names
 from .base import TensorEstimator
+from .inputs import Data
 from .new_samples import prepared_for
 from .progress import progress_bar
+from .race import chunks_of, targets_of
 from .training import Workbench
 
 _FITS_PER_PASS = 16
 # The most coefficients that are held at once, over all resamples.
 _NUMBERS_AT_ONCE = 2**24
+
+# For each output, every resample's model and whether it converged.
+Refits = dict[int, list[tuple[Model, bool]]]
 
 
 class Bootstrap(NamedTuple):
@@ -73,6 +82,51 @@ def _summarised(models: list[Model], level: float) -> Bootstrap:
     return Bootstrap(summary[0], summary[1], summary[2], [found.mean(0) for found in nonzero])
 
 
+def _learned_refits(
+    estimator: TensorEstimator, data: Data, counts: np.ndarray, limits: tuple[int, float], seed: int, report: Callable
+) -> Refits:
+    """Those of the outputs that the learned search fitted."""
+    refits: Refits = {}
+    if not any(estimator._parts):
+        return refits
+    chunks = chunks_of(data.X)
+    sketch = sketched(chunks, tuple(data.X.shape[1:]), data.weights > 0, seed)
+    for task, outputs, unit in targets_of(data, None, bool(estimator.fit_intercept), seed, {"report": report}):
+        if parts := estimator._parts[outputs[0]]:
+            with one_lapack_thread():
+                found = resampled(chunks, sketch, task, parts, counts, limits, unit)
+            refits |= {output: [(own[place], done) for own, done in found] for place, output in enumerate(outputs)}
+    return refits
+
+
+def _driven_refits(
+    estimator: TensorEstimator,
+    data: Data,
+    counts: np.ndarray,
+    limits: tuple[int, float],
+    outputs: list[int],
+    report: Callable,
+) -> Refits:
+    dtype = working_dtype(data.X.dtype)
+    bench = Workbench(
+        data, bool(estimator.fit_intercept), estimator._resources(dtype)._replace(hooks={"report": report})
+    )
+    driver = bench.driver(_FITS_PER_PASS)
+    penalties = estimator.penalty_ if len(estimator.models_) > 1 else [estimator.penalty_]
+    fits: list[Fit] = []
+    for output in outputs:
+        model = estimator.models_[output]
+        whole = bench.response(data.responses[:, output], data.weights, estimator._loss(dtype, output))
+        origin = driver.constant(rank_of(model), whole)
+        origin = origin._replace(model=origin.model._with_blocks([own.astype(dtype) for own in model._blocks]))
+        for drawn in counts:
+            stage = Stage("resampling", len(fits) / (len(counts) * len(outputs)))
+            response = whole._replace(weights=bench.padded(drawn * data.weights))
+            fits.append(Fit(response, penalties[output], origin, *limits, stage))
+    found = ((own.estimate.model, bool(own.estimate.converged)) for own in driver.run(fits))
+    return {output: [next(found) for _ in counts] for output in outputs}
+
+
 @precise
 def bootstrap(
     estimator: TensorEstimator,
@@ -117,27 +171,14 @@ def bootstrap(
     inputs.scan(data.X, dtype)
     counts = _resample_counts(data.groups, data.weights, resamples, random_state)
     settings = estimator._settings(fitted[0], dtype)
-    penalties = estimator.penalty_ if len(estimator.models_) > 1 else [estimator.penalty_]
-    responses = data.responses - estimator._centres(data)
+    data = data._replace(responses=data.responses - estimator._centres(data))
+    limits = settings.max_sweeps, 10 * settings.tol
     with progress_bar(estimator.verbose) as report:
-        resources = estimator._resources(dtype)._replace(hooks={"report": report})
-        bench = Workbench(data, bool(estimator.fit_intercept), resources)
-        driver = bench.driver(_FITS_PER_PASS)
-        fits: list[Fit] = []
-        for output, model in enumerate(estimator.models_):
-            whole = bench.response(responses[:, output], data.weights, estimator._loss(dtype, output))
-            origin = driver.constant(rank_of(model), whole)
-            origin = origin._replace(model=origin.model._with_blocks([own.astype(dtype) for own in model._blocks]))
-            for drawn in counts:
-                stage = Stage("resampling", len(fits) / (resamples * len(penalties)))
-                response = whole._replace(weights=bench.padded(drawn * data.weights))
-                fits.append(Fit(response, penalties[output], origin, settings.max_sweeps, 10 * settings.tol, stage))
-        states = [finished.estimate for finished in driver.run(fits)]
-    if unfinished := sum(not state.converged for state in states):
-        message = f"{unfinished} of {len(states)} resampled fits did not converge. Raise the estimator's max_sweeps."
+        refits = _learned_refits(estimator, data, counts, limits, settings.seed, report)
+        if others := [output for output in range(fitted[1]) if output not in refits]:
+            refits |= _driven_refits(estimator, data, counts, limits, others, report)
+    if unfinished := sum(not converged for own in refits.values() for _, converged in own):
+        message = f"{unfinished} of {resamples * len(refits)} resampled fits did not converge. Raise the estimator's max_sweeps."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    parts = [
-        _summarised([state.model for state in states[first : first + resamples]], level)
-        for first in range(0, len(states), resamples)
-    ]
+    parts = [_summarised([model for model, _ in refits[output]], level) for output in sorted(refits)]
     return jax.tree.map(lambda *own: own[0] if len(own) == 1 else np.stack(own), *parts)

@@ -103,9 +103,11 @@ class KruskalRegressor(TensorRegressor):
     Parameters
     ----------
     rank : int or "auto"
-        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10.
+        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10. Under a learned
+        prior it may also average with a full-rank model, and `rank_` is then that of the average.
     penalty : "auto", a family, None, a Penalty, or a list with one of these per mode
-        "auto" tunes each mode's terms and their strength. A family ("lasso", "tv", "fused",
+        "auto" tunes each mode's terms and their strength, and on correlated data tries "learned" first,
+        which learns a `Prior` for each mode. A family ("lasso", "tv", "fused",
         "elastic_net", "smooth", "ridge", "group", "scad" or "mcp") keeps its terms, and has their
         weights tuned; "tv", "smooth", "scad" and "mcp" include a little ridge.
     nonneg : bool, or a list with one per mode

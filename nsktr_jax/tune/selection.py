@@ -20,7 +20,7 @@ _RANK_MARGIN, _RANK_GAIN = 1.0, 0.01
 
 
 class Fitted(NamedTuple):
-    """One output's final fit. `held_out` is η from the folds, if there were any. `parts` are those of a learned average."""
+    """One output's final fit. `held_out` is η from the folds, if any. `parts` are those of a learned average."""
 
     model: Model
     penalties: list[Penalty]

@@ -72,7 +72,9 @@ def linked(blend: Blend, task: Task) -> Blend:
     model = improved(blend.eta[None] / spread, ones, model, Targets(Y, weights, True), _LINK_RIDGE, 30, 1e-2)[0]
     others = [weights * (own == 0) for own in task.folds.test]
     refits = [
-        improved(blend.eta[None] / spread, ones, model, Targets(Y, own, True), _LINK_RIDGE, 3, 3e-2)[0] if own.any() else model
+        improved(blend.eta[None] / spread, ones, model, Targets(Y, own, True), _LINK_RIDGE, 3, 3e-2)[0]
+        if own.any()
+        else model
         for own in others
     ]
     mixed = blend.mixed(model.own[0] / spread)

@@ -73,7 +73,7 @@ class Frame:
         self._bases = [np.linalg.qr(np.concatenate(own, 1))[0] for own in zip(*distinct, strict=True)]
 
     def models(self, coefs: Sequence[np.ndarray], unit: float) -> list[Kruskal]:
-        """Each output's model of X, times `unit`, for a coefficient tensor in each part's shape, with the outputs last."""
+        """Each output's model of X, times `unit`, for coefficients in each part's shape, with the outputs last."""
         order, total = np.argsort([own.shape[1] for own in self._bases], kind="stable"), np.zeros(())
         for part, coef in zip(self._parts, coefs, strict=True):
             for mode in part.order:

@@ -150,5 +150,7 @@ def chosen(sketch: Sketch, task: Task, modes: Sequence[int]) -> list[Choice]:
             kinds[last], own = best.prior.kind, transformed(own, last + 1, best.prior)
             best, last = ranked(own, mode)[0], mode
         kinds[last] = best.prior.kind
-        choices.append((best.errors.sum(), Choice(kinds, float(best.strength), beats(best.errors, plain.errors, _CLEAR))))
+        choices.append(
+            (best.errors.sum(), Choice(kinds, float(best.strength), beats(best.errors, plain.errors, _CLEAR)))
+        )
     return [choice for _, choice in sorted(choices)]
