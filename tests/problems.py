@@ -59,3 +59,15 @@ def loss_of(name, y, eta, quantile=0.7, delta=1.0):
 class LogCosh(nk.Loss):
     def value(self, y, eta):
         return jnp.logaddexp(eta - y, y - eta) - math.log(2)
+
+
+def spectra(count=150, shape=(4, 60), seed=0):
+    """Overlapping peaks on a strong varying baseline. y is the amount of a weak one, with 2 % noise."""
+    rng, bands = np.random.default_rng(seed), np.linspace(0, 1, shape[-1])
+    peaks = np.exp(-(np.subtract.outer(np.linspace(0, 1, 12), bands) ** 2) / 0.02)
+    profiles = np.random.default_rng(0).uniform(0.5, 1.5, (12, *shape[:-1], 1))
+    amounts = rng.standard_normal((count, 12))
+    parts = profiles * peaks.reshape(12, *[1] * (len(shape) - 1), -1)
+    X = 50 + np.tensordot(amounts * np.where(np.arange(12) % 2, 1, 10), parts, 1)
+    X += 0.3 * rng.standard_normal(X.shape)
+    return X.astype(np.float32), amounts[:, 5] + 0.02 * rng.standard_normal(count), amounts

@@ -19,7 +19,7 @@ from .console import note, show
 from .outputs import check_output
 from .peers import Peers
 from .record import Record, model_text, output_facts, shape_text
-from .scores import held_out, score
+from .scores import Score, held_out, score
 from .sources import is_folder, labelled_data, preparation_of
 from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 
@@ -194,7 +194,7 @@ def _peer_scores(record: Record, estimator: Any, source: Dataset, X: Any, rows: 
     observed: Any = record.observed
     data = estimator._checked(X, observed, source.groups, source.sample_weight, source.covariates)
     folds = estimator._folds(data, estimator._settings(X.shape[1:], np.float32))
-    peers, scores = Peers([X], source.covariates), defaultdict(list)
+    peers, scores = Peers([X], source.covariates), defaultdict[str, list[Score]](list)
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     for target, y in zip(record.targets, observed.reshape(len(observed), -1).T, strict=True):
         for name, held, _ in peers.predictions(y, data.classes is not None, folds, data.weights):
@@ -231,8 +231,8 @@ def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):
         yield "" if index else "Held out", str(line)
     for index, own in enumerate(record.scores if record.peers else ()):
-        values = (f"{name} {own.formatted(scores[index].value)}" for name, scores in record.peers.items())
-        yield "" if index else "Flat peers", f"{own.target}: {own.metric} of {', '.join(values)}"
+        peers = (f"{name} {own.formatted(scores[index].value)}" for name, scores in record.peers.items())
+        yield "" if index else "Peers", f"{own.target}: {own.metric} of {', '.join(peers)}"
     names = record.output_names(estimator)
     ranks, penalties = zip(*(output_facts(estimator, output) for output in range(len(names))), strict=True)
     for title, values in (("Rank", ranks), ("Penalty", penalties)):

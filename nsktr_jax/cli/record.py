@@ -51,7 +51,7 @@ class Record:
             count = 1 if is_classifier(estimator) else len(models)
             return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
-            stored = {own.name: ({"peers": {}} | metadata)[own.name] for own in fields(cls)}
+            stored: Any = {own.name: ({"peers": {}} | metadata)[own.name] for own in fields(cls)}
             stored["scores"] = [Score(**own) for own in stored["scores"]]
             stored["peers"] = {name: [Score(**own) for own in scores] for name, scores in stored["peers"].items()}
         except (KeyError, TypeError, AttributeError) as error:

@@ -177,8 +177,9 @@ def bootstrap(
         refits = _learned_refits(estimator, data, counts, limits, settings.seed, report)
         if others := [output for output in range(fitted[1]) if output not in refits]:
             refits |= _driven_refits(estimator, data, counts, limits, others, report)
+    total = resamples * len(refits)
     if unfinished := sum(not converged for own in refits.values() for _, converged in own):
-        message = f"{unfinished} of {resamples * len(refits)} resampled fits did not converge. Raise the estimator's max_sweeps."
+        message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
     parts = [_summarised([model for model, _ in refits[output]], level) for output in sorted(refits)]
     return jax.tree.map(lambda *own: own[0] if len(own) == 1 else np.stack(own), *parts)

@@ -51,12 +51,12 @@ def _standardised(covariates: np.ndarray, intercept: bool) -> tuple[np.ndarray, 
     return mean, np.where(spread > 0, spread, 1)
 
 
-def targets_of(data: Data, folds: Any, intercept: bool, seed: int, hooks: dict[str, Callable]) -> Iterator[Target]:
+def targets_of(data: Data, folds: Any, intercept: bool, seed: int, hooks: dict[str, Any]) -> Iterator[Target]:
     """All the classes together, or each target by itself. `data.responses` are centred."""
     mean, spread = _standardised(data.covariates, intercept)
     columns = np.concatenate([np.ones((len(data.weights), int(intercept))), (data.covariates - mean) / spread], 1)
     threaded = data.X.shape[0] >= _THREADED[0] or math.prod(data.X.shape) >= _THREADED[1]
-    shared = data.weights / data.weights.mean(), columns, intercept, folds, seed, threaded
+    shared = data.weights / data.weights[data.weights > 0].mean(), columns, intercept, folds, seed, threaded
     hooks = hooks | {"report": lambda *stage, report=hooks["report"]: report(Stage(*stage))}
     if data.classes is not None:
         yield Target(Task(1.0 * (data.responses > 0), True, *shared, **hooks), [*range(data.responses.shape[1])], 1.0)

@@ -82,7 +82,7 @@ def _penalty(family: Family, strength: Any, factors: Any, explained: Any, nonneg
     weights = xp.asarray(family[:5], unit.dtype) / xp.maximum(xp.maximum(unit, floor), 1e-30)
     *plain, weight = strength * weights / xp.maximum(weights @ unit, 0.05)
     if isinstance(family.kind, Prior):
-        return Penalty(*plain, nonneg=nonneg, terms=family.kind._weighted(weight))  # type: ignore[misc]
+        return Penalty(*plain, nonneg=nonneg, terms=(family.kind._weighted(weight),))  # type: ignore[misc]
     # Shrinking a factor to nothing would give back what the model explains, which tells its mean curvature.
     shape = {} if family.kind is Group else {"curvature": 2 * explained / unit[2]}
     return Penalty(*plain, nonneg=nonneg, terms=() if family.kind is None else family.kind(weight, **shape))  # type: ignore[misc]

@@ -62,7 +62,7 @@ def kruskal(factors: Sequence[np.ndarray], multiple: float) -> Kruskal:
     norms = np.array([np.linalg.norm(own, axis=0) for own in factors])
     weights = norms.prod(0) * multiple
     scales = weights ** (1 / len(factors)) / np.where(norms > 0, norms, 1)
-    return Kruskal([(own * scale)[:, np.argsort(-weights)] for own, scale in zip(factors, scales, strict=True)])
+    return Kruskal(tuple((own * scale)[:, np.argsort(-weights)] for own, scale in zip(factors, scales, strict=True)))
 
 
 class Frame:
@@ -155,7 +155,7 @@ def coordinates_of(chunks: Chunks, sketch: Sketch, choice: Choice, task: Task) -
     for own in Z:
         slopes.append(solver @ own)
         own -= task.columns @ slopes[-1]
-        squares += task.weights @ np.square(own, dtype=float).sum(1) / count
+        squares += task.weights @ np.square(own, dtype=float).sum(1) / task.weights.sum()
     unit = squares**0.5 or 1.0
     Z /= unit
     return Coordinates(Z, bases, order, unit, mean, np.concatenate(slopes, 1) / unit)

@@ -76,7 +76,7 @@ class Ladder:
         """Zeros, with the shared factors that a full-rank model suggests."""
         task, zeros = self.task, np.zeros((self._samples(setting).shape[2], self.task.Y.shape[1]))
         coef = zeros if full is None else self.coef(setting._replace(rank=FULL_RANK), full)
-        return started(coef, max(setting.rank, 1), *task.columns.shape, np.random.default_rng(task.seed))
+        return started(coef, max(setting.rank, 1), len(task.Y), task.columns.shape[1], np.random.default_rng(task.seed))
 
     def fit(
         self, setting: Setting, sweeps: int, tol: float, model: Joint, weights: np.ndarray

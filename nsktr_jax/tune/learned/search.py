@@ -119,7 +119,7 @@ def _penalties(sketch: Sketch, member: Member, unit: float) -> list[Penalty]:
     weights = np.sqrt((member.models[0].own ** 2).sum(1)).ravel() * unit / ladder.coordinates.unit
     typical = (weights**3).sum() / ((weights**2).sum() or 1) or 1.0
     weight = member.setting.strength * ladder.coordinates.unit**2 * typical ** (2 - 2 / order)
-    return [Penalty(terms=own._weighted(float(weight))) for own in ladder.choice.priors(sketch, sketch.mean.shape)]
+    return [Penalty(terms=(own._weighted(float(weight)),)) for own in ladder.choice.priors(sketch, sketch.mean.shape)]
 
 
 def _row(member: Member, unit: float) -> dict[str, Any]:
@@ -196,7 +196,7 @@ def search(
         penalties,
         history=np.array(histories[heaviest]) * unit**2,
         converged=all(settled),
-        eta=np.where(task.folds.test.any(0)[:, None], unit * blend.eta, np.nan),
+        eta=np.where(task.folds.test.sum(0)[:, None] > 0, unit * blend.eta, np.nan),
         rows=[
             *(_row(own, unit) for ladder in ladders for own in ladder.tried),
             last | weight_columns(penalties),

@@ -76,8 +76,8 @@ def sketched(chunks: Chunks, shape: tuple[int, ...], used: np.ndarray, seed: int
             for axis, length in enumerate(small, 1):
                 chunk = summed(chunk, axis, length)
             samples[taken] = chunk
-    for own in (samples, *fibres):
+    for values in (samples, *fibres):
         # Measured from one of them, constant entries centre to exactly zero.
-        own -= own[0].copy()
-        own -= own.mean(0)
+        values -= values[0].copy()
+        values -= values.mean(0)
     return Sketch(rows, samples, [own.reshape(-1, own.shape[2]) for own in fibres], total / len(rows), {})

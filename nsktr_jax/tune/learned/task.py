@@ -21,7 +21,7 @@ class Task:
     ----------
     Y : array of shape (N, K)
         A target of unit spread, or each class's indicator. Of two classes only the second has a column.
-    weights : array of shape (N,), with mean 1
+    weights : array of shape (N,), whose positive entries have mean 1
     columns : array of shape (N, C)
         The unpenalised columns: the intercept's first, if there is one.
     threaded : whether the work is large enough for threads to pay

@@ -1,0 +1,140 @@
+"""The default fit on correlated data."""
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+from sklearn.linear_model import RidgeCV
+from sklearn.metrics import log_loss
+
+import nsktr_jax as nk
+from nsktr_jax.cli.peers import Peers
+from nsktr_jax.tune.folds import make_folds
+from nsktr_jax.tune.learned import coordinates, ladder, sketch
+from problems import error, outer_sum, planted, spectra
+
+X, Y, AMOUNTS = spectra()
+NEW, NEW_Y, NEW_AMOUNTS = spectra(1000, seed=1)
+
+
+def rmse(predicted, y=NEW_Y):
+    return np.sqrt(np.mean((predicted - y) ** 2))
+
+
+def test_it_beats_a_tuned_ridge_and_its_attributes_are_the_model(tmp_path):
+    model, ridge = nk.KruskalRegressor().fit(X, Y), RidgeCV(np.logspace(-3, 5, 30)).fit(X.reshape(150, -1), Y)
+    assert model.converged_ and rmse(model.predict(NEW)) < 0.95 * rmse(ridge.predict(NEW.reshape(1000, -1)))
+    np.testing.assert_allclose(outer_sum(model.factors_), model.coef_, atol=1e-12)
+    np.testing.assert_allclose(np.tensordot(NEW, model.coef_, 2) + model.intercept_, model.predict(NEW), atol=1e-9)
+    table = model.cv_results_
+    assert table["loss"][table["chosen"]] == pytest.approx([rmse(model.cv_decision_, Y) ** 2 / 2])
+    assert model.penalty_[1].terms[0].description in table["terms"][table["chosen"]][0]
+    nk.save(model, tmp_path / "model.npz")
+    loaded = nk.load(tmp_path / "model.npz")
+    np.testing.assert_array_equal(loaded.predict(NEW), model.predict(NEW))
+    np.testing.assert_array_equal(loaded.penalty_[1].terms[0].basis, model.penalty_[1].terms[0].basis)
+    assert rmse(nk.KruskalRegressor(2, loaded.penalty_).fit(X, Y).predict(NEW)) < 1.5 * rmse(model.predict(NEW))
+
+
+@pytest.mark.parametrize("rank", [1, 3, 6])
+def test_a_given_rank_is_obeyed(rank):
+    assert nk.KruskalRegressor(rank, "learned").fit(X, Y).factors_[1].shape == (60, rank)
+    assert nk.KruskalClassifier(rank).fit(X, AMOUNTS[:, :3].argmax(1)).factors_[1].shape == (3, 60, rank)
+
+
+def test_units_offsets_covariates_and_samples_of_no_weight_change_nothing():
+    options = {"penalty": "learned", "cv": [(np.r_[:100], np.r_[100:150]), (np.r_[50:150], np.r_[:50])]}
+    extra = np.random.default_rng(0).normal(2000, 1, 150)
+    plain = nk.KruskalRegressor(**options).fit(X, Y + extra, covariates=extra)
+    assert plain.covariate_coef_ == pytest.approx([1], abs=0.05)
+    assert rmse(plain.predict(NEW, np.full(1000, 2000)) - 2000) < 0.3
+    weights, junk = np.arange(160) < 150, np.r_[:150, :10]
+    y = np.where(weights, 1e6 * (Y + extra)[junk] + 1e9, 0)
+    other = nk.KruskalRegressor(**options).fit(X[junk] * 1e-3 + np.float64(7), y, None, 5 * weights, extra[junk])
+    assert error(other.coef_ / 1e9, plain.coef_) < 0.02
+    assert nk.KruskalRegressor(fit_intercept=False, **options).fit(X, Y).intercept_ == 0
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_probabilities_are_calibrated(classes):
+    rng = np.random.default_rng(0)
+    samples, _, amounts = spectra(600, seed=2)
+    truth = softmax(2 * NEW_AMOUNTS[:, :classes], 1)
+    y, new_y = (
+        (2 * own[:, :classes] + rng.gumbel(size=(len(own), classes))).argmax(1) for own in (amounts, NEW_AMOUNTS)
+    )
+    model = nk.KruskalClassifier().fit(samples, y)
+    assert model.link_ == "softmax" and log_loss(new_y, model.predict_proba(NEW)) < 1.1 * log_loss(new_y, truth)
+
+
+def test_separable_classes_converge():
+    y, new_y = np.arange(150) % 3, np.arange(1000) % 3
+    bumps = 5 * np.eye(60)[[10, 30, 50]][:, None]
+    model = nk.KruskalClassifier().fit(X + bumps[y], y)
+    assert model.converged_ and 1e-5 < log_loss(new_y, model.predict_proba(NEW + bumps[new_y])) < 0.03
+
+
+def test_sparse_factors_still_win_on_correlated_samples():
+    rng = np.random.default_rng(0)
+    samples = rng.standard_normal((120, 10, 8))
+    samples = (samples + np.roll(samples, 1, 1) / 2).astype("f4")
+    coef = np.outer(np.eye(10)[[2, 7]].sum(0), np.eye(8)[[1, 4]].sum(0))
+    y = np.tensordot(samples, coef, 2) + 0.3 * rng.standard_normal(120)
+    model = nk.KruskalRegressor().fit(samples, y)
+    assert model.rank_ == 1 and {"low rank", "path"} <= set(model.cv_results_["step"])
+    assert error(model.coef_, coef) < 0.8 * error(nk.KruskalRegressor(penalty="learned").fit(samples, y).coef_, coef)
+
+
+def test_a_prior_is_tuned_beside_other_families_and_a_constraint():
+    samples, y, coef = planted()
+    model = nk.KruskalRegressor(2, ["learned", "tv"], nonneg=True).fit(samples, y)
+    assert isinstance(model.penalty_[0].terms[0], nk.Prior) and model.penalty_[1].tv > 0
+    assert model.coef_.min() >= 0 and error(model.coef_, coef) < 0.08
+
+
+def test_large_samples_are_sketched_and_cut(monkeypatch, tmp_path):
+    whole = nk.KruskalRegressor().fit(X, Y)
+    np.save(tmp_path / "X.npy", X)
+    streamed = nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), Y)
+    np.testing.assert_allclose(streamed.coef_, whole.coef_, atol=1e-9)
+    monkeypatch.setattr(sketch, "_MOST_NUMBERS", 150 * 70)
+    monkeypatch.setattr(coordinates, "_DIRECTIONS", (20, 20))
+    monkeypatch.setattr(coordinates, "_STRONGEST", 60)
+    assert rmse(nk.KruskalRegressor(penalty="learned").fit(X, Y).predict(NEW)) < 1.3 * rmse(whole.predict(NEW))
+
+
+def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
+    calls, real = [], ladder.improved
+
+    def counted(*given):
+        calls.append(1)
+        if len(calls) == stop:
+            raise KeyboardInterrupt
+        return real(*given)
+
+    monkeypatch.setattr(ladder, "improved", counted)
+    stop, whole = None, nk.KruskalRegressor(penalty="learned")
+    whole.fit(X, Y)
+    total, model = len(calls), nk.KruskalRegressor(penalty="learned", checkpoint=tmp_path)
+    stop = total + 41
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, Y)
+    np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)
+    assert len(calls) == 2 * total + 1
+
+
+def test_the_bootstrap_refits_the_average():
+    model = nk.KruskalRegressor().fit(X, Y)
+    found = nk.bootstrap(model, X, Y, resamples=30)
+    assert ((found.lower <= model.coef_) & (model.coef_ <= found.upper)).mean() > 0.9
+    assert 0 < np.linalg.norm(found.std) < np.linalg.norm(model.coef_)
+
+
+def test_the_flat_peers_are_as_good_as_scikit_learns():
+    folds, ridge = make_folds(5, Y, False, None, np.ones(150, bool), 0), RidgeCV(np.logspace(-3, 5, 30))
+    wanted = rmse(ridge.fit(X.reshape(150, -1), Y).predict(NEW.reshape(1000, -1)))
+    found = list(Peers([X, NEW]).predictions(Y, False, folds))
+    assert [name for name, _, _ in found] == ["ridge", "PLS"]
+    for _, held, predicted in found:
+        assert rmse(predicted) < 1.1 * wanted and 0.8 * wanted < rmse(held, Y) < 1.4 * wanted
+    for _, _, predicted in Peers([X, NEW]).predictions(Y > 0, True, folds):
+        assert (predicted == (NEW_Y > 0)).mean() > 0.8
