@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,16 +24,22 @@ from nsktr_jax.data.packed import Packed
 HYPERLEAF = 1590, 48, 352, 204
 
 
-def write_cubes(path: Path, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Write uint16 cubes of white noise plus the planted pattern. Returns y and the pattern."""
+def write_cubes(path: Path, shape: tuple[int, ...], lit: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Write uint16 cubes of white noise plus the planted pattern, and if `lit` a varying lamp's spectrum.
+
+    Returns y and the pattern.
+    """
     rng = np.random.default_rng(0)
     pattern = np.asarray(stepped_model(shape[1:], 1, rng).coef)
     amounts = rng.uniform(0, 1, shape[0])
+    waves = np.cos(np.outer(np.arange(6), np.linspace(0, np.pi, shape[-1])))
     cubes = np.lib.format.open_memmap(path, "w+", np.uint16, shape)
     for index, amount in enumerate(amounts):
         cubes[index] = (rng.integers(0, 2**16, shape[1:], np.uint16) >> 4) + (
             np.float32(100 * amount) * pattern
         ).astype(np.uint16)
+        if lit:
+            cubes[index] += (2000 + 300 * rng.normal(size=6) @ waves).clip(0).astype(np.uint16)
     cubes.flush()
     return amounts, pattern
 
@@ -42,7 +49,7 @@ def own_memory() -> int:
     return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def fit_from_disk(path: Path, y: np.ndarray) -> tuple[float, float, float]:
+def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, float, float]:
     peak = [0]
 
     def watch() -> None:
@@ -51,26 +58,34 @@ def fit_from_disk(path: Path, y: np.ndarray) -> tuple[float, float, float]:
             time.sleep(0.02)
 
     threading.Thread(target=watch, daemon=True).start()
-    X, model = np.load(path, mmap_mode="r"), nk.KruskalRegressor(rank=1, penalty="tv")
+    X, model = np.load(path, mmap_mode="r"), nk.KruskalRegressor(**settings)
     taken = seconds(lambda: model.fit(X[:-40], y[:-40]))
     return taken, peak[0] / 1e9, model.score(X[-40:], y[-40:])
 
 
-def memory() -> None:
+def fits_from_disk(shapes: list[tuple[int, ...]], lit: bool, **settings: Any) -> None:
     def rows() -> Iterator[tuple]:
-        for count, *shape in ((290, *HYPERLEAF[1:]), HYPERLEAF):
+        for count, *shape in shapes:
             with (
                 tempfile.TemporaryDirectory() as folder,
                 ProcessPoolExecutor(1, get_context("spawn")) as pool,
             ):
-                y, _ = write_cubes(path := Path(folder) / "cubes.npy", (count + 40, *shape))
+                y, _ = write_cubes(path := Path(folder) / "cubes.npy", (count + 40, *shape), lit)
                 yield (
                     label((count, *shape)),
                     2 * count * math.prod(shape) / 1e9,
-                    *pool.submit(fit_from_disk, path, y).result(),
+                    *pool.submit(fit_from_disk, path, y, settings).result(),
                 )
 
     print_table(["X", "on disk, GB", "tuned fit with compilation, s", "own memory, GB", "R² on 40 more"], rows())
+
+
+def memory() -> None:
+    fits_from_disk([(290, *HYPERLEAF[1:]), HYPERLEAF], False, rank=1, penalty="tv")
+
+
+def learned() -> None:
+    fits_from_disk([(2000, 5, 5, 200), (20000, 5, 5, 200), (290, *HYPERLEAF[1:])], True, penalty="learned")
 
 
 def streaming() -> None:
@@ -121,4 +136,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, memory, streaming, traffic)
+    run_parts(__doc__, memory, learned, streaming, traffic)

@@ -86,7 +86,7 @@ def penalty_text(penalty: Penalty | None) -> str:
 def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     """One output's rank, and its penalty on each mode."""
     penalties = estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
-    rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts[output]
+    rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
         rank += f" (an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank)"

@@ -39,6 +39,8 @@ from .training import Resources
 
 class TensorEstimator(BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
+    # For each output that the learned search fitted, the models that it averaged.
+    _parts: dict[int, list[dict[str, Any]]] = {}
 
     rank: Any
     penalty: Any
@@ -174,7 +176,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         self.models_ = [attributes.oriented(own.model, centre) for own, centre in zip(outputs, centres, strict=True)]
-        self._parts = [list(own.parts) for own in outputs]
+        self._parts = {index: list(own.parts) for index, own in enumerate(outputs) if own.parts}
         self.penalty_ = attributes.one_or_all([own.penalties for own in outputs])
         self.history_ = attributes.one_or_all([own.history for own in outputs])
         self.converged_ = all(own.converged for own in outputs)

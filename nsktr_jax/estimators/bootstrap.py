@@ -87,12 +87,12 @@ def _learned_refits(
 ) -> Refits:
     """Those of the outputs that the learned search fitted."""
     refits: Refits = {}
-    if not any(estimator._parts):
+    if not estimator._parts:
         return refits
     chunks = chunks_of(data.X)
     sketch = sketched(chunks, tuple(data.X.shape[1:]), data.weights > 0, seed)
     for task, outputs, unit in targets_of(data, None, bool(estimator.fit_intercept), seed, {"report": report}):
-        if parts := estimator._parts[outputs[0]]:
+        if parts := estimator._parts.get(outputs[0]):
             with one_lapack_thread():
                 found = resampled(chunks, sketch, task, parts, counts, limits, unit)
             refits |= {output: [(own[place], done) for own, done in found] for place, output in enumerate(outputs)}

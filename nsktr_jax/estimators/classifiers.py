@@ -7,6 +7,7 @@ from scipy.special import log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
@@ -67,7 +68,12 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         super()._adopt(outputs, data, centres)
         assert data.classes is not None
         self.classes_ = np.unique(data.classes)
-        self.link_ = "softmax" if outputs[0].parts else "one against the rest"
+
+    @property
+    def link_(self) -> str:
+        """How the scores of K > 2 classes become probabilities: "softmax", or "one against the rest"."""
+        check_is_fitted(self)
+        return "softmax" if self._parts else "one against the rest"
 
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
         """The log-odds of the second class, (N,), or a score for each of K > 2 classes, (N, K): see `link_`."""

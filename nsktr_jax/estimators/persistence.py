@@ -34,9 +34,9 @@ _SPLITTERS = {
     for name, own in inspect.getmembers(model_selection, inspect.isclass)
     if hasattr(own, "split") and not inspect.isabstract(own)
 }
-_FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_", "_parts")
+_FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
 # What an estimator has only if its input told it.
-_OPTIONAL = ("preparation_", "_profile", *ATTRIBUTES.values())
+_OPTIONAL = ("preparation_", "_profile", "_parts", *ATTRIBUTES.values())
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -101,7 +101,7 @@ def _decode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _fitted_names(estimator: TensorEstimator) -> tuple[str, ...]:
-    return (*_FITTED, *(("classes_", "link_") if hasattr(estimator, "predict_proba") else ("delta_",)))
+    return (*_FITTED, "classes_" if hasattr(estimator, "predict_proba") else "delta_")
 
 
 def _check_finite(estimator: Any) -> None:
@@ -158,7 +158,6 @@ def save(estimator: Any, path: str | Path) -> None:
 
 def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
     """Version 1 knew stored values only, and kept the command's preparation among the metadata."""
-    fitted = fitted | {"link_": "one against the rest", "_parts": [[] for _ in fitted["models_"]]}
     metadata = fitted["metadata_"]
     if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == "nsktr fit"):
         return fitted
