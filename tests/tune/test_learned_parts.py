@@ -55,7 +55,7 @@ def test_the_kernels_held_out_errors_are_those_of_refitting():
     X, y, _ = planted((30,), 24, rank=1, noise=0.5, dtype=float)
     centred, tests = X - X.mean(0), [test for _, test in KFold(4).split(X)]
     ones = np.full((24, 1), 24**-0.5)
-    errors, strength = priors.kernel_ridge_errors(centred @ centred.T, (y - y.mean())[:, None], ones, tests)
+    errors, strength = priors.kernel_ridge_errors(centred, (y - y.mean())[:, None], ones, tests)
     refitted = cross_val_predict(Ridge(strength * (centred**2).sum() / 24), X, y, cv=KFold(4))
     np.testing.assert_allclose(errors, (y - refitted) ** 2, rtol=1e-5)
 

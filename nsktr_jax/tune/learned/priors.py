@@ -39,10 +39,16 @@ def leading_directions(rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndar
     return values[kept], rows.T @ (vectors[:, kept] / np.sqrt(values[kept])) if wide else vectors[:, kept]
 
 
+def _in_coordinates(fibres: np.ndarray, prior: Prior) -> np.ndarray:
+    length = fibres.shape[1]
+    # On a short mode, one product is quicker than the prior's several steps.
+    return fibres @ prior._coordinates(np.eye(length)) if length <= 64 else prior._coordinates(fibres)
+
+
 def transformed(samples: np.ndarray, axis: int, prior: Prior) -> np.ndarray:
     """The samples with this axis in the prior's coordinates."""
     turned = np.moveaxis(samples, axis, -1)
-    return np.moveaxis(prior._coordinates(turned.reshape(-1, turned.shape[-1])).reshape(turned.shape), -1, axis)
+    return np.moveaxis(_in_coordinates(turned.reshape(-1, turned.shape[-1]), prior).reshape(turned.shape), -1, axis)
 
 
 def priors_of(fibres: np.ndarray) -> list[Prior]:
@@ -87,14 +93,14 @@ class Choice(NamedTuple):
 
 
 def kernel_ridge_errors(
-    kernel: np.ndarray, Y: np.ndarray, columns: np.ndarray, tests: Sequence[np.ndarray]
+    flat: np.ndarray, Y: np.ndarray, columns: np.ndarray, tests: Sequence[np.ndarray]
 ) -> tuple[np.ndarray, float]:
-    """Each sample's held-out squared error at the best strength, and that strength over the kernel's mean diagonal.
+    """Each sample's held-out squared error at the best strength, and that strength over a sample's mean square.
 
-    The kernel and Y are orthogonal to the unpenalised columns, which are orthonormal.
+    The samples, (N, P), and Y are orthogonal to the unpenalised columns, which are orthonormal.
     """
-    values, vectors = np.linalg.eigh(kernel / (np.trace(kernel) or 1))
-    values, rotated = np.maximum(values, 0), vectors.T @ Y
+    values, vectors = leading_directions(flat.T, len(flat))
+    values, rotated = values / values.sum(), vectors.T @ Y
     parts = [(rows, vectors[rows], (1 + 1e-10) * np.eye(len(rows)) - columns[rows] @ columns[rows].T) for rows in tests]
 
     @functools.cache
@@ -106,9 +112,11 @@ def kernel_ridge_errors(
             squares[rows] += (np.linalg.solve(free - root @ root.T, residuals[rows]) ** 2).sum(1)
         return squares
 
-    best = min(_STRENGTHS, key=lambda strength: errors(strength).sum())
-    best = min(best, best * 3, best / 3, key=lambda strength: errors(strength).sum())
-    return errors(best), best * len(kernel)
+    def loss(strength: float) -> float:
+        return errors(strength).sum()
+
+    best = min(min(_STRENGTHS, key=loss) * np.array([1, 3, 1 / 3]), key=loss)
+    return errors(best), best * len(flat)
 
 
 class _Scored(NamedTuple):
@@ -129,8 +137,8 @@ def chosen(sketch: Sketch, task: Task, modes: Sequence[int]) -> list[Choice]:
     samples = (samples - columns @ (columns.T @ samples)).reshape(sketch.samples.shape) / (abs(samples).max() or 1)
 
     def score(fibres: np.ndarray, prior: Prior) -> tuple[np.ndarray, float]:
-        flat = prior._coordinates(fibres).reshape(len(root), -1)
-        return kernel_ridge_errors(flat @ flat.T, Y, columns, tests)
+        flat = _in_coordinates(fibres, prior).reshape(len(root), -1)
+        return kernel_ridge_errors(flat, Y, columns, tests)
 
     def ranked(samples: np.ndarray, mode: int) -> list[_Scored]:
         task.report("choosing each mode's prior", 0.05)
