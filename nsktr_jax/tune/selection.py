@@ -15,8 +15,9 @@ from .validation import Candidate, Validation, lowest
 
 # Under a fixed penalty, a start is judged after this many sweeps.
 _JUDGING_SWEEPS = 8
-# A higher rank must lower the held-out loss by this many standard errors, and by this fraction.
-_RANK_MARGIN, _RANK_GAIN = 1.0, 0.01
+# A higher rank must lower the held-out loss by this many standard errors, and by this fraction,
+# which is about what a path's coarse steps leave to gain at the lower rank.
+_RANK_MARGIN, _RANK_GAIN = 1.0, 0.02
 
 
 class Fitted(NamedTuple):
