@@ -150,8 +150,24 @@ METHODS: dict[str, Method] = {
 }
 
 
+def coverage(folds: list[Path]) -> str:
+    """The percentage of test samples within the default fit's 90 % intervals or sets."""
+    inside = []
+    for fold in folds:
+        train, test = (dict(np.load(fold / f"{part}.npz")) for part in ("train", "test"))
+        if is_numeric(train):
+            low, high = nk.KruskalRegressor().fit(**train).predict_interval(test["X"])
+            inside += list((low <= test["y"]) & (test["y"] <= high))
+        else:
+            model = nk.KruskalClassifier().fit(**train)
+            inside += list((model.predict_set(test["X"]) & (test["y"][:, None] == model.classes_)).any(1))
+    return f"{100 * np.mean(inside):.1f} %"
+
+
 def cell(method: str, folds: list[Path], rank: int) -> str:
     """The mean score, then the mean seconds per fit without compilation, and a star if a fit did not converge."""
+    if method == "coverage":
+        return coverage(folds)
     scores, times, compiling = [], [], []
 
     def listen(event: str, duration: float, **_: Any) -> None:
@@ -189,7 +205,7 @@ if __name__ == "__main__":
     parser.add_argument("tasks", type=Path, nargs="+")
     parser.add_argument("--rank", type=int, default=2, help="of every tensor method but `defaults`")
     parser.add_argument("--folds", type=int, help="use only the first so many")
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "coverage"], default=list(METHODS))
     parser.add_argument("--jobs", type=int, default=1, help="processes to fit in")
     arguments = parser.parse_args()
     print_machine()

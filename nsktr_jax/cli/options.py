@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ..data.sizes import parse_bytes
+from ..data.spectral_steps import parse_steps
 from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
 from ..tune.families import TUNED
@@ -59,6 +60,10 @@ def _fill(text: str) -> str | float:
         return text if text == "mean" else float(text)
     except ValueError:
         raise ValueError(f"{text!r} is neither a number nor mean.") from None
+
+
+def _preprocess(text: str) -> str:
+    return ",".join(map(str, parse_steps(text)))
 
 
 def _yes_or_no(text: str) -> list[bool]:
@@ -116,6 +121,12 @@ variable = click.option("--variable", metavar="NAME", help="The array to read fr
 steps = _together(
     click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120 or 450-900nm."),
     click.option("--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values."),
+    click.option(
+        "--preprocess",
+        type=_preprocess,
+        metavar="STEPS",
+        help="Steps for each spectrum: absorbance, snv, msc, savgol:WINDOW:ORDER:DERIVATIVE. Like snv,savgol:11:2:1.",
+    ),
     click.option("--size", type=whole_numbers, metavar="ROWSxCOLUMNS", help="Resize every cube to this."),
     click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25."),
     click.option("--standardize", is_flag=True, help="Give each band mean 0 and variance 1."),

@@ -155,7 +155,12 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
         yield "bands", ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
     if (wavelengths := steps.output_wavelengths) is not None:
         yield "wavelengths", f"{wavelengths.min():g} to {wavelengths.max():g}"
-    named = {"variable": steps.variable, "fill": steps.fill, "size": steps.size and shape_text(steps.size)}
+    named = {
+        "variable": steps.variable,
+        "fill": steps.fill,
+        "preprocess": steps.preprocess,
+        "size": steps.size and shape_text(steps.size),
+    }
     yield from ((name, own) for name, own in named.items() if own is not None)
     yield "resample", f"{steps.resample:g}"
     yield "standardize", steps.mean is not None

@@ -1,5 +1,6 @@
 """`nsktr predict`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from sklearn.base import is_classifier
 from ..data.arrays import is_dataset
 from ..data.cubes import describe_cube
 from ..data.dataset import Dataset, read_dataset
+from ..estimators.conformal import limit
 from ..estimators.new_samples import recipe_for
 from ..estimators.persistence import load
 from ..estimators.preparation import Preparation
@@ -27,6 +29,12 @@ from .tasks import CLASSIFICATION, REGRESSION
 @click.argument("data", type=options.FILE_OR_FOLDER)
 @click.option("--out", type=options.OUTPUT, help="The CSV file to write.  [default: standard output]")
 @click.option("--probabilities", is_flag=True, help="Add a column for the probability of each class.")
+@click.option(
+    "--interval",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    metavar="LEVEL",
+    help="Add limits, or sets of classes, that hold this share of the true values, like 0.9.",
+)
 @options.table
 @options.variable
 @options.memory
@@ -46,6 +54,8 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     estimator = load(model)
     if probabilities and not is_classifier(estimator):
         raise ValueError(f"--probabilities needs a classifier, but {model} predicts numbers.")
+    if (level := given["interval"]) is not None:
+        limit(estimator._errors, level)  # refuses before the data is read
     record, table = Record.of(estimator), {name: given[name] for name in TABLE_OPTIONS}
     source = _source(data, estimator, record, table, variable)
     check_output(out, [model, table["labels"], *source.files])
@@ -61,11 +71,25 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     if probabilities:
         header += [f"probability_{label}" for label in label_texts(estimator.classes_)]
         columns += estimator.predict_proba(X, source.covariates).T.tolist()
+    for name, column in () if level is None else _limits(estimator, record, X, source.covariates, level):
+        header, columns = [*header, name], [*columns, column]
     write_csv(out, ["id", *header], zip(source.ids, *columns, strict=True))
     try:
         _report_scores(estimator, record, source, table, predicted)
     except ValueError as error:
         note(f"The predictions were not scored. {error}")
+
+
+def _limits(estimator: Any, record: Record, X: Any, covariates: Any, level: float) -> Iterator[tuple[str, list]]:
+    """The columns of --interval. A class gets one of its own, as its label may hold any separator."""
+    if is_classifier(estimator):
+        sets = estimator.predict_set(X, level, covariates).T.astype(int).tolist()
+        yield from zip((f"may_be_{label}" for label in label_texts(estimator.classes_)), sets, strict=True)
+        return
+    ends = (own.reshape(len(own), -1).T.tolist() for own in estimator.predict_interval(X, level, covariates))
+    for target, lower, upper in zip(record.targets, *ends, strict=True):
+        prefix = f"{target}_" * (len(record.targets) > 1)
+        yield from ((f"{prefix}lower", lower), (f"{prefix}upper", upper))
 
 
 def _source(data: Path, estimator: Any, record: Record, table: dict[str, Any], variable: str | None) -> Dataset:

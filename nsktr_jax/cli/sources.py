@@ -34,5 +34,5 @@ def is_folder(data: Dataset) -> bool:
 
 
 def preparation_of(given: dict[str, Any]) -> Preparation:
-    steps = ("bands", "fill", "resample", "standardize", "size", "memory")
+    steps = ("bands", "fill", "resample", "standardize", "preprocess", "size", "memory")
     return Preparation(**{name: given[name] for name in steps}, verbose=True)

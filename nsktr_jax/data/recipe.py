@@ -13,11 +13,12 @@ from .formats._common import MAX_ARRAY_BYTES
 from .layout import Layout
 from .resample import resize
 from .sizes import format_bytes
+from .spectral_steps import Step, check_steps, parse_steps, preprocessed
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The steps from a cube to a sample: decode, order and select bands, fill, resize, standardise.
+    """The steps from a cube to a sample: decode, order and select bands, fill, preprocess, resize, standardise.
 
     Attributes
     ----------
@@ -40,6 +41,10 @@ class Recipe:
         Whether the model takes values as they are stored, and not as their file means them.
     variable : str, optional
         The array to read from files that hold several.
+    preprocess : str, optional
+        Steps for each spectrum, such as "snv,savgol:11:2:1". The spectra of `matrices` are their rows.
+    reference : tuple of float, optional
+        The spectrum that msc corrects to.
     """
 
     layout: Layout
@@ -52,9 +57,11 @@ class Recipe:
     matrices: bool = False
     stored: bool = False
     variable: str | None = None
+    preprocess: str | None = None
+    reference: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("bands", "size", "mean", "scale"):
+        for name in ("bands", "size", "mean", "scale", "reference"):
             if (entries := getattr(self, name)) is not None:
                 array = np.asarray(entries)
                 kinds = "iu" if name in ("bands", "size") else "iuf"
@@ -69,6 +76,9 @@ class Recipe:
         elif self.fill not in (None, "mean"):
             raise ValueError(f"`fill` must be a finite number or 'mean', not {self.fill!r}.")
         self._check_lengths()
+        check_steps(self._steps, self._runs)
+        if self.reference is not None and len(self.reference) != sum(self._runs):
+            raise ValueError("The reference of msc needs a value for each band.")
 
     def _check_lengths(self) -> None:
         *sides, bands = self.layout.shape
@@ -86,6 +96,18 @@ class Recipe:
     @property
     def kept_bands(self) -> list[int]:
         return list(self.bands or range(self.layout.shape[-1]))
+
+    @property
+    def _steps(self) -> tuple[Step, ...]:
+        return () if self.preprocess is None else parse_steps(self.preprocess)
+
+    @property
+    def _runs(self) -> list[int]:
+        """The lengths of a spectrum's stretches of neighbours, which no filter may cross."""
+        if self.matrices:
+            return [self.layout.shape[-2]]
+        kept = np.array(self.kept_bands)
+        return [len(run) for run in np.split(kept, np.flatnonzero(np.diff(kept) != 1) + 1)]
 
     @property
     def _resized_shape(self) -> tuple[int, ...]:
@@ -109,7 +131,7 @@ class Recipe:
     @property
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
-        return self.size is None and self.resample == 1 and self.mean is None
+        return self.size is None and self.resample == 1 and self.mean is None and self.preprocess is None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
@@ -140,14 +162,33 @@ class Recipe:
     def apply(self, cube: Cube, name: str) -> np.ndarray:
         """Return the sample, of shape `output_shape`; `name` stands for the cube in errors.
 
-        The stored type is kept unless values are scaled, filled, resized or standardised.
+        The stored type is kept unless values are scaled, filled, preprocessed, resized or standardised.
         """
-        values = resize(self._filled(self.selected(cube, name), cube, name), self._resized_shape)
+        values = resize(self._preprocessed(cube, name, self._steps), self._resized_shape)
         if self.mean is not None:
             dtype = np.result_type(values.dtype, np.float32)
             values = values - np.array(self.mean, dtype)
             values /= np.array(self.scale, dtype)
         return values[..., 0] if self.matrices else values
+
+    def _preprocessed(self, cube: Cube, name: str, steps: tuple[Step, ...]) -> np.ndarray:
+        values = self._filled(self.selected(cube, name), cube, name)
+        if not steps:
+            return values
+        spectra = values[..., 0] if self.matrices else values
+        if spectra.shape[-1] != sum(self._runs):
+            raise ValueError(
+                f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self._runs)}."
+            )
+        return preprocessed(spectra, steps, self._runs, self.reference, name).reshape(values.shape)
+
+    def referenced_on(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
+        """Return a copy whose msc, if it has one, corrects to the mean spectrum of these named cubes."""
+        if Step("msc") not in self._steps:
+            return self
+        earlier = self._steps[: self._steps.index(Step("msc"))]
+        means = [self._preprocessed(*own, earlier).reshape(-1, sum(self._runs)).mean(0, float) for own in cubes]
+        return replace(self, reference=tuple(np.mean(means, 0)))
 
     def standardized_on(self, samples: Iterable[np.ndarray]) -> "Recipe":
         """Return a copy that standardises each band, given the training samples as this one prepares them."""

@@ -28,6 +28,7 @@ from ..tune.selection import Fitted
 from ..tune.validation import Settings
 from . import attributes, inputs, names, new_samples
 from .checkpoint import Checkpoint
+from .conformal import held_out_rows
 from .inputs import Data
 from .preparation import Preparation
 from .progress import progress_bar
@@ -41,6 +42,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
     # For each output that the learned search fitted, the models that it averaged.
     _parts: dict[int, list[dict[str, Any]]] = {}
+    # How wrong each held-out prediction was, if there were folds.
+    _errors: np.ndarray | None = None
 
     rank: Any
     penalty: Any
@@ -64,6 +67,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     @abc.abstractmethod
     def _loss(self, dtype: Any, output: int | None = None) -> Loss:
         """The loss to fit with, or the one that a fitted `output` ended with."""
+
+    @abc.abstractmethod
+    def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        """How wrong each η, (N,) or (N, K), is for its responses, (N, K)."""
 
     def _centres(self, data: Data) -> np.ndarray:
         """What to take from each response in float64, and give back to its intercept."""
@@ -182,6 +189,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         self.converged_ = all(own.converged for own in outputs)
         self.cv_results_ = attributes.table([own.rows for own in outputs])
         self.cv_decision_ = attributes.held_out(outputs, centres, len(data.responses))
+        self._errors = None
+        if self.cv_decision_ is not None:
+            rows = held_out_rows(self.cv_decision_, data.weights)
+            self._errors = self._errors_of(self.cv_decision_[rows], data.responses[rows])
         self.metadata_: dict[str, Any] = {}
 
     def _warn(self, outputs: list[Fitted], data: Data) -> None:

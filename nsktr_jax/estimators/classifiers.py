@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
 from ..tune.selection import Fitted
-from . import inputs
+from . import conformal, inputs
 from .base import TensorEstimator
 from .inputs import Data
 
@@ -95,6 +95,16 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def predict_proba(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Probabilities, (N, classes), in the order of `classes_`. Each row sums to one."""
         return self._probabilities(self.decision_function(X, covariates))
+
+    def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        true = responses > 0 if eta.ndim == 2 else responses * [-1, 1] > 0
+        return 1 - self._probabilities(eta)[true]
+
+    def predict_set(self, X: Any, level: float = 0.9, covariates: Any = None) -> np.ndarray:
+        """Which of `classes_` each sample may be, (N, classes). At least this share of the sets hold the true class."""
+        check_is_fitted(self)
+        most, probabilities = conformal.limit(self._errors, level), self.predict_proba(X, covariates)
+        return (1 - probabilities <= most) | (probabilities == probabilities.max(1, keepdims=True))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """The share of the labels y, (N,), that are predicted from X, (N, I_1, ..., I_D)."""

@@ -80,7 +80,7 @@ def _is_prepared(X: Any, recipe: Recipe) -> bool:
         return False
     raw = raw[:-1] if recipe.matrices else raw
     could_be_raw = shape == raw or (recipe.size is not None and recipe.resample == 1 and recipe.bands is None)
-    if recipe.mean is None:
+    if recipe.mean is None or recipe.preprocess is not None:
         return not could_be_raw
     standardised = _looks_standardised(X, recipe)
     if could_be_raw and standardised:

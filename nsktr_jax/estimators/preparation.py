@@ -36,7 +36,7 @@ def as_cubes(X: Any) -> Cubes:
 
 
 class Preparation(TransformerMixin, BaseEstimator):
-    """Turn cubes into samples: keep some bands, fill gaps, resize and standardise, in that order.
+    """Turn cubes into samples: keep some bands, fill gaps, preprocess, resize and standardise, in that order.
 
     X is an array of shape (N, ..., bands), the `X` of `read_dataset`, or a list of arrays or of `open_cube`'s
     results. Samples that tell their wavelengths or units must agree in them, and bands that any training
@@ -51,6 +51,9 @@ class Preparation(TransformerMixin, BaseEstimator):
         The share of every axis to keep, bands included.
     standardize : bool
         Give each band mean 0 and variance 1 over the training samples.
+    preprocess : text, optional
+        Steps for each spectrum, with commas between: "absorbance", "snv", "msc", and Savitzky-Golay filters
+        "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
     size : tuple of int, optional
         A common length for each axis but the last. With it, cubes may differ along those axes.
     memory : bytes, or text such as "1GB", optional
@@ -70,13 +73,14 @@ class Preparation(TransformerMixin, BaseEstimator):
         fill: float | str | None = None,
         resample: float = 1.0,
         standardize: bool = False,
+        preprocess: str | None = None,
         *,
         size: Sequence[int] | None = None,
         memory: int | str | None = None,
         verbose: bool = False,
     ) -> None:
         self.bands, self.fill, self.resample, self.standardize = bands, fill, resample, standardize
-        self.size, self.memory, self.verbose = size, memory, verbose
+        self.preprocess, self.size, self.memory, self.verbose = preprocess, size, memory, verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -85,7 +89,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Learn the samples' shape, wavelengths and bad bands, and the statistics for standardising."""
+        """Learn the samples' shape, wavelengths and bad bands, and the statistics for msc and standardising."""
         cubes = as_cubes(X)
         recipe = plan(
             agreed(cubes.described, resizing=self.size is not None),
@@ -95,7 +99,9 @@ class Preparation(TransformerMixin, BaseEstimator):
             resample=1.0 if self.resample is None else self.resample,
             matrices=cubes.matrices,
             variable=cubes.variable,
+            preprocess=self.preprocess,
         )
+        recipe = recipe.referenced_on((cubes.cube(index), cubes.name(index)) for index in range(len(cubes)))
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
 
     def _each(self, cubes: Cubes, recipe: Recipe) -> Iterator[np.ndarray]:

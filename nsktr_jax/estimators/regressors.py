@@ -5,11 +5,12 @@ from typing import Any, ClassVar
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_response
 from ..solve.losses import Loss, make_loss
 from ..tune.selection import Fitted
-from . import attributes, inputs, names
+from . import attributes, conformal, inputs, names
 from .base import TensorEstimator
 from .inputs import Data
 
@@ -83,6 +84,15 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         """Predict from X, (N, I_1, ..., I_D), and covariates, (N, C). Returns (N,), or (N, K) for K > 1."""
         eta = self._linear_predictor(X, covariates)
         return self._from_decision(eta[:, 0] if eta.shape[1] == 1 else eta)
+
+    def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
+        return abs(responses.reshape(eta.shape) - self._from_decision(eta))
+
+    def predict_interval(self, X: Any, level: float = 0.9, covariates: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends, shaped as `predict`'s result, of intervals that hold this share of new targets."""
+        check_is_fitted(self)
+        width, predicted = conformal.limit(self._errors, level), self.predict(X, covariates)
+        return np.maximum(predicted - width, 0 if self.loss == "poisson" else -np.inf), predicted + width
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
         """R² of the predictions for X, (N, I_1, ..., I_D), against y, (N,) or (N, K)."""

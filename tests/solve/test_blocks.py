@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import nsktr_jax as nk
 from nsktr_jax.solve import block, newton
 from nsktr_jax.solve.losses import LOSS_NAMES, Response, make_loss
+from nsktr_jax.tensor.precision import precise
 from problems import loss_of, penalty_of
 
 LENGTH, RANK = 24, 2
@@ -118,6 +119,7 @@ def test_failure_is_reported():
 
 
 @pytest.mark.parametrize("name", LOSS_NAMES)
+@precise
 def test_newton_model_equals_autodiff(name, float64):
     rng = np.random.default_rng(0)
     A, x, weights = (
@@ -145,6 +147,7 @@ def test_backtracking_takes_the_longest_step_that_descends():
 
 
 @pytest.mark.parametrize(("method", "count"), [("factorise", 5), ("factorise", 30), ("factorise_stably", 5)])
+@precise
 def test_each_factorisation_solves_the_system(method, count, float64):
     rng = np.random.default_rng(0)
     A, weights, a, c = (rng.uniform(0.1, 1, shape) for shape in ((count, 12), count, (2, 6), (2, 5)))

@@ -102,7 +102,7 @@ def test_block_gradients_equal_central_differences(float64):
 
     def function(point):
         block = nk.solve_block(point["A"], point["y"], nk.Penalty(*point["weights"], nonneg=True), 2, tol=1e-11)
-        return jnp.sum(block.x * jnp.arange(12).reshape(6, 2)), block
+        return jnp.sum(block.x * jnp.arange(12.0).reshape(6, 2)), block
 
     compiled = jax.jit(jax.value_and_grad(function, has_aux=True))
     check_against_differences(lambda point, _: compiled(point), point)

@@ -1,0 +1,27 @@
+"""Conformal limits, from the held-out errors that tuning leaves behind."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+
+def held_out_rows(eta: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The samples that count, and that some fold held out."""
+    return (weights > 0) & np.isfinite(eta.reshape(len(eta), -1)).all(1)
+
+
+def limit(errors: np.ndarray | None, level: Any) -> np.ndarray:
+    """The error, along the first axis, that a new sample stays within with probability `level`."""
+    if not (isinstance(level, numbers.Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, like 0.9, but is {level!r}.")
+    if errors is None:
+        raise ValueError(
+            "This model has no held-out errors to set limits by. Fit it again with something left to tune, or with cv."
+        )
+    place = math.ceil(round(float(level) * (len(errors) + 1), 9))
+    if place > len(errors):
+        most = math.floor(1000 * len(errors) / (len(errors) + 1)) / 1000
+        raise ValueError(f"{len(errors)} held-out samples support a level of at most {most}, not {level}.")
+    return np.sort(errors, 0)[max(place, 1) - 1]
