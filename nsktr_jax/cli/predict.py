@@ -23,6 +23,8 @@ from .scores import label_texts, score
 from .sources import TABLE_OPTIONS, is_folder
 from .tasks import CLASSIFICATION, REGRESSION
 
+_MOST_NAMED = 10
+
 
 @click.command()
 @click.argument("model", type=options.FILE)
@@ -35,6 +37,7 @@ from .tasks import CLASSIFICATION, REGRESSION
     metavar="LEVEL",
     help="Add limits, or sets of classes, that hold this share of the true values, like 0.9.",
 )
+@click.option("--unusual", is_flag=True, help="Add a column that marks samples unlike the training data.")
 @options.table
 @options.variable
 @options.memory
@@ -73,7 +76,16 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
         columns += estimator.predict_proba(X, source.covariates).T.tolist()
     for name, column in () if level is None else _limits(estimator, record, X, source.covariates, level):
         header, columns = [*header, name], [*columns, column]
+    unusual = estimator.is_unusual(X) if given["unusual"] or estimator._limits else np.zeros(0, bool)
+    if given["unusual"]:
+        header, columns = [*header, "unusual"], [*columns, unusual.astype(int).tolist()]
     write_csv(out, ["id", *header], zip(source.ids, *columns, strict=True))
+    if unusual.any():
+        ids = [str(source.ids[row]) for row in np.flatnonzero(unusual)]
+        named = ", ".join(ids[:_MOST_NAMED]) + ", ..." * (len(ids) > _MOST_NAMED)
+        note(
+            f"Unusual: {len(ids)} of {len(unusual)} samples ({named}). A few in a hundred are normal; more are unsafe."
+        )
     try:
         _report_scores(estimator, record, source, table, predicted)
     except ValueError as error:

@@ -19,6 +19,7 @@ from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.losses import Loss
 from ..solve.penalty import is_unpenalised
+from ..tensor.compiling import one_lapack_thread
 from ..tensor.components import is_zero
 from ..tensor.missing import check_present
 from ..tensor.models import Model
@@ -26,13 +27,13 @@ from ..tensor.precision import precise, working_dtype
 from ..tune.folds import Folds, default_folds, make_folds
 from ..tune.selection import Fitted
 from ..tune.validation import Settings
-from . import attributes, inputs, names, new_samples
+from . import attributes, inputs, names, new_samples, novelty
 from .checkpoint import Checkpoint
 from .conformal import held_out_rows
 from .inputs import Data
 from .preparation import Preparation
 from .progress import progress_bar
-from .race import race
+from .race import chunks_of, race
 from .samples import chosen_devices
 from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
 from .training import Resources
@@ -44,6 +45,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     _parts: dict[int, list[dict[str, Any]]] = {}
     # How wrong each held-out prediction was, if there were folds.
     _errors: np.ndarray | None = None
+    _limits: dict[str, Any] | None = None
 
     rank: Any
     penalty: Any
@@ -117,7 +119,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             hooks = {"report": report} | ({} if checkpoint is None else {"record": checkpoint.record})
             centred, resources = data._replace(responses=data.responses - centres), resources._replace(hooks=hooks)
             outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
+        with one_lapack_thread():
+            limits = novelty.learn_limits(chunks_of(data.X), data.X.shape[1:], data.weights > 0, data.groups)
         self._adopt(outputs, data, centres)
+        self._limits = limits
         names.record(self, X=X, y=y, covariates=covariates)
         new_samples.remember(self, preparation, data.X)
         if checkpoint is not None:
@@ -218,10 +223,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                 message = f"{subject} has only zero coefficients, so it ignores X. {advice}"
                 warnings.warn(message, UserWarning, stacklevel=5)
 
-    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
-        """η, (N, K), a chunk at a time and in float64."""
+    def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        names.check_indexes(X=X, covariates=covariates)
         names.column_order(self, X, "X")
         X, shape = inputs.as_samples(new_samples.prepared_for(self, X)), self.models_[0].shape
         if tuple(X.shape[1:]) != shape:
@@ -230,6 +233,17 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                 name = type(self).__name__
                 message += f" X has {X.shape[1]} features, but {name} is expecting {shape[0]} features as input."
             raise ValueError(message)
+        return X
+
+    def is_unusual(self, X: Any) -> np.ndarray:
+        """Which samples of X, (N, I_1, ..., I_D), are unlike the training data, and so unsafe to predict."""
+        samples = self._new_samples(X)
+        return novelty.are_unusual(self._limits, chunks_of(samples))
+
+    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+        """η, (N, K), a chunk at a time and in float64."""
+        names.check_indexes(X=X, covariates=covariates)
+        X = self._new_samples(X)
         slopes = np.atleast_2d(self.covariate_coef_)
         covariates = inputs.as_covariates(covariates, X.shape[0])[:, names.column_order(self, covariates, "covariates")]
         if covariates.shape[1] != slopes.shape[1]:

@@ -71,6 +71,15 @@ def test_a_saved_model_ignores_the_lamp_and_gives_limits(steps, folder, nsktr, t
     assert "at most 0.989" in nsktr("predict", model, brighter, "--interval", 0.999, code=1).stderr
 
 
+def test_another_lamp_is_flagged(nsktr, tmp_path):
+    np.savez(data := tmp_path / "data.npz", X=X, y=Y)
+    np.savez(new := tmp_path / "new.npz", X=np.stack([X.mean(0) / 2 + X[0] / 2, 1.5 * X[1]]))
+    nsktr("fit", data, "--penalty", "learned", "--out", model := tmp_path / "model.npz")
+    assert "Unusual: 1 of 2 samples (1)" in nsktr("predict", model, new).stderr
+    rows = csv.DictReader(io.StringIO(nsktr("predict", model, new, "--unusual").stdout))
+    assert [row["unusual"] for row in rows] == ["0", "1"]
+
+
 def test_classes_get_a_column_each(nsktr, tmp_path):
     np.savez(data := tmp_path / "data.npz", X=X, y=np.where(Y > 0, "a,b", "=c"))
     nsktr("fit", data, "--penalty", "learned", "--out", model := tmp_path / "model.npz")

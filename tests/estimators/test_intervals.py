@@ -10,11 +10,14 @@ NEW, NEW_Y, NEW_AMOUNTS = spectra(3000, seed=1)
 
 
 def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
-    y, new_y = (np.stack([own[:, 5], 100 * own[:, 3]], 1) for own in (AMOUNTS, NEW_AMOUNTS))
-    nk.save(nk.KruskalRegressor().fit(X, y), tmp_path / "model.npz")
-    for level in (0.75, 0.9):
-        low, high = nk.load(tmp_path / "model.npz").predict_interval(NEW, level)
-        np.testing.assert_allclose(((low <= new_y) & (new_y <= high)).mean(0), level, atol=0.06)
+    new_y, shares = NEW_AMOUNTS[:, [5, 3]] * [1, 100], []
+    # The promise is of the mean over training sets.
+    for seed in range(2, 8):
+        samples, _, amounts = spectra(200, seed=seed)
+        nk.save(nk.KruskalRegressor(1, "learned").fit(samples, amounts[:, [5, 3]] * [1, 100]), tmp_path / "model.npz")
+        ends = (nk.load(tmp_path / "model.npz").predict_interval(NEW, level) for level in (0.5, 0.9))
+        shares.append([((low <= new_y) & (new_y <= high)).mean(0) for low, high in ends])
+    np.testing.assert_allclose(np.mean(shares, 0), [[0.5, 0.5], [0.9, 0.9]], atol=0.04)
 
 
 @pytest.mark.parametrize("classes", [2, 4])
@@ -39,3 +42,13 @@ def test_a_fit_without_folds_says_what_is_missing():
     samples, y, _ = planted()
     with pytest.raises(ValueError, match="no held-out errors"):
         nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y).predict_interval(samples)
+
+
+def test_other_lamps_and_blanks_are_unusual_and_ordinary_samples_seldom():
+    model = nk.KruskalRegressor().fit(X, Y)
+    assert 0 < model.is_unusual(NEW).mean() < 0.05
+    for other in (1.2 * NEW, NEW * np.linspace(0.9, 1.1, 60) + np.sin(np.arange(60)), 0 * NEW):
+        assert model.is_unusual(other).mean() > 0.95
+    samples, y, _ = planted()
+    white = nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y)
+    assert white.is_unusual(planted(count=1000, seed=1)[0]).mean() < 0.06 and white.is_unusual(2 * samples).all()
