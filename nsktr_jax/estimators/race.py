@@ -1,6 +1,7 @@
 """Decides which searches run. The learned priors are cheap and go first; the ADMM families run if they may win."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -134,7 +135,8 @@ def race(
                 learned |= zip(target.outputs, _outputs(found, data, sketch, intercept, settings), strict=True)
                 rivalled = [own for own in rivalled if found.contested or own not in target.outputs]
             elif asked or choices[0].is_clear:
-                offers |= dict.fromkeys(target.outputs, lambda shape, own=choices[0]: own.priors(sketch, shape))
+                offers |= dict.fromkeys(target.outputs, functools.partial(choices[0].priors, sketch))
+    del sketch  # Its memory is the ADMM search's to use.
     fitted = fit_outputs(data, rivalled, loss, folds, settings, intercept, resources, offers) if rivalled else []
     outputs = learned | dict(zip(rivalled, fitted, strict=True))
     for target in targets:

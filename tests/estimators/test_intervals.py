@@ -11,9 +11,9 @@ NEW, NEW_Y, NEW_AMOUNTS = spectra(3000, seed=1)
 
 def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
     new_y, shares = NEW_AMOUNTS[:, [5, 3]] * [1, 100], []
-    # The promise is of the mean over training sets.
+    # The promise is of the mean over training sets. With few samples, the smaller folds make it cautious.
     for seed in range(2, 8):
-        samples, _, amounts = spectra(200, seed=seed)
+        samples, _, amounts = spectra(800, seed=seed)
         nk.save(nk.KruskalRegressor(1, "learned").fit(samples, amounts[:, [5, 3]] * [1, 100]), tmp_path / "model.npz")
         ends = (nk.load(tmp_path / "model.npz").predict_interval(NEW, level) for level in (0.5, 0.9))
         shares.append([((low <= new_y) & (new_y <= high)).mean(0) for low, high in ends])

@@ -22,6 +22,7 @@ from .task import Task
 
 # A fraction of the held-out loss.
 _FAR_BEHIND = 0.25
+# With more entries than this for each sample, a full-rank model is a poor judge of priors.
 _ENTRIES_PER_SAMPLE = 4
 # Levels of confidence. A signal that is clearly of low rank likely has more structure, so it needs less evidence.
 _LENIENT, _STRICT = 0.7, 0.975
@@ -190,6 +191,9 @@ def search(
         member.setting._asdict() | {"kinds": member.ladder.choice.kinds, "share": float(share), "mixing": mixing}
         for member, share, mixing in zip(blend.members, blend.shares, blend.mixings, strict=True)
     ]
+    rows = [_row(own, unit) for ladder in ladders for own in ladder.tried]
+    for ladder in ladders:
+        ladder.tried.clear()  # They refer back to it, which would keep its copy of the samples alive.
     return Learned(
         models,
         offsets,
@@ -197,10 +201,7 @@ def search(
         history=np.array(histories[heaviest]) * unit**2,
         converged=all(settled),
         eta=np.where(task.folds.test.sum(0)[:, None] > 0, unit * blend.eta, np.nan),
-        rows=[
-            *(_row(own, unit) for ladder in ladders for own in ladder.tried),
-            last | weight_columns(penalties),
-        ],
+        rows=[*rows, last | weight_columns(penalties)],
         parts=parts,
         contested=contested,
     )
