@@ -59,9 +59,9 @@ def read_ahead(read: Callable[[Item], Read], items: Iterable[Item]) -> Iterator[
             yield pending.popleft().result()
 
 
-def in_chunks(X: Any) -> Iterator[tuple[int, np.ndarray]]:
+def in_chunks(X: Any, memory: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
     """Each chunk of X as it is stored, with the index of its first row."""
-    step = rows_per_chunk(X.shape, max(X.dtype.itemsize, 4))
+    step = rows_per_chunk(X.shape, max(X.dtype.itemsize, 4), min(CHUNK_BYTES, (memory or 8 * CHUNK_BYTES) // 8))
     stored_rows = (getattr(X, "chunks", None) or (1,))[0]
     if isinstance(stored_rows, int) and stored_rows <= rows_per_chunk(X.shape, X.dtype.itemsize, 16 * CHUNK_BYTES):
         step = math.ceil(step / stored_rows) * stored_rows

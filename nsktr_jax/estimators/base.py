@@ -120,7 +120,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             centred, resources = data._replace(responses=data.responses - centres), resources._replace(hooks=hooks)
             outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
         with one_lapack_thread():
-            limits = novelty.learn_limits(chunks_of(data.X), data.X.shape[1:], data.weights > 0, data.groups)
+            chunks = chunks_of(data.X, resources.memory)
+            limits = novelty.learn_limits(chunks, data.X.shape[1:], data.weights > 0, data.groups)
         self._adopt(outputs, data, centres)
         self._limits = limits
         names.record(self, X=X, y=y, covariates=covariates)

@@ -41,8 +41,8 @@ class Target(NamedTuple):
     unit: float
 
 
-def chunks_of(X: Any) -> Chunks:
-    return lambda: in_chunks(np.asarray(X) if isinstance(X, Array) else X)
+def chunks_of(X: Any, memory: int | None = None) -> Chunks:
+    return lambda: in_chunks(np.asarray(X) if isinstance(X, Array) else X, memory)
 
 
 def _standardised(covariates: np.ndarray, intercept: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +120,7 @@ def race(
     if folds is None or not modes or settings.method == "greedy":
         return fit_outputs(data, rivalled, loss, folds, settings, intercept, resources, offers)
 
-    chunks = chunks_of(data.X)
+    chunks = chunks_of(data.X, resources.memory)
     sketch = sketched(chunks, tuple(data.X.shape[1:]), data.weights > 0, settings.seed)
     asked = "learned" in names
     targets = (
