@@ -71,3 +71,13 @@ def spectra(count=150, shape=(4, 60), seed=0):
     X = 50 + np.tensordot(amounts * np.where(np.arange(12) % 2, 1, 10), parts, 1)
     X += 0.3 * rng.standard_normal(X.shape)
     return X.astype(np.float32), amounts[:, 5] + 0.02 * rng.standard_normal(count), amounts
+
+
+def write_envi(stem, cube, wavelengths, more="", interleave="bil"):
+    """Write uint16 counts as a line camera does, and return the header's path."""
+    cube.transpose({"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}[interleave]).tofile(f"{stem}.raw")
+    sizes = "lines = {}\nsamples = {}\nbands = {}\n".format(*cube.shape)
+    bands = f"wavelength units = nm\nwavelength = {{{', '.join(map(str, wavelengths))}}}\n"
+    header = stem.with_name(f"{stem.name}.hdr")
+    header.write_text(f"ENVI\n{sizes}data type = 12\ninterleave = {interleave}\nbyte order = 0\n{bands}{more}")
+    return header

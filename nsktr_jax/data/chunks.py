@@ -47,15 +47,15 @@ def read_rows(X: Any, start: int, count: int, dtype: Any, baseline: Any = None) 
     return rows
 
 
-def read_ahead(read: Callable[[Item], Read], items: Iterable[Item]) -> Iterator[Read]:
-    """`map(read, items)`, with the next item being read while the caller works on this one."""
-    with ThreadPoolExecutor(1) as pool:
+def read_ahead(read: Callable[[Item], Read], items: Iterable[Item], threads: int = 1) -> Iterator[Read]:
+    """`map(read, items)`, with the next items being read while the caller works on this one."""
+    with ThreadPoolExecutor(threads) as pool:
         pending: deque = deque()
         for item in items:
             pending.append(pool.submit(read, item))
-            if len(pending) > 1:
+            if len(pending) > threads:
                 yield pending.popleft().result()
-        if pending:
+        while pending:
             yield pending.popleft().result()
 
 

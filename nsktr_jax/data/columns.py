@@ -58,7 +58,7 @@ def unwrap(cell: str) -> str:
     return (match[1] or match[2] or "") if match else cell
 
 
-def _number(cell: str, decimal: str) -> float | None:
+def number(cell: str, decimal: str) -> float | None:
     if isinstance(cell, StoredNumber):
         return float(cell)
     cell = unwrap(cell).translate(_TO_ASCII)
@@ -71,7 +71,7 @@ def _sure_marks(cells: Iterable[str]) -> set[str]:
     """Return the decimal marks of those cells that can be read in one way only."""
     marks = set()
     for cell in set(cells):
-        if len(valid := [mark for mark in ".," if _number(cell, mark) is not None]) == 1:
+        if len(valid := [mark for mark in ".," if number(cell, mark) is not None]) == 1:
             marks.add(valid[0])
     return marks
 
@@ -86,7 +86,7 @@ def _decimal_mark(table: Table, column: int) -> str:
     if len(marks) == 1:
         return marks.pop()
     for row, cell in enumerate(cells):
-        if None not in (readings := {_number(cell, mark) for mark in ".,"}) and len(readings) == 2:
+        if None not in (readings := {number(cell, mark) for mark in ".,"}) and len(readings) == 2:
             # Such as 1,234. Go by the other columns; a point in a comma-separated file needs no support.
             elsewhere = marks or _sure_marks(other for cells in table.rows for other in cells)
             if elsewhere == {"."} or (not elsewhere and "." in cell and table.delimiter != ";"):
@@ -105,7 +105,7 @@ def numbers(table: Table, column: int, rows: Sequence[int], decimal: str | None 
     marks = decimal or _decimal_mark(table, column) or ".,"
     values = []
     for row in rows:
-        readings = [_number(table.rows[row][column], mark) for mark in marks]
+        readings = [number(table.rows[row][column], mark) for mark in marks]
         value = next((reading for reading in readings if reading is not None), math.nan)
         if not math.isfinite(value):
             raise ValueError(
@@ -127,7 +127,7 @@ def looks_numeric(table: Table, column: int, rows: Sequence[int]) -> bool:
 
 
 def _is_number(cell: str) -> bool:
-    return any(_number(cell, mark) is not None for mark in ".,")
+    return any(number(cell, mark) is not None for mark in ".,")
 
 
 def classes(table: Table, column: int, rows: Sequence[int], decimal: str | None = None) -> np.ndarray:
@@ -157,7 +157,7 @@ def hot_column(table: Table, columns: Mapping[str, int], row: int) -> str:
     hot = []
     for name, column in columns.items():
         cell = table.rows[row][column]
-        flag = _FLAGS.get(fold(cell), 0 if is_empty(cell) or is_mark(cell) else _number(cell.replace(",", "."), "."))
+        flag = _FLAGS.get(fold(cell), 0 if is_empty(cell) or is_mark(cell) else number(cell.replace(",", "."), "."))
         if flag not in (0, 1):
             raise ValueError(f"{_place(table, row, column)} is not 0 or 1, as a one-hot column needs.")
         if flag:

@@ -23,12 +23,15 @@ class NoData:
     valid_range : pair of float
     mask : bool array that broadcasts to the stored shape, optional
         True where there is no data.
+    masked_as : str
+        What the mask marks, for messages.
     """
 
     ignore_value: float | None = None
     other_values: tuple[float, ...] = ()
     valid_range: tuple[float, float] = (-math.inf, math.inf)
     mask: np.ndarray | None = None
+    masked_as: str = "masked"
 
     @property
     def marks(self) -> tuple[float, ...]:

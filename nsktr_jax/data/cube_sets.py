@@ -1,4 +1,4 @@
-"""Samples that know what their files say: a list of files, one stack, or an array that was read from either."""
+"""Samples that know what their files say: one stack, some of its rows, or an array that was read from files."""
 
 import abc
 import math
@@ -12,10 +12,13 @@ import numpy as np
 
 from .chunks import CHUNK_BYTES, rows_per_chunk
 from .cube import Cube, NoData, Orientation
-from .cubes import describe_cube, files_of, open_cube, read_cube, stored_values
-from .formats._common import FileError, reading
+from .formats._common import reading
 from .layout import Layout, agreed
-from .recipe import Recipe
+from .recipe import COUNTS, Recipe
+
+
+def holds_counts(cube: Cube) -> bool:
+    return cube.stored.dtype.kind in "iu" and not cube.is_packed
 
 
 class Cubes(abc.ABC):
@@ -73,6 +76,11 @@ class Cubes(abc.ABC):
         """Whether the stored values are the physical ones, on the standard axes."""
         return not any(cube.is_packed or cube.orientation or cube.alpha is not None for _, cube in self.described)
 
+    @property
+    def calibration(self) -> str | None:
+        """REFLECTANCE if references are applied, COUNTS if the values are clearly not calibrated, or None."""
+        return COUNTS if all(holds_counts(cube) for _, cube in self.described) else None
+
     def __getitem__(self, key: Any) -> Any:
         rows, *rest = key if isinstance(key, tuple) else (key,)
         picked = np.arange(len(self))[rows]
@@ -86,41 +94,6 @@ class Cubes(abc.ABC):
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
-
-
-class CubeFiles(Cubes):
-    """A file for each sample."""
-
-    def __init__(self, paths: Sequence[Path], variable: str | None = None, keeps_band_axis: bool = False) -> None:
-        self.paths, self.variable, self._keeps_band_axis = list(paths), variable, keeps_band_axis
-
-    def __len__(self) -> int:
-        return len(self.paths)
-
-    def name(self, index: int) -> str:
-        return str(self.paths[index])
-
-    def cube(self, index: int) -> Cube:
-        return open_cube(self.paths[index], self.variable)
-
-    def stored_cube(self, index: int) -> Cube:
-        try:
-            cube = self.cube(index)
-        except FileError:  # what the file says about its values may be at fault, and is not needed
-            return Cube(read_cube(self.paths[index], self.variable))
-        return _bare(cube, stored_values(self.paths[index], cube), cube.no_data.ignore_value)
-
-    @cached_property
-    def described(self) -> list[tuple[str, Cube]]:
-        return [(str(path), describe_cube(path, self.variable)) for path in self.paths]
-
-    @property
-    def identity(self) -> tuple[list[Path], Any]:
-        return [part for path in self.paths for part in files_of(path)], self.variable
-
-    @property
-    def matrices(self) -> bool:
-        return self.described[0][1].shape[2:] == (1,) and not self._keeps_band_axis
 
 
 class CubeStack(Cubes):
@@ -170,7 +143,7 @@ class CubeStack(Cubes):
 
     def stored_cube(self, index: int) -> Cube:
         cube = self.cube(index)
-        return replace(_bare(cube, cube.stored, None), bad_bands=())
+        return replace(bare(cube, cube.stored, None), bad_bands=())
 
     @cached_property
     def described(self) -> list[tuple[str, Cube]]:
@@ -233,6 +206,10 @@ class Subset(Cubes):
     def is_plain(self) -> bool:
         return self.whole.is_plain
 
+    @property
+    def calibration(self) -> str | None:
+        return self.whole.calibration
+
     @cached_property
     def layout(self) -> Layout:
         return self.whole.layout
@@ -265,8 +242,12 @@ class Decoded(CubeStack):
     def is_plain(self) -> bool:
         return self._source.is_plain
 
+    @property
+    def calibration(self) -> str | None:
+        return self._source.calibration
 
-def _bare(cube: Cube, stored: np.ndarray, ignore_value: float | None) -> Cube:
+
+def bare(cube: Cube, stored: np.ndarray, ignore_value: float | None) -> Cube:
     bad_bands = () if cube.orientation else cube.bad_bands
     axes = tuple(axis if axis.spectral else type(axis)() for axis in cube.stored_axes)
     return Cube(stored, no_data=NoData(ignore_value), stored_axes=axes, bad_bands=bad_bands)
@@ -316,7 +297,7 @@ class CubeList(Cubes):
 
     def stored_cube(self, index: int) -> Cube:
         cube = self._cubes[index]
-        return _bare(cube, cube.stored, cube.no_data.ignore_value)
+        return bare(cube, cube.stored, cube.no_data.ignore_value)
 
     @property
     def described(self) -> list[tuple[str, Cube]]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from .cube import Cube
-from .formats import _containers, _envi, _gdal, _nifti, _pairs, _tiff, _tiff_tags
+from .formats import _containers, _envi, _gdal, _nifti, _pairs, _text, _tiff, _tiff_tags
 from .formats._common import NUMERIC_KINDS, FileError, native, placeholder, reading
 
 FORMATS = {
@@ -26,12 +26,13 @@ FORMATS = {
     ".nii": "nifti",
     ".npy": "npy",
     ".npz": "npz",
+    **dict.fromkeys(_text.SUFFIXES, "text"),
 }
 _PAIR_SUFFIXES = (".hdr", *_pairs.DATA_SUFFIXES)
 
 
 def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
-    """Read an array from an ENVI, TIFF, MATLAB, HDF5, netCDF, NIfTI, ``.npy`` or ``.npz`` file.
+    """Read an array from an ENVI, TIFF, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
 
     Parameters
     ----------
@@ -91,6 +92,11 @@ def describe_cube(path: str | os.PathLike[str], variable: str | None = None) -> 
     return _open(path, variable, load=False, interpret=True)
 
 
+def map_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Return what `open_cube` would, but with the stored values left on disk where their format allows it."""
+    return _open(path, variable, load=True, interpret=True, mapped=True)
+
+
 def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
     """Return what `read_cube` gives for the cube opened from `path`: only NIfTI's scaling is applied."""
     if cube.is_packed and _is_nifti(Path(path)):
@@ -103,7 +109,9 @@ def _is_nifti(path: Path) -> bool:
     return kind == "nifti" or (kind == "pair" and _nifti.is_header(_pairs.pair(path)[0]))
 
 
-def _open(path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool) -> Cube:
+def _open(
+    path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool, mapped: bool = False
+) -> Cube:
     path = Path(path)
     if not path.is_file():
         if path.is_dir():
@@ -112,20 +120,20 @@ def _open(path: str | os.PathLike[str], variable: str | None, *, load: bool, int
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty: it has 0 bytes.")
     with reading(path):
-        cube = _read(path, variable, load, interpret)
+        cube = _read(path, variable, load, interpret, mapped)
     stored = cube.stored
     if stored.dtype.kind not in NUMERIC_KINDS:
         raise FileError(f"{path} holds values of type {stored.dtype}, not numbers.")
-    if not stored.dtype.isnative:
+    if not (stored.dtype.isnative or mapped):
         cube = replace(cube, stored=native(stored) if load else placeholder(stored.shape, stored.dtype))
     return cube.with_band_axis()
 
 
-def _read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
+def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
     kind = format_of(path)
     if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
         return (
-            _containers.read(path, kind, variable, load)
+            _containers.read(path, kind, variable, load, mapped)
             if interpret
             else Cube(_containers.read_stored(path, kind, variable))
         )
@@ -136,19 +144,21 @@ def _read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube
         )
     header, data = _pairs.pair(path) if kind == "pair" else (path, path)
     if data.suffix.lower() in _pairs.TIFF_SUFFIXES:
-        return _tiff.read(data, variable, load, interpret)
+        return _tiff.read(data, variable, load, interpret, mapped)
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
+    if kind == "text":
+        return _text.read(path)
     if kind == "nifti" or _nifti.is_header(header):
         return _nifti.read(path, load, interpret)
-    return _envi.read(header, data, load, interpret)
+    return _envi.read(header, data, load, interpret, mapped)
 
 
 def format_of(path: Path) -> str | None:
     """Return the format that a file's name points to; ``"pair"`` is a header beside raw data."""
     name = path.name.lower()
     for suffix, kind in FORMATS.items():
-        if name.endswith(suffix):
+        if name.endswith(suffix) and not (kind == "text" and _pairs.header_of(path)):
             return kind
     return "pair" if name.endswith(_PAIR_SUFFIXES) or _pairs.header_of(path) else None
 

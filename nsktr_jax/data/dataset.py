@@ -1,7 +1,6 @@
-"""Samples and what is known about them, from a folder of cubes or from a data set in one file."""
+"""Samples and what is known about them, from a folder of cubes, a scene, a table or a data set in one file."""
 
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -11,19 +10,27 @@ import numpy as np
 
 from .arrays import is_dataset, open_dataset
 from .columns import label_text
-from .cube_sets import CubeFiles, CubeStack, from_files
+from .cube_files import CubeFiles
+from .cube_sets import CubeStack, from_files
 from .cubes import cube_id, files_of, format_of
-from .folder import list_cubes
+from .folder import list_cubes, sample_ids
+from .formats._common import FileError
+from .formats._text import NotMeasurements
 from .gather import decoded
+from .label_image import is_label_image, read_label_image
 from .labels import Levels, read_labels
+from .lamp import Lamp
+from .matching import NoMatch
 from .model_file import is_model_file
+from .notes import note
+from .patches import DEFAULT_PATCH, Patches
+from .scenes import Scene
 from .sizes import DEFAULT_MEMORY, parse_bytes
+from .spatial_folds import blocks_of, spatial_folds
+from .spectra_table import spectra_in
+from .tables import Table, read_table, some
 
 StrPath = str | os.PathLike[str]
-
-
-class Note(UserWarning):
-    """Says what was left out or assumed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +50,7 @@ class Dataset:
     ids : list of N names
     wavelengths : array in nm, or None
     files : list of all the files that were read
+    patches : for a scene, has each sample's row and column as `centres`, (N, 2); otherwise None
     """
 
     X: Any
@@ -54,6 +62,17 @@ class Dataset:
     covariates: np.ndarray | None = None
     covariate_names: list[str] = field(default_factory=list)
     covariate_levels: dict[str, list[str] | None] = field(default_factory=dict)
+    patches: Patches | None = None
+    # A table has no types, so its whole numbers may be classes.
+    has_table: bool = False
+    # Which of the samples that were found have a complete row in that table.
+    rows: np.ndarray | None = None
+
+    def splits(self, count: int = 5, seed: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
+        """A scene's training and test rows, for `cv`: whole blocks are held out, and no patches overlap."""
+        if self.patches is None or self.groups is None or (y := self.y) is None:
+            raise ValueError("Only a scene has spatial splits. For other data, pass its groups to fit.")
+        return spatial_folds(self.patches.centres, self.patches.size, self.groups, y, count, seed)
 
     @property
     def y(self) -> np.ndarray | None:
@@ -99,14 +118,19 @@ def read_dataset(
     decimal: str | None = None,
     memory: int | str = DEFAULT_MEMORY,
     lazy: bool = False,
+    patch: int | None = None,
+    white: StrPath | None = None,
+    dark: StrPath | None = None,
+    calibrate: bool = True,
 ) -> Dataset:
     """Read whatever `nsktr fit` takes. Samples that disagree are refused by name.
 
     Parameters
     ----------
-    path : a folder of cubes, a list of cubes, or a data set in one file
-    labels : a CSV, TSV or xlsx table with a row for each cube, optional
-        Cubes without a complete row are left out, with a warning.
+    path : a folder of cubes or matrices, a camera's export, a list of cubes, a scene, a table of spectra,
+        or a data set in one file
+    labels : a CSV, TSV or xlsx table with a row for each sample, or a scene's label image, optional
+        Samples without a complete row are left out, with a warning. A table of spectra may hold its own.
     target, groups, covariates, categorical : names of the table's columns
         `categorical` are covariates whose numbers are only codes.
     one_hot : dict from the name of a target to the 0/1 columns that spell its class
@@ -119,44 +143,129 @@ def read_dataset(
         Samples that need more stay on disk.
     lazy : bool
         Read no cube yet. `Preparation` then reads them one by one, so they may differ in size.
+    patch : int, optional
+        The side of the square around each labelled pixel of a scene. It is odd, and 5 by default.
+    white, dark : files, optional
+        References for all cubes. By default, each has those that lie beside it, if any do.
+    calibrate : bool
+        Convert counts to reflectance if there are references.
     """
-    columns: dict[str, Any] = {"groups": groups, "one_hot": one_hot, "categorical": _names(categorical)}
     names = covariates if isinstance(covariates, Mapping) else dict.fromkeys(_names(covariates) + _names(categorical))
-    columns["covariates"] = names if isinstance(covariates, Mapping) else list(names)
+    columns: dict[str, Any] = {"targets": _names(target), "groups": groups, "one_hot": one_hot}
+    columns |= {
+        "categorical": _names(categorical),
+        "covariates": names if isinstance(covariates, Mapping) else [*names],
+    }
     how: dict[str, Any] = {"id_column": id_column, "sheet": sheet, "encoding": encoding, "decimal": decimal}
-    targets, budget = _names(target), parse_bytes(memory)
-    if (paths := _cubes_at(path)) is None:
+    budget, lamp = parse_bytes(memory), Lamp(white, dark, calibrate)
+    file = Path(path) if isinstance(path, str | os.PathLike) and is_dataset(path) else None
+    if task not in (None, "regression", "classification"):
+        raise ValueError(f"`task` must be 'regression' or 'classification', not {task!r}.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
+    if file is not None and labels is not None and is_label_image(Path(labels)):
+        if any((groups, one_hot, names, columns["targets"][1:], *how.values())):
+            raise ValueError(f"{labels} is an image, so the options that name a table's columns do not apply.")
+        data = _from_scene(lamp.scene(file, variable), Path(labels), columns["targets"], task, patch)
+    elif patch is not None:
+        raise ValueError("`patch` goes with one scene, and an image of its size as `labels`.")
+    elif file is None or (file.is_file() and format_of(file) in ("tiff", "pair", "nifti")):
+        if (labels is None) == any(columns.values()):
+            raise ValueError("For cubes, give a table with `labels` and its column with `target`.")
+        data = _from_cubes(path, labels, variable, decimal, lamp)
+        data = data if labels is None else with_labels(data, labels, task=task, **columns, **how)
+    elif white or dark:
+        raise ValueError(f"`white` and `dark` go with a camera's cubes, which {path} is not.")
+    elif format_of(file) == "text":
+        data = _from_table(file, labels, task, columns, how)
+    else:
         # Naming the arrays that are used in any case does no harm.
-        named = set(targets) - {"y"}, {groups} - {"groups", None}
+        named = set(columns["targets"]) - {"y"}, {groups} - {"groups", None}
         if any((labels, *named, one_hot, names, *how.values())):
             raise ValueError(
                 f"`labels` and the options that name its columns go with a folder of cubes, which {path} is not. "
                 "A data set holds its own arrays y, groups and covariates."
             )
-        data = _from_one_file(Path(path), variable)  # type: ignore[arg-type]
+        data = _from_one_file(file, variable)
         if groups and data.groups is None:
             raise ValueError(f"{path} has no array groups.")
-    elif (labels is None) == any((targets, *columns.values())):
-        raise ValueError("For cubes, give a table with `labels` and its column with `target`.")
-    else:
-        files = [part for cube in paths for part in files_of(cube)]
-        data = Dataset(CubeFiles(paths, variable), [cube_id(cube) for cube in paths], files)
-        if labels is not None:
-            told = vars(read_labels(labels, paths, targets, task=task, **columns, **how)).copy()
-            for note in told.pop("notes"):
-                warnings.warn(note, Note, stacklevel=2)
-            data = Dataset(CubeFiles(told.pop("paths"), variable), files=[Path(labels), *files], **told)
     return data if lazy else replace(data, X=decoded(data.X, budget))
 
 
-def _cubes_at(path: StrPath | Sequence[StrPath]) -> list[Path] | None:
-    """The cubes that `path` names, without any models that were saved among them; None for a data set."""
-    if not isinstance(path, str | os.PathLike):
-        return [Path(own) for own in path]
-    path = Path(path)
-    if not is_dataset(path):
-        return list_cubes(path, exclude=[own for own in path.glob("*.npz") if is_model_file(own)])
-    return [path] if path.is_file() and format_of(path) in ("tiff", "pair", "nifti") else None
+def with_labels(data: Dataset, table: StrPath | Table, **columns: Any) -> Dataset:
+    """Those of these unread samples that have a complete row in the table. `columns` are as for `read_labels`."""
+    try:
+        labels = read_labels(table, data.ids, **columns)
+    except NoMatch:
+        # Samples that are named after their folders may be listed by their files.
+        names = [cube_id(path) for path in data.X.paths] if isinstance(data.X, CubeFiles) else data.ids
+        if names == data.ids or len(set(names)) < len(names):
+            raise
+        labels = read_labels(table, names, **columns)
+    told = vars(labels).copy()
+    for message in told.pop("notes"):
+        note(message)
+    kept, X = told.pop("kept"), data.X
+    X = replace(X, paths=[X.paths[row] for row in kept]) if isinstance(X, CubeFiles) else X[kept]
+    files = data.files if isinstance(table, Table) else [Path(table), *data.files]
+    told["ids"] = [data.ids[row] for row in kept]
+    return Dataset(X, files=files, has_table=True, rows=np.array(kept), **told)
+
+
+def _from_cubes(
+    path: StrPath | Sequence[StrPath], labels: StrPath | None, variable: str | None, decimal: str | None, lamp: Lamp
+) -> Dataset:
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(own) for own in path]
+    root = paths[0] if isinstance(path, str | os.PathLike) and paths[0].is_dir() else None
+    if root is not None:
+        models = filter(is_model_file, root.glob("*.npz"))
+        paths = list_cubes(root, exclude=[*models, *filter(None, (labels, lamp.white, lamp.dark))])
+    cubes = CubeFiles(paths, variable, decimal=decimal)
+    cubes = lamp.applied(cubes if root is None else _without_other_tables(cubes), root)
+    return Dataset(cubes, sample_ids(cubes.paths, root), cubes.files)
+
+
+def _without_other_tables(cubes: CubeFiles) -> CubeFiles:
+    """Notes, label sheets and earlier predictions often lie among matrices, and end as they do."""
+    others: dict[Path, Exception] = {}
+    for path in (own for own in cubes.paths if format_of(own) == "text"):
+        try:
+            cubes.opened(path)
+        except NotMeasurements as error:
+            others[path] = error
+        except FileError:
+            pass  # it is reported if that sample is used
+    if len(others) == len(cubes):
+        raise ValueError(f"{cubes.paths[0].parent} holds no cubes. {others[cubes.paths[0]]}")
+    if others:
+        note(f"Skipped, as they hold no matrix or spectrum: {some([path.name for path in others])}.")
+    return replace(cubes, paths=[path for path in cubes.paths if path not in others])
+
+
+def _from_table(path: Path, labels: StrPath | None, task: str | None, columns: dict, how: dict) -> Dataset:
+    flags = [name for names in (columns["one_hot"] or {}).values() for name in names]
+    named = [*columns["targets"], *columns["covariates"], *flags, *filter(None, [columns["groups"]])]
+    own = how if labels is None else dict.fromkeys(how) | {"decimal": how["decimal"], "encoding": how["encoding"]}
+    table = read_table(path, named * (labels is None), sheet=own["sheet"], encoding=own["encoding"])
+    taken = [table.find(name) for name in named * (labels is None)]
+    spectra, ids = spectra_in(table, taken, own["id_column"], own["decimal"])
+    data = Dataset(CubeStack(spectra, path), ids, [path], has_table=True)
+    return with_labels(data, labels or table, task=task, **columns, **how) if named else data
+
+
+def _from_scene(scene: Scene, labels: Path, targets: list[str], task: str | None, patch: int | None) -> Dataset:
+    centres, y = read_label_image(labels, scene, next(iter(targets), None), task)
+    patches = Patches(scene, centres, DEFAULT_PATCH if patch is None else patch)
+    if not patches.kept.all():
+        note(f"{np.count_nonzero(~patches.kept)} labelled pixels left out, as {scene.name} has no data there.")
+    return Dataset(
+        patches,
+        [f"r{row}c{column}" for row, column in patches.centres.tolist()],
+        [*scene.files, *files_of(labels)],
+        {next(iter(targets), cube_id(labels).removesuffix(".png")): y[patches.kept]},
+        blocks_of(patches.centres, patches.size),
+        patches=patches,
+    )
 
 
 def _from_one_file(path: Path, variable: str | None) -> Dataset:

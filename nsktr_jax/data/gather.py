@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from .cache import cache_file
 from .chunks import in_chunks
 from .cube import Cube
 from .cube_sets import Cubes, CubeStack, Decoded, Measurements, Subset, nbytes
 from .formats._common import FileError
 from .layout import agreed
 from .packed import Packed
+from .patches import Patches
 from .recipe import Recipe
-from .stack import Progress, cache_file, stack
+from .stack import Progress, stack
 
 Packing = tuple[np.ndarray, np.ndarray]
 
@@ -23,6 +25,7 @@ Packing = tuple[np.ndarray, np.ndarray]
 def _check_agreement(cubes: Cubes, recipe: Recipe) -> None:
     """Refuse, from their headers alone, cubes that disagree with the recipe or with each other."""
     if not recipe.stored:
+        recipe.check_calibration(cubes.calibration, cubes.name(0))
         agreed(cubes.described, recipe.size is not None, recipe.layout)
         return
     with suppress(FileError):  # reading the values reports it, if it concerns them
@@ -82,6 +85,8 @@ def _shared_packing(cubes: Cubes, recipe: Recipe) -> Packing | None:
 
 def _as_it_lies(cubes: Cubes, recipe: Recipe) -> Any:
     """The stack's own array, unread or only looked through, if the recipe would change nothing in it."""
+    if isinstance(cubes, Patches):
+        return cubes.prepared(recipe)
     if not isinstance(cubes, CubeStack) or not recipe.only_selects or recipe.bands or recipe.fill is not None:
         return None
     samples, (name, described) = cubes.samples, cubes.described[0]

@@ -3,12 +3,10 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from . import columns
-from .cubes import cube_id
 from .matching import find_id_column, match_rows
 from .tables import Table, fold, read_table, some
 
@@ -21,8 +19,8 @@ class Labels:
 
     Attributes
     ----------
-    paths, ids : list
-        Those cubes, in the order in which they were given.
+    kept, ids : list
+        The positions of those cubes among the given ones, and their ids.
     targets : dict of str to ndarray of shape (n,)
         Floats for a numeric target, text for classes. Numbered classes stay numbers.
     groups : ndarray of shape (n,) or None
@@ -36,7 +34,7 @@ class Labels:
         What was left out or assumed. Show these to the user.
     """
 
-    paths: list[Path]
+    kept: list[int]
     ids: list[str]
     targets: dict[str, np.ndarray]
     groups: np.ndarray | None
@@ -47,8 +45,8 @@ class Labels:
 
 
 def read_labels(
-    path: str | os.PathLike[str],
-    cubes: Sequence[str | os.PathLike[str]],
+    source: str | os.PathLike[str] | Table,
+    ids: Sequence[str],
     targets: Sequence[str] = (),
     *,
     one_hot: Mapping[str, Sequence[str]] | None = None,
@@ -61,33 +59,32 @@ def read_labels(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Labels:
-    """Match the rows of the table at `path` to the files `cubes` by id, and read the named columns.
+    """Match the rows of the table at `source` to the samples' `ids`, and read the named columns.
+
+    A `Table` holds the samples itself, one in each row.
 
     `one_hot` maps the name of a further target to the 0/1 columns that spell its class. `task` is
     ``"regression"``, ``"classification"``, or None to go by each target's cells. `categorical`
     names covariates whose numbers are only codes. `id_column`, `sheet`, `encoding` and the `decimal`
     mark are needed only when an error asks for them.
     """
-    if task not in (None, "regression", "classification"):
-        raise ValueError(f"`task` must be 'regression' or 'classification', not {task!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
     targets, one_hot = [targets] if isinstance(targets, str) else targets, one_hot or {}
     outcomes = [*targets, *(name for names in one_hot.values() for name in names)]
     if twice := [name for name in one_hot if name in (*targets, *covariates, groups)]:
         raise ValueError(f"The one-hot target {some(twice)} has the name of another column in use.")
     needed = [*targets, *covariates, *([groups] if groups else [])]
     expect = [*outcomes, *needed, *([id_column] if id_column else [])]
-    table = read_table(path, expect, sheet=sheet, encoding=encoding)
+    table = source if isinstance(source, Table) else read_table(source, expect, sheet=sheet, encoding=encoding)
 
     if leaked := [name for name in covariates if table.find(name) in map(table.find, outcomes)]:
         raise ValueError(f"{some(leaked)} cannot be both a target and a covariate.")
 
-    ids = [cube_id(cube) for cube in cubes]
-    taken = {table.find(name) for name in (*outcomes, *covariates)}
-    id_position = table.find(id_column) if id_column else find_id_column(table, ids, taken)
-    row_of = match_rows(table, id_position, ids, {table.find(name) for name in (*outcomes, *needed)})
-    notes = [*table.notes, *_unmatched(table, id_position, ids, row_of)]
+    row_of, notes = {row: row for row in range(len(ids))}, list(table.notes)
+    if table is not source:
+        taken = {table.find(name) for name in (*outcomes, *covariates)}
+        id_position = table.find(id_column) if id_column else find_id_column(table, ids, taken)
+        row_of = match_rows(table, id_position, ids, {table.find(name) for name in (*outcomes, *needed)})
+        notes += _unmatched(table, id_position, ids, row_of)
 
     if hidden := [ids[cube] for cube, row in sorted(row_of.items()) if table.lines[row] in table.hidden]:
         notes.append(f"{_count(hidden, 'hidden row')} of {table.path} read: {some(hidden)}. Delete any not to be used.")
@@ -118,7 +115,7 @@ def read_labels(
     values |= {name: np.array([cells[name][cube] for cube in kept]) for name in one_hot}
     encoded, levels = _covariates(table, rows, covariates, categorical, decimal)
     return Labels(
-        paths=[Path(cubes[cube]) for cube in kept],
+        kept=kept,
         ids=[ids[cube] for cube in kept],
         targets=values,
         groups=columns.classes(table, table.find(groups), rows, decimal) if groups else None,

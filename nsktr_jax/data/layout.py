@@ -54,6 +54,11 @@ class Layout:
         A cube that disagrees is refused. If it is for `resizing`, only its bands have to agree.
         """
         shape = self.shape_of(cube)
+        for found, expected in zip(cube.axes, self.axes, strict=False) if shape != self.shape and not resizing else ():
+            if found.spectral and expected.spectral and len(found.coordinates or ()) != len(expected.coordinates or ()):
+                raise ValueError(
+                    f"{name} has other wavelengths: {_grid(found)}, but {self.origin} has {_grid(expected)}."
+                )
         if len(shape) != len(self.shape) or shape[-1] != self.shape[-1]:
             raise ValueError(f"{name} has shape {shape}, but {self.origin} has {self.shape}: the bands must agree.")
         if shape != self.shape and not resizing:
@@ -91,6 +96,11 @@ class Layout:
         if (tuple(axes), unit := self.unit or cube.unit) == (self.axes, self.unit):
             return self
         return replace(self, axes=tuple(axes), unit=unit, origin=name)
+
+
+def _grid(axis: Axis) -> str:
+    numbers = axis.coordinates or ()
+    return f"{len(numbers)} bands from {numbers[0]:g} to {numbers[-1]:g}" if numbers else "none"
 
 
 def _shared_part(axis: Axis) -> Axis:

@@ -6,9 +6,11 @@ from collections.abc import Callable, Collection, Sequence
 
 from .columns import unwrap
 from .cubes import cube_id
-from .tables import Table, fold, some
+from .tables import ID_TITLE, Table, fold, some
 
-_ID_TITLE = re.compile(r"(?i:(^|[^a-z])id($|[^a-z])|^(file|image|img|cube|sample|scan|name|path))|[a-z]I[dD]$")
+
+class NoMatch(ValueError):
+    """The table names none of the samples."""
 
 
 def _without_zeros(name: str) -> str:
@@ -39,7 +41,7 @@ def find_id_column(table: Table, ids: Sequence[str], taken: Collection[int]) -> 
     """Return the column that names the cubes; `taken` are columns with another use."""
     found = {c: _candidates(table, c, ids) for c in range(len(table.header)) if c not in taken}
     counts = {c: len({cubes[0] for cubes in rows if cubes}) for c, rows in found.items()}
-    titled = [c for c in found if _ID_TITLE.search(table.header[c])]
+    titled = [c for c in found if ID_TITLE.search(table.header[c])]
     pool = [c for c in titled if counts[c]]
     if not pool:
         # A row counter or a plot number can match numbered files by chance. So a column that is not
@@ -51,9 +53,9 @@ def find_id_column(table: Table, ids: Sequence[str], taken: Collection[int]) -> 
                 pool.append(c)
     if not pool:
         example = f" Column {table.header[titled[0]]!r} starts with {table.rows[0][titled[0]]!r}." if titled else ""
-        raise ValueError(
-            f"No column of {table.path} holds the cubes' ids, which are their file names: {some(ids, 3)}."
-            f"{example} Correct the ids, or name the `id_column` among {some(table.header, 40)}."
+        raise NoMatch(
+            f"No column of {table.path} holds the cubes' ids, which are the names of their files or folders: "
+            f"{some(ids, 3)}.{example} Correct the ids, or name the `id_column` among {some(table.header, 40)}."
             + "".join(f" {note}" for note in table.notes)
         )
     best = max(pool, key=counts.__getitem__)
@@ -83,7 +85,7 @@ def match_rows(table: Table, column: int, ids: Sequence[str], used: Collection[i
     if repeats:
         raise ValueError(f"{table.path} has duplicate ids: {some(repeats)}. Keep one row for each cube.")
     if not rows:
-        raise ValueError(
+        raise NoMatch(
             f"No id in column {table.header[column]!r} of {table.path} matches a cube. The column has "
             f"{some([row[column] for row in table.rows], 3)}; the cubes are {some(ids, 3)}."
         )

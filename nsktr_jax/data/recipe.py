@@ -2,18 +2,22 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from .bands import parse_bands
-from .cube import Cube
+from .cube import Cube, NoData
 from .formats._common import MAX_ARRAY_BYTES
 from .layout import Layout
+from .left_out import as_mask, as_runs, bridged
 from .resample import resize
 from .sizes import format_bytes
 from .spectral_steps import Step, check_steps, parse_steps, preprocessed
+
+REFLECTANCE, COUNTS = "reflectance", "counts"
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,10 @@ class Recipe:
         Steps for each spectrum, such as "snv,savgol:11:2:1". The spectra of `matrices` are their rows.
     reference : tuple of float, optional
         The spectrum that msc corrects to.
+    left_out : tuple of int, optional
+        The runs of entries, among the kept bands, that no training sample had. They are constant in every sample.
+    calibration : REFLECTANCE, COUNTS or None
+        What the training samples were, as far as that is known.
     """
 
     layout: Layout
@@ -59,12 +67,14 @@ class Recipe:
     variable: str | None = None
     preprocess: str | None = None
     reference: tuple[float, ...] | None = None
+    left_out: tuple[int, ...] | None = None
+    calibration: str | None = None
 
     def __post_init__(self) -> None:
-        for name in ("bands", "size", "mean", "scale", "reference"):
+        for name in ("bands", "size", "mean", "scale", "reference", "left_out"):
             if (entries := getattr(self, name)) is not None:
                 array = np.asarray(entries)
-                kinds = "iu" if name in ("bands", "size") else "iuf"
+                kinds = "iu" if name in ("bands", "size", "left_out") else "iuf"
                 if array.ndim != 1 or array.dtype.kind not in kinds or not np.isfinite(array).all():
                     raise ValueError(f"`{name}` must be a list of finite numbers, not {entries!r}.")
                 object.__setattr__(self, name, tuple(array.tolist()))
@@ -88,6 +98,8 @@ class Recipe:
             raise ValueError(f"`size` {self.size} makes a cube larger than {format_bytes(MAX_ARRAY_BYTES)}.")
         if self.bands is not None and not 0 <= min(self.bands) <= max(self.bands) < bands:
             raise ValueError(f"`bands` must lie between 0 and {bands - 1}.")
+        if self.left_out and not 0 <= min(self.left_out) <= max(self.left_out) <= np.prod(sides) * len(self.kept_bands):
+            raise ValueError("The entries that are left out must lie within a cube.")
         if self.mean is not None or self.scale is not None:
             mean, scale = self.mean or (), self.scale or ()
             if not len(mean) == len(scale) == self._resized_shape[-1] or min(scale) <= 0:
@@ -131,7 +143,40 @@ class Recipe:
     @property
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
-        return self.size is None and self.resample == 1 and self.mean is None and self.preprocess is None
+        return self.resample == 1 and not (self.size or self.mean or self.preprocess or self.left_out)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """Which entries of a cube's kept bands are left out."""
+        return as_mask(self.left_out or (), (*self.layout.shape[:-1], len(self.kept_bands)))
+
+    @property
+    def constant(self) -> float:
+        """What the entries that are left out become."""
+        return self.fill if isinstance(self.fill, float) and self.preprocess is None else 0.0
+
+    @property
+    def is_pixelwise(self) -> bool:
+        """Whether every pixel of an image is treated alike and by itself."""
+        mixes = self.size or self.resample != 1 or self.fill == "mean" or self.matrices
+        return not mixes and bool((self.gaps == self.gaps[:1, :1]).all())
+
+    def of_pixels(self) -> "Recipe":
+        """The steps up to `preprocess`, for any array of shape (rows, columns, kept bands)."""
+        gaps = np.asarray(self.gaps.reshape(-1, len(self.kept_bands)).all(0))
+        steps: dict[str, Any] = {"preprocess": self.preprocess, "reference": self.reference, "left_out": as_runs(gaps)}
+        return Recipe(
+            Layout((1, 1, self.layout.shape[-1])), self.bands, None if self.fill == "mean" else self.fill, **steps
+        )
+
+    def check_calibration(self, found: str | None, name: str) -> None:
+        if (self.calibration, found) == (REFLECTANCE, COUNTS):
+            raise ValueError(
+                f"{name} holds counts, but the model was fitted on reflectance. "
+                "Put its white and dark references beside it, or give them as `white` and `dark`."
+            )
+        if (self.calibration, found) == (COUNTS, REFLECTANCE):
+            raise ValueError(f"The model was fitted on counts, so read {name} with `calibrate=False`.")
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
@@ -143,17 +188,30 @@ class Recipe:
         """Rebuild a recipe from the result of `to_dict`."""
         return cls(Layout.from_dict(settings), **{own.name: settings[own.name] for own in fields(cls)[1:]})
 
+    def band_indices(self, cube: Cube, name: str) -> np.ndarray:
+        """Where the kept bands are in this cube. One that disagrees with the layout is refused."""
+        orders = self.layout.orders(cube, name, resizing=self.size is not None)
+        self._refuse(self._bad_bands(cube, orders), name)
+        return orders.get(len(self.layout.shape) - 1, np.arange(self.layout.shape[-1]))[self.kept_bands]
+
+    def _bad_bands(self, cube: Cube, orders: Mapping[int, np.ndarray]) -> list[int]:
+        return sorted(self.layout.bad_bands_of(cube, orders).intersection(self.kept_bands)) if cube.bad_bands else []
+
+    @staticmethod
+    def _refuse(bad_bands: list[int], name: str) -> None:
+        if bad_bands:
+            raise ValueError(
+                f"{name} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad_bands)}. "
+                "Leave them out of `bands` when fitting."
+            )
+
     def selected(self, cube: Cube, name: str, keep_missing: bool = False) -> np.ndarray:
         """Return the bands in use, decoded and in the layout's order, with NaN where there is no data."""
         if cube.stored.dtype.kind not in "biuf":
             raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
         orders = self.layout.orders(cube, name, resizing=self.size is not None)
-        bad = sorted(self.layout.bad_bands_of(cube, orders).intersection(self.kept_bands)) if cube.bad_bands else []
-        if bad and not keep_missing:
-            raise ValueError(
-                f"{name} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad)}. "
-                "Leave them out of `bands` when fitting."
-            )
+        bad = self._bad_bands(cube, orders)
+        self._refuse([] if keep_missing else bad, name)
         values = (cube.values if bad else cube.decoded()).reshape(self.layout.shape_of(cube))
         for axis, order in orders.items():
             values = np.take(values, order, axis)
@@ -164,30 +222,59 @@ class Recipe:
 
         The stored type is kept unless values are scaled, filled, preprocessed, resized or standardised.
         """
-        values = resize(self._preprocessed(cube, name, self._steps), self._resized_shape)
-        if self.mean is not None:
-            dtype = np.result_type(values.dtype, np.float32)
-            values = values - np.array(self.mean, dtype)
-            values /= np.array(self.scale, dtype)
+        values = self.standardised(
+            resize(self.treated(self.selected(cube, name), name, cube.no_data), self._resized_shape)
+        )
         return values[..., 0] if self.matrices else values
 
-    def _preprocessed(self, cube: Cube, name: str, steps: tuple[Step, ...]) -> np.ndarray:
-        values = self._filled(self.selected(cube, name), cube, name)
-        if not steps:
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        if self.mean is None:
             return values
+        dtype = np.result_type(values.dtype, np.float32)
+        values = values - np.array(self.mean, dtype)
+        values /= np.array(self.scale, dtype)
+        return values
+
+    def treated(self, values: np.ndarray, name: str, no_data: NoData | None = None) -> np.ndarray:
+        """The kept bands, filled and preprocessed. `no_data` tells in errors how their file marks gaps."""
+        values = self._filled(values, no_data or NoData(), name)
+        if self.preprocess is not None:
+            values = preprocessed(self._spectra(values, name), self._steps, self._runs, self.reference, name).reshape(
+                values.shape
+            )
+        if not self.left_out:
+            return values
+        return np.where(self.gaps, np.asarray(self.constant, np.result_type(values.dtype, np.float32)), values)
+
+    def _spectra(self, values: np.ndarray, name: str) -> np.ndarray:
         spectra = values[..., 0] if self.matrices else values
         if spectra.shape[-1] != sum(self._runs):
             raise ValueError(
                 f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self._runs)}."
             )
-        return preprocessed(spectra, steps, self._runs, self.reference, name).reshape(values.shape)
+        return bridged(spectra, self.gaps[..., 0] if self.matrices else self.gaps) if self.left_out else spectra
+
+    def leaving_out_gaps_of(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
+        """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
+        gaps: Any = True
+        for cube, name in cubes:
+            if not (gaps := gaps & ~np.isfinite(self.selected(cube, name))).any():
+                return self
+        if gaps.all():
+            raise ValueError("Every entry of every sample is missing.")
+        return replace(self, left_out=as_runs(gaps))
 
     def referenced_on(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
         """Return a copy whose msc, if it has one, corrects to the mean spectrum of these named cubes."""
         if Step("msc") not in self._steps:
             return self
         earlier = self._steps[: self._steps.index(Step("msc"))]
-        means = [self._preprocessed(*own, earlier).reshape(-1, sum(self._runs)).mean(0, float) for own in cubes]
+        means = []
+        for cube, name in cubes:
+            spectra = self._spectra(self._filled(self.selected(cube, name), cube.no_data, name), name)
+            means.append(
+                preprocessed(spectra, earlier, self._runs, None, name).reshape(-1, sum(self._runs)).mean(0, float)
+            )
         return replace(self, reference=tuple(np.mean(means, 0)))
 
     def standardized_on(self, samples: Iterable[np.ndarray]) -> "Recipe":
@@ -205,25 +292,28 @@ class Recipe:
         scale = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
         return replace(self, mean=tuple(mean), scale=tuple(scale))
 
-    def _filled(self, values: np.ndarray, cube: Cube, name: str) -> np.ndarray:
+    def _filled(self, values: np.ndarray, no_data: NoData, name: str) -> np.ndarray:
+        """Entries that are left out stay as they are."""
         if values.dtype.kind != "f" or (valid := np.isfinite(values)).all():
             return values
+        if not (missing := ~valid & ~self.gaps if self.left_out else ~valid).any():
+            return values
         if self.fill is None:
-            marks = [f"its no-data value {mark:g}" for mark in cube.no_data.marks[:3]]
-            marks += ["masked"] * (cube.no_data.mask is not None)
-            marks += ["outside its valid range"] * bool(np.isfinite(cube.no_data.valid_range).any())
+            marks = [f"its no-data value {mark:g}" for mark in no_data.marks[:3]]
+            marks += [no_data.masked_as] * (no_data.mask is not None)
+            marks += ["outside its valid range"] * bool(np.isfinite(no_data.valid_range).any())
             raise ValueError(
-                f"{name} has {valid.size - np.count_nonzero(valid)} values that are "
-                f"{' or '.join(['NaN', 'infinite', *marks])}. "
+                f"{name} has {np.count_nonzero(missing)} values that are {' or '.join(['NaN', 'infinite', *marks])}"
+                f"{', beyond those that every training sample lacks' * bool(self.left_out)}. "
                 "Set `fill` to a number or to 'mean' when fitting, or leave those bands out."
             )
         fill: Any = self.fill
         if fill == "mean":
             sides = tuple(range(values.ndim - 1))
-            if not valid.any(axis=sides).all():
+            if (missing.any(axis=sides) & ~valid.any(axis=sides)).any():
                 raise ValueError(f"{name} has a band with no valid value, so no mean to fill it with.")
-            fill = values.mean(axis=sides, where=valid, dtype=float)
-        return np.where(valid, values, np.asarray(fill, np.result_type(values.dtype, np.float32)))
+            fill = values.sum(axis=sides, where=valid, dtype=float) / np.maximum(valid.sum(axis=sides), 1)
+        return np.where(missing, np.asarray(fill, np.result_type(values.dtype, np.float32)), values)
 
 
 def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:

@@ -24,3 +24,11 @@ def resize(values: np.ndarray, shape: Sequence[int]) -> np.ndarray:
             weights = _weights(values.shape[axis], shape[axis], values.dtype)
             values = np.moveaxis(np.tensordot(weights, values, (1, axis)), 0, axis)
     return values
+
+
+def transposed_resize(coef: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Return the coefficients that give, on values of this shape, what `coef` gives on them once resized."""
+    for axis, length in enumerate(shape):
+        if coef.shape[axis] != length:
+            coef = np.moveaxis(np.tensordot(_weights(length, coef.shape[axis], coef.dtype), coef, (0, axis)), 0, axis)
+    return coef

@@ -1,46 +1,28 @@
 """Gathering prepared cubes into one array: in memory, or in a cache file when they do not fit."""
 
-import hashlib
-import json
 import math
-import os
 import shutil
-import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
 from .atomic import atomic_write
+from .cache import default_cache_dir
 from .formats._common import check_limit, reading
 from .formats._numpy import map_npy
 from .sizes import format_bytes
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 
-_CACHE_VERSION = 2  # raise it when a reader or a preparation starts to give other values
 _ABANDONED_AFTER_SECONDS = 3600
 _WORTH_A_THREAD = 2 * 10**6
-
-
-def default_cache_dir() -> Path:
-    """Return the folder for decoded cubes, in the user's cache folder."""
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base, "nsktr-jax", "cubes")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
-
-
-def cache_file(sources: Iterable[Path], settings: Any) -> Path:
-    """Return a file name that changes with the settings and with any source's name, size or time."""
-    stamps = [(str(path.resolve()), (status := path.stat()).st_size, status.st_mtime_ns) for path in sources]
-    key = hashlib.sha256(json.dumps([_CACHE_VERSION, stamps, settings], sort_keys=True).encode())
-    return default_cache_dir() / f"{key.hexdigest()[:32]}.npy"
 
 
 class _NeedsWiderType(Exception):

@@ -21,6 +21,7 @@ from .sheets import Rows
 from .sizes import format_bytes
 
 MAX_TABLE_BYTES = 100 * 10**6
+ID_TITLE = re.compile(r"(?i:(^|[^a-z])id($|[^a-z])|^(file|image|img|cube|sample|scan|name|path))|[a-z]I[dD]$")
 _MAX_TITLE_ROWS = 50
 _DELIMITERS = "\t;|,"  # on a tie the first wins, as commas may be decimal marks
 _MARKS = (
@@ -30,6 +31,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ZIP = b"PK\x03\x04"
+# A line of numbers with only spaces between them, after any name.
+_SPACED_NUMBERS = re.compile(r"^ *[^\s,;|]+(?:,\d+)?(?: +(?:[-+.\d][-+.\deE]*(?:,\d[-+\deE]*)?|NaN|nan|NA))+ *$")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 
 
@@ -49,6 +53,9 @@ class Table:
     notes: tuple[str, ...] = ()
     merged: frozenset[tuple[int, int]] = frozenset()  # the line and column of each cell in a merge
     hidden: frozenset[int] = frozenset()  # lines
+
+    def has(self, name: str) -> bool:
+        return _letters(name) in map(_letters, self.header)
 
     def find(self, name: str) -> int:
         """Return the position of a column, whatever the case and spacing of its name."""
@@ -85,19 +92,35 @@ def read_table(
     encoding: str | None = None,
 ) -> Table:
     """Read a table; the column names in `expect` help to find its header and its sheet."""
-    path = Path(path)
+    raw = _content(path := Path(path))
+    if raw.startswith(_ZIP):
+        with reading(path):
+            return _workbook_table(path, raw, expect, sheet)
+    text, notes = _decode(path, raw, encoding)
+    delimiter, rows = _split(path, text)
+    return _table(path, rows, expect, delimiter, notes)
+
+
+def read_rows(path: Path) -> tuple[str | None, Rows]:
+    """Read the delimiter and the non-empty rows of a file of numbers, whose words may be in any encoding."""
+    raw = _content(path)
+    if raw.startswith(_ZIP):
+        return None, _chosen_sheet(path, raw, (), None)[1]
+    try:
+        text = _decode(path, raw, None)[0]
+    except FileError:
+        text = _decode(path, raw, "latin-1")[0]
+    return _split(path, text, spaces=True)
+
+
+def _content(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     _check_size(path, path.stat().st_size)
     raw = path.read_bytes()
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError(f"{path} is an old or password-protected Excel file. Save it as xlsx or CSV.")
-    if raw.startswith(b"PK\x03\x04"):
-        with reading(path):
-            return _workbook_table(path, raw, expect, sheet)
-    text, notes = _decode(path, raw, encoding)
-    delimiter, rows = _split(path, text)
-    return _table(path, rows, expect, delimiter, notes)
+    return raw
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -135,8 +158,8 @@ def _decode(path: Path, raw: bytes, encoding: str | None) -> tuple[str, tuple[st
     return text.lstrip("\ufeff"), notes
 
 
-def _split(path: Path, text: str) -> tuple[str, Rows]:
-    """Split at the delimiter that gives the longest run of rows with several cells."""
+def _split(path: Path, text: str, spaces: bool = False) -> tuple[str, Rows]:
+    """Split at the delimiter that gives the longest run of rows with several cells, or at `spaces` between numbers."""
 
     def parse(delimiter: str, limit: int | None = None) -> Rows:
         reader = csv.reader(io.StringIO(text[:limit], newline=""), delimiter=delimiter, skipinitialspace=True)
@@ -159,7 +182,12 @@ def _split(path: Path, text: str) -> tuple[str, Rows]:
 
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         return declared[1], [row for row in parse(declared[1]) if row[0] > 1]
-    delimiter = max(_DELIMITERS, key=longest_run)
+    lines = [own for own in text[:100_000].splitlines() if own.strip()]
+    if spaces and 2 * sum(bool(_SPACED_NUMBERS.match(own)) for own in lines) > len(lines):
+        return " ", [(line, cells) for line, own in enumerate(text.splitlines(), 1) if (cells := _clean(own).split())]
+    # Trials are slow, so those that cannot win are left out.
+    rivals = [own for own in _DELIMITERS if own in text] or [_DELIMITERS[0]]
+    delimiter = max(rivals, key=longest_run) if len(rivals) > 1 else rivals[0]
     return delimiter, parse(delimiter)
 
 

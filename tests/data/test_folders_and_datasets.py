@@ -10,7 +10,7 @@ import zarr
 from spectral.io import envi
 
 import nsktr_jax as nk
-from nsktr_jax.data import cube_sets
+from nsktr_jax.data import cube_files
 from nsktr_jax.data.arrays import is_dataset
 from nsktr_jax.data.folder import list_cubes
 
@@ -45,7 +45,7 @@ def test_listing_skips_what_is_not_a_cube(tmp_path):
         ("a.tif a.npy", "same id"),
         ("a.hdr", "no data file"),
         ("a.bil", "no ENVI header"),
-        ("a.csv", "no cubes"),
+        ("a.png", "no cubes"),
     ],
 )
 def test_listing_reports_faults(tmp_path, names, message):
@@ -68,9 +68,11 @@ def test_loading_keeps_the_type_until_a_cube_needs_a_wider_one(paths, memory):
 
 def test_the_cache_is_decoded_once_and_follows_its_sources(paths, monkeypatch):
     reads = []
-    monkeypatch.setattr(cube_sets, "open_cube", lambda *args: reads.append(args) or nk.open_cube(*args))
+    monkeypatch.setattr(cube_files, "open_cube", lambda *args: reads.append(args) or nk.open_cube(*args))
     load(paths, 10)
-    assert isinstance(load(paths, 10), np.memmap) and not load(paths, 10).flags.writeable and len(reads) == 4
+    assert isinstance(load(paths, 10), np.memmap) and not load(paths, 10).flags.writeable
+    # The first cube is always looked at, for entries that every sample might lack.
+    assert [path for path, _ in reads if path != paths[0]] == paths[1:]
     os.truncate(load(paths, 10).filename, 200)
     np.testing.assert_array_equal(load(paths, 10), X)
     np.testing.assert_array_equal(load(paths, 10, bands=[1]), X[..., 1:2])

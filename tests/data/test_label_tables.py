@@ -10,7 +10,7 @@ import pytest
 
 from nsktr_jax.data.labels import read_labels
 
-CUBES = ["00007.tif", "00042.hdr", "00100.npy"]
+CUBES = ["00007", "00042", "00100"]
 CLEAN = "ImageId,Mass,Sort\n00100,0.25,Rosé\n00007,1.5,Kvium\n00042,-3,Kvium\n"
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
@@ -77,7 +77,7 @@ def test_shuffled_tables_with_awkward_text_round_trip(tmp_path, seed):
         writer = csv.writer(file, delimiter=",;\t"[seed % 3])
         writer.writerow(["kind", "id", "y"])
         writer.writerows([kinds[i], i, str(values[i]).replace(".", ".,"[seed % 2])] for i in rng.permutation(20))
-    labels = read_labels(tmp_path / "t.csv", [f"{i:04}.tif" for i in range(20)], ["y", "kind"])
+    labels = read_labels(tmp_path / "t.csv", [f"{i:04}" for i in range(20)], ["y", "kind"])
     np.testing.assert_array_equal(labels.targets["y"], values)
     np.testing.assert_array_equal(labels.targets["kind"], kinds)
 
@@ -122,8 +122,8 @@ def test_options_settle_ambiguity(read):
 
 def test_an_id_that_lost_its_zeros_may_be_ambiguous(read):
     with pytest.raises(ValueError, match="could mean any of '07', '007'"):
-        read("id,y\n7,1\n", cubes=["07.tif", "007.tif"])
-    assert read("id,y\n007,1\n07,2\n", cubes=["07.tif", "007.tif"]).targets["y"].tolist() == [2, 1]
+        read("id,y\n7,1\n", cubes=["07", "007"])
+    assert read("id,y\n007,1\n07,2\n", cubes=["07", "007"]).targets["y"].tolist() == [2, 1]
 
 
 def test_everything_left_out_is_reported(read):
@@ -181,7 +181,7 @@ def test_none_nan_and_ids_that_look_missing(read):
     assert read(table).targets["y"].tolist() == [1, 2]
     assert read(table, task="classification").targets["y"].tolist() == ["None", "1", "2"]
     assert read("id,y\n7,NaN\n42,Nan\n100,Tak\n").targets["y"].tolist() == ["Nan", "Tak"]
-    assert read("id,y\nNA,1\n-,2\n", cubes=["-.npy", "NA.npy"]).targets["y"].tolist() == [2, 1]
+    assert read("id,y\nNA,1\n-,2\n", cubes=["-", "NA"]).targets["y"].tolist() == [2, 1]
 
 
 def workbook(path, rows, merges=(), hidden=(), edit=(b"", b"")):

@@ -1,6 +1,6 @@
 """Reading a cube from a file of named arrays: HDF5, netCDF, MATLAB, NumPy or Zarr."""
 
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,8 +37,11 @@ def read_stored(path: Path, kind: str, variable: str | None) -> np.ndarray:
         return _cf.with_meant_sign(entry, entry.load()) if kind == "netcdf" else entry.load()
 
 
-def read(path: Path, kind: str, variable: str | None, load: bool) -> Cube:
-    """Return a file's cube. Without `load`, its values are a placeholder, and it gives no warnings."""
+def read(path: Path, kind: str, variable: str | None, load: bool, mapped: bool) -> Cube:
+    """Return a file's cube. Without `load`, its values are a placeholder, and it gives no warnings.
+
+    If it is `mapped`, the file stays open for as long as the values are in use.
+    """
 
     def values(entry: Entry) -> np.ndarray:
         if load:
@@ -46,16 +49,17 @@ def read(path: Path, kind: str, variable: str | None, load: bool) -> Cube:
         check_limit(path, entry.shape, entry.dtype.itemsize)
         return placeholder(entry.shape, entry.dtype)
 
-    with closing(open_container(path, kind)) as container:
+    with (nullcontext if mapped else closing)(open_container(path, kind)) as container:
         name = _chosen(container, kind, variable)
         entry, mask = container.entries[name], mask_of(container, name)
-        stored = values(entry)
+        stored = entry.on_disk() if mapped and entry.on_disk and len(entry.shape) == 3 else values(entry)
         if not entry.is_numeric:
             return Cube(stored)
         cube = describe(
             container, name, stored, values(container.entries[mask]) if mask else None, first=0, quiet=not load
         )
-        return cube if kind == "netcdf" or cube.stored.dtype == stored.dtype else _as_stored(cube, entry, stored, load)
+        as_stored = mapped or kind == "netcdf" or cube.stored.dtype == stored.dtype
+        return cube if as_stored else _as_stored(cube, entry, stored, load)
 
 
 def _chosen(container: Container, kind: str, variable: str | None) -> str:
@@ -73,7 +77,11 @@ def _at_its_only_time(entry: Entry) -> Entry:
     if len(entry.shape) < 4 or entry.shape[0] != 1 or plain(entry.dimensions[0].name or "") not in ("t", "time"):
         return entry
     return replace(
-        entry, shape=entry.shape[1:], load=lambda: entry.load()[0], read_dimensions=lambda: entry.dimensions[1:]
+        entry,
+        shape=entry.shape[1:],
+        load=lambda: entry.load()[0],
+        on_disk=None,
+        read_dimensions=lambda: entry.dimensions[1:],
     )
 
 

@@ -47,7 +47,7 @@ def _stored_axes(path: Path, header: Header, data: Path, warn: bool) -> tuple[in
     return _STORED_AXES[interleave]
 
 
-def _read_values(path: Path, header: Header, data: Path, load: bool) -> np.ndarray:
+def _read_values(path: Path, header: Header, data: Path, load: bool, mapped: bool) -> np.ndarray:
     for key in ("file compression", "major frame offsets", "minor frame offsets"):
         if any(listed(path, header, key)):
             raise FileError(f"{path} uses '{key}', which is not supported.")
@@ -58,15 +58,17 @@ def _read_values(path: Path, header: Header, data: Path, load: bool) -> np.ndarr
     offset = whole_number(path, header, "header offset", default=0)
     expected, actual = offset + math.prod(shape) * dtype.itemsize, data.stat().st_size
     check_holds(data, expected, actual)
-    check_limit(data, shape, dtype.itemsize)
+    check_limit(data, shape, 0 if mapped else dtype.itemsize)
     if not load:
         return placeholder(shape, dtype)
     if actual > expected:
         warnings.warn(f"{data} has {actual} bytes, but its header describes only {expected}.", stacklevel=2)
+    lengths, order = tuple(shape[axis] for axis in axes), [axes.index(axis) for axis in range(3)]
+    if mapped:
+        return np.memmap(data, dtype, "r", offset, lengths).transpose(order)
     with open(data, "rb") as file:
         file.seek(offset)
-        stored = read_values(data, file, [shape[axis] for axis in axes], dtype)
-    return native(stored).transpose([axes.index(axis) for axis in range(3)])
+        return native(read_values(data, file, lengths, dtype)).transpose(order)
 
 
 def _as_library(path: Path, header: Header, cube: Cube, load: bool) -> Cube:
@@ -79,9 +81,9 @@ def _as_library(path: Path, header: Header, cube: Cube, load: bool) -> Cube:
     return Cube(cube.stored, scale, offset, spectra.unit, no_data, (Axis(), spectra.stored_axes[2], Axis()))
 
 
-def read(path: Path, data: Path, load: bool, interpret: bool) -> Cube:
+def read(path: Path, data: Path, load: bool, interpret: bool, mapped: bool) -> Cube:
     header = read_header(path)
-    stored = _read_values(path, header, data, load)
+    stored = _read_values(path, header, data, load, mapped)
     ignore = listed(path, header, "data ignore value")
     cube, bands = Cube(stored, no_data=NoData(ignore[0] if ignore else None)), Bands(stored.shape[2])
     if bands.count == 1 and "spectral library" in text_of(header, "file type").lower():

@@ -85,6 +85,12 @@ def bad_bands(path: Path, header: Header, bands: Bands) -> tuple[int, ...]:
     return tuple(band for band, flag in enumerate(good) if not flag)
 
 
+def exposure(path: Path) -> float:
+    """Return the integration time that a Specim header gives, or 0."""
+    times = listed(path, read_header(path), "tint") if path.suffix.lower() == ".hdr" else []
+    return times[0] if len(times) == 1 and 0 < times[0] < math.inf else 0
+
+
 def _packing(path: Path, header: Header, bands: Bands) -> tuple[Any, Any] | None:
     count, found = len(bands.indices), None
     # Both kinds of gain start from the stored numbers, one for reflectance and one for radiance, so only one applies.

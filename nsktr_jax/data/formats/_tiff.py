@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from ..cache import default_cache_dir
 from ..cube import Cube, NoData
 from . import _tiff_tags
 from ._common import FileError, check_expansion, check_holds, check_limit, choose_variable, placeholder
 
-_GDAL_NODATA = 42113
 _UNCOMPRESSED = 1
 _LZW_DEFLATE_PACKBITS = (5, 8, 32946, 32773)
 _MAX_LZW_RATIO = 4096  # a code stands for at most this many bytes
+_WORTH_A_FILE = 10**8
 _reading = ContextVar("reading a TIFF file", default=False)
 
 
@@ -77,7 +78,15 @@ def _check_page(path: Path, page: Any, file_size: int) -> None:
         )
 
 
-def _read_series(path: Path, series: Any, file_size: int, load: bool) -> np.ndarray:
+def _target(size: int, mapped: bool) -> Any:
+    """Where tifffile puts an image. It maps a file that is stored plainly, and decodes any other to a temporary one."""
+    if not mapped or size < _WORTH_A_FILE:
+        return None
+    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
+    return f"memmap:{folder}"
+
+
+def _read_series(path: Path, series: Any, file_size: int, load: bool, mapped: bool) -> np.ndarray:
     if series.keyframe is not series.parent.pages.first:  # that one is checked on opening
         _check_page(path, series.keyframe, file_size)
     if series.dataoffset is None:
@@ -85,27 +94,29 @@ def _read_series(path: Path, series: Any, file_size: int, load: bool) -> np.ndar
             _check_page(path, page, page.parent.filehandle.size if page else file_size)
     else:
         check_holds(path, series.dataoffset + series.nbytes, file_size)
-    check_limit(path, series.shape, series.dtype.itemsize)
+    check_limit(path, series.shape, 0 if mapped else series.dtype.itemsize)
 
     axes, shape = series.axes, series.shape
     if "Y" not in axes or "X" not in axes:  # the writer named the axes otherwise: go by the pages
         axes, shape = "I" + series.keyframe.axes, (-1, *series.keyframe.shape)
     order = sorted(range(len(axes)), key=lambda axis: (axes[axis] != "Y", axes[axis] != "X"))
-    values = series.asarray() if load else placeholder(series.shape, series.dtype)
+    values = series.asarray(out=_target(series.nbytes, mapped)) if load else placeholder(series.shape, series.dtype)
     values = values.reshape(shape).transpose(order)
     if sum(length > 1 for length in values.shape[2:]) > 1:
         raise FileError(f"{path} has axes {axes} of shape {series.shape}: more than one could be the bands.")
     return values.reshape(*values.shape[:2], -1)
 
 
-def _read_pages(path: Path, pages: list[Any], file_size: int, load: bool) -> np.ndarray:
+def _read_pages(path: Path, pages: list[Any], file_size: int, load: bool, mapped: bool) -> np.ndarray:
     for page in pages:
         _check_page(path, page, file_size)
     shape, dtype = (len(pages), *pages[0].shape), np.result_type(*{page.dtype for page in pages})
     check_limit(path, shape, dtype.itemsize)
     if not load:
         return placeholder((*shape[1:], shape[0]), dtype)
-    bands = np.empty(shape, dtype)
+    from tifffile import create_output
+
+    bands = create_output(_target(math.prod(shape) * dtype.itemsize, mapped), shape, dtype, fillvalue=None)
     for band, page in zip(bands, pages, strict=True):
         band[:] = page.asarray()
     return np.moveaxis(bands, 0, -1)
@@ -138,7 +149,7 @@ def _fill_gaps_with(mark: float, page: Any) -> None:
         page.nodata = int(mark)
 
 
-def read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
+def read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
     import tifffile
 
     with _without_no_data_complaints(), tifffile.TiffFile(path) as tiff:
@@ -152,12 +163,18 @@ def read(path: Path, variable: str | None, load: bool, interpret: bool) -> Cube:
             (_read_pages, image[0].keyframe) if isinstance(image, list) else (_read_series, image.keyframe)
         )
         if not interpret:
-            return Cube(read_image(path, image, size, load))
-        text = page.tags.valueof(_GDAL_NODATA)
+            return Cube(read_image(path, image, size, load, mapped))
+        text = page.tags.valueof(_tiff_tags.GDAL_NODATA)
         mark = None if text is None else float(str(text).replace(",", "."))
         if mark is not None and 0 in page.databytecounts:
             _fill_gaps_with(mark, page)
-        cube = Cube(read_image(path, image, size, load), no_data=NoData(mark))
+        cube = Cube(read_image(path, image, size, load, mapped), no_data=NoData(mark))
         return _tiff_tags.interpret(
-            path, tiff, image, index, cube, lambda: cube.stored if load else read_image(path, image, size, True), load
+            path,
+            tiff,
+            image,
+            index,
+            cube,
+            lambda: cube.stored if load else read_image(path, image, size, True, False),
+            load,
         )

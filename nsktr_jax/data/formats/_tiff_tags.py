@@ -1,7 +1,7 @@
 """What the tags of a TIFF file, and the files beside it, say about its values."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ from ._pairs import existing, header_beside
 from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
 
 _ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION = 274, 282, 283
-_PIXEL_SCALE, _TIEPOINTS, _TRANSFORMATION, _GEO_KEYS, _GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
-_MODEL_TYPE, _RASTER_TYPE, _GEOGRAPHIC_CRS, _PROJECTED_CRS, _LINEAR_UNIT = 1024, 1025, 2048, 3072, 3076
-_GEOGRAPHIC, _PIXEL_IS_POINT, _USER_DEFINED = 2, 2, 32767
+PIXEL_SCALE, TIEPOINTS, TRANSFORMATION, GEO_KEYS, GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
+MODEL_TYPE, RASTER_TYPE, GEOGRAPHIC_CRS, PROJECTED_CRS, _LINEAR_UNIT = 1024, 1025, 2048, 3072, 3076
+GEO_DOUBLES, GEO_TEXT, GDAL_NODATA, PROJECTED_CITATION = 34736, 34737, 42113, 3073
+PROJECTED, GEOGRAPHIC, PIXEL_IS_AREA, _PIXEL_IS_POINT, USER_DEFINED = 1, 2, 1, 2, 32767
+WKT_CITATION = "ESRI PE String = "  # how ArcGIS and GDAL put WKT into a GeoTIFF
 _LINEAR_UNITS = {9001: "m", 9002: "ft", 9003: "us-ft"}
 _ASSOCIATED_ALPHA, _UNASSOCIATED_ALPHA = 1, 2
 _FLIPPED = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}  # from 5 on, rows are columns too
@@ -64,35 +66,46 @@ def _mask_pages(tiff: Any, pages: Sequence[Any]) -> list[Any]:
 
 
 def _gdal_facts(path: Path, pages: Sequence[Any], bands: Bands) -> Facts:
-    if not (text := pages[0].keyframe.tags.valueof(_GDAL_METADATA)):
+    if not (text := pages[0].keyframe.tags.valueof(GDAL_METADATA)):
         return Facts()
     items = _gdal.tag_items(path, text)
     if len(pages) > 1 and set(items) <= {None, 0}:  # each page is an image of one band, with a tag of its own
         first, items = items, defaultdict(dict, {None: items[None]})
         for band in range(bands.count):
-            text = pages[band].aspage().tags.valueof(_GDAL_METADATA) if band < len(pages) else None
+            text = pages[band].aspage().tags.valueof(GDAL_METADATA) if band < len(pages) else None
             items[band] = (_gdal.tag_items(path, text) if text else first)[0]
     return _gdal.facts_of(path, items, bands)
 
 
-def _place(tags: Any) -> Facts:
-    directory = tags.valueof(_GEO_KEYS, ())
+def _geo_keys(directory: Sequence[int]) -> dict[int, int]:
     entries = zip(*[iter(directory[4:])] * 4, strict=False)
-    keys = {key: value for key, location, _, value in entries if location == 0}
-    matrix, size, tie = (np.ravel(tags.valueof(code, ())) for code in (_TRANSFORMATION, _PIXEL_SCALE, _TIEPOINTS))
+    return {key: value for key, location, _, value in entries if location == 0}
+
+
+def crs_of(values: Mapping[int, Any]) -> str | None:
+    """Return the EPSG code or the WKT in the values of a GeoTIFF's tags."""
+    keys = _geo_keys(values.get(GEO_KEYS) or ())
+    code = keys.get(GEOGRAPHIC_CRS if keys.get(MODEL_TYPE) == GEOGRAPHIC else PROJECTED_CRS)
+    if code and code != USER_DEFINED:
+        return f"EPSG:{code}"
+    return str(values.get(GEO_TEXT, "")).partition(WKT_CITATION)[2].partition("|")[0] or None
+
+
+def _place(tags: Any) -> Facts:
+    keys = _geo_keys(tags.valueof(GEO_KEYS, ()))
+    matrix, size, tie = (np.ravel(tags.valueof(code, ())) for code in (TRANSFORMATION, PIXEL_SCALE, TIEPOINTS))
     transform = None
     if len(size) >= 2 and size[0] and size[1] and len(tie) >= 6:
         transform = np.array([[tie[3] - tie[0] * size[0], size[0], 0], [tie[4] + tie[1] * size[1], 0, -size[1]]])
     elif len(matrix) == 16:
         transform = matrix.reshape(4, 4)[:2, [3, 0, 1]].astype(float)
-    if transform is not None and keys.get(_RASTER_TYPE) == _PIXEL_IS_POINT:
+    if transform is not None and keys.get(RASTER_TYPE) == _PIXEL_IS_POINT:
         transform[:, 0] -= transform[:, 1:].sum(1) / 2
-    geographic = keys.get(_MODEL_TYPE) == _GEOGRAPHIC
-    code = keys.get(_GEOGRAPHIC_CRS if geographic else _PROJECTED_CRS)
+    geographic = keys.get(MODEL_TYPE) == GEOGRAPHIC
     turn = tags.valueof(_ORIENTATION, 1)
     return Facts(
         transform=None if transform is None else tuple(transform.ravel().tolist()),
-        crs=f"EPSG:{code}" if code and code != _USER_DEFINED else None,
+        crs=crs_of({code: tags.valueof(code) for code in (GEO_KEYS, GEO_TEXT)}),
         length_unit="degree" if geographic else _LINEAR_UNITS.get(keys.get(_LINEAR_UNIT, 0)),
         orientation=Orientation((1, 0, 2) if turn > 4 else (0, 1, 2), _FLIPPED[turn]) if turn in _FLIPPED else None,
     )

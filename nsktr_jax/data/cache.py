@@ -1,0 +1,25 @@
+"""Where decoded cubes are kept, and under which names."""
+
+import hashlib
+import json
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+_CACHE_VERSION = 2  # raise it when a reader or a preparation starts to give other values
+
+
+def default_cache_dir() -> Path:
+    """Return the folder for decoded cubes, in the user's cache folder."""
+    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
+        return Path(base, "nsktr-jax", "cubes")
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
+
+
+def cache_file(sources: Iterable[Path], settings: Any) -> Path:
+    """Return a file name that changes with the settings and with any source's name, size or time."""
+    stamps = [(str(path.resolve()), (status := path.stat()).st_size, status.st_mtime_ns) for path in sources]
+    key = hashlib.sha256(json.dumps([_CACHE_VERSION, stamps, settings], sort_keys=True).encode())
+    return default_cache_dir() / f"{key.hexdigest()[:32]}.npy"
