@@ -10,6 +10,7 @@ from .data.dataset import read_dataset
 from .data.synthetic import make_signal
 from .estimators.bootstrap import bootstrap
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
+from .estimators.maps import predict_map
 from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
@@ -51,6 +52,7 @@ __all__ = [
     "mttkrp",
     "open_cube",
     "penalty_path",
+    "predict_map",
     "read_cube",
     "read_dataset",
     "save",

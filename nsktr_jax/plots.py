@@ -9,23 +9,30 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
 from .estimators.attributes import dense
+from .estimators.mode_scales import Scale, mode_scales
 
 __all__ = [
     "plot_coefficients",
     "plot_confusion",
     "plot_convergence",
     "plot_factors",
+    "plot_map",
     "plot_predictions",
     "plot_tuning",
 ]
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+_SLANTED: dict[str, Any] = _LITERAL | {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
 _MOST_COMPONENTS = 10
 _MOST_MARKERS = 40
 _GAP = 3  # times the usual distance between bands
@@ -60,29 +67,38 @@ def _output(estimator: Any, output: int) -> int:
     return _index(output, len(estimator.models_), "output")
 
 
-def _scale(estimator: Any, mode: int, wavelengths: ArrayLike | None) -> tuple[np.ndarray, str]:
-    """The position of each index of a mode, and what to call it."""
-    shape = estimator.models_[0].shape
-    if wavelengths is None:
-        prepared = getattr(getattr(estimator, "preparation_", None), "wavelengths_", None)
-        wavelengths = estimator.metadata_.get("wavelengths", prepared)
-    if wavelengths is None or mode < len(shape) - 1:
-        return np.arange(shape[mode]), f"index along axis {mode}"
-    if np.shape(wavelengths) != shape[-1:]:
-        raise ValueError(f"The last mode has {shape[-1]} bands, but wavelengths has shape {np.shape(wavelengths)}.")
-    return np.asarray(wavelengths, float), "wavelength"
+def _scale(estimator: Any, mode: int, wavelengths: ArrayLike | None) -> Scale:
+    scales = mode_scales(estimator)
+    if wavelengths is None and scales[-1].positions.dtype.kind == "i":
+        wavelengths = estimator.metadata_.get("wavelengths")
+    if wavelengths is None or mode < len(scales) - 1:
+        return scales[mode]
+    if np.shape(wavelengths) != (wanted := scales[-1].positions.shape):
+        raise ValueError(f"The last mode has {wanted[0]} bands, but wavelengths has shape {np.shape(wavelengths)}.")
+    return Scale("wavelength", np.asarray(wavelengths, float))
 
 
-def _curves(ax: Axes, positions: np.ndarray, name: str, values: np.ndarray) -> list:
+def _curves(ax: Axes, scale: Scale, values: np.ndarray) -> list:
     ax.axhline(0, color="0.8", linewidth=0.8)
-    ax.set_xlabel(name)
-    if positions.dtype.kind == "i":
+    ax.set_xlabel(_shown(scale.title), **_LITERAL)
+    positions = scale.positions
+    if scale.labels and len(positions) <= _MOST_COUNTS_WRITTEN:
+        ax.set_xticks(positions, list(map(_shown, scale.labels)), **_SLANTED)
+    elif positions.dtype.kind == "i":
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
     # No line may cross bands that were left out.
     steps = abs(np.diff(positions))
     gaps = np.flatnonzero(steps > _GAP * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
     x, y = (np.insert(own.astype(float), gaps, np.nan, axis=0) for own in (positions, values))
-    return ax.plot(x, y, marker="." if len(values) <= _MOST_MARKERS or len(gaps) else "", markersize=4)
+    return ax.plot(x, y, marker="." if len(values) <= _MOST_MARKERS or len(gaps) else "", markersize=3)
+
+
+def _effective(estimator: Any, output: int) -> np.ndarray:
+    """The coefficients, with NaN for entries that were left out, where they have no effect."""
+    coef, recipe = dense(estimator.models_[output]), getattr(getattr(estimator, "preparation_", None), "recipe_", None)
+    if recipe is None or not recipe.left_out or recipe.gaps.size != coef.size:
+        return coef
+    return np.where(recipe.gaps.reshape(coef.shape), np.nan, coef)
 
 
 def plot_factors(
@@ -108,9 +124,9 @@ def plot_factors(
     index = _output(estimator, output)
     factors = estimator.models_[index].factors
     mode = _index(mode, len(factors), "mode")
-    positions, name = _scale(estimator, mode, wavelengths)
+    scale = _scale(estimator, mode, wavelengths)
     ax = _axes(ax)
-    lines = _curves(ax, positions, name, np.asarray(factors[mode])[:, :_MOST_COMPONENTS])
+    lines = _curves(ax, scale, np.asarray(factors[mode])[:, :_MOST_COMPONENTS])
     ax.set_ylabel("factor")
     if len(lines) > 1:
         names = [str(own + 1) for own in range(len(lines))]
@@ -129,6 +145,7 @@ def plot_coefficients(
     """Draw the coefficient tensor, (I_1, ..., I_D): a line for one mode, and otherwise a map.
 
     With three or more modes, each cell shows the coefficient of largest size along the other modes.
+    Entries that were left out are grey.
 
     Parameters
     ----------
@@ -141,10 +158,10 @@ def plot_coefficients(
     ax : Axes, optional
     """
     index = _output(estimator, output)
-    coef = dense(estimator.models_[index])
+    coef = _effective(estimator, index)
     if coef.ndim == 1:
-        positions, name = _scale(estimator, 0, wavelengths)
-        _curves(ax := _axes(ax), positions, name, coef)
+        scale = _scale(estimator, 0, wavelengths)
+        _curves(ax := _axes(ax), scale, coef)
         ax.set_ylabel("coefficient")
         return ax
     shown = [_index(mode, coef.ndim, "A mode") for mode in np.atleast_1d(modes).tolist()]
@@ -153,17 +170,19 @@ def plot_coefficients(
     scales = [_scale(estimator, mode, wavelengths) for mode in shown]
     others = tuple(range(2, coef.ndim))
     coef = np.moveaxis(coef, shown, (0, 1))
-    highest, lowest = coef.max(others), coef.min(others)
-    values = np.where(highest >= -lowest, highest, lowest)
-    limit = abs(values).max() or 1.0
+    highest, lowest = np.fmax.reduce(coef, others), np.fmin.reduce(coef, others)
+    values = np.asarray(np.where(highest + lowest >= 0, highest, lowest))
+    limit = np.nanmax(abs(values)) or 1.0
     ax = _axes(ax)
-    image = ax.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
-    for axis, (positions, name) in zip((ax.yaxis, ax.xaxis), scales, strict=True):
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.7")
+    image = ax.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
+    for axis, scale in zip((ax.yaxis, ax.xaxis), scales, strict=True):
         # Cells stay equally wide where bands were left out, so the ticks look their wavelengths up.
-        texts = {place: f"{own:.{4 if own < 1e4 else 7}g}" for place, own in enumerate(positions)}
+        texts = {place: f"{own:.{4 if own < 1e4 else 7}g}" for place, own in enumerate(scale.positions)}
+        texts |= {place: _shown(own).replace("$", r"\$") for place, own in enumerate(scale.labels or ())}
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axis.set_major_formatter(FuncFormatter(lambda place, _, texts=texts: texts.get(place, "")))
-        axis.set_label_text(name)
+        axis.set_label_text(_shown(scale.title), **_LITERAL)
     ax.figure.colorbar(image, ax=ax, label="coefficient of largest size" if others else "coefficient")
     return ax
 
@@ -188,7 +207,7 @@ def plot_convergence(estimator: Any, *, output: int = 0, ax: Axes | None = None)
 
 
 def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> Axes:
-    """Draw `cv_results_`: each candidate's held-out loss against its penalty's strength, by rank.
+    """Draw `cv_results_`: each candidate's held-out RMSE or accuracy against its penalty's strength, by rank.
 
     The chosen candidate has a ring, and a bar for the standard deviation over the folds. If candidates
     have no strength, as under a fixed penalty, they stand in the order in which they were tried.
@@ -202,9 +221,13 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
     index, results = _output(estimator, output), estimator.cv_results_
     if not np.any(own := np.equal(results.get("output", []), index)):
         raise ValueError("This model was neither tuned nor cross-validated, so it has no tuning path.")
-    rank, strength, loss, spread, chosen = (
-        results[name][own] for name in ("rank", "strength", "loss", "loss_std", "chosen")
-    )
+    # Earlier releases kept only the loss.
+    measure, classes = "score" if "score" in results else "loss", is_classifier(estimator) and "score" in results
+    rank, strength, chosen = (results[name][own] for name in ("rank", "strength", "chosen"))
+    loss, spread = (results[name][own] * (100 if classes else 1) for name in (measure, f"{measure}_std"))
+    full = np.char.startswith(results["step"][own], "full rank") if "step" in results else np.zeros(len(rank), bool)
+    series = np.where(full, "full rank", np.char.add("rank ", rank.astype(str)))
+    final = results["step"][own] == "final" if "step" in results else full
     ax = _axes(ax)
     if (strength > 0).all():
         position = strength
@@ -213,14 +236,15 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
         position = np.arange(len(loss)) + 1
         ax.set_xlabel("candidate")
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
-    for value in dict.fromkeys(rank.tolist()):
-        ax.plot(position[rank == value], loss[rank == value], "o", markersize=4, alpha=0.7, label=f"rank {value}")
+    for name in dict.fromkeys(series[~final].tolist()):
+        shown = (series == name) & ~final
+        ax.plot(position[shown], loss[shown], "o", markersize=4, alpha=0.7, label=name)
     ring: dict[str, Any] = {"markersize": 11, "markerfacecolor": "none", "linewidth": 1, "capsize": 3}
     ax.errorbar(position[chosen], loss[chosen], spread[chosen], fmt="ko", label="chosen", **ring)
     finite = loss[np.isfinite(loss)]
     if len(finite) and finite.max() > 10 * finite.min() > 0:
         ax.set_yscale("log")
-    ax.set_ylabel("held-out loss")
+    ax.set_ylabel("held-out " + ("loss" if measure == "loss" else "accuracy (%)" if classes else "RMSE"))
     ax.legend(fontsize="small")
     return ax
 
@@ -269,15 +293,65 @@ def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None
     np.add.at(counts, tuple(codes.reshape(2, -1)), 1)
     ax, labels = _axes(ax), [_shown(own) for own in classes]
     image = ax.imshow(counts, cmap="Blues", vmin=0, interpolation="nearest")
-    slanted = _LITERAL | {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    ax.set_xticks(range(len(labels)), labels, **(slanted if len("".join(labels)) > 20 else _LITERAL))
+    ax.set_xticks(range(len(labels)), labels, **(_SLANTED if len("".join(labels)) > 24 else _LITERAL))
     ax.set_yticks(range(len(labels)), labels, **_LITERAL)
     ax.set(xlabel="predicted", ylabel="observed")
     if len(classes) > _MOST_COUNTS_WRITTEN:
         ax.figure.colorbar(image, ax=ax, label="samples")
         return ax
-    size = "medium" if len(classes) <= 6 else "x-small"
+    size = "medium" if len(classes) <= 6 else "x-small" if len(classes) <= 10 else 4.5
     for (row, column), count in np.ndenumerate(counts):
         colour = "white" if count > 0.6 * counts.max() else "black"
         ax.text(column, row, str(count), ha="center", va="center", color=colour, fontsize=size)
+    return ax
+
+
+def class_colours(count: int) -> np.ndarray:
+    """A colour for each class, (count, 3). Neighbours in the order differ in hue."""
+    if count <= 20:
+        return colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])[:, :3]
+    return colormaps["turbo"](np.arange(count) * 0.618034 % 1)[:, :3]
+
+
+def plot_map(
+    values: ArrayLike,
+    classes: ArrayLike | None = None,
+    *,
+    name: str = "",
+    size: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the result of `predict_map` with a legend or a colour bar. Pixels with no data stay white.
+
+    Parameters
+    ----------
+    values : array of shape (rows, columns)
+    classes : the classifier's `classes_`, if the values are labels
+    name : str
+        What the values are.
+    size : the scene's rows and columns, if `values` holds only every n-th pixel
+    ax : Axes, optional
+    """
+    if (values := np.asarray(values)).ndim != 2:
+        raise ValueError(f"A map has shape (rows, columns), not {values.shape}.")
+    ax, (rows, columns) = _axes(ax), size or values.shape
+    placing: dict[str, Any] = {"interpolation": "nearest", "extent": (-0.5, columns - 0.5, rows - 0.5, -0.5)}
+    ax.set(xlabel="column", ylabel="row")
+    if classes is None:
+        valid = values[np.isfinite(values)]
+        # A few extreme pixels would leave the rest one colour.
+        low, high = np.percentile(valid, [0.5, 99.5]) if len(valid) else (0, 1)
+        image = ax.imshow(values, vmin=low, vmax=high, **placing)
+        ax.figure.colorbar(image, ax=ax, extend="both").set_label(_shown(name), **_LITERAL)
+        return ax
+    labels = np.asarray(classes)
+    codes, colours = np.searchsorted(labels, values).clip(max=len(labels) - 1), class_colours(len(labels))
+    missing = labels[codes] != values
+    ax.imshow(np.ma.masked_array(codes, missing), ListedColormap(colours), vmin=-0.5, vmax=len(labels) - 0.5, **placing)
+    keys = [Patch(color=own) for own in colours] + [Patch(facecolor="white", edgecolor="0.5")] * bool(missing.any())
+    texts = [*map(_shown, labels), "no data"][: len(keys)]
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False}
+    legend = ax.legend(keys, texts, title=_shown(name), fontsize="small", ncols=1 + len(keys) // 13, **beside)
+    for text in (*legend.get_texts(), legend.get_title()):
+        text.set(**_LITERAL)
     return ax

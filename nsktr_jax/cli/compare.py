@@ -11,7 +11,9 @@ import numpy as np
 from sklearn.base import clone
 
 from ..data.dataset import Dataset
+from ..data.patches import Patches
 from ..data.sizes import DEFAULT_MEMORY
+from ..data.spatial_folds import apart
 from ..estimators.inputs import MAX_AUTO_RANK, ranks_up_to
 from ..estimators.progress import counting_bar
 from ..tune.folds import make_folds
@@ -64,6 +66,14 @@ def split_rows(groups: np.ndarray, seed: int) -> Split:
     return Split(*(np.flatnonzero(part == own) for own in range(3)))
 
 
+def _without_overlap(split: Split, patches: Patches) -> Split:
+    validation = apart(split.validation, split.test, patches.centres, patches.size)
+    train = apart(split.train, np.union1d(validation, split.test), patches.centres, patches.size)
+    if not (len(train) and len(validation)):
+        raise ValueError("The labelled pixels lie too close together to split in three. Give a smaller --patch.")
+    return Split(train, validation, split.test)
+
+
 @click.command()
 @click.argument("data", type=options.FILE_OR_FOLDER)
 @click.option("--out", type=options.OUTPUT, help="A CSV file to write the table to as well.")
@@ -109,6 +119,7 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
     if set(methods) == {"TQtR"} and all(task == CLASSIFICATION for _, task in targets.values()):
         raise ValueError("TQtR is for regression only, and every target here is a class.")
     split = split_rows(np.arange(len(source.ids)) if source.groups is None else source.groups, given["seed"])
+    split = split if source.patches is None else _without_overlap(split, source.patches)
     preparation = preparation_of(given).fit(source.X[split.train])
     nonneg = options.nonneg_per_mode(given["nonneg"], given["nonneg_modes"], len(preparation.output_shape_))
     # The estimators are never handed the test samples.

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import jax
 
-from ..data.stack import default_cache_dir
+from ..data.cache import default_cache_dir
 
 
 def keep_compiled_programs() -> None:

@@ -11,13 +11,16 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..data.dataset import Note
+from ..data.notes import Note
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
-_ARGUMENT = re.compile(r"`(bands|decimal|encoding|fill|id_column|labels|memory|resample|sheet|size|target|variable)`")
+_ARGUMENT = re.compile(
+    r"`(bands|dark|decimal|encoding|fill|id_column|labels|memory|patch|resample|sheet|size|target|variable|white)`"
+)
 _PHRASES = {
+    "`calibrate=False`": "--no-calibration",
     "Raise max_sweeps": "Raise --max-sweeps",
     "raise tol,": "raise --tol,",
     'penalty="auto"': "--penalty auto",

@@ -16,6 +16,7 @@ from ..tune.folds import DEFAULT_FOLDS
 from . import options
 from .compilation import keep_compiled_programs
 from .console import note, show
+from .maps import REPORT_SIDE, overview
 from .outputs import check_output
 from .peers import Peers
 from .record import Record, model_text, output_facts, shape_text
@@ -77,13 +78,16 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 def fit(data: Path, out: Path | None, **given: Any) -> None:
     """Tune and fit a model, and print its cross-validated score.
 
-    DATA is a folder with a file for each cube, or a .npz, .mat, HDF5, netCDF or Zarr data set with the
+    DATA is a folder of cubes or of CSV matrices, a camera's export with a subfolder for each sample, one
+    scene, a table with a spectrum in each row, or a .npz, .mat, HDF5, netCDF or Zarr data set with the
     arrays X and y, and optionally groups, covariates and sample_weight.
 
     \b
     Examples:
       nsktr fit data.npz --out model.npz
       nsktr fit images/ --labels train.csv --target Fertilizer --resample 0.25 --out model.npz
+      nsktr fit scene.hdr --labels truth.tif --patch 5 --out model.npz
+      nsktr fit spectra.csv --target protein --preprocess snv --out model.npz
       nsktr fit images/ --labels train.csv --one-hot Cultivar=Heerup,Kvium,Sheriff --out model.npz
     """
     _check_agreement(given)
@@ -98,6 +102,8 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
     if is_folder(source):
         given["memory"] = given["memory"] or DEFAULT_MEMORY
     estimator = _estimator(given, task, len(preparation.output_shape_))
+    if source.patches is not None and given["folds"]:
+        estimator.set_params(cv=source.splits(given["folds"], given["seed"]))
     X = preparation.transform(source.X)
     keep_compiled_programs()
     estimator.fit(X, y, groups=source.groups, sample_weight=source.sample_weight, covariates=source.covariates)
@@ -114,6 +120,9 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         settings=_settings(data, given, task),
     )
     _add_scores(record, estimator, source, X)
+    if source.patches is not None:
+        record.scene_size = list(source.patches.scene.cube.shape[:2])
+        record.map = overview(estimator, source.patches.scene, REPORT_SIDE)
     estimator.metadata_ = record.to_metadata(preparation)
     if out is not None:
         save(estimator, out)
@@ -213,8 +222,11 @@ def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None
     record.scores = score(estimator, record.targets, record.observed[rows], predicted, weights)
     record.peers = _peer_scores(record, estimator, source, X, rows)
     units = len(rows) if source.groups is None else len(np.unique(source.groups[rows]))
-    record.validation = f"cross-validated on {min(estimator.cv, units)} folds"
-    if source.groups is not None:
+    count = len(estimator.cv) if source.patches is not None else min(estimator.cv, units)
+    record.validation = f"cross-validated on {count} folds"
+    if source.patches is not None:
+        record.validation += f" of {units} spatial blocks, with no overlap between training and held-out patches"
+    elif source.groups is not None:
         record.validation += f" of {units} whole groups"
     if _tunes(estimator.get_params(deep=False)):
         record.validation += ", which also tuned the model, so new data may score worse"

@@ -95,7 +95,9 @@ def _columns(*names: str, help: str) -> Callable:
 
 
 table = _together(
-    click.option("--labels", type=FILE, help="A CSV, TSV or xlsx table with a row for each cube."),
+    click.option(
+        "--labels", type=FILE, help="A CSV, TSV or xlsx table with a row for each cube, or a scene's label image."
+    ),
     click.option("--id-column", metavar="COLUMN", help="The table's column of file names, if unclear."),
     click.option("--sheet", metavar="NAME", help="The sheet of an xlsx table, if unclear."),
     click.option("--encoding", metavar="NAME", help="The table's encoding, such as cp1251, if unclear."),
@@ -117,6 +119,19 @@ columns = _together(
 task = click.option(
     "--task", type=click.Choice(["regression", "classification"]), help="By default, judged from the target."
 )
+patch = click.option(
+    "--patch",
+    type=click.IntRange(1),
+    metavar="PIXELS",
+    help="The side of the square around a scene's pixel.  [default: 5]",
+)
+lamp = _together(
+    click.option("--white", type=FILE, help="A white reference for all cubes.  [default: each one's own]"),
+    click.option("--dark", type=FILE, help="A dark reference for all cubes.  [default: each one's own]"),
+    click.option(
+        "--no-calibration", "calibrate", flag_value=False, default=True, help="Keep counts, despite references."
+    ),
+)
 variable = click.option("--variable", metavar="NAME", help="The array to read from files that hold several.")
 steps = _together(
     click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120 or 450-900nm."),
@@ -131,6 +146,8 @@ steps = _together(
     click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25."),
     click.option("--standardize", is_flag=True, help="Give each band mean 0 and variance 1."),
     variable,
+    patch,
+    lamp,
 )
 nonneg = _together(
     click.option("--nonneg", is_flag=True, help="Keep every factor nonnegative."),

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 from sklearn.base import is_classifier
 
 from .. import plots
+from ..estimators.mode_scales import mode_scales
 from ..estimators.progress import counting_bar
-from .record import Record, model_text, output_facts, penalty_text, shape_text
-from .scores import held_out
+from .record import Record, model_text, output_facts, penalties_of, penalty_text, penalty_words, shape_text
+from .scores import Score, held_out, label_texts
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -31,11 +32,14 @@ body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128;
 h1, h2, p, td, figcaption { overflow-wrap: anywhere }
 h2 { margin-top: 2.2rem; border-bottom: 1px solid #d0d7de }
 table { border-collapse: collapse; margin: 0.8rem 0 }
+.scores { overflow-x: auto }
+.scores td { overflow-wrap: normal }
 th, td { text-align: left; vertical-align: top; padding: 0.15rem 1.6rem 0.15rem 0 }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem }
 figure { margin: 0; break-inside: avoid }
 figcaption, p { color: #57606a; font-size: 0.9rem }
 img { width: 100% }
+@media (max-width: 30rem) { th, td { padding-right: 0.7rem; font-size: 0.9rem } }
 </style>"""
 # With text left as text, the browser finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsktr"}]
@@ -56,7 +60,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
         [_element("th", cell) for cell in header],
         *([_element("td", cell) for cell in own] for own in rows),
     ]
-    return "<table>" + "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines) + "</table>"
+    return '<div class="scores"><table>' + "".join(f"<tr>{''.join(own)}</tr>" for own in lines) + "</table></div>"
 
 
 def _figure(caption: str, draw: Callable[..., Any]) -> str:
@@ -77,10 +81,37 @@ def _overview(estimator: Any, record: Record) -> Iterator[tuple[str, object]]:
     yield "Model", model_text(estimator)
     yield "Predicts", ", ".join(record.targets)
     count = "" if record.observed is None else f"{len(record.observed)} "
-    yield "Data", f"{count}samples of {shape_text(estimator.models_[0].shape)}"
+    yield "Data", f"{count}{'patches' if record.scene_size else 'samples'} of {shape_text(estimator.models_[0].shape)}"
+    yield "Axes", ", ".join(own.title for own in mode_scales(estimator))
     yield "Converged", "yes" if estimator.converged_ else "no"
     if record.seconds is not None:
         yield "Time", f"{record.seconds:.1f} s"
+
+
+def _score_rows(own: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]]:
+    yield own.metric, *(own.formatted(value) for value in (own.value, *(one.value for one in peers), own.baseline))
+    for name in own.details:
+        yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (own, *peers)), ""
+
+
+def _by_class(observed: np.ndarray, predicted: np.ndarray) -> Iterator[tuple[object, ...]]:
+    for label, text in zip(labels := np.unique(observed), label_texts(labels), strict=True):
+        true, claimed = observed == label, predicted == label
+        shares = (f"{100 * (true & claimed).sum() / own.sum():.1f} %" if own.any() else "–" for own in (true, claimed))
+        yield text, true.sum(), *shares
+
+
+def _map(estimator: Any, record: Record) -> Iterator[str]:
+    if record.map is not None:
+        draw = partial(
+            plots.plot_map,
+            record.map,
+            getattr(estimator, "classes_", None),
+            name=record.targets[0],
+            size=record.scene_size,
+        )
+        yield _element("h2", "Map")
+        yield _figures([("The training scene, as the model sees it. Labelled pixels were trained on.", draw)])
 
 
 def _scores(estimator: Any, record: Record) -> Iterator[str]:
@@ -88,16 +119,11 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
     if not record.scores or record.observed is None or estimator.cv_decision_ is None:
         yield _element("p", "This model holds no scores. They are stored when nsktr fit cross-validates.")
         return
-    rows = (
-        (
-            own.target,
-            own.metric,
-            *(own.formatted(one.value) for one in (own, *peers)),
-            f"{own.formatted(own.baseline)} ({own.guess})",
-        )
-        for own, *peers in zip(record.scores, *record.peers.values(), strict=True)
-    )
-    yield _table(("Target", "Score", "Model", *record.peers, "Constant guess"), rows)
+    pairs = list(zip(record.scores, *record.peers.values(), strict=True))
+    for target in record.targets:
+        rows = (row for own, *peers in pairs if own.target == target for row in _score_rows(own, peers))
+        yield _table((target, "Model", *record.peers, "Guess"), rows)
+    yield _element("p", f"The guess is always {' or '.join(dict.fromkeys(own.guess for own in record.scores))}.")
     if record.peers:
         yield _element(
             "p",
@@ -107,12 +133,17 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
     kept, predicted = held_out(estimator)
     observed = record.observed[kept]
     if is_classifier(estimator):
+        yield _table(("Class", "Samples", "Accuracy", "Precision"), _by_class(observed, predicted))
+        yield _element(
+            "p",
+            "Accuracy is the share of a class that was found. Precision is the share of its predictions that hold.",
+        )
         yield _figures([("Held-out samples, by class.", partial(plots.plot_confusion, observed, predicted))])
         return
-    pairs = zip(record.targets, *(own.reshape(len(kept), -1).T for own in (observed, predicted)), strict=True)
+    columns = zip(record.targets, *(own.reshape(len(kept), -1).T for own in (observed, predicted)), strict=True)
     yield _figures(
         (f"Held-out predictions of {name}.", partial(plots.plot_predictions, y, guess, name=name))
-        for name, y, guess in pairs
+        for name, y, guess in columns
     )
 
 
@@ -123,10 +154,11 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
     shape = estimator.models_[output].shape
     # A mode of length 1, such as the band of a grey image, has nothing to show.
     modes = [mode for mode, length in enumerate(shape) if length > 1]
+    names = [own.name for own in mode_scales(estimator)]
     for mode in modes if len(shape) > 1 else ():
-        yield f"The factor along axis {mode}.", of(plots.plot_factors, mode)
+        yield f"The factor by {names[mode]}.", of(plots.plot_factors, mode)
     for pair in list(itertools.combinations(modes, 2))[:_MOST_MAPS]:
-        yield "Coefficients over axes {} and {}.".format(*pair), of(plots.plot_coefficients, pair)
+        yield f"Coefficients by {names[pair[0]]} and {names[pair[1]]}.", of(plots.plot_coefficients, pair)
     if len(shape) == 1:
         yield "Coefficients.", of(plots.plot_coefficients)
     if output in estimator.cv_results_.get("output", ()):
@@ -136,11 +168,14 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
 
 def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
     yield _element("h2", f"The model for {record.output_names(estimator)[output]}")
-    rank, penalty = output_facts(estimator, output)
+    modes = zip(mode_scales(estimator), penalties_of(estimator, output), strict=True)
+    assumed = [(f"By {scale.name}", penalty_words(own)) for scale, own in modes if len(scale.positions) > 1]
     slopes = np.atleast_2d(estimator.covariate_coef_)[output]
     numbers = [("Intercept", np.atleast_1d(estimator.intercept_)[output])]
     numbers += [(f"Coefficient of {name}", own) for name, own in zip(record.covariate_names, slopes, strict=True)]
-    yield _facts([("Rank", rank), ("Penalty by axis", penalty), *((name, f"{own:.5g}") for name, own in numbers)])
+    yield _facts(
+        [("Rank", output_facts(estimator, output)[0]), *assumed, *((name, f"{own:.5g}") for name, own in numbers)]
+    )
     yield _figures(_drawings(estimator, output))
 
 
@@ -149,7 +184,9 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
         return
     steps = estimator.preparation_.recipe_
     yield "cube shape", shape_text(steps.layout.shape)
-    yield "values", "as stored" if steps.stored else steps.layout.unit or "physical"
+    yield "values", "as stored" if steps.stored else steps.layout.unit or steps.calibration or "physical"
+    if steps.left_out:
+        yield "left out", f"{steps.gaps.sum()} entries that every sample lacks"
     if steps.bands is not None:
         runs = np.split(np.array(steps.bands) + 1, np.flatnonzero(np.diff(steps.bands) != 1) + 1)
         yield "bands", ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
@@ -181,7 +218,7 @@ def _parameters(estimator: Any) -> Iterator[tuple[str, object]]:
 def render(estimator: Any, title: str) -> str:
     record, outputs = Record.of(estimator), len(estimator.models_)
     parts = [_HEAD, _element("title", title), _element("h1", title), _facts(_overview(estimator, record))]
-    parts += _scores(estimator, record)
+    parts += [*_map(estimator, record), *_scores(estimator, record)]
     with counting_bar("drawing") as bar:
         for output in range(outputs):
             parts += _output(estimator, record, output)

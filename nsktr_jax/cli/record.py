@@ -14,6 +14,15 @@ from ..tensor.models import rank_of
 from .scores import Score, label_texts
 
 _MARK = {"written_by": "nsktr fit"}
+_MEANINGS = {
+    "l1": "sparse",
+    "tv": "piecewise constant",
+    "ridge": "kept small",
+    "group": "sparse in all components at once",
+    "scad": "sparse, with large entries spared",
+    "mcp": "sparse, with large entries spared",
+}
+_ADDED_LATER: dict[str, Any] = {"peers": {}, "scene_size": None, "map": None}
 
 
 @dataclass(eq=False)
@@ -31,6 +40,9 @@ class Record:
     validation: str = ""
     seconds: float | None = None
     settings: dict[str, str] = field(default_factory=dict)
+    # Of a model of patches: its training scene's rows and columns, and that scene's map, made small.
+    scene_size: list[int] | None = None
+    map: np.ndarray | None = None
 
     def to_metadata(self, preparation: Preparation) -> dict[str, Any]:
         recipe = preparation.recipe_
@@ -51,7 +63,7 @@ class Record:
             count = 1 if is_classifier(estimator) else len(models)
             return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
-            stored: Any = {own.name: ({"peers": {}} | metadata)[own.name] for own in fields(cls)}
+            stored: Any = {own.name: (_ADDED_LATER | metadata)[own.name] for own in fields(cls)}
             stored["scores"] = [Score(**own) for own in stored["scores"]]
             stored["peers"] = {name: [Score(**own) for own in scores] for name, scores in stored["peers"].items()}
         except (KeyError, TypeError, AttributeError) as error:
@@ -83,14 +95,29 @@ def penalty_text(penalty: Penalty | None) -> str:
     return ("+".join(terms) or "none") + " nonneg" * penalty.nonneg
 
 
+def penalty_words(penalty: Penalty) -> str:
+    """What a penalty assumes of a factor, for someone who does not know the terms' names."""
+    weights = {name: np.asarray(weight) for name, weight in named_weights(penalty)}
+    words = [
+        _MEANINGS.get(name, name) + (f" (weight {_weight_text(own)[1:]})" if not own.ndim else "")
+        for name, own in sorted(weights.items(), key=lambda item: item[0] == "ridge")
+        if own.any() and name != "prior"
+    ]
+    words += [f"learned from the data: {own.description}" for own in penalty.terms if isinstance(own, Prior)]
+    return ", ".join([*words, *["never negative"] * penalty.nonneg]) or "nothing"
+
+
+def penalties_of(estimator: Any, output: int) -> list[Penalty]:
+    return estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
+
+
 def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     """One output's rank, and its penalty on each mode."""
-    penalties = estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
     rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
         rank += f" (an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank)"
-    return rank, ", ".join(map(penalty_text, penalties))
+    return rank, ", ".join(map(penalty_text, penalties_of(estimator, output)))
 
 
 def model_text(estimator: Any) -> str:

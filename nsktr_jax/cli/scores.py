@@ -10,13 +10,14 @@ from ..data.columns import label_text
 
 
 class Score(NamedTuple):
-    """`baseline` is the value that always predicting `guess` gets."""
+    """`baseline` is the value that always predicting `guess` gets. `details` are further figures, such as R²."""
 
     target: str
     metric: str
     value: float
     baseline: float
     guess: str
+    details: dict[str, float] = {}
 
     @property
     def error(self) -> float:
@@ -28,7 +29,8 @@ class Score(NamedTuple):
 
     def __str__(self) -> str:
         value, baseline = self.formatted(self.value), self.formatted(self.baseline)
-        return f"{self.target}: {self.metric} {value}, against {baseline} for predicting {self.guess}"
+        details = "; " * bool(self.details) + ", ".join(f"{name} {own:.3g}" for name, own in self.details.items())
+        return f"{self.target}: {self.metric} {value}, against {baseline} for predicting {self.guess}{details}"
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
@@ -46,10 +48,17 @@ def _of_classes(
     if estimator.class_weight is not None:
         codes = np.unique(y, return_inverse=True)[1]
         by_metric["balanced accuracy"] = weights / np.bincount(codes, weights)[codes]
-    return [
+    first, *others = (
         Score(name, metric, value, baseline, "the largest class")
         for metric, own in by_metric.items()
         for value, baseline in [[float(np.average(guess == y, weights=own)) for guess in guesses]]
+    )
+    chance = sum(
+        np.average(y == own, weights=weights) * np.average(predicted == own, weights=weights) for own in set(y)
+    )
+    return [
+        first._replace(details={"kappa": float((first.value - chance) / (1 - chance))} if chance < 1 else {}),
+        *others,
     ]
 
 
@@ -64,7 +73,10 @@ def _of_numbers(
     def pinball(guess: Any, level: float) -> float:
         return float(np.average((y - guess) * (level - (y < guess)), weights=weights))
 
-    scores = [Score(name, "RMSE", rmse(predicted), rmse(training.mean()), "the mean")]
+    spread = rmse(np.average(y, weights=weights))
+    details = {"R²": 1 - (rmse(predicted) / spread) ** 2} if np.ptp(y) else {}
+    details["bias"] = float(np.average(predicted - y, weights=weights))
+    scores = [Score(name, "RMSE", rmse(predicted), rmse(training.mean()), "the mean", details)]
     if estimator.loss == "quantile":
         level = estimator.quantile
         values = pinball(predicted, level), pinball(np.quantile(training, level), level)

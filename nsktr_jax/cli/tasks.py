@@ -8,7 +8,6 @@ from ..data.dataset import Dataset
 from ..estimators.classifiers import KruskalClassifier, TuckerClassifier
 from ..estimators.regressors import KruskalRegressor, TuckerRegressor
 from .console import note
-from .sources import is_folder
 
 REGRESSION, CLASSIFICATION = "regression", "classification"
 ESTIMATORS: dict[tuple[str, str], Any] = {
@@ -43,11 +42,12 @@ def target_and_task(source: Dataset, name: str, task: str | None) -> tuple[np.nd
         raise ValueError(f"{name} is NaN or infinite for sample {source.ids[np.argmin(np.isfinite(y))]}.")
     if task == REGRESSION and y.dtype.kind == "U":
         raise ValueError(f"Regression needs numbers, but {name} holds text, such as {str(y[0])!r}.")
-    # A table has no types, so its whole numbers count as integers.
-    if is_folder(source) and y.dtype.kind == "f" and (y == y.round()).all() and abs(y).max() < 2**53:
+    if source.has_table and y.dtype.kind == "f" and (y == y.round()).all() and abs(y).max() < 2**53:
         y = y.astype(np.int64)
     if task is None:
         task, reason = guess_task(y)
+        if source.patches is not None:
+            task, reason = (CLASSIFICATION, "integers") if y.dtype.kind == "i" else (REGRESSION, "floats")
         hint = "" if y.dtype.kind == "U" else " --task says otherwise."
         note(f"Chose {task}, as {name} holds {reason}.{hint}")
     return y.astype(float) if task == REGRESSION else y, task

@@ -113,15 +113,15 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
         resources = self._resources(dtype)
-        checkpoint = self._scan(data, dtype, (settings, loss, folds, self.fit_intercept, resources.memory))
+        glimpse = novelty.Glimpse(data.X.shape[1:], data.weights > 0)
+        checkpoint = self._scan(data, resources, glimpse, (settings, loss, folds, self.fit_intercept, resources.memory))
+        with one_lapack_thread():
+            limits = novelty.learn_limits(glimpse, data.groups)
         centres = self._centres(data)
         with progress_bar(self.verbose) as report:
             hooks = {"report": report} | ({} if checkpoint is None else {"record": checkpoint.record})
             centred, resources = data._replace(responses=data.responses - centres), resources._replace(hooks=hooks)
             outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
-        with one_lapack_thread():
-            chunks = chunks_of(data.X, resources.memory)
-            limits = novelty.learn_limits(chunks, data.X.shape[1:], data.weights > 0, data.groups)
         self._adopt(outputs, data, centres)
         self._limits = limits
         names.record(self, X=X, y=y, covariates=covariates)
@@ -178,13 +178,16 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         memory = None if self.memory is None else parse_bytes(self.memory)
         return Resources(dtype, memory, chosen_devices(self.devices), {})
 
-    def _scan(self, data: Data, dtype: Any, settings: Any) -> Checkpoint | None:
-        """Check X, and in the same pass stamp it for the checkpoint."""
+    def _scan(self, data: Data, resources: Resources, glimpse: novelty.Glimpse, settings: Any) -> Checkpoint | None:
+        """Check X, and in the same pass take a glimpse of it and stamp it for the checkpoint."""
+        dtype, memory = resources.dtype, resources.memory
         if self.checkpoint is None:
-            inputs.scan(data.X, dtype)
+            inputs.scan(data.X, dtype, memory, glimpse)
             return None
         of_samples = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
-        inputs.scan(data.X, dtype, of_samples)
+        inputs.scan(
+            data.X, dtype, memory, glimpse, lambda _, chunk: of_samples.update(np.ascontiguousarray(chunk).data)
+        )
         return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:

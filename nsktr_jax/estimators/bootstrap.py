@@ -89,7 +89,7 @@ def _learned_refits(
     refits: Refits = {}
     if not estimator._parts:
         return refits
-    chunks = chunks_of(data.X)
+    chunks = chunks_of(data.X, estimator._resources(data.X.dtype).memory)
     sketch = sketched(chunks, tuple(data.X.shape[1:]), data.weights > 0, seed)
     for task, outputs, unit in targets_of(data, None, bool(estimator.fit_intercept), seed, {"report": report}):
         if parts := estimator._parts.get(outputs[0]):
@@ -168,7 +168,7 @@ def bootstrap(
             f"The estimator's (sample shape, outputs, covariates) are {fitted}, but the data's are {given}."
         )
     dtype = working_dtype(data.X.dtype)
-    inputs.scan(data.X, dtype)
+    inputs.scan(data.X, dtype, estimator._resources(dtype).memory)
     counts = _resample_counts(data.groups, data.weights, resamples, random_state)
     settings = estimator._settings(fitted[0], dtype)
     data = data._replace(responses=data.responses - estimator._centres(data))

@@ -103,7 +103,11 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def predict_set(self, X: Any, level: float = 0.9, covariates: Any = None) -> np.ndarray:
         """Which of `classes_` each sample may be, (N, classes). At least this share of the sets hold the true class."""
         check_is_fitted(self)
-        most, probabilities = conformal.limit(self._errors, level), self.predict_proba(X, covariates)
+        most = conformal.limit(self._errors, level)
+        return self._sets(self.decision_function(X, covariates), most)
+
+    def _sets(self, eta: np.ndarray, most: np.ndarray) -> np.ndarray:
+        probabilities = self._probabilities(eta)
         return (1 - probabilities <= most) | (probabilities == probabilities.max(1, keepdims=True))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:

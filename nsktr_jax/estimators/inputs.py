@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,16 +58,16 @@ def as_samples(X: Any) -> Any:
     return X
 
 
-def scan(X: Any, dtype: Any, digest: Any = None) -> None:
-    """Check in one pass that X is finite, and feed it to a hash if one is given."""
-    if X.dtype.kind != "f" and digest is None:
+def scan(X: Any, dtype: Any, memory: int | None, *watchers: Callable[[int, np.ndarray], object]) -> None:
+    """Check in one pass that X is finite, and show each chunk, with the index of its first row, to the watchers."""
+    if X.dtype.kind != "f" and not watchers:
         return
-    for first, chunk in in_chunks(X):
+    for first, chunk in in_chunks(X, memory):
         check_finite(chunk, "X", first)
         if chunk.itemsize > np.dtype(dtype).itemsize and abs(chunk).max() > np.finfo(dtype).max:
             raise ValueError(f"X has values beyond the range of {np.dtype(dtype)}. Scale it down.")
-        if digest is not None:
-            digest.update(np.ascontiguousarray(chunk).data)
+        for watch in watchers:
+            watch(first, chunk)
 
 
 def check_length(values: Any, count: int, name: str) -> None:

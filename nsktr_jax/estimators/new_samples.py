@@ -35,7 +35,7 @@ def remember(estimator: Any, preparation: Preparation | None, X: Any) -> None:
         estimator.preparation_ = preparation
 
 
-def _wants_stored_values(estimator: Any, cubes: Cubes) -> bool:
+def _wants_stored_values(estimator: Any, cubes: Cubes, scene: bool) -> bool:
     """Whether a model of plain arrays was fitted on what `read_cube` gives, and not on what `open_cube` does."""
     if not hasattr(estimator, "_profile"):
         return True  # it is from a release that knew no other
@@ -44,6 +44,8 @@ def _wants_stored_values(estimator: Any, cubes: Cubes) -> bool:
 
     def distance(read: list[Cube]) -> float:
         same_shape = [cube.values for cube in read if cube.shape == read[0].shape]
+        if scene:  # a strip of one has another shape than a patch, so only the sizes of their values compare
+            return float(abs(np.log(abs(np.nan_to_num(same_shape)).mean() / estimator._profile.mean() + 1e-300)))
         found = _profile(np.stack(same_shape))
         return float(np.linalg.norm(found - estimator._profile)) if len(found) == len(estimator._profile) else np.inf
 
@@ -58,10 +60,10 @@ def _wants_stored_values(estimator: Any, cubes: Cubes) -> bool:
     return stored
 
 
-def recipe_for(estimator: Any, cubes: Cubes) -> Recipe:
+def recipe_for(estimator: Any, cubes: Cubes, scene: bool = False) -> Recipe:
     if (preparation := getattr(estimator, "preparation_", None)) is not None:
         return preparation.recipe_
-    return Recipe(Layout(estimator.models_[0].shape), stored=_wants_stored_values(estimator, cubes))
+    return Recipe(Layout(estimator.models_[0].shape), stored=_wants_stored_values(estimator, cubes, scene))
 
 
 def _looks_standardised(X: Any, recipe: Recipe) -> bool:

@@ -41,18 +41,26 @@ def _components(flat: np.ndarray, count: int | None = None) -> Components:
     return Components(mean, directions[:, :count], values[:count] / len(flat))
 
 
-def learn_limits(chunks: Chunks, shape: tuple[int, ...], used: np.ndarray, groups: np.ndarray | None) -> dict | None:
+class Glimpse:
+    """Keeps a random part of the samples and of their entries, as the chunks of a pass go by."""
+
+    def __init__(self, shape: tuple[int, ...], used: np.ndarray) -> None:
+        random, size = np.random.default_rng(0), math.prod(shape)
+        self.rows = np.sort(random.permutation(np.flatnonzero(used))[:_MOST_SAMPLES])
+        self.entries = np.sort(random.choice(size, min(size, _MOST_ENTRIES), replace=False))
+        self.values, self._places = np.empty((len(self.rows), len(self.entries))), np.unravel_index(self.entries, shape)
+
+    def __call__(self, first: int, chunk: np.ndarray) -> None:
+        own = slice(*np.searchsorted(self.rows, [first, first + len(chunk)]))
+        self.values[own] = chunk[self.rows[own, None] - first, *self._places]
+
+
+def learn_limits(glimpse: Glimpse, groups: np.ndarray | None) -> dict | None:
     """What `are_unusual` needs, as plain arrays, or None if the samples are too few."""
-    random, size = np.random.default_rng(0), math.prod(shape)
-    rows = np.sort(random.permutation(np.flatnonzero(used))[:_MOST_SAMPLES])
+    rows, flat = glimpse.rows, glimpse.values
     if len(rows) < _FEWEST_SAMPLES:
         return None
-    entries, parts = np.sort(random.choice(size, min(size, _MOST_ENTRIES), replace=False)), []
-    places = np.unravel_index(entries, shape)
-    for first, chunk in chunks():
-        own = rows[slice(*np.searchsorted(rows, [first, first + len(chunk)]))] - first
-        parts.append(chunk[own[:, None], *places])
-    whole = _components(flat := np.concatenate(parts, dtype=float))
+    whole = _components(flat)
     # Limits come from whole groups that a PCA has not seen, as new samples will be.
     codes = np.unique(rows if groups is None else groups[rows], return_inverse=True)[1]
     folds = (codes if codes.any() else np.arange(len(rows))) % _FOLDS
@@ -61,7 +69,7 @@ def learn_limits(chunks: Chunks, shape: tuple[int, ...], used: np.ndarray, group
     # A residual as small as the samples' rounding says nothing.
     rounding = 1e-10 * (flat**2).sum(1).mean()
     return whole._asdict() | {
-        "entries": entries,
+        "entries": glimpse.entries,
         "highest": np.maximum(np.quantile(held, _LEVEL, 0, method="higher"), [0, rounding]),
         "flattest": _BLANK * flat.std(1).min(),
     }

@@ -114,7 +114,7 @@ def _check_finite(estimator: Any) -> None:
             raise ValueError(f"not all of the model's {name} are finite")
 
 
-def _without_pipeline(estimator: Any) -> Any:
+def without_pipeline(estimator: Any) -> Any:
     """A pipeline of a preparation and an estimator as one estimator that prepares its own samples."""
     steps = [step for _, step in estimator.steps] if isinstance(estimator, Pipeline) else []
     if len(steps) != 2 or type(steps[0]) is not Preparation:
@@ -132,7 +132,7 @@ def save(estimator: Any, path: str | Path) -> None:
     own samples. The file holds no path, so `checkpoint` loads as None. A `cv` that is code of your own, or
     a generator, is not data: with a warning, it loads as the default five folds.
     """
-    estimator = _without_pipeline(estimator)
+    estimator = without_pipeline(estimator)
     if type(estimator) is not _ESTIMATORS.get(type(estimator).__name__):
         raise ValueError(
             f"save takes one of {', '.join(_ESTIMATORS)}, alone or in a pipeline after one Preparation, "

@@ -11,13 +11,14 @@ from ..data.cube import Cube, NoData
 from ..data.cube_sets import CubeList, Cubes, CubeStack, from_files
 from ..data.gather import gather, sample_of
 from ..data.layout import agreed
+from ..data.notes import note
 from ..data.recipe import Recipe, plan
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
 from . import inputs
 from .progress import counting_bar
 
 
-def _as_cube(values: Any) -> Cube:
+def as_cube(values: Any) -> Cube:
     mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
     return Cube(
         inputs.as_numbers(np.ma.getdata(values) if np.ma.isMA(values) else values, "X"), no_data=NoData(mask=mask)
@@ -29,9 +30,9 @@ def as_cubes(X: Any) -> Cubes:
     if (cubes := from_files(X)) is not None:
         return cubes
     if isinstance(X, list | tuple) and X and all(isinstance(own, np.ndarray) and own.ndim for own in X):
-        return CubeList([_as_cube(own) for own in X])
+        return CubeList([as_cube(own) for own in X])
     if np.ma.isMA(X) and X.ndim > 1:
-        return CubeStack(_as_cube(X))
+        return CubeStack(as_cube(X))
     return CubeStack(Cube(inputs.as_samples(X)))
 
 
@@ -40,7 +41,8 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     X is an array of shape (N, ..., bands), the `X` of `read_dataset`, or a list of arrays or of `open_cube`'s
     results. Samples that tell their wavelengths or units must agree in them, and bands that any training
-    sample marks as bad are left out. `save` takes a pipeline of this and an estimator.
+    sample marks as bad are left out. So are entries that every training sample lacks: they become constant.
+    `save` takes a pipeline of this and an estimator.
 
     Parameters
     ----------
@@ -100,8 +102,17 @@ class Preparation(TransformerMixin, BaseEstimator):
             matrices=cubes.matrices,
             variable=cubes.variable,
             preprocess=self.preprocess,
+            calibration=cubes.calibration,
         )
-        recipe = recipe.referenced_on((cubes.cube(index), cubes.name(index)) for index in range(len(cubes)))
+
+        def named() -> Iterator[tuple[Cube, str]]:
+            return ((cubes.cube(index), cubes.name(index)) for index in range(len(cubes)))
+
+        if len(cubes) > 1 and self.size is None:
+            recipe = recipe.leaving_out_gaps_of(named())
+        if recipe.left_out:
+            note(f"{recipe.gaps.sum()} of {recipe.gaps.size} entries are missing in every sample, and are left out.")
+        recipe = recipe.referenced_on(named())
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
 
     def _each(self, cubes: Cubes, recipe: Recipe) -> Iterator[np.ndarray]:

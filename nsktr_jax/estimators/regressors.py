@@ -91,7 +91,10 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
     def predict_interval(self, X: Any, level: float = 0.9, covariates: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, shaped as `predict`'s result, of intervals that hold this share of new targets."""
         check_is_fitted(self)
-        width, predicted = conformal.limit(self._errors, level), self.predict(X, covariates)
+        width = conformal.limit(self._errors, level)
+        return self._ends(self.predict(X, covariates), width)
+
+    def _ends(self, predicted: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.maximum(predicted - width, 0 if self.loss == "poisson" else -np.inf), predicted + width
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:

@@ -28,6 +28,20 @@ def beats(losses: np.ndarray, others: np.ndarray, margin: float = 0.0, fraction:
     return bool(gains.sum() > max(margin * len(gains) ** 0.5 * gains.std(), fraction * abs(others.sum())))
 
 
+def misclassified(eta: np.ndarray, Y: np.ndarray) -> np.ndarray:
+    """For scores and class indicators, (N, K). Of two classes only the second has a column."""
+    return (eta[:, 0] > 0) != (Y[:, 0] > 0) if Y.shape[1] == 1 else eta.argmax(1) != Y.argmax(1)
+
+
+def scores(wrong: np.ndarray, weights: np.ndarray, classes: bool) -> dict[str, float]:
+    """The accuracy or RMSE, and its spread over the folds, from mistakes or squared errors, (F, N)."""
+    with np.errstate(all="ignore"):
+        totals = np.where(weights > 0, wrong * weights, 0).sum(1)
+        means = np.append(totals / weights.sum(1), totals.sum() / weights.sum())
+        means = 1 - means if classes else np.sqrt(means)
+        return {"score": means[-1], "score_std": means[:-1].std()}
+
+
 def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
     if count < 2:
         raise ValueError(f"cv must be at least 2 folds, but is {count}.")

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..solve import Driver, Estimate, Finished, Fit, Huber, Penalty, Prior, Quantile, Response, Stage
+from ..solve.losses import Logistic
 from ..tensor.compiling import quick_jit
 from ..tensor.components import merged_columns
 from ..tensor.models import Rank, rank_of
 from .families import Family, describe, options, weight_columns
-from .folds import Folds, beats
+from .folds import Folds, beats, scores
 from .searches import Search
 
 # A candidate only has to be converged well enough to be ranked.
@@ -187,7 +188,9 @@ class Validation:
     def scored(self, penalties: list[Penalty], estimates: list[Estimate], step: str) -> Candidate:
         assert self.folds is not None
         weights = self.folds.test * self.response.weights
-        losses = self._losses(weights, np.stack([own.eta for own in estimates]))[2]
+        eta, (y, _, loss) = np.stack([own.eta for own in estimates]), self.response
+        losses, classes = self._losses(weights, eta)[2], isinstance(loss, Logistic)
+        wrong = (eta > 0) != (y > 0) if classes else np.square(y - np.asarray(loss.inverse_link(eta), float))
         tested = weights.any(0)
         groups = np.unique(self.folds.groups[tested], return_inverse=True)[1]
         by_group, by_fold = np.bincount(groups, losses.sum(0)[tested]) / weights.sum(), losses.sum(1) / weights.sum(1)
@@ -198,6 +201,7 @@ class Validation:
             "strength": np.nan,
             "loss": by_group.sum(),
             "loss_std": by_fold.std() if np.isfinite(by_fold).all() else np.nan,
+            **scores(wrong, weights, classes),
             "bic": np.nan,
             "bic_df": np.nan,
             "chosen": False,

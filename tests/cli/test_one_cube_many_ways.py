@@ -185,6 +185,7 @@ def test_every_way_gives_one_prediction(nsktr, trained, tmp_path, seed):
             data = nk.read_dataset(tmp_path, lazy=lazy)
             assert model.predict(data.X) == pytest.approx(expected, rel=1e-4)
         assert model.predict([nk.open_cube(path) for path in data.X.paths]) == pytest.approx(expected, rel=1e-4)
+    WRITERS[0](tmp_path / "whole", Stored(cube, np.zeros_like(holes), rng))
     with pytest.raises(ValueError, match="envi_factor.hdr has 12 values"):
         nk.Preparation().fit_transform(nk.read_dataset(tmp_path).X)
 

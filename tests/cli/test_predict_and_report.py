@@ -62,7 +62,7 @@ def test_predict_names_mistakes_and_spares_its_inputs(nsktr, planted, leaves, mo
     for arguments, cause in [
         ((model, leaves.folder), "00000.hdr has shape (4, 3, 6)"),
         ((model, unnamed), "It holds: images"),
-        ((model, leaves.table), "not a data set"),
+        ((model, leaves.table), "holds no matrix or spectrum"),
         ((unnamed, model), "not an nsktr model"),
         ((model, leaves.folder, "--probabilities"), "needs a classifier"),
         ((model, leaves.folder, "--out", model), "would overwrite"),
@@ -139,4 +139,4 @@ def test_a_model_from_python_has_a_report(nsktr, planted, model):
     nk.save(planted((4, 3, 1), outputs=2), model)
     nsktr("report", model)
     page = model.with_suffix(".html").read_text("utf-8")
-    assert "holds no scores" in page and "The model for y1" in page and "tv=240" in page
+    assert "holds no scores" in page and "The model for y1" in page and "piecewise constant (weight 240)" in page

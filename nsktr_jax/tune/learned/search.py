@@ -9,7 +9,7 @@ from ...solve import Penalty
 from ...solve.prior import KINDS
 from ...tensor.models import Kruskal
 from ..families import weight_columns
-from ..folds import beats
+from ..folds import beats, misclassified, scores
 from ..validation import Settings
 from .alternating import Joint
 from .blend import Blend, alone, averaged, calibrated, linked
@@ -127,6 +127,7 @@ def _row(member: Member, unit: float) -> dict[str, Any]:
     task, (rank, multinomial, strength) = member.ladder.task, member.setting
     losses = task.sample_losses(member.eta, multinomial) * (1.0 if task.classes else unit**2 / 2)
     weights = task.folds.test * task.weights
+    wrong = misclassified(member.eta, task.Y) if task.classes else 2 * losses
     return {
         "step": ("full rank" if rank == FULL_RANK else "low rank") + ", multinomial" * multinomial,
         "rank": rank or len(member.ladder.coordinates.Z),
@@ -134,6 +135,7 @@ def _row(member: Member, unit: float) -> dict[str, Any]:
         "strength": strength,
         "loss": task.tested @ losses,
         "loss_std": np.std(weights @ losses / weights.sum(1)),
+        **scores(np.broadcast_to(wrong, weights.shape), weights, task.classes),
         "bic": np.nan,
         "bic_df": np.nan,
         "chosen": False,

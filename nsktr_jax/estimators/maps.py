@@ -1,0 +1,226 @@
+"""A patch model's prediction at every pixel of a scene: one product over the bands, then small filters."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from sklearn.utils.validation import check_is_fitted
+
+from ..data.chunks import read_ahead, rows_per_chunk
+from ..data.cube import Cube
+from ..data.cube_sets import CubeList, holds_counts
+from ..data.formats._common import placeholder
+from ..data.lamp import Lamp
+from ..data.patches import mirrored
+from ..data.recipe import COUNTS, Recipe
+from ..data.resample import transposed_resize
+from ..data.scenes import Scene
+from ..tensor.compiling import one_lapack_thread
+from . import attributes
+from .new_samples import recipe_for
+from .persistence import without_pipeline
+from .preparation import as_cube
+
+# For each thread: a strip that stays in the processor's cache, and a tile of band products.
+_STRIP_BYTES, _TILE_BYTES, _MOST_TILE_ROWS, _MOST_THREADS = 2**21, 10**8, 96, 4
+# Up to this many values, float64 costs no time that anyone would notice.
+_SMALL_SCENE = 2**26
+
+
+class Filters(NamedTuple):
+    """Output k has the coefficients Σ_r spatial[k, :, :, r] ⊗ spectral[k, r], for spectra less `level`."""
+
+    spatial: np.ndarray
+    spectral: np.ndarray
+    level: np.ndarray
+    offsets: np.ndarray
+
+
+def _patch_shape(recipe: Recipe) -> tuple[int, ...]:
+    """Rows, columns and bands. A model of spectra has patches of one pixel, and one of matrices has one band."""
+    shape = recipe.layout.shape
+    patch = {1: (1, 1, *shape), 2: (*shape, 1)}.get(len(shape), shape)
+    if len(patch) != 3 or not patch[0] % 2 == patch[1] % 2 == 1:
+        raise ValueError(f"A map needs a model of patches with an odd number of rows and columns, not of {shape}.")
+    if recipe.preprocess is not None and (recipe.matrices or len(shape) == 2):
+        raise ValueError("This model preprocesses the rows of its samples, which a map cannot do pixel by pixel.")
+    return patch
+
+
+def _filters(estimator: Any, recipe: Recipe, level: np.ndarray) -> Filters:
+    """Standardising and resizing are linear, so they become part of the coefficients."""
+    coefs, offsets = [], np.atleast_1d(estimator.intercept_).astype(float)
+    for output, model in enumerate(estimator.models_):
+        coef = attributes.dense(model)[..., np.newaxis] if recipe.matrices else attributes.dense(model)
+        if recipe.mean is not None:
+            coef = coef / np.array(recipe.scale)
+            offsets[output] -= (coef * recipe.mean).sum()
+        coef = transposed_resize(coef, recipe.gaps.shape)
+        offsets[output] += recipe.constant * coef[recipe.gaps].sum()
+        coefs.append(np.where(recipe.gaps, 0, coef).reshape(-1, len(level)))
+    left, values, right = np.linalg.svd(coefs, full_matrices=False)
+    rank = max(1, (values > 1e-12 * values[:, :1]).sum(1).max())
+    spatial = (left * values[:, None])[..., :rank].reshape(len(coefs), *_patch_shape(recipe)[:2], rank)
+    offsets += np.sum(coefs, 1) @ level
+    return Filters(spatial.astype(level.dtype), right[:, :rank].astype(level.dtype), level, offsets)
+
+
+class Mapper:
+    """Maps one scene with one model. Anything that does not fit is refused when it is made."""
+
+    def __init__(self, estimator: Any, scene: Scene) -> None:
+        check_is_fitted(estimator)
+        if estimator.covariate_coef_.shape[-1]:
+            raise ValueError("The model takes covariates, and a scene has none.")
+        middle = scene.strip(scene.cube.shape[0] // 2, scene.cube.shape[0] // 2 + 1)
+        recipe = recipe_for(estimator, CubeList([middle]), scene=True)
+        if recipe.stored:
+            scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
+        else:
+            recipe.check_calibration(scene.calibration, scene.name)
+        self._estimator, self._scene, patch = estimator, scene, _patch_shape(recipe)
+        if scene.cube.shape[2] != patch[2]:
+            raise ValueError(f"{scene.name} has {scene.cube.shape[2]} bands, but the model takes {patch[2]}.")
+        if len(recipe.layout.shape) == 2:
+            self._bands, self._steps = np.arange(1), None
+        else:
+            axes, shape = scene.axes[-len(recipe.layout.shape) :], recipe.layout.shape
+            sample = Cube(
+                placeholder(shape, "f4"), unit=scene.cube.unit, stored_axes=axes, bad_bands=scene.cube.bad_bands
+            )
+            self._bands, self._steps = recipe.band_indices(sample, scene.name), recipe.of_pixels()
+        wide = scene.cube.stored.dtype.itemsize > 4 or math.prod(scene.cube.shape) <= _SMALL_SCENE
+        self._dtype = np.dtype(np.float64 if wide else np.float32)
+        spectra, missing = self._spectra(scene.cube.shape[0] // 2, scene.cube.shape[0] // 2 + 1)
+        # Taking a typical spectrum out first keeps float32's digits for what varies.
+        level = spectra[~missing].sum(0, float) / max(1, np.count_nonzero(~missing))
+        self._filters = _filters(estimator, recipe, level.astype(self._dtype))
+
+    def _spectra(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+        """These rows' prepared spectra, (rows, columns, bands), and which pixels have no data."""
+        values, steps = self._scene.strip(first, last).decoded(), self._steps
+        if not np.array_equal(self._bands, range(values.shape[2])):
+            # Each is the quicker one for its order in memory.
+            is_last = abs(values.strides[2]) == values.itemsize
+            values = values.take(self._bands, 2) if is_last else values[..., self._bands]
+        logarithm = steps is not None and (steps.preprocess or "").startswith("absorbance")
+        missing = np.zeros(values.shape[:2], bool)
+        if values.dtype.kind == "f" or logarithm:
+            valid = np.isfinite(values) & (values > 0) if logarithm else np.isfinite(values)
+            used = valid[..., ~steps.gaps[0, 0]] if steps and steps.left_out else valid
+            missing = ~(used.any(2) if steps and steps.fill is not None else used.all(2))
+            if missing.any() or logarithm:
+                values = np.where(valid, values, np.float32("nan")) if logarithm else values.copy("K")
+                values[missing] = 1
+        if steps is not None and not (steps.only_selects and steps.fill is None):
+            values = steps.treated(values, self._scene.name)
+        return values, missing
+
+    def _products(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At these mirrored pixels, the band products, (rows, K, R, columns), and which have no data."""
+        spectral, (_, width, _) = self._filters.spectral, self._scene.cube.shape
+        products = np.empty((len(rows), math.prod(spectral.shape[:2]), len(columns)), self._dtype)
+        missing, margin = np.empty((len(rows), len(columns)), bool), (len(columns) - width) // 2
+        inner, step = slice(margin, margin + width), rows_per_chunk(self._scene.cube.shape, 4, _STRIP_BYTES)
+        # Mirrored rows run backwards, so each of them is a run of its own.
+        for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1):
+            for start in run[::step].tolist():
+                own = slice(start, min(start + step, run[-1] + 1))
+                spectra, missing[own, inner] = self._spectra(rows[own][0], rows[own][-1] + 1)
+                centred = np.subtract(spectra, self._filters.level, dtype=self._dtype).swapaxes(1, 2)
+                np.matmul(spectral.reshape(-1, spectral.shape[2]), centred, out=products[own, :, inner])
+        self._scene.release()
+        outer = np.setdiff1d(range(len(columns)), range(margin, margin + width))
+        products[..., outer], missing[:, outer] = (own[..., columns[outer] + margin] for own in (products, missing))
+        if missing.any():
+            products.swapaxes(1, 2)[missing] = 0
+        return products.reshape(len(rows), *spectral.shape[:2], -1), missing
+
+    def _tile(self, rows: range) -> np.ndarray:
+        """η, (rows, columns, K), with NaN where there is no data."""
+        spatial, (height, width, _) = self._filters.spatial, self._scene.cube.shape
+        tall, wide = spatial.shape[1:3]
+        down, across = tall // 2, wide // 2
+        products, missing = self._products(
+            mirrored(np.arange(rows.start - down, rows.stop + down), height),
+            mirrored(np.arange(-across, width + across), width),
+        )
+        eta = np.empty((len(rows), len(spatial), width))
+        for row in range(len(rows)):
+            columns = (spatial.swapaxes(0, 1) @ products[row : row + tall]).sum(0)
+            eta[row] = sum(columns[:, shift, shift : shift + width] for shift in range(wide))
+        eta = eta.swapaxes(1, 2) + self._filters.offsets
+        if missing.any():
+            # A neighbour with no data is replaced by the centre.
+            windows, empty = sliding_window_view(missing, (tall, wide)), missing[down:, across:][: len(rows), :width]
+            beside = np.nonzero(windows.any((2, 3)) & ~empty)
+            weights = np.tensordot(windows[beside].astype(self._dtype), spatial, ((1, 2), (1, 2)))
+            eta[beside] += (weights * products[beside[0] + down, :, :, beside[1] + across]).sum(2)
+            eta[empty] = np.nan
+        return eta
+
+    def decisions(self) -> Iterator[np.ndarray]:
+        """η for one tile of rows after another, each (rows, columns, K)."""
+        (height, width, _), (outputs, tall, _, rank) = self._scene.cube.shape, self._filters.spatial.shape
+        affordable = _TILE_BYTES // (outputs * (rank + 4) * width * self._dtype.itemsize) - tall
+        step = min(max(affordable, tall), _MOST_TILE_ROWS)
+        tiles = (range(first, min(first + step, height)) for first in range(0, height, step))
+        with one_lapack_thread():
+            yield from read_ahead(self._tile, tiles, min(os.cpu_count() or 1, _MOST_THREADS))
+
+    def predictions(self, eta: np.ndarray) -> np.ndarray:
+        """A tile's numbers or labels, with `no_class` or NaN where there is no data."""
+        missing, flat = np.isnan(eta[..., 0]), np.nan_to_num(eta).reshape(-1, eta.shape[2])
+        found = self._estimator._from_decision(flat[:, 0] if eta.shape[2] == 1 else flat)
+        found = found.reshape(*missing.shape, *found.shape[1:])
+        blank = no_class(self._estimator.classes_) if hasattr(self._estimator, "classes_") else np.nan
+        return np.where(missing.reshape(*missing.shape, *[1] * (found.ndim - 2)), np.asarray(blank), found)
+
+
+def no_class(classes: np.ndarray) -> Any:
+    """What marks no data among these labels: 0, as in a label image, unless that is one of them."""
+    if classes.dtype.kind in "iub":
+        return 0 if 0 not in classes else int(classes.min()) - 1
+    return np.nan if classes.dtype.kind == "f" else ""
+
+
+def lamp_for(estimator: Any, white: Any = None, dark: Any = None, calibrate: bool = True) -> Lamp:
+    """A model of counts gets counts, whatever lies beside the files."""
+    recipe = getattr(getattr(estimator, "preparation_", None), "recipe_", None)
+    of_counts = recipe is not None and (recipe.stored or recipe.calibration == COUNTS)
+    return Lamp(white, dark, calibrate and bool(white or dark or not of_counts))
+
+
+def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> np.ndarray:
+    """Predict every pixel of a scene from the patch around it, without cutting any patch.
+
+    Patches are mirrored at the scene's edges. A pixel has no data if it lacks a band that the model uses and
+    has no number to `fill` with. In its neighbours' patches, their own centre takes its place.
+
+    Parameters
+    ----------
+    estimator : a fitted estimator, or a pipeline of a `Preparation` and one
+        Its samples are (rows, columns, bands) with odd sides, or single spectra.
+    scene : a file, the result of `open_cube`, or an array of shape (rows, columns, bands)
+        A file is read a strip at a time, and calibrated by any references beside it.
+    variable : str, optional
+        The array to read from a file that holds several.
+
+    Returns
+    -------
+    array of shape (rows, columns), or (rows, columns, K) for K > 1 targets
+        No data is NaN among numbers, "" among text labels, and among numbered classes 0, or else one below the lowest.
+    """
+    estimator = without_pipeline(estimator)
+    if isinstance(scene, str | os.PathLike):
+        opened = lamp_for(estimator).scene(Path(scene), variable)
+    else:
+        cube = (scene if isinstance(scene, Cube) else as_cube(scene)).with_band_axis()
+        opened = Scene(cube, "The scene", COUNTS if holds_counts(cube) else None)
+    mapper = Mapper(estimator, opened)
+    return np.concatenate([mapper.predictions(eta) for eta in mapper.decisions()])
