@@ -78,5 +78,13 @@ def observe(coef: Any, count: int, rng: np.random.Generator, snr_db: float = 20)
     return X, signal + noise * np.float32(np.linalg.norm(signal) / np.linalg.norm(noise) * 10 ** (-snr_db / 20))
 
 
+def pines() -> tuple[np.ndarray, np.ndarray]:
+    """The Indian Pines scene and its label image (Baumgardner, Biehl and Landgrebe, 2015), which TensorLy ships."""
+    from tensorly.datasets import load_indian_pines
+
+    scene = load_indian_pines()
+    return np.asarray(scene.tensor, np.uint16), np.asarray(scene.ticks[0], np.uint8)
+
+
 def error(found: Any, wanted: Any) -> float:
     return float(np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted))

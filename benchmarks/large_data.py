@@ -16,9 +16,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 import nsktr_jax as nk
-from harness import error, label, print_table, run_parts, seconds, stepped_model, warm_seconds
+from harness import error, label, pines, print_table, run_parts, seconds, stepped_model, warm_seconds
 from nsktr_jax.data.packed import Packed
 
 HYPERLEAF = 1590, 48, 352, 204
@@ -49,7 +50,8 @@ def own_memory() -> int:
     return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, float, float]:
+def watched_memory() -> list[int]:
+    """A list whose one entry follows the peak of `own_memory` from now on."""
     peak = [0]
 
     def watch() -> None:
@@ -58,7 +60,11 @@ def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, flo
             time.sleep(0.02)
 
     threading.Thread(target=watch, daemon=True).start()
-    X, model = np.load(path, mmap_mode="r"), nk.KruskalRegressor(**settings)
+    return peak
+
+
+def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, float, float]:
+    peak, X, model = watched_memory(), np.load(path, mmap_mode="r"), nk.KruskalRegressor(**settings)
     taken = seconds(lambda: model.fit(X[:-40], y[:-40]))
     return taken, peak[0] / 1e9, model.score(X[-40:], y[-40:])
 
@@ -103,6 +109,42 @@ def streaming() -> None:
     print_table([*header, "difference in predictions"], [(label(shape), *times, difference)])
 
 
+def map_from_disk(model: Path, scene: Path) -> tuple[float, float]:
+    peak, estimator = watched_memory(), nk.load(model)
+    return seconds(lambda: nk.predict_map(estimator, scene)), peak[0] / 1e9
+
+
+def maps() -> None:
+    """Indian Pines, repeated to fill a large ENVI file, beside reading that file into an array."""
+    cube, truth = pines()
+    repeats, (rows, columns) = 16, np.nonzero(truth)
+    patches = sliding_window_view(np.pad(cube, [(2, 2), (2, 2), (0, 0)], "reflect"), (5, 5), (0, 1))
+    X, y = patches[rows[::5], columns[::5]].transpose(0, 2, 3, 1), truth[rows[::5], columns[::5]]
+    models = {
+        "two classes, rank 2": nk.KruskalClassifier(2).fit(X, y == 11),
+        "two classes, no arguments": nk.KruskalClassifier().fit(X, y == 11),
+        "16 classes, no arguments": nk.KruskalClassifier().fit(X, y),
+    }
+
+    def table(folder: Path) -> Iterator[tuple]:
+        lines = np.tile(cube, (1, repeats, 1)).transpose(0, 2, 1).tobytes()
+        with (folder / "scene.raw").open("wb") as file:
+            file.writelines([lines] * repeats)
+        side = len(cube) * repeats
+        (folder / "scene.hdr").write_text(
+            f"ENVI\nsamples = {side}\nlines = {side}\nbands = 200\ndata type = 12\ninterleave = bil\nbyte order = 0\n"
+        )
+        reading = warm_seconds(lambda: np.fromfile(folder / "scene.raw", np.uint16))[0]
+        for name, model in models.items():
+            nk.save(model, folder / "model.npz")
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                taken, peak = pool.submit(map_from_disk, folder / "model.npz", folder / "scene.hdr").result()
+            yield name, len(lines) * repeats / 1e9, reading, taken, taken / reading, peak
+
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["model", "scene, GB", "one read, s", "map, s", "ratio", "own memory, GB"], table(Path(folder)))
+
+
 def exchanged_bytes() -> int:
     """The size of all collective operations in the compiled program of one sweep, each counted once."""
     devices, rank = jax.devices(), 1
@@ -136,4 +178,4 @@ def traffic() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, memory, learned, streaming, traffic)
+    run_parts(__doc__, memory, learned, streaming, maps, traffic)

@@ -120,5 +120,23 @@ def bootstrap() -> None:
     print_table(["penalty", "95 % intervals: coverage", "of the nonzero entries"], rows())
 
 
+def intervals() -> None:
+    signal = np.asarray(stepped_model((16, 16), 2, np.random.default_rng(0)).coef)
+
+    def rows() -> Iterator[tuple]:
+        for count in (100, 400):
+            shares = []
+            for seed in range(6):
+                X, y = observe(signal, count + 2000, np.random.default_rng(seed), 10)
+                model, X, y = nk.KruskalRegressor().fit(X[:count], y[:count]), X[count:], y[count:]
+                low, high = model.predict_interval(X)
+                shares.append(
+                    [np.mean((low <= y) & (y <= high)), *(model.is_unusual(own).mean() for own in (X, 2 * X))]
+                )
+            yield label((count, *signal.shape)), *np.mean(shares, 0)
+
+    print_table(["X", "90 % intervals: coverage", "ordinary samples flagged", "doubled ones flagged"], rows())
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, rank, searches, robust, tucker, bootstrap)
+    run_parts(__doc__, rank, searches, robust, tucker, bootstrap, intervals)

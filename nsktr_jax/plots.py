@@ -172,7 +172,7 @@ def plot_coefficients(
     coef = np.moveaxis(coef, shown, (0, 1))
     highest, lowest = np.fmax.reduce(coef, others), np.fmin.reduce(coef, others)
     values = np.asarray(np.where(highest + lowest >= 0, highest, lowest))
-    limit = np.nanmax(abs(values)) or 1.0
+    limit = float(np.nanmax(abs(values))) or 1.0
     ax = _axes(ax)
     colours = colormaps["RdBu_r"].with_extremes(bad="0.7")
     image = ax.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")

@@ -27,6 +27,8 @@ from .race import chunks_of, targets_of
 from .training import Workbench
 
 _FITS_PER_PASS = 16
+# Each resample is fitted again under a penalty this many times weaker, which shows what the penalty did.
+_RELAXATION = 4
 # The most coefficients that are held at once, over all resamples.
 _NUMBERS_AT_ONCE = 2**24
 
@@ -40,8 +42,9 @@ class Bootstrap(NamedTuple):
     Attributes
     ----------
     lower, upper : arrays of shape (I_1, ..., I_D)
-        A percentile interval for each coefficient.
+        A percentile interval for each coefficient, corrected for the penalty's bias.
     std : array of shape (I_1, ..., I_D)
+        The spread of the estimate at the fitted penalty.
     selected : list of D arrays of shape (I_d,)
         The share of resamples in which each index of a mode, such as a band, has a nonzero coefficient.
     """
@@ -66,15 +69,18 @@ def _resample_counts(groups: np.ndarray | None, weights: np.ndarray, resamples: 
 
 
 def _summarised(models: list[Model], level: float) -> Bootstrap:
+    """`models` holds the refits at the fitted penalty, and then those at the weaker one."""
     shape = models[0].shape
     summary = np.empty((3, *shape))
-    nonzero = [np.zeros((len(models), length), bool) for length in shape]
+    nonzero = [np.zeros((len(models) // 2, length), bool) for length in shape]
     step = max(1, _NUMBERS_AT_ONCE * shape[0] // (len(models) * int(np.prod(shape))))
     for first in range(0, shape[0], step):
         rows = slice(first, first + step)
         parts = (dataclasses.replace(own, factors=(own.factors[0][rows], *own.factors[1:])) for own in models)  # type: ignore[call-arg]
-        coefs = np.stack([attributes.dense(part) for part in parts])
-        summary[:2, rows] = np.quantile(coefs, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        coefs, relaxed = np.split(np.stack([attributes.dense(part) for part in parts]), 2)
+        # Richardson's extrapolation to no penalty removes the part of the bias that is linear in it.
+        corrected = relaxed + (relaxed - coefs) / (_RELAXATION - 1)
+        summary[:2, rows] = np.quantile(corrected, [(1 - level) / 2, (1 + level) / 2], axis=0)
         summary[2, rows] = coefs.std(0, ddof=1)
         for mode, found in enumerate(nonzero):
             others = tuple(1 + other for other in range(len(shape)) if other != mode)
@@ -142,8 +148,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit an estimator to resamples of its training data, at its fitted rank and penalty.
 
-    A resample is a set of sample weights, and many are `vmap`ped over each pass through X. The intervals
-    show how the penalised estimate varies, and do not correct its bias.
+    A resample is a set of sample weights, and many are `vmap`ped over each pass through X. Each is fitted
+    under a weaker penalty too, and the intervals are extrapolated from the two fits to none, as a penalty
+    biases the estimate. So they need not be centred on `coef_`.
 
     Parameters
     ----------
@@ -170,6 +177,8 @@ def bootstrap(
     dtype = working_dtype(data.X.dtype)
     inputs.scan(data.X, dtype, estimator._resources(dtype).memory)
     counts = _resample_counts(data.groups, data.weights, resamples, random_state)
+    # The loss is a sum, so heavier samples make a weaker penalty.
+    counts = np.concatenate([counts, _RELAXATION * counts])
     settings = estimator._settings(fitted[0], dtype)
     data = data._replace(responses=data.responses - estimator._centres(data))
     limits = settings.max_sweeps, 10 * settings.tol
@@ -177,7 +186,7 @@ def bootstrap(
         refits = _learned_refits(estimator, data, counts, limits, settings.seed, report)
         if others := [output for output in range(fitted[1]) if output not in refits]:
             refits |= _driven_refits(estimator, data, counts, limits, others, report)
-    total = resamples * len(refits)
+    total = len(counts) * len(refits)
     if unfinished := sum(not converged for own in refits.values() for _, converged in own):
         message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

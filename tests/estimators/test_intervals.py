@@ -44,6 +44,17 @@ def test_a_fit_without_folds_says_what_is_missing():
         nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y).predict_interval(samples)
 
 
+def test_the_bootstrap_covers_what_a_strong_penalty_shrinks_away():
+    covered, shrunk = [], []
+    for seed in range(4):
+        samples, y, coef = planted((10,), 120, rank=1, noise=0.5, seed=seed)
+        model = nk.KruskalRegressor(1, nk.Penalty(ridge=30)).fit(samples, y)
+        found = nk.bootstrap(model, samples, y, resamples=96)
+        covered += list(((found.lower < coef) & (coef < found.upper))[coef != 0])
+        shrunk += list((abs(model.coef_ - coef) > 2 * found.std)[coef != 0])
+    assert np.mean(shrunk) > 0.5 and np.mean(covered) > 0.8
+
+
 def test_other_lamps_and_blanks_are_unusual_and_ordinary_samples_seldom():
     model = nk.KruskalRegressor().fit(X, Y)
     assert 0 < model.is_unusual(NEW).mean() < 0.05
