@@ -5,6 +5,7 @@ from collections.abc import Collection
 from .axes import Axis
 from .cube import Cube
 from .formats._common import FileError
+from .notes import note
 from .tables import ID_TITLE, Table, some
 from .text_numbers import alike_headings, axis_of, measurements
 
@@ -33,5 +34,7 @@ def spectra_in(
     # Unless it is titled as ids, a first column of fractions is some measurement.
     first = [place for place in first if not any("." in cells[0] or "," in cells[0] for cells in table.rows)]
     place = table.find(id_column) if id_column else next(iter(titled + first), None)
+    if unused := [table.header[own] for own in others if own != place]:
+        note(f"{table.path} has {len(bands)} columns of wavelengths. Not used: {some(unused, 8)}.")
     ids = [str(row) if place is None else cells[place] for row, cells in enumerate(table.rows)]
     return Cube(values, stored_axes=(Axis(), axis_of(list(bands.values())))), ids

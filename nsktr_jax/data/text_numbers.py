@@ -15,6 +15,7 @@ from .sheets import Rows
 from .tables import StoredNumber
 
 _HEADING = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)(\D*|\W*(?:cm\W*1|1/cm)\W*)")
+_THOUSANDS = re.compile(r"(?<=\d)(?:[\s'’](?=\d{3}(?!\d))|,(?=\d{3}\.\d)|\.(?=\d{3},\d))")
 _UNIT = re.compile(r"(?<![a-z])(nm|[uµμ]m|cm\W*1|1/cm|wavenumber)", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+\d.eE\n]*")
 _DECIMAL_FRACTION = {
@@ -30,7 +31,7 @@ class Heading(NamedTuple):
 
 
 def heading(cell: str) -> Heading | None:
-    found = _HEADING.fullmatch(columns.unwrap(cell).lstrip("#").strip())
+    found = _HEADING.fullmatch(_THOUSANDS.sub("", columns.unwrap(cell).lstrip("#").strip()))
     return found and Heading((found[1].lower(), found[3].lower()), float(found[2].replace(",", ".")))
 
 
@@ -38,7 +39,12 @@ def alike_headings(cells: Sequence[str]) -> dict[int, Heading]:
     """Those of the commonest pattern, by position."""
     found = {place: own for place, cell in enumerate(cells) if (own := heading(cell))}
     commonest = Counter(own.pattern for own in found.values()).most_common(1)
-    return {place: own for place, own in found.items() if own.pattern == commonest[0][0]}
+    alike = {place: own for place, own in found.items() if own.pattern == commonest[0][0]}
+    # Beside 998, a heading of 1,000 or 1.000 is a thousand.
+    grouped = {place for place in alike if re.search(r"(?<![\d.,])[1-9]\d?[.,]\d{3}(?![\d.,])", cells[place])}
+    if min((own.number for place, own in alike.items() if place not in grouped), default=0) >= 100:
+        alike |= {place: alike[place]._replace(number=round(1000 * alike[place].number, 0)) for place in grouped}
+    return alike
 
 
 def axis_of(headings: Sequence[Heading], title: str = "", name: str | None = None) -> Axis:

@@ -102,3 +102,20 @@ def test_a_table_of_spectra_holds_its_own_labels(nsktr, tmp_path, heading):
     found = pd.read_csv(io.StringIO(nsktr("predict", model, path).stdout), dtype={"id": str})
     assert found["id"].tolist() == table["Sample"].tolist()
     np.testing.assert_allclose(found["prediction"], y, atol=0.1)
+
+
+@pytest.mark.parametrize(
+    "headings", ["998;1\u00a0000;1 002", "998;1,000;1,002", "998;1.000;1.002", "998,0;1.000,0;1'002"]
+)
+def test_wavelengths_may_have_thousands_separators(tmp_path, headings):
+    rows = "".join(f"k{row};{row},5;0,1;0,2;0,{row}\n" for row in range(6))
+    (tmp_path / "a.csv").write_text(f"id;fat;{headings}\n{rows}", encoding="utf-8")
+    data = nk.read_dataset(tmp_path / "a.csv", target="fat")
+    assert list(nk.Preparation().fit(data.X).recipe_.layout.axes[0].coordinates) == [998, 1000, 1002]
+
+
+def test_a_column_that_is_no_band_is_named(tmp_path):
+    rows = "".join(f"k{row},{row}.5,0.1,0.2,0.3,0.{row}\n" for row in range(6))
+    (tmp_path / "a.csv").write_text(f"id,fat,850,ca. 852,854,856\n{rows}")
+    with pytest.warns(UserWarning, match="Not used: .*ca. 852"):
+        assert nk.read_dataset(tmp_path / "a.csv", target="fat").X.shape == (6, 3)
