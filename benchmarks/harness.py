@@ -11,6 +11,9 @@ import numpy as np
 
 import nsktr_jax as nk
 
+# A small version of every benchmark, to see that it runs.
+QUICK = "NSKTR_QUICK" in os.environ
+
 
 def print_machine() -> None:
     device = jax.devices()[0]

@@ -10,7 +10,7 @@ import numpy as np
 from tensorly.regression import CPRegressor
 
 import nsktr_jax as nk
-from harness import error, label, observe, print_table, run_parts, seconds, stepped_model, warm_seconds
+from harness import QUICK, error, label, observe, print_table, run_parts, seconds, stepped_model, warm_seconds
 
 SHAPES = [((1000, 128, 128), 2), ((1000, 32, 32, 32), 3), ((954, 12, 88, 51), 5)]
 LARGE = (954, 24, 176, 102), 5
@@ -114,25 +114,28 @@ def targets() -> None:
 
 
 def monte_carlo() -> None:
-    signal, keys = nk.make_signal("wave", 16), jax.random.split(jax.random.key(0), 16)
-    penalties = [nk.Penalty(tv=weight, ridge=0.3) for weight in (1.0, 3.0, 10.0)]
+    signal = nk.make_signal("wave", 22)
 
     def draw(key: jax.Array) -> tuple:
-        return *nk.simulate(key, signal, 200), signal
+        return *nk.simulate(key, signal, 250), signal
 
-    def looped() -> list[float]:
-        data = [(*draw(key)[:2], jax.random.fold_in(key, 2**31 - 1)) for key in keys]
-        return [error(nk.fit(X, y, 2, penalty, key).model.coef, signal) for X, y, key in data for penalty in penalties]
+    def row(weights: tuple[float, ...]) -> tuple:
+        keys = jax.random.split(jax.random.key(0), count // len(weights))
+        penalties = [nk.Penalty(tv=weight) for weight in weights]
 
-    def mapped() -> np.ndarray:
-        return nk.monte_carlo(draw, keys, penalties, 2)["score"]
+        def looped() -> list[float]:
+            data = [(*draw(key)[:2], jax.random.fold_in(key, 2**31 - 1)) for key in keys]
+            return [error(nk.fit(X, y, 2, own, key).model.coef, signal) for X, y, key in data for own in penalties]
 
-    times = [warm_seconds(way, 1) for way in (mapped, looped)]
-    rows = [
-        (name, 48 / warm, compiling) for name, (warm, compiling) in zip(("vmap", "Python loop"), times, strict=True)
-    ]
-    print_table(["48 fits of 200 × 16 × 16", "fits per second", "compile, s"], rows)
-    print(f"\nThe estimation errors differ by at most {abs(mapped() - looped()).max():.1e}.")
+        found = {}
+        ours, compiling = warm_seconds(lambda: found.update(nk.monte_carlo(draw, keys, penalties, 2)), 1)
+        loop = warm_seconds(lambda: found.update(loop=looped()), 1)[0]
+        name = "tv " + " or ".join(f"{own:g}" for own in weights)
+        return name, ours, loop, loop / ours, compiling, abs(found["score"] - found["loop"]).max()
+
+    count = 8 if QUICK else 128
+    header = [f"{count} fits of 250 × 22 × 22", "`nk.monte_carlo`, s", "Python loop, s", "speed-up", "compile, s"]
+    print_table([*header, "largest difference in error"], map(row, [(1,), (10,), (1, 10)]))
 
 
 if __name__ == "__main__":

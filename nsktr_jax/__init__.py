@@ -10,9 +10,11 @@ from .data.dataset import read_dataset
 from .data.synthetic import make_signal
 from .estimators.bootstrap import bootstrap
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
+from .estimators.compilation import keep_compiled_programs
 from .estimators.maps import predict_map
 from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
+from .estimators.rank import suggest_rank
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.samples import shard_samples
 from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
@@ -46,6 +48,7 @@ __all__ = [
     "bootstrap",
     "fit",
     "fit_cv",
+    "keep_compiled_programs",
     "load",
     "make_signal",
     "monte_carlo",
@@ -59,5 +62,6 @@ __all__ = [
     "shard_samples",
     "simulate",
     "solve_block",
+    "suggest_rank",
     "tune_by_gradient",
 ]

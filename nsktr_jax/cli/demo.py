@@ -10,9 +10,9 @@ from sklearn.model_selection import train_test_split
 
 from ..data.synthetic import make_signal
 from ..estimators.classifiers import KruskalClassifier
+from ..estimators.compilation import keep_compiled_programs
 from ..estimators.regressors import KruskalRegressor
 from ..tune.simulation import simulate
-from .compilation import keep_compiled_programs
 from .console import show
 from .record import output_facts, shape_text
 from .scores import score

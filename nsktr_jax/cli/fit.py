@@ -11,10 +11,10 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
+from ..estimators.compilation import keep_compiled_programs
 from ..estimators.persistence import save
 from ..tune.folds import DEFAULT_FOLDS
 from . import options
-from .compilation import keep_compiled_programs
 from .console import note, show
 from .maps import REPORT_SIDE, overview
 from .outputs import check_output

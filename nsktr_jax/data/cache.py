@@ -5,6 +5,7 @@ import json
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,18 @@ def default_cache_dir() -> Path:
     if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(base, "nsktr-jax", "cubes")
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
+
+
+def trim(files: Iterable[Path], most: int) -> None:
+    """Delete the files that were used longest ago, until the rest take at most so many bytes."""
+    found = []
+    for path in files:
+        with suppress(OSError):  # another process may be trimming too
+            found.append((max((status := path.stat()).st_atime, status.st_mtime), status.st_size, path))
+    for _, size, path in sorted(found, reverse=True):
+        if (most := most - size) < 0:
+            with suppress(OSError):
+                path.unlink()
 
 
 def cache_file(sources: Iterable[Path], settings: Any) -> Path:

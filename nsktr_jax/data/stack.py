@@ -1,6 +1,7 @@
 """Gathering prepared cubes into one array: in memory, or in a cache file when they do not fit."""
 
 import math
+import os
 import shutil
 import tempfile
 import time
@@ -14,10 +15,10 @@ import numpy as np
 from numpy.lib import format as npy
 
 from .atomic import atomic_write
-from .cache import default_cache_dir
+from .cache import default_cache_dir, trim
 from .formats._common import check_limit, reading
 from .formats._numpy import map_npy
-from .sizes import format_bytes
+from .sizes import format_bytes, parse_bytes
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 
@@ -40,6 +41,8 @@ def stack(
     if cache is not None and memory is not None:
         with suppress(OSError, ValueError), reading(cache):  # a missing or damaged cache is written anew
             if (cached := map_npy(cache)).nbytes > memory:
+                with suppress(OSError):
+                    cache.touch()
                 return cached
 
     first = [cube_at(0)]
@@ -91,8 +94,9 @@ def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype
         with suppress(OSError):
             if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
                 partial.unlink()
-    needed, free = math.prod(shape) * dtype.itemsize, shutil.disk_usage(folder).free
-    if needed > free:
+    needed = math.prod(shape) * dtype.itemsize
+    trim(folder.glob(f"{'[0-9a-f]' * 32}.npy"), parse_bytes(os.environ.get("NSKTR_CACHE_SIZE", "20GB")) - needed)
+    if needed > (free := shutil.disk_usage(folder).free):
         raise OSError(
             f"The decoded cubes need {format_bytes(needed)} in {folder}, which has "
             f"{format_bytes(free)} free. Make room, choose another cache folder, or resample."

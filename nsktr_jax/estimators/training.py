@@ -10,7 +10,7 @@ from ..data.sizes import DEFAULT_MEMORY
 from ..solve import Driver, Loss, Response
 from ..solve.columns import Columns, unpenalised_columns
 from ..tensor.baseline import baseline_of
-from ..tensor.compiling import quick_jit
+from ..tensor.compiling import bookkeeping_jit
 from ..tensor.design import Resident
 from ..tensor.devices import on_host
 from ..tune import coarse, selection
@@ -22,7 +22,7 @@ from .attributes import in_given_units
 from .inputs import Data
 from .samples import pad_rows, place
 
-_columns = quick_jit(unpenalised_columns, static_argnames="intercept")
+_columns = bookkeeping_jit(unpenalised_columns, static_argnames="intercept")
 
 
 class Resources(NamedTuple):

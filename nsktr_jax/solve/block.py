@@ -36,6 +36,7 @@ class Block(NamedTuple):
     The design is residualised on the unpenalised columns under the sample weights. One that has no
     intercept to be centred by may be too ill-conditioned for anything but the `stable` factorisation.
     `stiffness` is the loss's typical curvature, and `ball` keeps each component's norm at most 1.
+    If x is padded with zeros, `filled` is the share of its entries that are its own.
     """
 
     design: Array
@@ -45,6 +46,7 @@ class Block(NamedTuple):
     stiffness: Array
     ball: Array
     stable: bool = False
+    filled: Any = 1.0
 
     def newton(self, curvature: Array, residualised: bool = False) -> NewtonSystem:
         return newton_system(self.design, self.columns, curvature, residualised, not self.stable)
@@ -132,7 +134,7 @@ def subproblem(block: Block, point: Point, gain: Splits, newton: NewtonSystem | 
         newton = newton or block.newton(response.step_curvature(point.eta))
         gradient += (response.gradient(point.eta) @ newton.design).reshape(x.shape)
 
-    scale = (newton.curvature.diagonal.reshape(x.shape) + terms.ridge.weight).mean(1, keepdims=True)
+    scale = (newton.curvature.diagonal.reshape(x.shape) + terms.ridge.weight).mean(1, keepdims=True) / block.filled
     # A dead component has no curvature of its own.
     scale = jnp.maximum(scale, jnp.where(scale.max() > 0, 1e-12 * scale.max(), 1))
     rho = [_rho(term, own, scale) for term, own in zip(terms.split, gain, strict=False)]

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..tensor.compiling import on_cpu, one_lapack_thread, quick_jit
-from ..tensor.design import Samples
+from ..tensor.compiling import bookkeeping_jit, on_cpu, one_lapack_thread, rehearse
+from ..tensor.design import Samples, is_small
 from ..tensor.devices import on_host
 from ..tensor.models import Rank, rank_of, with_rank
 from . import schedule, starts
@@ -29,7 +29,7 @@ _LARGE = 2**25
 # Up to this many multiplications for a Gram matrix, compiling takes longer than fitting.
 _SMALL_WORK = 3e7
 
-_constant = quick_jit(starts.constant, ("shape", "rank"))
+_constant = bookkeeping_jit(starts.constant, ("shape", "rank"))
 
 
 class Stage(NamedTuple):
@@ -80,6 +80,7 @@ class Driver:
     growing: bool = False
     report: Callable[[Stage], None] = lambda stage: None
     record: Callable[[Callable[[], Any], Any], Any] = lambda compute, like: compute()
+    _compiled: set = dataclasses.field(default_factory=set, init=False)
 
     @property
     def dtype(self) -> np.dtype:
@@ -97,12 +98,15 @@ class Driver:
         for index, own in enumerate(problems):
             alike[rank_of(own.origin.model), jax.tree.structure(own.terms)].append(index)
         finished = {}
-        for (rank, _), indices in alike.items():
+        for (rank, structure), indices in alike.items():
             width = self._width(int(np.max(rank)))
             for first in range(0, len(indices), width):
                 batch = indices[first : first + width]
                 idle = [problems[batch[0]]._replace(starts=np.int32(0), max_sweeps=np.int32(0))] * (width - len(batch))
                 stack = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[index] for index in batch), *idle)
+                if (rank, structure) not in self._compiled and is_small(self.samples):
+                    self._compiled.add((rank, structure))
+                    rehearse(functools.partial(self._first_sweep, stack))
                 with one_lapack_thread():
                     estimates, objectives = self._completed(stack, fits[batch[0]].stage)
                 for place, index in enumerate(batch):
@@ -139,6 +143,11 @@ class Driver:
         per_fit = 3 * len(self.columns.matrix) * max(self.shape) * rank + 3 * math.prod(self.shape)
         affordable = max(1, self.memory // (per_fit * self.dtype.itemsize))
         return math.ceil(self.width / math.ceil(self.width / affordable))
+
+    def _first_sweep(self, problem: Problem) -> None:
+        # The sweep takes the longest to compile, so it goes first.
+        state = schedule.step(self.samples, self.columns.matrix, schedule.init(problem), problem, None, False)
+        schedule.draw(self.samples, state, problem)
 
     def _completed(self, problem: Problem, stage: Stage) -> tuple[Estimate, np.ndarray]:
         """The final estimates of a batch, and a row per sweep with the objectives of its last phase, or NaN."""

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..tensor.compiling import quick_jit, when
+from ..tensor.compiling import bookkeeping_jit, when
 from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.design import Resident, Samples
 from . import starts
@@ -82,7 +82,7 @@ def _after_starts(problem: Problem) -> Array:
     return jnp.where(problem.max_sweeps > 0, Phase.SOLVE, Phase.DONE)
 
 
-@quick_jit
+@bookkeeping_jit
 @jax.vmap
 def init(problem: Problem) -> State:
     origin, zero = problem.origin, jnp.int32(0)
@@ -93,13 +93,13 @@ def init(problem: Problem) -> State:
     return _entering(phase, origin, State(Progress(origin, memory, Momentum((), zero)), origin, zero, zero, zero))
 
 
-@quick_jit
+@bookkeeping_jit
 @jax.vmap
 def _descent_weights(problem: Problem) -> Array:
     return -problem.response.gradient(problem.origin.eta)
 
 
-@quick_jit
+@bookkeeping_jit
 @jax.vmap
 def _drawn(state: State, problem: Problem, descent: Array) -> State:
     key = jax.random.fold_in(jax.random.key(problem.seed), state.start)
@@ -109,7 +109,7 @@ def _drawn(state: State, problem: Problem, descent: Array) -> State:
     return select(state.phase == Phase.DRAW, new._replace(age=age), state)
 
 
-@quick_jit
+@bookkeeping_jit
 @jax.vmap
 def _objective(phase: Array, age: Array, start: Array, problem: Problem) -> Objective:
     annealing, solving, loss = phase == Phase.ANNEAL, phase >= Phase.SOLVE, problem.response.loss
@@ -123,7 +123,7 @@ def _objective(phase: Array, age: Array, start: Array, problem: Problem) -> Obje
     )
 
 
-@quick_jit
+@bookkeeping_jit
 @jax.vmap
 def _advanced(state: State, problem: Problem) -> State:
     """Count a sweep, and move on if it was its phase's last."""
@@ -145,16 +145,16 @@ def _advanced(state: State, problem: Problem) -> State:
     return select(annealed | heard, _entering(following, select(annealed, signed, best), state), state)
 
 
+def draw(samples: Samples, state: State, problem: Problem) -> State:
+    return _drawn(state, problem, samples.sum(_descent_weights(problem)))
+
+
 def step(
     samples: Samples, columns: Array, state: State, problem: Problem, busy: Any = None, may_draw: bool = True
 ) -> State:
     """One sweep of every fit that is not done. A caller who knows that none is due to draw spares the question."""
-
-    def draw(state: State) -> State:
-        return _drawn(state, problem, samples.sum(_descent_weights(problem)))
-
     if may_draw and problem.seed is not None:
-        state = when((state.phase == np.int32(Phase.DRAW)).any(), draw, state)
+        state = when((state.phase == np.int32(Phase.DRAW)).any(), lambda own: draw(samples, own, problem), state)
     goal = _objective(state.phase, state.age, state.start, problem)
     return _advanced(state._replace(progress=sweep(samples, columns, state.progress, goal, busy)), problem)
 

@@ -73,8 +73,14 @@ class Term(eqx.Module):
         size = jnp.maximum(abs(self.operator(x)), jnp.finfo(x.dtype).tiny ** 0.5)
         return _Tangent(jnp.maximum(jax.grad(self._cost)(size), 0), self)
 
+    def _with(self, **fields: Any) -> Self:
+        """A copy with these fields. `equinox.tree_at` would take a good part of a sweep's tracing time."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **fields)
+        return twin
+
     def _weighted(self, weight: Any) -> Self:
-        return eqx.tree_at(lambda term: term.weight, self, weight)
+        return self._with(weight=weight)
 
     def _cost(self, z: Array) -> Array:
         return (self.weight * self.value(z)).sum()
@@ -121,6 +127,9 @@ class Absolute(Term):
 
     def prox(self, z: Array, step: Array) -> Array:
         return z - jnp.clip(z, -step, step)
+
+    def _scale_costs(self, x: Array) -> Array:
+        return (self.weight * abs(self.operator(x))).sum(1)
 
     def _interval(self) -> tuple[Any, Any, Any]:
         """The least and the greatest slope, and the width over which the kink is rounded off."""
@@ -182,6 +191,9 @@ class Quadratic(Term):
     def prox(self, z: Array, step: Array) -> Array:
         return z / (1 + step)
 
+    def _scale_costs(self, x: Array) -> Array:
+        return (self.weight * self.value(self.operator(x))).sum(1)
+
 
 class Roughness(Quadratic):
     operator = staticmethod(difference)
@@ -219,7 +231,7 @@ class Terms(NamedTuple):
         return self._replace(others=tuple(term._convex_at(x) for term in self.others))
 
     def with_constraint(self, nonneg: Any) -> "Terms":
-        return self._replace(l1=eqx.tree_at(lambda term: term.nonneg, self.l1, nonneg))
+        return self._replace(l1=self.l1._with(nonneg=nonneg))
 
     def is_penalised(self) -> Any:
         return sum(term.weight.sum() for term in self.each) > 0

@@ -9,14 +9,14 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .compiling import on_cpu
+from .compiling import SMALL, on_cpu
 from .missing import present_numbers
 from .models import Kruskal, Model
 from .precision import precise
@@ -53,6 +53,13 @@ class Resident(NamedTuple):
 
     def can_hold(self, numbers_per_sample: int) -> bool:
         return True
+
+
+def is_small(samples: Samples) -> TypeGuard[Resident]:
+    """Whether the samples lie on one device, and are so few that compiling a sweep outweighs running it."""
+    if not isinstance(samples, Resident) or samples.X.size > SMALL:
+        return False
+    return isinstance(samples.X, jax.core.Tracer) or len(jnp.asarray(samples.X).devices()) == 1
 
 
 def mode_groups(shape: tuple[int, ...]) -> tuple[Modes, ...]:
@@ -121,6 +128,17 @@ def finish(partial: Array, models: Model, kept: Modes, block: int) -> Array:
 def design(X: Array, models: Model, kept: Modes, block: int) -> Array:
     """The designs of one block, in a pass of their own: (N, L, R, I)."""
     return finish(contract(X, models, kept), models, kept, block)
+
+
+def lone_design(X: Array, models: Model, mode: int) -> Array:
+    """The designs of one mode of small Kruskal models, with nothing kept for the next mode."""
+    kept = next(group for group in mode_groups(models.shape) if mode in group)
+    columns = len(models.factors[0]) * pooled_columns(models, kept)
+    if 2 * columns * math.prod(models.shape[own] for own in kept) <= math.prod(models.shape):
+        return design(X, models, kept, mode)
+    # The partial contraction would be about as large as X, so it is cheaper to bring the mode to the front.
+    factors = models.factors[mode], *models.factors[:mode], *models.factors[mode + 1 :]
+    return design(jnp.moveaxis(X, mode + 1, 1), models._with_blocks(factors), (0,), 0)
 
 
 @jax.jit

@@ -3,7 +3,8 @@
 import functools
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from jax.typing import ArrayLike
 from ..solve import Penalty, fit
 from ..solve.arguments import positive_integer
 from ..solve.penalty import as_penalty, per_mode
+from ..tensor.compiling import on_cpu, one_lapack_thread, quick_jit, usable_cores
 from ..tensor.components import estimation_error
 from ..tensor.devices import by_rows, on_host
 from ..tensor.models import Model
@@ -58,8 +60,16 @@ def simulate(
     return X, y if loss == "squared" else jnp.where(y > 0, 1, -1).astype(signal.dtype)
 
 
-def _run(key: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple) -> dict[str, Array]:
-    X, y, truth = draw(key)
+@functools.partial(jax.jit, static_argnames="draw")
+def _drawn(key_data: Array, draw: Callable) -> tuple:
+    return draw(jax.random.wrap_key_data(key_data))
+
+
+@functools.partial(quick_jit, static_argnames=("names", "score", "options"))
+def _scored(
+    drawn: tuple, key_data: Array, penalties: Any, names: tuple, score: Callable, options: tuple
+) -> dict[str, Array]:
+    (X, y, truth), key = drawn, jax.random.wrap_key_data(key_data)
     given, key = dict(options), jax.random.fold_in(key, 2**31 - 1)
     if any(names):
         given.pop("starts", None)
@@ -84,6 +94,10 @@ def _run(key: Array, penalties: Any, names: tuple, draw: Callable, score: Callab
     return weight_columns([as_penalty(own) for own in penalties]) | scores | status
 
 
+def _run(key_data: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple) -> Any:
+    return _scored(_drawn(key_data, draw), key_data, penalties, names=names, score=score, options=options)
+
+
 @functools.partial(jax.jit, static_argnames=("names", "draw", "score", "options", "sharding"))
 def _run_chunk(
     keys: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple, sharding: Any
@@ -93,7 +107,7 @@ def _run_chunk(
         # Each device runs its own share to the end, and exchanges nothing.
         spec = sharding.spec
         runs = jax.shard_map(runs, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return runs(jax.random.wrap_key_data(keys), penalties)
+    return runs(keys, penalties)
 
 
 def _bytes_per_run(X: jax.ShapeDtypeStruct, rank: int | tuple[int, ...], fits: int) -> int:
@@ -102,8 +116,8 @@ def _bytes_per_run(X: jax.ShapeDtypeStruct, rank: int | tuple[int, ...], fits: i
     return X.dtype.itemsize * (3 * X.size + fits * (8 * X.shape[0] * entries + 6 * min(entries, X.shape[0]) ** 2))
 
 
-def _chunks(keys: np.ndarray, asked: list[list[Penalty | str]], size: int, run: Callable) -> Any:
-    """Yield the table's rows and their results. Families and constraints are compiled in, so they do not mix."""
+def _kinds(asked: list[list[Penalty | str]], runs: int) -> Iterator[tuple[tuple, list, list[int]]]:
+    """Families and constraints are compiled in. For each kind: its families, every penalty's weights, and its rows."""
     names = [tuple(one if isinstance(one, str) else None for one in own) for own in asked]
     penalties = [[None if isinstance(one, str) else one for one in own] for own in asked]
     kinds = [
@@ -111,12 +125,43 @@ def _chunks(keys: np.ndarray, asked: list[list[Penalty | str]], size: int, run: 
         for named, own in zip(names, penalties, strict=True)
     ]
     for kind in dict.fromkeys(kinds):
-        rows = [row for row in range(len(keys) * len(penalties)) if kinds[row % len(penalties)] == kind]
+        # Runs of one penalty take about as long, so they wait least for each other in a chunk.
+        chosen = [index for index, own in enumerate(kinds) if own == kind]
+        yield kind[0], penalties, [run * len(asked) + index for index in chosen for run in range(runs)]
+
+
+def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
+    """Yield rows of the table and their results, `vmap`ped and spread over all devices."""
+    devices = jax.device_count()
+    sharding = by_rows(jax.devices()) if devices > 1 else None
+    for names, penalties, rows in _kinds(asked, len(keys)):
+        size = devices * math.ceil(len(rows) / math.ceil(len(rows) / (devices * at_once)) / devices)
         for first in range(0, len(rows), size):
             own = rows[first : first + size]
-            runs, chosen = np.divmod(np.resize(own, size), len(penalties))
+            runs, chosen = np.divmod(np.resize(own, size), len(asked))
             stacked = jax.tree.map(lambda *weights: np.stack(weights), *(penalties[index] for index in chosen))
-            yield own, on_host(run(keys[runs], stacked, kind[0]))
+            yield own, on_host(_run_chunk(keys[runs], stacked, names, sharding=sharding, **static))
+
+
+def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
+    """The same, one run to a core. Under `vmap` a CPU would do every loop of every run as often as the slowest needs."""
+    wide = jax.config.jax_enable_x64
+
+    @precise
+    def one(names: tuple, penalties: list, row: int) -> tuple[list[int], dict]:
+        run, index = divmod(row, len(asked))
+        # A thread does not inherit its caller's context.
+        with jax.enable_x64(wide):
+            return [row], jax.tree.map(np.atleast_1d, on_host(_run(keys[run], penalties[index], names, **static)))
+
+    pool = ThreadPoolExecutor(min(usable_cores(), at_once))
+    try:
+        for names, penalties, rows in _kinds(asked, len(keys)):
+            # The first compiles for all.
+            yield one(names, penalties, rows[0])
+            yield from pool.map(functools.partial(one, names, penalties), rows[1:])
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @precise
@@ -131,7 +176,9 @@ def monte_carlo(
     progress: bool = False,
     **options: Any,
 ) -> dict[str, np.ndarray]:
-    """Simulate, fit and score for every key and penalty, `vmap`ped in chunks and spread over all devices.
+    """Simulate, fit and score for every key and penalty.
+
+    Accelerators `vmap` the runs in chunks, over all devices. On a CPU, each core takes the next run when it is free.
 
     Parameters
     ----------
@@ -144,7 +191,7 @@ def monte_carlo(
     score : function of a model and the truth
         Returns a number, or a dict of numbers. By default the relative estimation error.
     memory : int
-        About how many bytes a chunk may take on each device. It changes results by rounding only.
+        About how many bytes the runs in progress may take on each device. It changes results by rounding only.
     progress : bool
         Show a progress bar on standard error.
 
@@ -172,17 +219,15 @@ def monte_carlo(
     by_mode = [per_mode(own, drawn[0].ndim - 1, "penalty") for own in penalties]
     by_mode = [[one if isinstance(one, str | None) else as_penalty(one) for one in own] for own in by_mode]
     fits = 1 + 5 * any(isinstance(one, str) for own in by_mode for one in own)
-    total, devices = len(key_data) * len(by_mode), jax.device_count()
-    most = devices * max(1, positive_integer(memory, "memory") // _bytes_per_run(drawn[0], rank, fits))
-    size = devices * math.ceil(total / math.ceil(total / most) / devices)
-    sharding = by_rows(jax.devices()) if devices > 1 else None
-    static = (("rank", rank), *options.items())
-    run = functools.partial(_run_chunk, draw=draw, score=score, options=static, sharding=sharding)
+    total = len(key_data) * len(by_mode)
+    at_once = max(1, positive_integer(memory, "memory") // _bytes_per_run(drawn[0], rank, fits))
+    way = _on_cores if on_cpu() and jax.process_count() == 1 else _in_chunks
+    finished = way(key_data, by_mode, at_once, draw=draw, score=score, options=(("rank", rank), *options.items()))
 
     runs, chosen = np.divmod(np.arange(total), len(by_mode))
     table = {"run": runs, "penalty": chosen}
-    with tqdm(total=total, unit="fit", disable=not progress, file=sys.stderr) as bar:
-        for rows, results in _chunks(key_data, by_mode, size, run):
+    with one_lapack_thread(), tqdm(total=total, unit="fit", disable=not progress, file=sys.stderr) as bar:
+        for rows, results in finished:
             for name, values in results.items():
                 table.setdefault(name, np.zeros(total, values.dtype))[rows] = values[: len(rows)]
             bar.update(len(rows))

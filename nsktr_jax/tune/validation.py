@@ -10,7 +10,7 @@ import numpy as np
 
 from ..solve import Driver, Estimate, Finished, Fit, Huber, Penalty, Prior, Quantile, Response, Stage
 from ..solve.losses import Logistic
-from ..tensor.compiling import quick_jit
+from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import merged_columns
 from ..tensor.models import Rank, rank_of
 from .families import Family, describe, options, weight_columns
@@ -20,7 +20,7 @@ from .searches import Search
 # A candidate only has to be converged well enough to be ranked.
 RANKING_SWEEPS, RANKING_TOL = 6, 4e-2
 
-_sample_losses = quick_jit(lambda loss, y, eta: (loss.value(y, eta), loss._excess(y, eta), loss.held_out(y, eta)))
+_sample_losses = bookkeeping_jit(lambda loss, y, eta: (loss.value(y, eta), loss._excess(y, eta), loss.held_out(y, eta)))
 
 
 class Settings(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
+from nsktr_jax import keep_compiled_programs
 from nsktr_jax.cli import main
-from nsktr_jax.cli.compilation import keep_compiled_programs
 from nsktr_jax.cli.tasks import guess_task
 from nsktr_jax.estimators.base import TensorEstimator
 from nsktr_jax.estimators.inputs import as_samples

@@ -19,7 +19,7 @@ X, Y, COEF = planted((7, 5, 3), 150)
 @pytest.fixture
 def accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("nsktr_jax.tensor.compiling._options", dict)
+    monkeypatch.setattr("nsktr_jax.tensor.compiling._options", lambda effort: {})
 
 
 def test_a_tuned_fit_waits_for_the_host_once_in_several_sweeps(accelerator, monkeypatch):
