@@ -32,7 +32,7 @@ from .checkpoint import Checkpoint
 from .conformal import held_out_rows
 from .inputs import Data
 from .preparation import Preparation
-from .progress import progress_bar
+from .progress import announce, progress_bar
 from .race import chunks_of, race
 from .samples import chosen_devices
 from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
@@ -120,7 +120,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         centres = self._centres(data)
         with progress_bar(self.verbose) as report:
             hooks = {"report": report} | ({} if checkpoint is None else {"record": checkpoint.record})
-            centred, resources = data._replace(responses=data.responses - centres), resources._replace(hooks=hooks)
+            centred, resources = (
+                data._replace(responses=data.responses - centres),
+                resources._replace(hooks=hooks, announce=announce if self.verbose else None),
+            )
             outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
         self._adopt(outputs, data, centres)
         self._limits = limits

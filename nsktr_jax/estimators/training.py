@@ -1,5 +1,6 @@
 """From checked data and settings to fitted outputs: sets up the drivers, and runs the ADMM searches."""
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -24,6 +25,14 @@ from .samples import pad_rows, place
 
 _columns = bookkeeping_jit(unpenalised_columns, static_argnames="intercept")
 
+# What a fit of large samples usually needs: seconds to compile and tune on the coarse copy, and passes over X.
+_FIXED_SECONDS, _USUAL_PASSES = 20, 70
+
+
+@jax.jit
+def _energies(X: jax.Array) -> jax.Array:
+    return (X.reshape(len(X), -1).astype("float32") ** 2).sum(1)
+
 
 class Resources(NamedTuple):
     """Where and how a fit runs. None of it changes the result beyond rounding."""
@@ -32,6 +41,7 @@ class Resources(NamedTuple):
     memory: int | None
     devices: Sequence[Any]
     hooks: dict[str, Callable]
+    announce: Callable[[str], None] | None = None
 
 
 class Workbench:
@@ -51,6 +61,19 @@ class Workbench:
 
     def response(self, y: np.ndarray, weights: np.ndarray, loss: Loss) -> Response:
         return Response(self.padded(y, "edge"), self.padded(weights), on_host(loss))
+
+    def announce_duration(self, growing: bool) -> None:
+        if self._resources.announce is None:
+            return
+        # The first pass also compiles, and fills the page cache.
+        for _ in range(2):
+            start = time.perf_counter()
+            self.samples.map(_energies).block_until_ready()
+            one = time.perf_counter() - start
+        minutes = (1 + growing) * (_FIXED_SECONDS + _USUAL_PASSES * one) / 60
+        self._resources.announce(
+            f"A pass over the samples takes {one:.1f} s, so expect about {max(1, round(minutes))} min."
+        )
 
     def driver(self, width: int, growing: bool = False, shape: tuple[int, ...] | None = None) -> Driver:
         """A driver on the samples, or on their projection to a smaller shape."""
@@ -83,9 +106,14 @@ def _searched(
 ) -> list[Fitted]:
     def validations(shape: tuple[int, ...] | None) -> tuple[Driver, list[Validation]]:
         width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
+        costly = coarse.is_large(bench.count, shape or bench.shape)
         driver, pairs = bench.driver(width, len(settings.ranks) > 1, shape), zip(responses, offers, strict=True)
-        return driver, [Validation(driver, own, folds, settings, priors(driver.shape)) for own, priors in pairs]
+        return driver, [
+            Validation(driver, own, folds, settings, priors(driver.shape), costly=costly) for own, priors in pairs
+        ]
 
+    if coarse.is_large(bench.count, bench.shape):
+        bench.announce_duration(len(settings.ranks) > 1)
     driver, outputs = validations(None)
     shape = coarse.coarse_shape(bench.count, bench.shape, settings.fixed_modes)
     if shape == bench.shape or settings.method == "greedy":

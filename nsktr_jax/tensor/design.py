@@ -55,9 +55,9 @@ class Resident(NamedTuple):
         return True
 
 
-def is_small(samples: Samples) -> TypeGuard[Resident]:
-    """Whether the samples lie on one device, and are so few that compiling a sweep outweighs running it."""
-    if not isinstance(samples, Resident) or samples.X.size > SMALL:
+def is_small(samples: Samples, most: int = SMALL) -> TypeGuard[Resident]:
+    """Whether the samples lie on one device, and have at most so many numbers."""
+    if not isinstance(samples, Resident) or samples.X.size > most:
         return False
     return isinstance(samples.X, jax.core.Tracer) or len(jnp.asarray(samples.X).devices()) == 1
 

@@ -37,9 +37,13 @@ def halved(shape: tuple[int, ...], most: float, fixed: Sequence[bool], shortest:
     return tuple(lengths)
 
 
+def is_large(count: int, shape: tuple[int, ...]) -> bool:
+    return count * math.prod(shape) > _LARGE
+
+
 def coarse_shape(count: int, shape: tuple[int, ...], fixed: Sequence[bool]) -> tuple[int, ...]:
     """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
-    return shape if count * math.prod(shape) <= _LARGE else halved(shape, _TARGET / count, fixed, _SHORTEST)
+    return halved(shape, _TARGET / count, fixed, _SHORTEST) if is_large(count, shape) else shape
 
 
 def run_starts(length: int, coarse: int) -> np.ndarray:

@@ -66,7 +66,8 @@ def _walk(
         # A weaker penalty may have room for the components that a stronger one killed.
         search = cv.tried(penalties, last.estimates if alive else spares, step, FROM_DATA if factor < 1 else None)
         last = yield from _labelled(search, families, last.strength * factor)
-        misses = 0 if last.beats(best, fraction=1e-3) or not alive else misses + 1 + best.beats(last, 2)
+        helps = last.beats(best, fraction=1e-3) and not best.score - last.score <= cv.slight
+        misses = 0 if helps or not alive else misses + 1 + best.beats(last, 2)
         best = last if last.beats(best) else best
         if misses >= patience:
             break

@@ -127,7 +127,9 @@ def _recentred(cv: Validation, estimate: Estimate, held_out: np.ndarray) -> tupl
 
 def _converged(cv: Validation, penalties: list[Penalty], first: Finished, held_out: Any) -> Search[Fitted]:
     settings, loss = cv.settings, cv.response.loss
-    [end] = yield [cv.fit(cv.response, penalties, first.estimate, None, settings.max_sweeps, settings.tol)]
+    [end] = yield [
+        cv.fit(cv.response, penalties, first.estimate, None, settings.max_sweeps, cv.final_tol(first.estimate))
+    ]
     if not np.isfinite(end.estimate.objective):
         raise ValueError(
             f"The fit with {describe(penalties)} overflowed. Scale X and y nearer to 1, or enable float64 in JAX."

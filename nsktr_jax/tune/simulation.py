@@ -144,7 +144,7 @@ def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> It
 
 
 def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
-    """The same, one run to a core. Under `vmap` a CPU would do every loop of every run as often as the slowest needs."""
+    """The same, one run to a core. Under `vmap` a CPU would run every loop for as long as the slowest run needs."""
     wide = jax.config.jax_enable_x64
 
     @precise

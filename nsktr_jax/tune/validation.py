@@ -19,6 +19,8 @@ from .searches import Search
 
 # A candidate only has to be converged well enough to be ranked.
 RANKING_SWEEPS, RANKING_TOL = 6, 4e-2
+# As shares of a constant's loss: a gain that does not show in R², and the least noise that a costly fit allows for.
+_SLIGHT, _LEAST_NOISE = 1e-6, 1e-2
 
 _sample_losses = bookkeeping_jit(lambda loss, y, eta: (loss.value(y, eta), loss._excess(y, eta), loss.held_out(y, eta)))
 
@@ -86,7 +88,10 @@ def lowest(finished: Sequence[Finished]) -> Finished:
 
 @dataclasses.dataclass
 class Validation:
-    """One output's response, folds and table of candidates, and any learned `priors` for its modes."""
+    """One output's response, folds and table of candidates, and any learned `priors` for its modes.
+
+    Where passes over X are `costly`, none is spent on changes that predictions would not show.
+    """
 
     driver: Driver
     response: Response
@@ -96,6 +101,7 @@ class Validation:
     rows: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     stage: Stage = Stage("fitting", 0.0)
     softening: float = 0.0
+    costly: bool = False
 
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(self.settings.seed)
@@ -142,6 +148,24 @@ class Validation:
         """Each sample's weighted loss, excess and held-out loss, (3, ..., N)."""
         losses = np.asarray(_sample_losses(self.response.loss, np.broadcast_to(self.response.y, eta.shape), eta), float)
         return np.where(weights > 0, losses, 0) * weights
+
+    @functools.cached_property
+    def _unexplained(self) -> float:
+        """The loss that a constant leaves."""
+        constant = self.driver.constant(self.settings.ranks[0], self.response)
+        return float(self._losses(self.response.weights, constant.eta)[1].sum())
+
+    @property
+    def slight(self) -> float:
+        """A gain in held-out loss that is not worth a pass."""
+        return _SLIGHT * self._unexplained / self.response.weights.sum() if self.costly else 0.0
+
+    def final_tol(self, estimate: Estimate) -> float:
+        """`tol` is relative to the root of the objective, which vanishes if y has no noise."""
+        if not self.costly:
+            return self.settings.tol
+        left = self._losses(self.response.weights, estimate.eta)[1].sum() / (self._unexplained or 1)
+        return self.settings.tol * float(np.clip(_LEAST_NOISE / max(left, 1e-30), 1, 1e4)) ** 0.5
 
     def total(self, eta: Any) -> float:
         return float(self._losses(self.response.weights, eta)[0].sum())
