@@ -1,5 +1,6 @@
 """A block's Newton system, AᵀWA + diag(a) + Δᵀ·diag(c)·Δ, factored on the smaller of its two sides."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -115,27 +116,49 @@ def _band_root(on_values: Array, on_differences: Array) -> tuple[Array, Array]:
     return jnp.sqrt(pivots).ravel(), -(links * lax.rsqrt(pivots)).ravel()
 
 
+def _in_stretches(x: Array) -> Array:
+    """The last axis cut into about √I stretches and filled up with zeros, and all axes reversed."""
+    length = math.isqrt(x.shape[-1] - 1) + 1
+    return pad_last(x, 0, -x.shape[-1] % length).reshape(*x.shape[:-1], -1, length).T
+
+
+def _substituted(rows: Array, before: Array, diagonal: Array) -> Array:
+    """L⁻¹ times rows of shape (N, R, I), as `_in_stretches` lays them out. `before` is left of L's diagonal.
+
+    All stretches go down the band at once. Each then adds what it inherits from the end of the one before.
+    """
+
+    def recur(last: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        new = step[0] + step[1] * last
+        return new, new
+
+    values, ratios = _in_stretches(rows / diagonal), _in_stretches(-before / diagonal)[..., None]
+    ends, own = lax.scan(recur, jnp.zeros_like(values[0]), (values, ratios))
+    reach = jnp.cumprod(ratios, 0)
+    ends = lax.scan(recur, jnp.zeros_like(ends[0]), (ends, reach[-1]))[1]
+    return own + reach * jnp.concatenate([jnp.zeros_like(ends[:1]), ends[:-1]])
+
+
 def _by_samples(root: Array, on_values: Array, on_differences: Array) -> Solve:
     """Woodbury's identity in square-root form, whose cancellation float32 survives.
 
     With the band factored as L·Lᵀ, S = root·L⁻ᵀ and C·Cᵀ = I + S·Sᵀ, the inverse is L⁻ᵀ·F·Fᵀ·L⁻¹ for
     F = I - Sᵀ·C⁻ᵀ·(C + I)⁻¹·S.
     """
-    diagonal, below = _band_root(on_values, on_differences)
-    nothing = jnp.zeros_like(below)
-
-    def forward(columns: Array) -> Array:
-        return lax.linalg.tridiagonal_solve(jnp.roll(below, 1), diagonal, nothing, columns)
-
-    whitened = forward(root.T).T
-    identity = jnp.eye(len(root), dtype=root.dtype)
-    lower = _cholesky(identity + whitened @ whitened.T)
-    left, right = _inverted(lower) @ whitened, _inverted(lower + identity) @ whitened
+    shape, (diagonal, below) = on_values.shape, _band_root(on_values, on_differences)
+    nothing, before = jnp.zeros_like(below), jnp.roll(below, 1)
+    whitened = _substituted(root.reshape(-1, *shape), before.reshape(shape), diagonal.reshape(shape))
+    whitened, identity = whitened.reshape(-1, len(root)), jnp.eye(len(root), dtype=root.dtype)
+    lower = _cholesky(identity + whitened.T @ whitened)
+    left, right = _inverted(lower), _inverted(lower + identity)
 
     def solve(rhs: Array) -> Array:
-        vector = forward(rhs.reshape(-1, 1))[:, 0]
-        vector -= (left @ vector) @ right
-        vector -= (right @ vector) @ left
-        return lax.linalg.tridiagonal_solve(nothing, diagonal, below, vector[:, None]).reshape(rhs.shape)
+        vector = lax.linalg.tridiagonal_solve(before, diagonal, nothing, rhs.reshape(-1, 1))
+        vector = _in_stretches(vector.reshape(shape))
+        flat = vector.ravel()
+        flat -= whitened @ ((left @ (flat @ whitened)) @ right)
+        flat -= whitened @ ((right @ (flat @ whitened)) @ left)
+        vector = flat.reshape(vector.shape).T.reshape(shape[0], -1)[:, : shape[1]]
+        return lax.linalg.tridiagonal_solve(nothing, diagonal, below, vector.reshape(-1, 1)).reshape(shape)
 
     return solve

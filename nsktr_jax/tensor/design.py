@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from .compiling import SMALL, on_cpu
@@ -24,7 +24,9 @@ from .precision import precise
 Modes = tuple[int, ...]
 
 # The lengths of the runs in which a CPU sums over leading axes.
-_RUNS = range(256, 15, -1)
+_RUNS = range(64, 15, -1)
+# The most columns that a CPU's product fills at no extra cost, and the longest sum that gains from filling them.
+_LANES, _SHORT = 8, 256
 
 
 class Samples(Protocol):
@@ -80,8 +82,16 @@ def pooled_columns(models: Model, kept: Modes) -> int:
 
 
 def _trailing_contracted(sample: Array, matrix: Array) -> Array:
-    """One sample with its last modes summed against each row of the matrix: (what is left, columns)."""
-    return sample.reshape(-1, matrix.shape[1]) @ matrix.T
+    """One sample with its last modes summed against each column of the matrix: (what is left, columns)."""
+    return sample.reshape(-1, len(matrix)) @ matrix
+
+
+def _side_by_side(matrix: Array, rows: int) -> Array:
+    """A CPU is slow at short sums into few columns. A block-diagonal matrix does several rows' sums in one."""
+    size, columns = matrix.shape
+    counts = (count for count in range(_LANES // columns, 1, -1) if rows % count == 0)
+    count = next(counts, 1) if on_cpu() and columns > 1 and 64 <= size <= _SHORT else 1
+    return jnp.kron(jnp.eye(count, dtype=matrix.dtype), matrix)
 
 
 def _leading_contracted(sample: Array, runs: Array) -> Array:
@@ -107,7 +117,11 @@ def contract(X: Array, models: Model, kept: Modes) -> Array:
     pooled = jax.vmap(lambda model: model._pooled(others))(models)
     matrix, X = pooled.reshape(-1, pooled.shape[2]), X.astype(pooled.dtype)
     if kept[0] == 0:
-        return jax.vmap(_trailing_contracted, (0, None))(X, matrix).reshape(-1, len(matrix)).T
+        # The barriers keep XLA from folding either transpose into the product, which would halve its speed.
+        columns = lax.optimization_barrier(_side_by_side(matrix.T, math.prod(X.shape[1 : len(kept) + 1])))
+        return (
+            lax.optimization_barrier(jax.vmap(_trailing_contracted, (0, None))(X, columns)).reshape(-1, len(matrix)).T
+        )
     # Each sample gets its own view of the matrix. Given one for all, XLA would transpose X to make one product.
     runs = _in_runs(matrix)
     partial = jax.vmap(_leading_contracted)(X, jnp.broadcast_to(runs, (len(X), *runs.shape)))

@@ -109,7 +109,8 @@ def pilot(X: np.ndarray, y: np.ndarray) -> Pilot:
     heavy and eases as the fit improves. The second penalises their logarithms, which merges twins.
     """
     X, y, shape = X - X.mean(0, float).astype(X.dtype), (y - y.mean()) / y.std(), X.shape[1:]
-    X /= np.sqrt(np.square(X, dtype=float).mean()).astype(X.dtype)
+    X /= abs(X).max()
+    X /= X.std()
     rank, freedom = min(PILOT_RANK, math.prod(shape) // max(shape)), sum(shape) - len(shape) + 1
     factors, noise, stages = _first_factors(X, y, rank), 1.0, []
     sizes, gains = np.full(rank, rank**-0.5), np.full(rank, len(y) ** 0.5)

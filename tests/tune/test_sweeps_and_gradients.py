@@ -6,6 +6,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import nsktr_jax as nk
+from nsktr_jax.tune import simulation
 from problems import error, planted
 
 SIGNAL = nk.make_signal("gradient", 8)
@@ -30,7 +31,7 @@ def test_simulation_has_the_stated_snr():
     assert set(labels.tolist()) == {-1, 1} and np.mean(labels == np.sign(clean)) > 0.8
 
 
-def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run():
+def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run(monkeypatch):
     keys = jax.random.split(jax.random.key(0), 3)
     penalties = [nk.Penalty(tv=1, ridge=0.3), [nk.Penalty(smooth=20, ridge=1), nk.Penalty(ridge=1)]]
 
@@ -39,10 +40,16 @@ def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run():
         return jnp.where(key == keys[1], jnp.nan, X), y, truth
 
     whole = nk.monte_carlo(sometimes_spoilt, keys, penalties, 2)
-    looped = nk.monte_carlo(sometimes_spoilt, keys, penalties, 2, memory=1)
+    X, y, _ = draw(keys[2])
+    alone = nk.fit(X, y, 2, penalties[1], jax.random.fold_in(keys[2], 2**31 - 1))
+    assert whole["score"][5] == pytest.approx(error(alone.model.coef, SIGNAL), abs=1e-3)
+    # An accelerator's way, with a last chunk that is not full.
+    monkeypatch.setattr(simulation, "on_cpu", lambda: False)
+    monkeypatch.setattr(simulation, "_bytes_per_run", lambda *_: 1)
+    mapped = nk.monte_carlo(sometimes_spoilt, keys, penalties, 2, memory=5)
     assert whole["run"].tolist() == [0, 0, 1, 1, 2, 2] and whole["smooth_0"].tolist() == [0, 20] * 3
-    assert whole["failed"].tolist() == looped["failed"].tolist() == [False, False, True, True, False, False]
-    np.testing.assert_allclose(whole["score"], looped["score"], atol=2e-3)
+    assert whole["failed"].tolist() == mapped["failed"].tolist() == [False, False, True, True, False, False]
+    np.testing.assert_allclose(whole["score"], mapped["score"], atol=2e-3)
     assert np.nanmax(whole["score"]) < 0.25 and len(set(whole["score"][~whole["failed"]])) == 4
 
 
