@@ -1,37 +1,36 @@
-"""The paper's two figures, from one run each: BIC against rank, and the recovered signals side by side."""
+"""The manual's pictures: the model, and planted signals beside what each method recovers of them."""
 
-import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from table1 import METHODS, estimator, load_signals
 
 import nsktr_jax as nk
-from harness import error, observe, print_machine
-from nsktr_jax.solve.losses import Response, Squared
-from nsktr_jax.tune import bic
+from harness import OUT, error, observe
+from table1 import METHODS, estimator
 
 
-def bic_against_rank(signals: dict[str, np.ndarray], counts: list[int], path: Path) -> None:
-    figure, panels = plt.subplots(1, len(signals), figsize=(12, 2.8), layout="constrained")
-    for panel, (name, signal) in zip(panels, signals.items(), strict=True):
-        for index, count in enumerate(counts):
-            X, y = observe(signal, count, np.random.default_rng(0))
-            ranks, values = range(1, 4) if signal.ndim == 2 else range(1, 5), []
-            for rank in ranks:
-                model = nk.KruskalRegressor(rank, "fused", nonneg=True).fit(X, y)
-                total = float(((model.predict(X) - y) ** 2).sum() / 2)
-                sizes = bic.parameter_count(model.models_[0]), bic.effective_parameter_count(model.models_[0])
-                values.append([bic.bic(Response(y, np.ones(count), Squared()), total, size) for size in sizes])
-            for column, style, kind in zip(
-                np.transpose(values), ("o-", "s--"), ("paper's count", "effective"), strict=True
-            ):
-                panel.plot(ranks, column, style, color=f"C{index}", label=f"N = {count}, {kind}")
-        panel.set(title=name.replace("_", " "), xlabel="rank", xticks=ranks)
-    panels[0].set_ylabel("BIC")
-    panels[0].legend(fontsize=8)
-    figure.savefig(path, dpi=80)
+def model(path: Path) -> None:
+    """A coefficient matrix as the sum of two outer products, each with its factors drawn along its sides."""
+    t = np.linspace(0, 1, 60)
+    rows = [1.0 * (abs(t - 0.3) < 0.15) + 0.4 * (abs(t - 0.58) < 0.13), 1.0 * (abs(t - 0.8) < 0.1)]
+    columns = [np.exp(-(((t - 0.3) / 0.12) ** 2)), np.exp(-(((t - 0.7) / 0.2) ** 2))]
+    parts = [np.outer(*own) for own in zip(rows, columns, strict=True)]
+    figure = plt.figure(figsize=(9, 2.5))
+    for left, picture, sign in zip((0.04, 0.42, 0.78), (sum(parts), *parts), ("", "=", "+"), strict=True):
+        panel = figure.add_axes((left, 0.1, 0.2, 0.68), xticks=[], yticks=[])
+        panel.imshow(picture, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        figure.text(left - 0.11, 0.44, sign, size=26, ha="center", va="center")
+        if not sign:
+            panel.set(title="coefficients B", xlabel="wavelength", ylabel="position")
+    for left, row, column, name in zip((0.42, 0.78), rows, columns, "₁₂", strict=True):
+        for place, x, y in (((left, 0.8, 0.2, 0.16), t, column), ((left - 0.055, 0.1, 0.05, 0.68), -row, -t)):
+            side = figure.add_axes(place)
+            side.plot(x, y, clip_on=False)
+            side.margins(0)
+            side.axis("off")
+        figure.text(left + 0.1, 0.02, f"a{name} (steps) ∘ b{name} (smooth)", ha="center")
+    figure.savefig(path, dpi=90)
 
 
 def recovered(signals: dict[str, np.ndarray], methods: list[str], path: Path) -> None:
@@ -53,12 +52,10 @@ def recovered(signals: dict[str, np.ndarray], methods: list[str], path: Path) ->
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="where bic.png and recovered.png go")
-    parser.add_argument("--signals", type=Path, help="the authors' signals, as an .npz with an array per name")
-    parser.add_argument("--counts", type=int, nargs="+", default=[750], help="sample counts of the BIC curves")
-    options = parser.parse_args()
-    print_machine()
-    options.folder.mkdir(parents=True, exist_ok=True)
-    recovered(load_signals(options.signals), list(METHODS), options.folder / "recovered.png")
-    bic_against_rank(load_signals(options.signals), options.counts, options.folder / "bic.png")
+    OUT.mkdir(parents=True, exist_ok=True)
+    model(OUT / "model.png")
+    recovered(
+        {name: nk.make_signal(name) for name in ("gradient", "floor", "wave", "fading_cross")},
+        list(METHODS),
+        OUT / "recovered.png",
+    )

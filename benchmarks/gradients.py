@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tensorly.datasets import load_indian_pines
 
 import nsktr_jax as nk
-from harness import error, observe, print_table, run_parts, warm_seconds
+from harness import error, observe, pines, print_table, run_parts, warm_seconds
 
 
 def cost() -> None:
@@ -35,11 +34,8 @@ def synthetic_task() -> tuple[list[tuple], str]:
 
 def real_task() -> tuple[list[tuple], str]:
     """Corn against soybeans in 3 × 3 patches of Indian Pines that do not overlap, on every fourth band."""
-    scene = load_indian_pines()
-    cube, labels = (
-        np.asarray(scene.tensor, "f4")[:144, :144, ::4],
-        np.asarray(scene.ticks[0])[1:144:3, 1:144:3].ravel(),
-    )
+    cube, labels = pines()
+    cube, labels = cube[:144, :144, ::4].astype("f4"), labels[1:144:3, 1:144:3].ravel()
     patches = cube.reshape(48, 3, 48, 3, -1).swapaxes(1, 2).reshape(48 * 48, 3, 3, -1)
     rows = np.random.default_rng(0).permutation(np.flatnonzero(np.isin(labels, (2, 3, 10, 11))))
     parts = np.array_split(rows, 3)

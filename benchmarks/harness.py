@@ -1,9 +1,18 @@
 """What the benchmarks share: timing, Markdown tables and planted problems."""
 
 import argparse
+import io
+import math
 import os
+import re
+import subprocess
+import sys
+import tarfile
+import tempfile
+import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -13,11 +22,11 @@ import nsktr_jax as nk
 
 # A small version of every benchmark, to see that it runs.
 QUICK = "NSKTR_QUICK" in os.environ
-
-
-def print_machine() -> None:
-    device = jax.devices()[0]
-    print(f"Device: {device.device_kind} ({device.platform}), {os.cpu_count()} cores, JAX {jax.__version__}")
+ROOT = Path(__file__).resolve().parents[1]
+# Where `convert.py` puts the public data, and where tables and pictures go.
+DATA = Path(os.environ.get("NSKTR_DATA", ROOT / "benchmarks/data"))
+OUT = Path(os.environ.get("NSKTR_OUT", ROOT / "benchmarks/results"))
+RELEASE = "823c443"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -39,9 +48,29 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     names = parser.parse_args().parts or list(by_name)
     if unknown := set(names) - set(by_name):
         parser.error(f"no such part: {unknown.pop()}")
-    print_machine()
     for name in names:
         by_name[name]()
+
+
+def in_new_process(call: str, release: bool = False) -> list[float]:
+    """The numbers that a call such as "waiting.one_fit()" returns, with no compilation cache.
+
+    With `release`, the package is that of the last release. In a clone that lacks it, nothing is returned.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        if release:
+            try:
+                archive = subprocess.run(
+                    ["git", "archive", RELEASE, "nsktr_jax"], cwd=ROOT, capture_output=True, check=True
+                )
+            except (OSError, subprocess.CalledProcessError):
+                return []
+            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+                files.extractall(folder, filter="data")
+        path = os.pathsep.join([folder if release else str(ROOT), str(ROOT / "benchmarks")])
+        environment = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+        command = [sys.executable, "-c", f"import {call.split('.')[0]}; print(*{call})"]
+        return [*map(float, subprocess.check_output(command, cwd=folder, env=environment).split())]
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -55,6 +84,25 @@ def warm_seconds(function: Callable[[], Any], repeats: int = 3) -> tuple[float, 
     first = seconds(function)
     warm = min(seconds(function) for _ in range(repeats))
     return warm, max(first - warm, 0.0)
+
+
+def own_memory() -> float:
+    """The process's resident memory that is not the page cache. Only Linux tells."""
+    status = Path("/proc/self/status")
+    return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", status.read_text())[0]) if status.exists() else math.nan
+
+
+def watched_memory() -> list[float]:
+    """A list whose one entry follows the peak of `own_memory` from now on."""
+    peak = [own_memory()]
+
+    def watch() -> None:
+        while True:
+            peak[0] = max(peak[0], own_memory())
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return peak
 
 
 def label(shape: Sequence[int]) -> str:

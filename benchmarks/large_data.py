@@ -6,8 +6,6 @@ import re
 import subprocess
 import sys
 import tempfile
-import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -19,7 +17,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import nsktr_jax as nk
-from harness import error, label, pines, print_table, run_parts, seconds, stepped_model, warm_seconds
+from harness import error, label, pines, print_table, run_parts, seconds, stepped_model, warm_seconds, watched_memory
 from nsktr_jax.data.packed import Packed
 
 HYPERLEAF = 1590, 48, 352, 204
@@ -45,24 +43,6 @@ def write_cubes(path: Path, shape: tuple[int, ...], lit: bool = False) -> tuple[
     return amounts, pattern
 
 
-def own_memory() -> int:
-    """The process's resident memory that is not the page cache."""
-    return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
-def watched_memory() -> list[int]:
-    """A list whose one entry follows the peak of `own_memory` from now on."""
-    peak = [0]
-
-    def watch() -> None:
-        while True:
-            peak[0] = max(peak[0], own_memory())
-            time.sleep(0.02)
-
-    threading.Thread(target=watch, daemon=True).start()
-    return peak
-
-
 def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, float, float]:
     peak, X, model = watched_memory(), np.load(path, mmap_mode="r"), nk.KruskalRegressor(**settings)
     taken = seconds(lambda: model.fit(X[:-40], y[:-40]))
@@ -86,8 +66,8 @@ def fits_from_disk(shapes: list[tuple[int, ...]], lit: bool, **settings: Any) ->
     print_table(["X", "on disk, GB", "tuned fit with compilation, s", "own memory, GB", "R² on 40 more"], rows())
 
 
-def memory() -> None:
-    fits_from_disk([(290, *HYPERLEAF[1:]), HYPERLEAF], False, rank=1, penalty="tv")
+def hyperleaf() -> None:
+    fits_from_disk([HYPERLEAF], False, rank=1, penalty="tv")
 
 
 def learned() -> None:
@@ -172,11 +152,9 @@ def traffic() -> None:
     command = [sys.executable, "-c", "import large_data; print(large_data.exchanged_bytes())"]
     payload = int(subprocess.check_output(command, env=environment, cwd=Path(__file__).parent))
     print(
-        f"\nOn 4 simulated devices, a rank-1 sweep over {label((1600, *HYPERLEAF[1:]))} reduces {payload / 1e6:.2f} MB."
+        f"On 4 simulated devices, a rank-1 sweep over {label((1600, *HYPERLEAF[1:]))} exchanges {payload / 1e6:.2f} MB."
     )
-    rows = [(count, 2 * (count - 1) / count * payload / 1e6, 2 * (count - 1) * payload / 1e6) for count in (4, 8, 64)]
-    print_table(["devices", "estimate for a ring: sent per device, MB", "in all, MB"], rows)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, memory, learned, streaming, maps, traffic)
+    run_parts(__doc__, hyperleaf, learned, streaming, maps, traffic)

@@ -7,6 +7,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -15,6 +16,7 @@ import optax
 
 import nsktr_jax as nk
 from harness import QUICK, observe, print_table, run_parts, seconds, warm_seconds
+from nsktr_jax.estimators import race
 from nsktr_jax.tensor.compiling import one_lapack_thread
 from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot, pilot
 
@@ -124,20 +126,18 @@ def rank_readers() -> None:
 
 
 def rank_time() -> None:
-    problems, ladder = [planted(seed) for seed in range(LADDERS)], nk.KruskalRegressor()
-    # With groups, the search climbs from rank 1.
-    climbs = [
-        (warm_seconds(lambda X=X, y=y: ladder.fit(X, y, np.arange(len(y)) // 2), 1)[0], ladder.rank_ == rank)
-        for X, y, rank in problems
-    ]
-    guesses = [
-        (seconds(lambda X=X, y=y: nk.suggest_rank(X, y)), nk.suggest_rank(X, y) == rank) for X, y, rank in problems
-    ]
-    rows = [
-        (name, *np.mean(own, 0) * [1, 100])
-        for name, own in (("a fit per rank", climbs), ("`nk.suggest_rank`", guesses))
-    ]
-    print_table([f"{LADDERS} of those problems", "mean time, s", "exact, %"], rows)
+    def measured(seed: int) -> list[tuple]:
+        (X, y, rank), model, rows = planted(seed), nk.KruskalRegressor(), []
+        for start in (lambda data, settings: settings, race.without_lowest_ranks):
+            with mock.patch.object(race, "without_lowest_ranks", start):
+                taken = warm_seconds(lambda: model.fit(X, y), 1)[0]
+            rows.append((taken, 100 * (model.rank_ == rank), np.sqrt(model.cv_results_["loss"].min() * 2 / y.var())))
+        return [*rows, (seconds(lambda: nk.suggest_rank(X, y)), 100 * (nk.suggest_rank(X, y) == rank), np.nan)]
+
+    names = "the search, from rank 1", "the search, from the pilot's rank", "`nk.suggest_rank`"
+    means = np.mean([measured(seed) for seed in range(LADDERS)], 0)
+    rows = [(name, *("" if np.isnan(cell) else cell for cell in own)) for name, own in zip(names, means, strict=True)]
+    print_table([f"mean of {LADDERS} of those problems", "time, s", "exact, %", "held-out RMSE / spread of y"], rows)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,6 @@
-"""Time `read_cube` against each format's library, and measure the memory that loading a folder takes.
-
-Run as ``python benchmarks/reading.py``, on Linux or macOS, with the `nifti` extra installed.
-"""
+"""Time `open_cube` against each format's library, and measure the memory that loading a folder takes."""
 
 import os
-import platform
 import resource
 import statistics
 import sys
@@ -23,6 +19,7 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
+from harness import run_parts
 from nsktr_jax import Preparation, open_cube, read_cube, read_dataset
 
 SHAPE = (48, 352, 204)  # one HyperLeaf2024 cube
@@ -89,13 +86,18 @@ def median_seconds(readers: list[Callable[[Path], Any]], path: Path) -> list[flo
     return [statistics.median(taken) for taken in times]
 
 
-def report_times(folder: Path) -> None:
-    cube = make_cube()
-    print("| format | library | library, ms | `read_cube` / library | `open_cube` / library |\n|---|---|--:|--:|--:|")
-    for label, name, library, reader in write_files(folder, cube):
-        np.testing.assert_array_equal(read_cube(folder / name), cube)
-        theirs, stored, opened = median_seconds([reader, read_cube, open_cube], folder / name)
-        print(f"| {label} | {library} | {1e3 * theirs:.2f} | {stored / theirs:.2f} | {opened / theirs:.2f} |")
+def formats() -> None:
+    cube, ratios = make_cube(), []
+    with tempfile.TemporaryDirectory() as folder:
+        for label, name, library, reader in write_files(Path(folder), cube):
+            np.testing.assert_array_equal(read_cube(Path(folder, name)), cube)
+            theirs, ours = median_seconds([reader, open_cube], Path(folder, name))
+            ratios.append((ours / theirs, f"{label}, against {library}"))
+    (least, best), (most, worst) = min(ratios), max(ratios)
+    print(
+        f"Over {len(ratios)} kinds of file, `open_cube` takes from {least:.2f} ({best}) "
+        f"to {most:.2f} ({worst}) times as long."
+    )
 
 
 def write_folder(folder: Path) -> None:
@@ -108,12 +110,12 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def load_folder(folder: Path, memory: int | None) -> tuple[int, int, float]:
-    """Return the array's size, the growth of this process's peak resident memory, and the seconds taken."""
+def load_folder(folder: Path, memory: int | None) -> tuple[int, int]:
+    """Return the array's size, and the growth of this process's peak resident memory."""
     os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
-    before, start = peak_bytes(), time.perf_counter()
+    before = peak_bytes()
     samples = Preparation(memory=memory).fit_transform(read_dataset(folder, lazy=True).X)
-    return samples.nbytes, peak_bytes() - before, time.perf_counter() - start
+    return samples.nbytes, peak_bytes() - before
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -121,28 +123,16 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def report_memory(folder: Path) -> None:
-    in_new_process(write_folder, folder)
+def loading() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_process(write_folder, Path(folder))
+        (size, held), (_, cached) = (in_new_process(load_folder, Path(folder), own) for own in (None, 10**8))
     print(
-        f"| loading {FOLDER_CUBES} TIFF cubes | array, MB | peak added, MB | ratio | seconds |\n|---|--:|--:|--:|--:|"
+        f"Loading {FOLDER_CUBES} TIFF cubes of {size / 1e6:.0f} MB in all adds {held / 1e6:.0f} MB to the peak "
+        f"memory, or {cached / 1e6:.0f} MB if they go to the cache."
     )
-    for label, memory in (("into memory", None), ("into the cache", 10**8)):
-        size, peak, taken = in_new_process(load_folder, folder, memory)
-        print(f"| {label} | {size / 1e6:.0f} | {peak / 1e6:.0f} | {peak / size:.2f} | {taken:.2f} |")
-
-
-def main() -> None:
-    print(
-        f"`python benchmarks/reading.py` on {platform.system()} {platform.machine()}, "
-        f"{os.cpu_count()} cores. Cubes are {' × '.join(map(str, SHAPE))} uint16, in the page cache. "
-        "Times are medians.\n"
-    )
-    # Memory comes first: a new process inherits its parent's peak.
-    for report in (report_memory, report_times):
-        with tempfile.TemporaryDirectory() as folder:
-            report(Path(folder))
-        print()
 
 
 if __name__ == "__main__":
-    main()
+    # Memory comes first: a new process inherits its parent's peak.
+    run_parts(__doc__, loading, formats)

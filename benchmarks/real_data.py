@@ -1,16 +1,11 @@
-"""Our estimators and their peers on real tasks.
+"""Our defaults and their peers on the real tasks. Numbers are scored by RMSE, and classes by the percentage missed."""
 
-A task is a folder with a subfolder per fold. Each holds train.npz and test.npz, with X, y and groups.
-A floating-point y is scored by RMSE, and any other by the percentage misclassified.
-"""
-
-import argparse
 import multiprocessing
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,30 +13,20 @@ import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import GroupKFold
 from tensorly.regression import CP_PLSR, CPRegressor
 
 import nsktr_jax as nk
-from harness import print_machine, print_table
+from harness import QUICK, label, print_table, run_parts
+from nsktr_jax.tensor.compiling import one_lapack_thread
+from tasks import PINES, TASKS, Arrays, folds, is_present
 
-Arrays = dict[str, np.ndarray]
-Method = Callable[[Arrays, np.ndarray, int], np.ndarray | None]
+Method = Callable[[Arrays, np.ndarray], np.ndarray | None]
 
 
 def is_numeric(train: Arrays) -> bool:
     return train["y"].dtype.kind == "f"
-
-
-def ours(tucker: bool = False, **settings: Any) -> Method:
-    def predict(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray | None:
-        if "loss" in settings and not is_numeric(train):
-            return None
-        kind = getattr(nk, ("Tucker" if tucker else "Kruskal") + ("Regressor" if is_numeric(train) else "Classifier"))
-        return kind(**{"rank": rank} | settings).fit(train["X"], train["y"], train["groups"]).predict(X)
-
-    return predict
 
 
 def tuned(
@@ -52,7 +37,7 @@ def tuned(
     Given X, a column per target or class, and new samples, `candidates` yields each setting's predictions.
     """
 
-    def predict(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray | None:
+    def predict(train: Arrays, X: np.ndarray) -> np.ndarray | None:
         if only not in (None, is_numeric(train)):
             return None
         samples, y, groups = train["X"].astype(float), train["y"], train["groups"]
@@ -122,25 +107,18 @@ def through_numbers(train: Arrays, regress: Callable[[np.ndarray], np.ndarray]) 
     return classes[(scores[:, 0] > 0.5).astype(int) if len(classes) == 2 else scores.argmax(1)]
 
 
-def tensorly(train: Arrays, X: np.ndarray, rank: int) -> np.ndarray:
-    """TensorLy has no intercept, so X is centred and scaled for it. Its settings are the defaults."""
+def tensorly(train: Arrays, X: np.ndarray) -> np.ndarray:
+    """TensorLy has no intercept, so X is centred and scaled for it. It has rank 2, and its defaults."""
     mean, scale = train["X"].mean(0), train["X"].std()
 
     def one_column(y: np.ndarray) -> np.ndarray:
-        model = CPRegressor(rank, random_state=0, verbose=0).fit(
-            (train["X"] - mean) / scale, (y - y.mean()).astype("f4")
-        )
+        model = CPRegressor(2, random_state=0, verbose=0).fit((train["X"] - mean) / scale, (y - y.mean()).astype("f4"))
         return model.predict((X - mean) / scale) + y.mean()
 
     return through_numbers(train, lambda y: np.stack([one_column(column) for column in y.T], 1))
 
 
-METHODS: dict[str, Method] = {
-    "TLR": ours(penalty=None, max_sweeps=50),
-    "TuckerTR": ours(tucker=True, penalty="ridge"),
-    "TQtR": ours(loss="quantile", penalty="smooth"),
-    "NS-KTR": ours(),
-    "defaults": ours(rank="auto"),
+PEERS: dict[str, Method] = {
     "ridge": tuned(ridge),
     "logistic": tuned(logistic, only=False),
     "LDA": tuned(lda, only=False),
@@ -148,65 +126,78 @@ METHODS: dict[str, Method] = {
     "N-PLS": tuned(npls),
     "TensorLy": tensorly,
 }
+# These would take hours.
+SKIPPED = {(task, peer) for task in ("pines_corn_soy", "pines_crops") for peer in ("LDA", "N-PLS")}
 
 
-def coverage(folds: list[Path]) -> str:
-    """The percentage of test samples within the default fit's 90 % intervals or sets."""
-    inside = []
-    for fold in folds:
-        train, test = (dict(np.load(fold / f"{part}.npz")) for part in ("train", "test"))
-        if is_numeric(train):
-            low, high = nk.KruskalRegressor().fit(**train).predict_interval(test["X"])
-            inside += list((low <= test["y"]) & (test["y"] <= high))
-        else:
-            model = nk.KruskalClassifier().fit(**train)
-            inside += list((model.predict_set(test["X"]) & (test["y"][:, None] == model.classes_)).any(1))
-    return f"{100 * np.mean(inside):.1f} %"
+def test_error(test: Arrays, predicted: np.ndarray) -> float:
+    return np.sqrt(np.mean((predicted - test["y"]) ** 2)) if is_numeric(test) else 100 * np.mean(predicted != test["y"])
 
 
-def cell(method: str, folds: list[Path], rank: int) -> str:
-    """The mean score, then the mean seconds per fit without compilation, and a star if a fit did not converge."""
-    if method == "coverage":
-        return coverage(folds)
-    scores, times, compiling = [], [], []
+def ours(task: str) -> tuple[tuple[int, ...], float, float, float]:
+    """The training shape; and as means over the folds, the error, the seconds without compilation, and the coverage."""
+    errors, times, inside, compiling = [], [], [], []
 
     def listen(event: str, duration: float, **_: Any) -> None:
         if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
             compiling.append(duration)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for fold in folds:
-            train, test = (dict(np.load(fold / f"{part}.npz")) for part in ("train", "test"))
-            start = time.perf_counter()
-            if (predicted := METHODS[method](train, test["X"], rank)) is None:
-                break
-            times.append(time.perf_counter() - start)
-            wrong = predicted - test["y"] if is_numeric(train) else None
-            scores.append(100 * np.mean(predicted != test["y"]) if wrong is None else np.sqrt(np.mean(wrong**2)))
+    for train, test in (parts := folds(task)):
+        model, start = nk.KruskalRegressor() if is_numeric(train) else nk.KruskalClassifier(), time.perf_counter()
+        compiling.clear()
+        model.fit(**train)
+        times.append(max(time.perf_counter() - start - sum(compiling), 0))
+        errors.append(test_error(test, model.predict(test["X"])))
+        if is_numeric(train):
+            low, high = model.predict_interval(test["X"])
+            inside += list((low <= test["y"]) & (test["y"] <= high))
+        else:
+            inside += list((model.predict_set(test["X"]) & (test["y"][:, None] == model.classes_)).any(1))
     jax.monitoring.unregister_event_duration_listener(listen)
-    if not scores:
-        return ""
-    star = "*" if any(issubclass(own.category, ConvergenceWarning) for own in caught) else ""
-    return f"{np.mean(scores):#.4g}{star} ({(sum(times) - sum(compiling)) / len(folds):.1f} s)"
+    return parts[0][0]["X"].shape, np.mean(errors), np.mean(times), 100 * np.mean(inside)
 
 
-def rows(options: argparse.Namespace) -> Iterator[list]:
-    folds = [sorted(path.parent for path in task.glob("*/train.npz"))[: options.folds] for task in options.tasks]
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        cells = [[pool.submit(cell, name, own, options.rank) for name in options.methods] for own in folds]
-        for task, own, row in zip(options.tasks, folds, cells, strict=True):
-            yield [task.name, len(own), *(pending.result() for pending in row)]
+def peer_error(task: str, peer: str) -> float:
+    with warnings.catch_warnings(action="ignore"), one_lapack_thread():
+        found = [(test, PEERS[peer](train, test["X"])) for train, test in folds(task)]
+    return np.inf if found[0][1] is None else np.mean([test_error(*own) for own in found])
+
+
+def real_tasks() -> None:
+    wanted = [task for task in TASKS if task in ("covid_severity", "pines_distinct") or not QUICK]
+    tasks = [*filter(is_present, wanted)]
+    # Ours is timed, so it runs before the peers, which share the cores.
+    measured, ratios, rows = {task: ours(task) for task in tasks}, {}, []
+    peers = ("ridge", "PLS") if QUICK else PEERS
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        pending = {
+            (task, peer): pool.submit(peer_error, task, peer)
+            for task in tasks[::-1]
+            for peer in peers
+            if (task, peer) not in SKIPPED
+        }
+        for task, (shape, wrong, taken, coverage) in measured.items():
+            theirs, peer = min((pending[task, peer].result(), peer) for peer in peers if (task, peer) in pending)
+            ratios[task] = wrong / theirs
+            rows.append(
+                (
+                    task.replace("_", " "),
+                    label(shape),
+                    f"{wrong:#.4g}",
+                    f"{peer}, {theirs:#.4g}",
+                    f"{ratios[task]:.2f}",
+                    f"{taken:.1f}",
+                    f"{coverage:.1f}",
+                )
+            )
+    print_table(["task", "training X", "our error", "best peer", "ratio", "our fit, s", "coverage, %"], rows)
+    mean, others = statistics.geometric_mean(ratios.values()), [ratios[task] for task in tasks if task not in PINES]
+    print(f"\nThe ratio's geometric mean is **{mean:.2f}**", end="")
+    print(f", or {statistics.geometric_mean(others):.2f} without Pines." if others else ".")
+    if absent := [task for task in wanted if task not in tasks]:
+        print(f"Skipped, as `convert.py` has not made their files: {', '.join(absent)}.")
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", type=Path, nargs="+")
-    parser.add_argument("--rank", type=int, default=2, help="of every tensor method but `defaults`")
-    parser.add_argument("--folds", type=int, help="use only the first so many")
-    parser.add_argument("--methods", nargs="+", choices=[*METHODS, "coverage"], default=list(METHODS))
-    parser.add_argument("--jobs", type=int, default=1, help="processes to fit in")
-    arguments = parser.parse_args()
-    print_machine()
-    print_table(["task", "folds", *arguments.methods], rows(arguments))
+    run_parts(__doc__, real_tasks)

@@ -1,4 +1,4 @@
-"""The time of a sweep and of a tuned fit, beside TensorLy's CPRegressor. Needs 6 GB of memory."""
+"""The time of a sweep and of a tuned fit, beside TensorLy's CPRegressor."""
 
 import statistics
 from collections.abc import Callable, Iterator
@@ -12,8 +12,7 @@ from tensorly.regression import CPRegressor
 import nsktr_jax as nk
 from harness import QUICK, error, label, observe, print_table, run_parts, seconds, stepped_model, warm_seconds
 
-SHAPES = [((1000, 128, 128), 2), ((1000, 32, 32, 32), 3), ((954, 12, 88, 51), 5)]
-LARGE = (954, 24, 176, 102), 5
+SHAPES = [((1000, 128, 128), 2), ((1000, 32, 32, 32), 3), ((954, 12, 88, 51), 5)][: 1 if QUICK else 3]
 SWEEPS = 10
 
 
@@ -61,30 +60,15 @@ def sweeps() -> None:
                 for y in (problem.y, problem.y.astype(float))
             ]
             ratios = [own / ours for own in theirs]
-            yield label(shape), rank, problem.one_pass(), ours, theirs[0], *ratios, logistic / ours, compiling
+            yield label(shape), rank, ours, theirs[0], *ratios, logistic / ours, compiling
 
-    header = ["X", "rank", "one pass, ms", "sweep, ms", "TensorLy, ms", "speed-up", "speed-up, float64 y"]
+    header = ["X", "rank", "sweep, ms", "TensorLy, ms", "speed-up", "speed-up, float64 y"]
     print_table([*header, "logistic / squared", "compile, s"], rows())
-
-
-def passes() -> None:
-    problem = Sweeps(*LARGE)
-    (ours, compiling), one_pass = problem.time(), problem.one_pass()
-    row = (
-        label(LARGE[0]),
-        LARGE[1],
-        one_pass,
-        ours,
-        ours / one_pass,
-        problem.working_memory() / problem.X.nbytes,
-        compiling,
-    )
-    print_table(["X", "rank", "one pass, ms", "sweep, ms", "passes", "working memory / X", "compile, s"], [row])
 
 
 def scaling() -> None:
     def rows() -> Iterator[tuple]:
-        for shape in [(500, 16, 32, 32), (5000, 16, 32, 32), (500, 40, 64, 64), (500, 5000, 4)]:
+        for shape in [(500, 16, 32, 32), (5000, 16, 32, 32), (500, 40, 64, 64)]:
             problem = Sweeps(shape, 2)
             yield label(shape), problem.X.nbytes / 1e6, problem.time()[0], problem.working_memory() / 1e6
 
@@ -92,16 +76,25 @@ def scaling() -> None:
 
 
 def tuned() -> None:
-    signal = nk.make_signal("gradient")
+    signal = nk.make_signal("gradient", 48 if QUICK else 128)
     X, y = observe(signal, 1000, np.random.default_rng(0))
-    ours = nk.KruskalRegressor(2, nonneg=True)
-    warm, compiling = warm_seconds(lambda: ours.fit(X, y), 2)
-    rows = [("tuned, ours", warm, compiling, error(ours.coef_, signal))]
-    for name, target in (("TensorLy, untuned", y), ("TensorLy, untuned, float64 y", y.astype(float))):
-        peers = [CPRegressor(2, random_state=seed, verbose=0) for seed in range(3)]
-        taken = statistics.median(seconds(lambda peer=peer, y=target: peer.fit(X, y)) for peer in peers)
-        rows.append((name, taken, "", statistics.median(error(peer.weight_tensor_, signal) for peer in peers)))
-    print_table(["Gradient, 1000 × 128 × 128, rank 2", "fit, s", "compile, s", "error"], rows)
+    rows = []
+    for name, ours in (
+        ("KruskalRegressor(2, nonneg=True)", nk.KruskalRegressor(2, nonneg=True)),
+        ("KruskalRegressor()", nk.KruskalRegressor()),
+    ):
+        rows.append((f"`{name}`", *warm_seconds(lambda ours=ours: ours.fit(X, y), 2), error(ours.coef_, signal)))
+    peers = [CPRegressor(2, random_state=seed, verbose=0) for seed in range(3)]
+    taken = statistics.median(seconds(lambda peer=peer: peer.fit(X, y)) for peer in peers)
+    rows.append(
+        (
+            "TensorLy's `CPRegressor(2)`",
+            taken,
+            "",
+            statistics.median(error(own.weight_tensor_, signal) for own in peers),
+        )
+    )
+    print_table([f"Gradient, {label(X.shape)}", "fit, s", "compile, s", "error"], rows)
 
 
 def targets() -> None:
@@ -139,4 +132,4 @@ def monte_carlo() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, tuned, sweeps, passes, scaling, targets, monte_carlo)
+    run_parts(__doc__, tuned, sweeps, scaling, targets, monte_carlo)

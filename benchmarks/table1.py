@@ -1,21 +1,16 @@
-"""The paper's Table 1: estimation error by signal, sample count, rank, SNR and method.
-
-Each finished fit is appended to --out, and a second run goes on from there.
-"""
+"""The paper's Table 1: estimation error by signal, sample count, rank and SNR. Writes table1.csv and table1.png."""
 
 import argparse
 import csv
 import itertools
-import multiprocessing
-from collections import defaultdict
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
+import statistics
 
 import numpy as np
+from matplotlib.figure import Figure
 from sklearn.model_selection import ShuffleSplit
 
 import nsktr_jax as nk
-from harness import error, observe, print_machine, print_table
+from harness import DATA, OUT, QUICK, error, observe, print_table
 
 METHODS = ("LS", "EN", "nEN", "FL", "nFL", "default")
 Cell = tuple[str, int, int, int]
@@ -23,12 +18,24 @@ CELLS: list[Cell] = [
     *itertools.product(("gradient", "floor", "wave"), (500, 750, 1000), (1, 2, 3), (20, 10)),
     *itertools.product(("fading_cross",), (750, 1000), (2, 3, 4), (20, 10)),
 ]
+# The least mean error of the five methods of Wang, Ollila, Vorobyov and Mian (2025): by rank, at 20 and at 10 dB.
+PAPER = {
+    ("gradient", 500): {1: (0.32, 0.43), 2: (0.16, 0.5), 3: (0.15, 0.79)},
+    ("gradient", 750): {1: (0.29, 0.34), 2: (0.14, 0.48), 3: (0.11, 0.4)},
+    ("gradient", 1000): {1: (0.3, 0.3), 2: (0.05, 0.21), 3: (0.06, 0.25)},
+    ("floor", 500): {1: (0.08, 0.27), 2: (0.1, 0.37), 3: (0.07, 0.42)},
+    ("floor", 750): {1: (0.06, 0.2), 2: (0.08, 0.29), 3: (0.07, 0.32)},
+    ("floor", 1000): {1: (0.04, 0.14), 2: (0.05, 0.2), 3: (0.04, 0.16)},
+    ("wave", 500): {1: (0.75, 0.85), 2: (0.73, 1.02), 3: (0.18, 0.53)},
+    ("wave", 750): {1: (0.65, 0.69), 2: (0.27, 0.37), 3: (0.34, 0.38)},
+    ("wave", 1000): {1: (0.6, 0.63), 2: (0.05, 0.21), 3: (0.09, 0.33)},
+    ("fading_cross", 750): {2: (0.2, 0.18), 3: (0.05, 0.2), 4: (0.06, 0.21)},
+    ("fading_cross", 1000): {2: (0.04, 0.23), 3: (0.03, 0.13), 4: (0.07, 0.15)},
+}
 
 
-def load_signals(path: Path | None) -> dict[str, np.ndarray]:
-    """The signals in this .npz file, and our look-alikes for those that it lacks."""
-    ours = {name: nk.make_signal(name) for name in ("gradient", "floor", "wave", "fading_cross")}
-    return ours | (dict(np.load(path)) if path else {})
+def authors_signals() -> dict[str, np.ndarray]:
+    return dict(np.load(DATA / "signals.npz")) if (DATA / "signals.npz").exists() else {}
 
 
 def estimator(method: str, rank: int) -> nk.KruskalRegressor:
@@ -43,67 +50,69 @@ def estimator(method: str, rank: int) -> nk.KruskalRegressor:
     return nk.KruskalRegressor(rank, family, nonneg=method[0] == "n", search="greedy", cv=split, max_sweeps=100)
 
 
-def fit_cell(cell: Cell, run: int, method: str, signal: np.ndarray) -> tuple:
-    rng = np.random.default_rng([run, CELLS.index(cell)])
-    model = estimator(method, cell[2]).fit(*observe(signal, cell[1], rng, cell[3]))
-    return *cell, method, run, error(model.coef_, signal), int(model.converged_)
+def measured(cell: Cell, method: str, runs: int) -> dict:
+    (name, count, rank, snr_db), given = cell, authors_signals()
+    signal, errors = given.get(name, nk.make_signal(name)), []
+    for run in range(runs):
+        data = observe(signal, count, np.random.default_rng([run, CELLS.index(cell)]), snr_db)
+        errors.append(error(estimator(method, rank).fit(*data).coef_, signal))
+    return {
+        "signal": name,
+        "source": "authors" if name in given else "look-alike",
+        "samples": count,
+        "rank": rank,
+        "snr_db": snr_db,
+        "error": round(float(np.mean(errors)), 4),
+        "paper": PAPER[name, count][rank][snr_db == 10],
+    }
 
 
-def read_errors(path: Path, column: str) -> dict[tuple[Cell, str], dict[str, float]]:
-    errors: dict = defaultdict(dict)
-    with path.open(newline="") as file:
-        for row in csv.DictReader(file):
-            cell = row["signal"], int(row["n"]), int(row["rank"]), int(row["snr_db"])
-            errors[cell, row["method"]][row.get("run", "")] = float(row[column])
-    return errors
+def has_enough_rank(row: dict) -> bool:
+    return row["rank"] >= 2 or row["signal"] == "floor"
 
 
-def report(results: Path, paper: Path | None) -> None:
-    found, published = read_errors(results, "error"), read_errors(paper, "mean") if paper else {}
-    mean = {key: float(np.mean(list(runs.values()))) for key, runs in found.items()}
-    best = {cell: min(published[cell, method][""] for method in METHODS[:5]) for cell in CELLS if published}
-    ratio = {cell: mean[cell, "default"] / best[cell] for cell in best if (cell, "default") in mean}
-    rows = [
-        (
-            *cell,
-            *(mean.get((cell, method), "") for method in METHODS),
-            best.get(cell, ""),
-            ratio.get(cell, ""),
-        )
-        for cell in CELLS
-    ]
-    print_table(["signal", "N", "rank", "dB", *METHODS, "paper's best", "ratio"], rows)
-    print("\nRuns per cell:", {method: min(len(found[cell, method]) for cell in CELLS) for method in METHODS})
-    if enough := [value for cell, value in ratio.items() if cell[2] >= 2 or cell[0] == "floor"]:
-        print(
-            f"Geometric mean of the ratio over {len(enough)} cells of enough rank: {np.exp(np.log(enough).mean()):.3f}"
-        )
-        print(f"Largest ratio over {len(ratio)} cells: {max(ratio.values()):.3f}")
+def plot(rows: list[dict]) -> Figure:
+    figure = Figure((6, 4.2), layout="constrained")
+    panel = figure.subplots()
+    for index, (name, group) in enumerate(itertools.groupby(rows, lambda row: (row["signal"], row["source"]))):
+        own = list(group)
+        points, colour = [[row[key] for row in own] for key in ("paper", "error")], f"C{index}"
+        filled = [colour if has_enough_rank(row) else "none" for row in own]
+        title = name[0].replace("_", " ") + " (look-alike)" * (name[1] != "authors")
+        panel.scatter(*points, facecolors=filled, edgecolors=colour, label=title)
+    panel.axline((0.1, 0.1), (1, 1), color="grey", linewidth=1)
+    panel.set(xscale="log", yscale="log", xlabel="error of the paper's best method", ylabel="our error")
+    for handle, colour in zip(panel.legend().legend_handles, itertools.count(), strict=False):
+        handle.set_color(f"C{colour}")
+    return figure
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, required=True, help="CSV of finished fits")
     parser.add_argument("--runs", type=int, default=1, help="runs per cell; the paper has 50")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
-    parser.add_argument("--signals", type=Path, help="the authors' signals, as an .npz with an array per name")
-    parser.add_argument("--paper", type=Path, help="the paper's table: a CSV of signal, n, rank, snr_db, method, mean")
-    parser.add_argument("--jobs", type=int, default=1, help="processes to fit in")
+    parser.add_argument("--method", choices=METHODS, default="default", help="one of the paper's, with this solver")
     options = parser.parse_args()
-    print_machine()
-    if not options.out.exists():
-        options.out.write_text("signal,n,rank,snr_db,method,run,error,converged\n")
-    signals, done = load_signals(options.signals), read_errors(options.out, "error")
-    wanted = [
-        (cell, run, method, signals[cell[0]])
-        for run, method, cell in itertools.product(range(options.runs), options.methods, CELLS)
-        if str(run) not in done[cell, method]
+    rows = [measured(cell, options.method, options.runs) for cell in (CELLS[38:40] if QUICK else CELLS)]
+    OUT.mkdir(parents=True, exist_ok=True)
+    with (OUT / "table1.csv").open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+    plot(rows).savefig(OUT / "table1.png", dpi=100)
+    groups = {
+        "the authors' signals, with enough rank": [
+            row for row in rows if has_enough_rank(row) and row["source"] == "authors"
+        ],
+        "look-alikes too": [row for row in rows if has_enough_rank(row)],
+        "too low ranks too": rows,
+    }
+    ratios = {name: [row["error"] / row["paper"] for row in own] for name, own in groups.items() if own}
+    table = [
+        (name, len(own), f"{statistics.geometric_mean(own):.2f}", f"{max(own):.2f}") for name, own in ratios.items()
     ]
-    with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
-        for pending in [pool.submit(fit_cell, *arguments) for arguments in wanted]:
-            with options.out.open("a", newline="") as file:
-                csv.writer(file).writerow(pending.result())
-    report(options.out, options.paper)
+    print_table(["cells", "count", "our error / the paper's, geometric mean", "largest"], table)
+    if not authors_signals():
+        print("\nThe authors' signals are absent, so all four are look-alikes. See `convert.py`.")
 
 
 if __name__ == "__main__":

@@ -36,3 +36,14 @@ def shared_compilations(tmp_path_factory):
 def float64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def small_pines(monkeypatch):
+    """Three classes of Indian Pines, on a ninth of its pixels and a tenth of its bands."""
+    from tensorly import datasets
+
+    scene = datasets.load_indian_pines()
+    truth = scene.ticks[0][::3, ::3]
+    scene.update(tensor=scene.tensor[::3, ::3, ::10], ticks=[truth * ((truth == 2) | (truth == 11) | (truth == 14))])
+    monkeypatch.setattr(datasets, "load_indian_pines", lambda: scene)

@@ -1,23 +1,126 @@
+import os
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import tifffile
+from click.testing import CliRunner
+from tensorly import datasets
+
+from nsktr_jax.cli import main
+from problems import write_envi
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page, language="python"):
+def examples(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
+def commands(page, start):
+    return [line for example in examples(page, "sh") for line in example.splitlines() if line.startswith(start)]
+
+
+@pytest.fixture
+def user_files(tmp_path, monkeypatch, small_pines):
+    """A working folder with a small version of every file that the manual names."""
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(examples(page)), {})
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    rng, nm, scene = np.random.default_rng(0), np.arange(400, 700, 25), datasets.load_indian_pines()
+    cube, truth = scene.tensor.astype("u2"), scene.ticks[0].astype("u1")
+    for name in ("pines", "images", "landscapes"):
+        Path(name).mkdir()
+    write_envi(Path("scene"), cube, 400 + 100 * np.arange(cube.shape[2]))
+    tifffile.imwrite("pines/scene.tif", cube, planarconfig="contig", photometric="minisblack")
+    for name in ("truth.tif", "pines/truth.tif"):
+        tifffile.imwrite(name, truth)
+    amounts, ids = rng.uniform(1, 2, 40), [f"leaf{index}" for index in range(40)]
+    cubes = (1000 + 500 * amounts[:, None, None, None] * np.hanning(12) + rng.normal(0, 9, (40, 4, 4, 12))).astype("u2")
+    for name, own in zip(ids, cubes, strict=True):
+        (capture := Path("export", name, "capture")).mkdir(parents=True)
+        for stem, values in {name: own, f"WHITEREF_{name}": 0 * own + 3000, f"DARKREF_{name}": 0 * own + 90}.items():
+            write_envi(capture / stem, values, nm)
+        write_envi(Path("images", name), own, nm)
+        pd.DataFrame(own[0].T, nm, [260, 280, 300, 320]).to_csv(f"landscapes/{name}.csv")
+    table = pd.DataFrame({"id": ids} | dict.fromkeys(["Fertilizer", "GrainWeight", "water", "ash"], amounts))
+    for name in ("train.csv", "leaves.csv", "samples.csv"):
+        table.to_csv(name, index=False)
+    pd.DataFrame(cubes[:, 0, 0], columns=nm).assign(id=ids, protein=amounts).to_csv("spectra.csv", index=False)
+
+
+def pages(wanted):
+    costly = {"README.md", "architecture.md", "command-line.md"}
+    return [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in costly))
+        for page in PAGES
+        if wanted(page)
+    ]
+
+
+@pytest.mark.parametrize("page", pages(lambda page: examples(page, "python")))
+def test_the_python_examples_run(page, user_files, capsys):
+    exec("\n".join(examples(page, "python")), {})
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed) and "nan" not in printed
+
+
+@pytest.mark.parametrize("page", pages(lambda page: commands(page, "nsktr ")))
+def test_the_commands_run(page, user_files):
+    for line in commands(page, "nsktr "):
+        words = shlex.split(line)[1:]
+        result = CliRunner().invoke(main, words, catch_exceptions=False)
+        assert result.exit_code == 0, f"{line}\n{result.output}"
+        assert Path(words[words.index("--out") + 1]).stat().st_size if "--out" in words else result.stdout
+
+
+@pytest.mark.slow
+def test_the_readme_sets_up_a_fresh_copy(tmp_path):
+    """The first command builds and installs a wheel. The second would come back here, so it runs one file only."""
+    ignored = shutil.ignore_patterns(".*", "__pycache__", "results", "*.ipynb")
+    copy = shutil.copytree(ROOT, tmp_path / "copy", ignore=ignored)
+    environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTEST")}
+    environment |= {
+        "PYTEST_ADDOPTS": "-n0 tests/test_layers.py",
+        "XDG_CACHE_HOME": str(tmp_path),
+        "PIP_NO_COMPILE": "0",
+    }
+    for line, expected in zip(commands(README, "python3 "), ("accuracy", "passed"), strict=True):
+        done = subprocess.run(line, shell=True, cwd=copy, env=environment, capture_output=True, text=True)
+        assert done.returncode == 0 and expected in done.stdout, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "api.md"], ids=lambda page: page.name)
+def test_no_example_escapes_those_tests(page):
+    assert set(re.findall(r"^```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)[::2]) <= {"python", "sh"}
+    assert commands(page, "") == commands(page, ("nsktr ", "python3 ") if page == README else "nsktr ")
+
+
+def test_the_headline_figures_are_those_of_the_benchmarks():
+    headlines = README.read_text(encoding="utf-8").split("## Headline figures")[1].split("\n## ")[0]
+    quoted, measured = (
+        set(re.findall(r"\d+(?:\.\d+)?", text))
+        for text in (headlines, (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8"))
+    )
+    assert len(quoted) > 10 and quoted <= measured
+
+
+@pytest.mark.slow
+def test_a_quick_benchmark_fills_its_place_in_the_page(tmp_path):
+    for folder in ("benchmarks", "docs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("data", "results"))
+    subprocess.run([sys.executable, tmp_path / "benchmarks/run.py", "--quick", "real_tasks"], check=True)
+    page = (tmp_path / "benchmarks/results/benchmarks.md").read_text(encoding="utf-8")
+    assert "| pines distinct | 166 × 3 × 3 × 200 |" in page and "Skipped" in page and "Not in the quick run" in page
+    assert (tmp_path / "docs/benchmarks.md").read_bytes() == (ROOT / "docs/benchmarks.md").read_bytes()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

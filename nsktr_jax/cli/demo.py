@@ -1,6 +1,8 @@
 """`nsktr demo`."""
 
+import shlex
 import time
+from pathlib import Path
 
 import click
 import jax
@@ -14,6 +16,8 @@ from ..estimators.compilation import keep_compiled_programs
 from ..estimators.regressors import KruskalRegressor
 from ..tune.simulation import simulate
 from .console import show
+from .fit import fit
+from .predict import predict
 from .record import output_facts, shape_text
 from .scores import score
 
@@ -23,17 +27,57 @@ _SHADES = np.array(list(" .:-=+*#%@"))
 
 
 @click.command()
-def demo() -> None:
-    """Fit handwritten digits and recover a planted signal, with no files.
+@click.argument("name", type=click.Choice(["digits", "pines"]), default="digits")
+@click.option(
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="pines",
+    show_default=True,
+    help="A new folder for the scene, its model and its map.",
+)
+def demo(name: str, out: Path) -> None:
+    """Fit handwritten digits and recover a planted signal, or map a hyperspectral scene.
+
+    The scene is Indian Pines, which ships with TensorLy: `pip install tensorly`. Nothing is downloaded.
 
     \b
-    Example:
+    Examples:
       nsktr demo
+      nsktr demo pines
     """
     keep_compiled_programs()
+    if name == "pines":
+        _pines(out)
+        return
     _digits()
     click.echo()
     _planted_signal()
+
+
+def _pines(folder: Path) -> None:
+    import tifffile
+
+    try:
+        from tensorly.datasets import load_indian_pines
+    except ImportError:
+        raise ValueError(
+            "The Indian Pines scene ships with TensorLy. Install it with `pip install tensorly`."
+        ) from None
+    scene, truth, model, picture = (folder / name for name in ("scene.tif", "truth.tif", "model.npz", "map.png"))
+    if taken := [own for own in (scene, truth, model, picture) if own.exists()]:
+        raise ValueError(f"The demo would overwrite {taken[0]}. Delete that folder, or give another --out.")
+    click.echo("Indian Pines: 16 kinds of land cover in 200 bands (Baumgardner, Biehl and Landgrebe, 2015; CC BY 3.0)")
+    pines = load_indian_pines()
+    folder.mkdir(parents=True, exist_ok=True)
+    tifffile.imwrite(scene, np.asarray(pines.tensor, np.uint16), planarconfig="contig", photometric="minisblack")
+    tifffile.imwrite(truth, np.asarray(pines.ticks[0], np.uint8))
+    steps = (fit, [scene, "--labels", truth, "--out", model]), (predict, [model, scene, "--out", picture])
+    for command, arguments in steps:
+        # A leading dash would make a path an option.
+        words = [f"./{own}" if isinstance(own, Path) and str(own).startswith("-") else str(own) for own in arguments]
+        click.echo(f"\n$ nsktr {command.name} {shlex.join(words)}")
+        with command.make_context(command.name, words) as context:
+            command.invoke(context)
 
 
 def _digits() -> None:

@@ -225,7 +225,7 @@ def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None
     count = len(estimator.cv) if source.patches is not None else min(estimator.cv, units)
     record.validation = f"cross-validated on {count} folds"
     if source.patches is not None:
-        record.validation += f" of {units} spatial blocks, with no overlap between training and held-out patches"
+        record.validation += f" of {units} spatial groups, with no overlap between training and held-out patches"
     elif source.groups is not None:
         record.validation += f" of {units} whole groups"
     if _tunes(estimator.get_params(deep=False)):

@@ -104,7 +104,7 @@ class Driver:
                 batch = indices[first : first + width]
                 idle = [problems[batch[0]]._replace(starts=np.int32(0), max_sweeps=np.int32(0))] * (width - len(batch))
                 stack = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[index] for index in batch), *idle)
-                if (rank, structure) not in self._compiled and is_small(self.samples, 2 * _LARGE):
+                if on_cpu() and (rank, structure) not in self._compiled and is_small(self.samples, 2 * _LARGE):
                     self._compiled.add((rank, structure))
                     rehearse(functools.partial(self._first_sweep, stack))
                 with one_lapack_thread():

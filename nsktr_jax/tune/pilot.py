@@ -16,10 +16,12 @@ _SWEEPS, _SETTLED = (40, 12), 0.01
 _SHRINKING, _PRUNING = 0.5, 2.0
 # The least share of the samples that is taken to be left for measuring the noise.
 _LEAST_LEFT = 0.1
+# With less noise than this, the ridge would be too weak to merge twins.
+_LEAST_NOISE = 0.08
 # A component this much smaller than the noise would make it, or than the largest, is dropped.
 _FADED, _NEGLIGIBLE = 0.02, 1e-3
 # Features are kept within the range that the network was trained on.
-_STRONGEST, _KNOWN_SIZES = 300, ((0.01, 2, 2), (1, 60, 4))
+_STRONGEST, _KNOWN_SIZES = 300, ((0, 2, 2), (1, 60, 4))
 _CERTAIN = 8
 
 
@@ -43,11 +45,13 @@ class Pilot(NamedTuple):
     @property
     def rank(self) -> int:
         """What a small network reads from the features. `benchmarks/rank_network.py` trains it."""
+        if not self.pruned.any():
+            return 1
         values = self.features
         for weight, bias in _layers():
             scores = weight @ values + bias
             values = np.maximum(scores, 0)
-        return int(np.clip(1 + scores.argmax(), 1, max(1, np.count_nonzero(self.shrunk))))
+        return int(min(1 + scores.argmax(), np.count_nonzero(self.shrunk)))
 
     @property
     def certain_rank(self) -> int:
@@ -127,7 +131,7 @@ def pilot(X: np.ndarray, y: np.ndarray) -> Pilot:
                 factors[mode] = x / np.maximum(sizes, 1e-300)
             # Residuals understate the noise by what the components have fitted of it.
             spent = freedom * (gains**2 / (gains**2 + ridge)).sum() / len(y)
-            noise = np.clip(residual / max(1 - spent, _LEAST_LEFT) ** 0.5, _NEGLIGIBLE, 1)
+            noise = np.clip(residual / max(1 - spent, _LEAST_LEFT) ** 0.5, _LEAST_NOISE, 1)
             if len(shape) == 2:
                 factors, sizes = _orthogonal(factors, sizes)
             strengths = sizes * gains / (noise * freedom**0.5)

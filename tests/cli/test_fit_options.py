@@ -219,3 +219,16 @@ def test_the_compilation_cache_goes_where_it_may(monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", expected)
     keep_compiled_programs()
     assert jax.config.jax_compilation_cache_dir == expected
+
+
+def test_the_compilation_cache_fills_after_a_late_start_and_is_bounded(monkeypatch, tmp_path):
+    for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    jax.jit(lambda x: x + 1)(1.0)
+    keep_compiled_programs()
+    for power in (3, 4, 5):
+        jax.jit(lambda x, power=power: x**power)(1.0)
+    sizes = [own.stat().st_size for own in tmp_path.glob("*/compiled/*")]
+    keep_compiled_programs(sum(sizes) - 1)
+    assert len(sizes) == 3 and len(list(tmp_path.glob("*/compiled/*"))) == 2

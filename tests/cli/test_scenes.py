@@ -43,7 +43,7 @@ def fields(tmp_path_factory):
 def test_two_commands_make_a_map_in_its_place(nsktr, fields, tmp_path):
     (root, scene, truth, _), model = fields, tmp_path / "model.npz"
     fitted = nsktr("fit", root / "scene.hdr", "--labels", root / "truth.tif", "--patch", 3, "--out", model)
-    assert "spatial blocks" in fitted.stdout and "labelled pixels left out" in fitted.stderr
+    assert "spatial groups" in fitted.stdout and "labelled pixels left out" in fitted.stderr
     nsktr("predict", model, root / "scene.hdr", "--out", tmp_path / "map.tif")
     with rasterio.open(tmp_path / "map.tif") as written, rasterio.open(root / "scene.raw") as source:
         assert written.transform == source.transform and written.crs.to_epsg() == source.crs.to_epsg() == 32616

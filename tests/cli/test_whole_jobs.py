@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 
 import numpy as np
 import pytest
@@ -17,6 +18,15 @@ def test_demo_beats_its_baselines(nsktr):
     error, flattened = map(float, re.search(r"(\S+) of the signal's norm, against (\S+)", output).groups())
     assert accuracy > 90 > 60 > guessing
     assert error < 0.15 < 0.5 < flattened
+
+
+def test_the_pines_demo_ends_in_a_map_and_overwrites_nothing(nsktr, small_pines, tmp_path, monkeypatch):
+    output = nsktr("demo", "pines", "--out", tmp_path).stdout
+    accuracy, guessing = map(float, re.search(r"accuracy (\S+) %, against (\S+) %", output).groups())
+    assert accuracy > guessing + 10 and (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert "would overwrite" in nsktr("demo", "pines", "--out", tmp_path, code=1).stderr
+    monkeypatch.setitem(sys.modules, "tensorly.datasets", None)
+    assert "pip install tensorly" in nsktr("demo", "pines", code=1).stderr
 
 
 def test_a_data_set_of_text_labels_is_classified(nsktr, tmp_path):

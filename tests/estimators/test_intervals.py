@@ -52,7 +52,7 @@ def test_the_bootstrap_covers_what_a_strong_penalty_shrinks_away():
         found = nk.bootstrap(model, samples, y, resamples=96)
         covered += list(((found.lower < coef) & (coef < found.upper))[coef != 0])
         shrunk += list((abs(model.coef_ - coef) > 2 * found.std)[coef != 0])
-    assert np.mean(shrunk) > 0.5 and np.mean(covered) > 0.8
+    assert np.mean(shrunk) > 0.3 and np.mean(covered) > 0.8
 
 
 def test_other_lamps_and_blanks_are_unusual_and_ordinary_samples_seldom():

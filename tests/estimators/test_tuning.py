@@ -18,7 +18,7 @@ def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
     assert model.rank_ == 2 and error(model.coef_, coef) < 0.1
     assert not any(own.smooth or own.tv for own in model.penalty_)
     table = model.cv_results_
-    assert set(table["rank"]) == {1, 2, 3} and table["chosen"].sum() == 1
+    assert set(table["rank"]) == {2, 3} and table["chosen"].sum() == 1
     assert table["ridge_0"][table["chosen"]] == model.penalty_[0].ridge
     assert table["loss"][table["chosen"]] == pytest.approx(np.mean((model.cv_decision_ - y) ** 2) / 2, rel=1e-3)
 
@@ -97,7 +97,7 @@ def test_clones_do_not_compile_again(caplog):
     assert sum("Compiling" in record.getMessage() for record in caplog.records) == 1
 
 
-def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch):
+def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch, capsys):
     monkeypatch.setattr(coarse, "_LARGE", 1000)
     monkeypatch.setattr(coarse, "_TARGET", 128 * 80)
     monkeypatch.setattr(coarse, "_SHORTEST", 8)
@@ -107,6 +107,13 @@ def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch):
     steps = model.cv_results_["step"]
     assert steps[0] == "coarse path" and steps[model.cv_results_["chosen"]] == "strength"
     assert error(model.coef_, coef) < 0.06
+
+    # Without noise, the path ends where R² no longer shows a gain. The wait is announced.
+    X, y, coef = planted(coef=coef, noise=0)
+    model = nk.KruskalRegressor(1, "tv", verbose=True).fit(X, y)
+    losses = np.sort(model.cv_results_["loss"]) / (y.var() / 2)
+    assert model.converged_ and error(model.coef_, coef) < 3e-3 and 1e-9 < losses[0] < 1e-5
+    assert "so expect about" in capsys.readouterr().err
 
     # A signal that the projection cancels sends the search back to full size.
     X, y, coef = planted(coef=np.outer((-1.0) ** np.arange(20), COEF[-1]))
