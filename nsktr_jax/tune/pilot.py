@@ -10,8 +10,8 @@ from scipy.linalg import cho_factor, cho_solve
 
 PILOT_RANK = 6
 NETWORK = Path(__file__).with_name("rank_network.npz")
-# The first stage ends when the noise settles, and the second when the components' sizes do.
-_SWEEPS, _SETTLED = (40, 12), 0.01
+# The first stage ends when the residuals settle, and the second when the components' sizes do.
+_SWEEPS, _SETTLED = (40, 20), 0.01
 # Each stage's ridge, in units of the one that suits a component fitted to pure noise.
 _SHRINKING, _PRUNING = 0.5, 2.0
 # The least share of the samples that is taken to be left for measuring the noise.
@@ -116,11 +116,11 @@ def pilot(X: np.ndarray, y: np.ndarray) -> Pilot:
     X /= abs(X).max()
     X /= X.std()
     rank, freedom = min(PILOT_RANK, math.prod(shape) // max(shape)), sum(shape) - len(shape) + 1
-    factors, noise, stages = _first_factors(X, y, rank), 1.0, []
+    factors, noise, residual, stages = _first_factors(X, y, rank), 1.0, 1.0, []
     sizes, gains = np.full(rank, rank**-0.5), np.full(rank, len(y) ** 0.5)
     for pruning, sweeps in enumerate(_SWEEPS):
         for _ in range(sweeps if len(sizes) else 0):
-            before, last = sizes, noise
+            before, last = sizes, residual
             for mode in range(len(shape)):
                 design = _design(X, factors, mode)
                 gains = np.sqrt(np.square(design).sum((0, 1), float) / shape[mode]) + 1e-30
@@ -136,7 +136,7 @@ def pilot(X: np.ndarray, y: np.ndarray) -> Pilot:
                 factors, sizes = _orthogonal(factors, sizes)
             strengths = sizes * gains / (noise * freedom**0.5)
             alive = (strengths > _FADED) & (sizes > _NEGLIGIBLE * sizes.max())
-            settled = np.allclose(sizes, before, _SETTLED) if pruning else abs(noise - last) < _SETTLED * last
+            settled = np.allclose(sizes, before, _SETTLED) if pruning else abs(residual - last) < _SETTLED * last
             factors, sizes, strengths = [own[:, alive] for own in factors], sizes[alive], strengths[alive]
             if settled or not alive.any():
                 break

@@ -145,7 +145,7 @@ def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> It
 
 def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
     """The same, one run to a core. Under `vmap` a CPU would run every loop for as long as the slowest run needs."""
-    wide = jax.config.jax_enable_x64
+    wide = jnp.result_type(float) == np.float64
 
     @precise
     def one(names: tuple, penalties: list, row: int) -> tuple[list[int], dict]:

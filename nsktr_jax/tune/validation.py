@@ -158,7 +158,7 @@ class Validation:
     @property
     def slight(self) -> float:
         """A gain in held-out loss that is not worth a pass."""
-        return _SLIGHT * self._unexplained / self.response.weights.sum() if self.costly else 0.0
+        return _SLIGHT * self._unexplained / float(self.response.weights.sum()) if self.costly else 0.0
 
     def final_tol(self, estimate: Estimate) -> float:
         """`tol` is relative to the root of the objective, which vanishes if y has no noise."""
