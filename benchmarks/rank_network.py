@@ -128,8 +128,8 @@ def rank_readers() -> None:
 def rank_time() -> None:
     def measured(seed: int) -> list[tuple]:
         (X, y, rank), model, rows = planted(seed), nk.KruskalRegressor(), []
-        for start in (lambda data, settings: settings, race.without_lowest_ranks):
-            with mock.patch.object(race, "without_lowest_ranks", start):
+        for start in (lambda settings, *_: settings, race.with_pilot):
+            with mock.patch.object(race, "with_pilot", start):
                 taken = warm_seconds(lambda: model.fit(X, y), 1)[0]
             rows.append((taken, 100 * (model.rank_ == rank), np.sqrt(model.cv_results_["loss"].min() * 2 / y.var())))
         return [*rows, (seconds(lambda: nk.suggest_rank(X, y)), 100 * (nk.suggest_rank(X, y) == rank), np.nan)]

@@ -23,7 +23,7 @@ from ..tune.selection import Fitted
 from ..tune.validation import Settings
 from . import attributes
 from .inputs import Data
-from .rank import without_lowest_ranks
+from .rank import with_pilot
 from .training import Resources, fit_outputs
 
 # Its priors were chosen on the folds that score it, so the learned search must win by this many standard errors.
@@ -138,7 +138,7 @@ def race(
             elif asked or choices[0].is_clear:
                 offers |= dict.fromkeys(target.outputs, functools.partial(choices[0].priors, sketch))
     if intercept and not targets and isinstance(loss, Squared):
-        settings = without_lowest_ranks(data, settings)
+        settings = with_pilot(settings, data, sketch)
     del sketch  # Its memory is the ADMM search's to use.
     fitted = fit_outputs(data, rivalled, loss, folds, settings, intercept, resources, offers) if rivalled else []
     outputs = learned | dict(zip(rivalled, fitted, strict=True))

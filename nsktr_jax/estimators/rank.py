@@ -9,7 +9,7 @@ from ..data.chunks import in_chunks
 from ..tensor.compiling import one_lapack_thread
 from ..tensor.missing import check_present
 from ..tune.coarse import halved
-from ..tune.learned.sketch import summed
+from ..tune.learned.sketch import Sketch, summed
 from ..tune.pilot import pilot
 from ..tune.validation import Settings
 from . import inputs
@@ -17,8 +17,8 @@ from .inputs import Data
 
 # Larger samples are summed over neighbours.
 _MOST_NUMBERS = 2**25
-# Up to this many multiplications for its Gram matrix, a pilot costs less than the lowest rank of a search.
-_CHEAP = 3e6
+# With no mode longer than this, a pilot costs less than the lowest rank of a search.
+_LONGEST = 80
 
 
 def suggest_rank(X: Any, y: Any) -> int:
@@ -58,21 +58,14 @@ def _can_pilot(X: np.ndarray, y: np.ndarray) -> bool:
     return math.prod(X.shape[1:]) > max(X.shape[1:]) and bool(np.ptp(y)) and bool((X[0] != X).any())
 
 
-def without_lowest_ranks(data: Data, settings: Settings) -> Settings:
+def with_pilot(settings: Settings, data: Data, sketch: Sketch) -> Settings:
     """For least squares on uncorrelated entries: let the search start at a rank that a pilot is sure of."""
-    count, *shape = data.X.shape
-    plain = (
-        data.groups is None and not data.covariates.size and not np.ptp(data.weights) and data.responses.shape[1] == 1
-    )
+    plain = data.groups is None and not data.covariates.size and not np.ptp(data.weights)
     climbs = len(settings.ranks) > 1 and settings.ranks[0] == 1 and settings.criterion == "cv"
-    free = (
-        settings.method == "path"
-        and all(isinstance(own, str) for own in settings.penalties)
-        and not any(settings.nonneg)
-    )
-    if not (plain and climbs and free) or count * max(max(shape) ** 2, math.prod(shape) / 5) > _CHEAP:
-        return settings
-    if not _can_pilot(X := np.asarray(data.X, np.result_type(data.X.dtype, np.float32)), y := data.responses[:, 0]):
+    free = settings.method == "path" and not any(settings.fixed_modes) and not any(settings.nonneg)
+    X, (y, *others) = sketch.samples, data.responses[sketch.rows].T
+    if not (plain and climbs and free and not others and max(X.shape[1:]) <= _LONGEST and _can_pilot(X, y)):
         return settings
     with one_lapack_thread():
-        return settings._replace(ranks=settings.ranks[pilot(X.squeeze(), y).certain_rank - 1 :])
+        found = pilot(X.squeeze().astype(np.float32), y)
+    return settings._replace(ranks=settings.ranks[found.certain_rank - 1 :], likely_rank=found.rank)

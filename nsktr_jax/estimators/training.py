@@ -75,14 +75,14 @@ class Workbench:
             f"A pass over the samples takes {one:.1f} s, so expect about {max(1, round(minutes))} min."
         )
 
-    def driver(self, width: int, growing: bool = False, shape: tuple[int, ...] | None = None) -> Driver:
+    def driver(self, width: int, headroom: int = 0, shape: tuple[int, ...] | None = None) -> Driver:
         """A driver on the samples, or on their projection to a smaller shape."""
         samples, resources = self.samples, self._resources
         if shape is not None:
             bases = tuple(coarse.basis(*own, resources.dtype) for own in zip(self.shape, shape, strict=True))
             samples = Resident(samples.map(coarse.project, jax.device_put(bases)))
         memory = (resources.memory or DEFAULT_MEMORY) // 2
-        return Driver(samples, shape or self.shape, self.columns, width, memory, growing, **resources.hooks)
+        return Driver(samples, shape or self.shape, self.columns, width, memory, headroom, **resources.hooks)
 
 
 def _has_signal(cv: Validation) -> bool:
@@ -107,7 +107,7 @@ def _searched(
     def validations(shape: tuple[int, ...] | None) -> tuple[Driver, list[Validation]]:
         width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
         costly = coarse.is_large(bench.count, shape or bench.shape)
-        driver, pairs = bench.driver(width, len(settings.ranks) > 1, shape), zip(responses, offers, strict=True)
+        driver, pairs = bench.driver(width, settings.headroom, shape), zip(responses, offers, strict=True)
         return driver, [
             Validation(driver, own, folds, settings, priors(driver.shape), costly=costly) for own, priors in pairs
         ]

@@ -67,7 +67,7 @@ class Driver:
     columns : the unpenalised columns
     width : the most fits that are worth running at once
     memory : the bytes that a batch's designs may take
-    growing : whether several ranks will be tried
+    headroom : the highest rank that will probably be tried, or 0 if only one will be
     report : is told the stage before each sweep
     record : given a computation and an example of its result, runs it or recalls it from a checkpoint
     """
@@ -77,7 +77,7 @@ class Driver:
     columns: Columns
     width: int
     memory: int
-    growing: bool = False
+    headroom: int = 0
     report: Callable[[Stage], None] = lambda stage: None
     record: Callable[[Callable[[], Any], Any], Any] = lambda compute, like: compute()
     _compiled: set = dataclasses.field(default_factory=set, init=False)
@@ -133,9 +133,9 @@ class Driver:
 
     def _capacity(self, rank: Rank) -> Rank:
         """The rank to compute at. On small data, spare columns of zeros cost less than another compilation."""
-        if isinstance(rank, tuple) or not self.growing:
+        if isinstance(rank, tuple) or not self.headroom:
             return rank
-        count, capacity = len(self.columns.matrix), max(4, 3 * math.ceil((rank - 1) / 3) + 1)
+        count, capacity = len(self.columns.matrix), self.headroom + 3 * max(0, math.ceil((rank - self.headroom) / 3))
         small = count * max((capacity * max(self.shape)) ** 2, 4 * math.prod(self.shape)) <= _SMALL_WORK
         return capacity if small else rank
 

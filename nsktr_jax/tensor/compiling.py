@@ -1,6 +1,7 @@
 """How programs are compiled and looped, on a CPU and elsewhere. None of it changes a result."""
 
 import functools
+import gc
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -100,11 +101,15 @@ def bookkeeping_jit(function: Callable, static_argnames: str | tuple[str, ...] =
 def rehearse(function: Callable[[], Any]) -> None:
     """Compile the programs that a function calls, each while the next is traced. They return zeros meanwhile."""
     with ThreadPoolExecutor(usable_cores()) as pool:
-        token = _rehearsal.set(pool)
+        token, collecting = _rehearsal.set(pool), gc.isenabled()
+        # Tracing makes many objects, and each collection that they set off walks all that the imports made.
+        gc.disable()
         try:
             function()
         finally:
             _rehearsal.reset(token)
+            if collecting:
+                gc.enable()
 
 
 def map_fits(function: Callable, *stacks: Any) -> Any:

@@ -37,6 +37,12 @@ class Settings(NamedTuple):
     tol: float
     seed: int
     adapt_delta: bool
+    likely_rank: int = 3
+
+    @property
+    def headroom(self) -> int:
+        """The highest rank that the search will probably try, or 0 if it tries only one."""
+        return max(3, self.likely_rank + 1) if len(self.ranks) > 1 else 0
 
     @property
     def fixed_modes(self) -> list[bool]:
