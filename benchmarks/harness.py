@@ -52,7 +52,7 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
         by_name[name]()
 
 
-def in_new_process(call: str, release: bool = False) -> list[float]:
+def in_new_process(call: str, release: bool = False, timeout: float | None = None) -> list[float]:
     """The numbers that a call such as "waiting.one_fit()" returns, with no compilation cache.
 
     With `release`, the package is that of the last release. In a clone that lacks it, nothing is returned.
@@ -70,7 +70,7 @@ def in_new_process(call: str, release: bool = False) -> list[float]:
         path = os.pathsep.join([folder if release else str(ROOT), str(ROOT / "benchmarks")])
         environment = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
         command = [sys.executable, "-c", f"import {call.split('.')[0]}; print(*{call})"]
-        return [*map(float, subprocess.check_output(command, cwd=folder, env=environment).split())]
+        return [*map(float, subprocess.check_output(command, cwd=folder, env=environment, timeout=timeout).split())]
 
 
 def seconds(function: Callable[[], Any]) -> float:

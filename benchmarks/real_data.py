@@ -1,11 +1,15 @@
 """Our defaults and their peers on the real tasks. Numbers are scored by RMSE, and classes by the percentage missed."""
 
+import csv
+import hashlib
 import multiprocessing
 import statistics
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -126,7 +130,9 @@ PEERS: dict[str, Method] = {
     "N-PLS": tuned(npls),
     "TensorLy": tensorly,
 }
-# These would take hours.
+# The peers take hours, and do not change with our code. `python real_data.py peers` measures them anew.
+RECORD = Path(__file__).with_name("peers.csv")
+# These would take longest.
 SKIPPED = {(task, peer) for task in ("pines_corn_soy", "pines_crops") for peer in ("LDA", "N-PLS")}
 
 
@@ -164,33 +170,52 @@ def peer_error(task: str, peer: str) -> float:
     return np.inf if found[0][1] is None else np.mean([test_error(*own) for own in found])
 
 
-def real_tasks() -> None:
-    wanted = [task for task in TASKS if task in ("covid_severity", "pines_distinct") or not QUICK]
-    tasks = [*filter(is_present, wanted)]
-    # Ours is timed, so it runs before the peers, which share the cores.
-    measured, ratios, rows = {task: ours(task) for task in tasks}, {}, []
-    peers = ("ridge", "PLS") if QUICK else PEERS
+def digest(task: str) -> str:
+    arrays = [np.ascontiguousarray(part[name]).data for part in folds(task)[0] for name in ("X", "y")]
+    return hashlib.sha256(b"".join(arrays)).hexdigest()[:12]
+
+
+def best_peers(tasks: list[str]) -> dict[str, dict]:
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
         pending = {
-            (task, peer): pool.submit(peer_error, task, peer)
-            for task in tasks[::-1]
-            for peer in peers
-            if (task, peer) not in SKIPPED
+            task: {peer: pool.submit(peer_error, task, peer) for peer in PEERS if (task, peer) not in SKIPPED}
+            for task in tasks
         }
-        for task, (shape, wrong, taken, coverage) in measured.items():
-            theirs, peer = min((pending[task, peer].result(), peer) for peer in peers if (task, peer) in pending)
-            ratios[task] = wrong / theirs
-            rows.append(
-                (
-                    task.replace("_", " "),
-                    label(shape),
-                    f"{wrong:#.4g}",
-                    f"{peer}, {theirs:#.4g}",
-                    f"{ratios[task]:.2f}",
-                    f"{taken:.1f}",
-                    f"{coverage:.1f}",
-                )
-            )
+        best = {task: min((own.result(), peer) for peer, own in found.items()) for task, found in pending.items()}
+    return {
+        task: {"task": task, "data": digest(task), "peer": peer, "error": f"{wrong:.4g}"}
+        for task, (wrong, peer) in best.items()
+    }
+
+
+def recorded() -> dict[str, dict]:
+    with RECORD.open(newline="") as file:
+        return {row["task"]: row for row in csv.DictReader(file)}
+
+
+def record_peers() -> None:
+    rows = [*(recorded() | best_peers([*filter(is_present, TASKS)])).values()]
+    with RECORD.open("w", newline="") as file:
+        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(rows)
+
+
+def real_tasks() -> None:
+    wanted = [task for task in TASKS if task in ("covid_severity", "pines_distinct") or not QUICK]
+    tasks, peers, ratios, rows = [*filter(is_present, wanted)], recorded(), {}, []
+    peers |= best_peers([task for task in tasks if peers.get(task, {}).get("data") != digest(task)])
+    for task in tasks:
+        (shape, wrong, taken, coverage), peer = ours(task), peers[task]
+        ratios[task] = wrong / float(peer["error"])
+        cells = (
+            f"{wrong:#.4g}",
+            f"{peer['peer']}, {peer['error']}",
+            f"{ratios[task]:.2f}",
+            f"{taken:.1f}",
+            f"{coverage:.1f}",
+        )
+        rows.append((task.replace("_", " "), label(shape), *cells))
     print_table(["task", "training X", "our error", "best peer", "ratio", "our fit, s", "coverage, %"], rows)
     mean, others = statistics.geometric_mean(ratios.values()), [ratios[task] for task in tasks if task not in PINES]
     print(f"\nThe ratio's geometric mean is **{mean:.2f}**", end="")
@@ -200,4 +225,4 @@ def real_tasks() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, real_tasks)
+    record_peers() if sys.argv[1:] == ["peers"] else run_parts(__doc__, real_tasks)

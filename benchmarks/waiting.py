@@ -2,6 +2,7 @@
 
 import math
 import statistics
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from speed import Sweeps
 
 FIRST = 400, 14, 11, 9
 STREAMED = (300, 48, 88, 113) if QUICK else (2200, 48, 88, 113)
+_PATIENCE, _IMPORTING = 9, 10
 SWEPT = [((500, 5000, 4), 2), ((954, 24, 176, 102), 5)]
 
 
@@ -37,8 +39,8 @@ def _first_fit(seed: int) -> tuple[float, float, float]:
 
 def _compared(header: list[str], now: list[float], then: list[float]) -> None:
     """The first column is the time."""
-    rows = [("now", *now, then[0] / now[0]), (f"release {RELEASE}", *then, 1)] if then else [("now", *now, "")]
-    print_table([*header, "speed-up"], rows)
+    rows = [("now", *now, then[0] / now[0]), (f"release {RELEASE}", *then, 1)] if then else [("now", *now)]
+    print_table([*header, "speed-up"] if then else header, rows)
 
 
 def first_fit() -> None:
@@ -65,9 +67,15 @@ def streamed_fit() -> None:
             cube[:] = rng.integers(0, 4096, shape, np.uint16)
         np.save(Path(folder, "y.npy"), [cube.ravel() @ coef for cube in X])
         X.flush()
-        now, then = (in_new_process(f"waiting._streamed_fit({folder!r})", old) for old in (False, True))
+        now, stopped = in_new_process(call := f"waiting._streamed_fit({folder!r})"), False
+        try:
+            then = in_new_process(call, True, _IMPORTING + _PATIENCE * now[0])
+        except subprocess.TimeoutExpired:
+            then, stopped = [], True
     name = f"{label(STREAMED)}, {2 * math.prod(STREAMED) / 1e9:.1f} GB"
     _compared([name, "fit, s", "own memory, GB", "1 − R² on 40 more"], now, then)
+    if stopped:
+        print(f"\nRelease {RELEASE} had not finished after {_PATIENCE} times as long.")
 
 
 def _sweep(index: int) -> tuple[float, float]:
