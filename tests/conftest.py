@@ -27,6 +27,7 @@ def shared_compilations(tmp_path_factory):
     """Compiling is most of the tests' time, so workers and subprocesses share one temporary cache."""
     base = tmp_path_factory.getbasetemp()
     folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled")
+    folder = os.environ.get("NSKTR_TEST_CACHE", folder)
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0.1")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -91,7 +91,7 @@ def test_the_readme_sets_up_a_fresh_copy(tmp_path):
     environment |= {
         "PYTEST_ADDOPTS": "-n0 tests/test_layers.py",
         "XDG_CACHE_HOME": str(tmp_path),
-        "PIP_NO_COMPILE": "0",
+        "PIP_COMPILE": "no",
     }
     for line, expected in zip(commands(README, "python3 "), ("accuracy", "passed"), strict=True):
         done = subprocess.run(line, shell=True, cwd=copy, env=environment, capture_output=True, text=True)

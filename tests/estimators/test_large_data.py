@@ -31,6 +31,7 @@ class Watched:
         return chunk
 
 
+@pytest.mark.slow
 def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
     samples, y, _ = planted((6, 5, 7), 101)
     plain = nk.KruskalRegressor(2, PENALTY).fit(samples, y)
@@ -116,6 +117,7 @@ nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(
 """
 
 
+@pytest.mark.slow
 def test_a_killed_fit_resumes(tmp_path):
     assert start(KILLED, tmp_path).wait(200) == 9 and len(list(tmp_path.glob("*.npz"))) == 2
     resumed = nk.KruskalRegressor(2, PENALTY, checkpoint=tmp_path).fit(X, Y)
@@ -140,6 +142,7 @@ np.savez(
 """
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_one_device_result(tmp_path):
     assert start(FOUR_DEVICES, tmp_path / "found.npz", devices=4).wait(300) == 0
     found, (X, y, _) = np.load(tmp_path / "found.npz"), planted(count=119)

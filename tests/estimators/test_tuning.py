@@ -64,6 +64,7 @@ def test_the_greedy_search_is_the_papers():
     np.testing.assert_allclose(model.cv_results_["l1_0"][1:7], np.geomspace(120, 0.12, 6))
 
 
+@pytest.mark.slow
 def test_the_gradient_search_refines_the_path():
     X, y, _ = planted(noise=0.4)
     path, refined = (

@@ -66,6 +66,7 @@ def test_a_proximal_map_minimises_its_problem(kind, z, step, weight):
     assert term.prox(jnp.float32(z), step * weight) == pytest.approx(grid[costs.argmin()], abs=5e-3)
 
 
+@pytest.mark.slow
 def test_scad_and_mcp_have_less_error_than_the_lasso():
     errors = {"lasso": [], "scad": [], "mcp": []}
     for seed in range(3):
@@ -92,6 +93,7 @@ class Halved(nk.Loss):
         return (y - eta) ** 2 / 2
 
 
+@pytest.mark.slow
 def test_a_loss_with_only_a_value_equals_the_built_in_one_under_vmap_and_grad():
     X, y, _ = planted()
 
@@ -105,6 +107,7 @@ def test_a_loss_with_only_a_value_equals_the_built_in_one_under_vmap_and_grad():
     np.testing.assert_allclose(own, built_in, rtol=2e-2)
 
 
+@pytest.mark.slow
 def test_a_loss_with_only_a_value_is_tuned_and_streamed(tmp_path):
     X, y, coef = planted()
     y[::10] += 200
@@ -123,6 +126,7 @@ def random_penalty(rng, length):
 
 
 @pytest.mark.parametrize("seed", [*range(3), *(pytest.param(own, marks=pytest.mark.slow) for own in range(3, 10))])
+@pytest.mark.slow
 def test_two_orders_of_derivatives_equal_differences_over_random_mixes(seed, float64):
     rng = np.random.default_rng(seed)
     X, y, _ = planted((6, 4), 50, rank=1, noise=0.3, seed=seed, dtype=float)

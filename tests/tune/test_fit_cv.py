@@ -8,6 +8,7 @@ from problems import error, planted
 X, Y, COEF = planted(count=60, noise=0.3)
 
 
+@pytest.mark.slow
 def test_it_is_as_accurate_as_the_estimator_and_is_the_fit_at_its_penalty():
     found = nk.fit_cv(X, Y, 2, "tv", jax.random.key(0))
     assert found.converged and 0 < found.losses.argmin() < 10
@@ -16,6 +17,7 @@ def test_it_is_as_accurate_as_the_estimator_and_is_the_fit_at_its_penalty():
     assert found.objective <= 1.01 * nk.fit(X, Y, 2, found.penalty).objective
 
 
+@pytest.mark.slow
 def test_it_runs_under_jit_and_vmap_with_given_folds():
     held = np.arange(60) // 20 == np.arange(3)[:, None]
 

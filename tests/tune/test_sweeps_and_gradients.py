@@ -64,6 +64,7 @@ def test_gradient_tuning_lowers_the_loss_on_fresh_data(optimizer):
     assert tuned.history["converged"].all()
 
 
+@pytest.mark.slow
 def test_training_improves_the_unrolled_solver_on_unseen_problems():
     plain = nk.UnrolledSolver((8, 8), 2, nk.Penalty(tv=1, ridge=0.1, nonneg=True), sweeps=2, steps=2)
     trained, scores = plain.train(draw, jax.random.key(0), updates=40, batch=2)
