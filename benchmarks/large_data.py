@@ -103,7 +103,6 @@ def maps() -> None:
     models = {
         "two classes, rank 2": nk.KruskalClassifier(2).fit(X, y == 11),
         "two classes, no arguments": nk.KruskalClassifier().fit(X, y == 11),
-        "16 classes, rank 2": nk.KruskalClassifier(2).fit(X, y),
         "16 classes, no arguments": nk.KruskalClassifier().fit(X, y),
     }
 
