@@ -58,7 +58,7 @@ def user_files(tmp_path, monkeypatch, small_pines):
 
 
 def pages(wanted):
-    costly = {"README.md", "architecture.md", "command-line.md"}
+    costly = {"architecture.md", "arrays.md", "choosing.md", "command-line.md", "derivatives.md", "large-data.md"}
     return [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in costly))
         for page in PAGES

@@ -213,6 +213,7 @@ def test_a_model_of_plain_arrays_gets_the_values_that_it_was_fitted_on(nsktr, tm
     assert predictions(nsktr("predict", tmp_path / "model.npz", folder)) == pytest.approx(model.predict(X), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_packed_cubes_stream_to_the_same_model(tmp_path):
     rng = np.random.default_rng(0)
     counts = rng.integers(0, 256, (60, *SHAPE)).astype("u2")

@@ -22,6 +22,7 @@ def accelerator(monkeypatch):
     monkeypatch.setattr("nsktr_jax.tensor.compiling._options", lambda effort: {})
 
 
+@pytest.mark.slow
 def test_a_tuned_fit_waits_for_the_host_once_in_several_sweeps(accelerator, monkeypatch):
     events, step, fetch = [], schedule.step, driver.on_host
     monkeypatch.setattr(schedule, "step", lambda *given: events.append("s") or step(*given))

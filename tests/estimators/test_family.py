@@ -13,6 +13,7 @@ FRESH, _, _ = planted(count=2000, seed=1)
 FRESH_SIGNAL = FRESH.reshape(len(FRESH), -1) @ COEF.ravel()
 
 
+@pytest.mark.slow
 def test_robust_losses_survive_cauchy_noise():
     y = SIGNAL + 0.5 * np.random.default_rng(0).standard_cauchy(len(X))
     y[:3] += 200
@@ -38,6 +39,7 @@ def test_counts():
     assert model.predict(X).mean() == pytest.approx(counts.mean(), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_tucker_recovers_a_planted_core():
     rng = np.random.default_rng(0)
     factors = [rng.standard_normal(size) for size in ((6, 3), (5, 2), (5, 2))]
@@ -75,6 +77,7 @@ def test_two_classes_with_any_labels_and_class_weights():
 
 
 @pytest.mark.parametrize("kind", [nk.KruskalClassifier, nk.TuckerClassifier])
+@pytest.mark.slow
 def test_many_classes(kind):
     rng = np.random.default_rng(0)
     patterns = np.einsum("ki,kj->kij", rng.standard_normal((3, 10)), rng.standard_normal((3, 8)))

@@ -114,6 +114,7 @@ def test_warnings_say_what_to_change():
         nk.KruskalRegressor(2, nk.Penalty(l1=1e6)).fit(X, Y)
 
 
+@pytest.mark.slow
 def test_pipelines_searches_and_pickles_take_tensors():
     pipeline = make_pipeline(FunctionTransformer(np.negative), nk.KruskalRegressor(**FIXED))
     assert cross_val_score(pipeline, X, Y, cv=4).min() > 0.95

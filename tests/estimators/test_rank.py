@@ -48,6 +48,7 @@ def test_two_classes_count_as_numbers_and_bad_input_is_named():
             nk.suggest_rank(*arguments)
 
 
+@pytest.mark.slow
 def test_the_search_starts_where_the_pilot_is_sure_and_loses_nothing():
     X, y = problem((9, 8), 3, 1)
     quick, climbed = (nk.KruskalRegressor().fit(X, y, groups) for groups in (None, np.arange(len(y)) // 2))

@@ -19,6 +19,7 @@ def expected_failures(estimator):
 
 
 @parametrize_with_checks(KRUSKAL, expected_failed_checks=expected_failures)
+@pytest.mark.slow
 def test_kruskal_estimators_pass_every_check(estimator, check):
     check(estimator)
 

@@ -98,6 +98,7 @@ def test_clones_do_not_compile_again(caplog):
     assert sum("Compiling" in record.getMessage() for record in caplog.records) == 1
 
 
+@pytest.mark.slow
 def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch, capsys):
     monkeypatch.setattr(coarse, "_LARGE", 1000)
     monkeypatch.setattr(coarse, "_TARGET", 128 * 80)

@@ -83,6 +83,7 @@ def test_gradients_equal_central_differences(shape, count, loss, nonneg, float64
         assert np.vdot(single[name], exact) / np.linalg.norm(single[name]) / np.linalg.norm(exact) > 0.99
 
 
+@pytest.mark.slow
 def test_free_rotations_and_covariates_in_forward_mode_under_vmap(float64):
     X, y, _ = planted(count=60, dtype=float)
     extra = np.random.default_rng(0).standard_normal((60, 2))

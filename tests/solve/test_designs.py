@@ -56,6 +56,7 @@ def test_a_sweep_makes_two_passes_for_any_number_of_modes():
     assert len(passes) == 2
 
 
+@pytest.mark.slow
 def test_a_whole_fit_needs_less_than_half_the_memory_of_X():
     X = jax.ShapeDtypeStruct((954, 24, 176, 102), np.float32)
     fit = jax.jit(lambda X: nk.fit(X, np.ones(954), 5, nk.Penalty(l1=1, tv=1, nonneg=True)).model)

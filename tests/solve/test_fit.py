@@ -179,6 +179,7 @@ def test_a_model_takes_one_sample():
 
 
 @pytest.mark.parametrize(("offset", "stored"), [(30000, np.uint16), (3e7, np.float64)])
+@pytest.mark.slow
 def test_a_constant_in_x_changes_only_the_intercept(offset, stored):
     counts, penalty = np.round(30 * X).astype(float), nk.Penalty(tv=30, ridge=30)
     raised = (counts + offset).astype(stored)

@@ -78,6 +78,7 @@ def test_scad_and_mcp_have_less_error_than_the_lasso():
     assert max(np.mean(errors["scad"]), np.mean(errors["mcp"])) < 0.9 * np.mean(errors["lasso"]), errors
 
 
+@pytest.mark.slow
 def test_the_group_family_picks_bands_and_is_saved(tmp_path):
     rng, bands = np.random.default_rng(0), np.arange(30) % 10 == 3
     X, y, _ = planted(count=150, coef=rng.standard_normal((6, 2)) @ (rng.uniform(1, 2, (2, 30)) * bands))

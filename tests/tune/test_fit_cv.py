@@ -30,6 +30,7 @@ def test_it_runs_under_jit_and_vmap_with_given_folds():
     assert both.model.intercept.sum() == pytest.approx(5, abs=0.5)
 
 
+@pytest.mark.slow
 def test_each_run_of_a_sweep_tunes_its_own_strength():
     def draw(key):
         return *nk.simulate(key, COEF.astype("f4"), 50, 10.0), COEF.astype("f4")

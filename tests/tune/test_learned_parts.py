@@ -60,6 +60,7 @@ def test_the_kernels_held_out_errors_are_those_of_refitting():
     np.testing.assert_allclose(errors, (y - refitted) ** 2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_every_prior_combines_with_l1_tv_and_a_constraint(float64):
     X, y, _ = spectra(80, (20,))
     A = (X - X.mean(0)).astype(float)

@@ -54,6 +54,7 @@ def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run(monkeypatch):
 
 
 @pytest.mark.parametrize("optimizer", [None, optax.adam(0.5)])
+@pytest.mark.slow
 def test_gradient_tuning_lowers_the_loss_on_fresh_data(optimizer):
     X, y, coef = planted(count=240, noise=0.4)
     start = nk.Penalty(tv=0.5, ridge=0.1)
