@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from .learned.alternating import khatri_rao
+
 PILOT_RANK = 6
 NETWORK = Path(__file__).with_name("rank_network.npz")
 # The first stage ends when the residuals settle, and the second when the components' sizes do.
@@ -65,14 +67,10 @@ def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
         return [(stored[f"weight_{layer}"], stored[f"bias_{layer}"]) for layer in range(len(stored) // 2)]
 
 
-def _khatri_rao(factors: list[np.ndarray], rank: int) -> np.ndarray:
-    return functools.reduce(lambda rows, own: (rows[:, None] * own).reshape(-1, rank), factors, np.ones((1, rank)))
-
-
 def _design(X: np.ndarray, factors: list[np.ndarray], mode: int) -> np.ndarray:
     """(N, I, R)."""
     length, rank = factors[mode].shape
-    before, after = (_khatri_rao(own, rank).astype(X.dtype) for own in (factors[:mode], factors[mode + 1 :]))
+    before, after = (khatri_rao(own, rank).astype(X.dtype) for own in (factors[:mode], factors[mode + 1 :]))
     if len(after) == 1:
         return X.reshape(len(X), -1, length).mT @ (before * after)
     partial = (X.reshape(-1, len(after)) @ after).reshape(len(X), len(before), length, rank)

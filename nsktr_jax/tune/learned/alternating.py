@@ -26,10 +26,10 @@ class Joint(NamedTuple):
     def coef(self) -> np.ndarray:
         """Of shape (I_1, ..., I_D, K)."""
         lengths = [len(factor) for factor in self.shared]
-        return np.tensordot(_khatri_rao(self.shared, len(self.own)), self.own, 1).reshape(*lengths, *self.own.shape[1:])
+        return np.tensordot(khatri_rao(self.shared, len(self.own)), self.own, 1).reshape(*lengths, *self.own.shape[1:])
 
 
-def _khatri_rao(factors: list[np.ndarray], rank: int) -> np.ndarray:
+def khatri_rao(factors: list[np.ndarray], rank: int) -> np.ndarray:
     return functools.reduce(lambda rows, own: (rows[:, None] * own).reshape(-1, rank), factors, np.ones((1, rank)))
 
 
@@ -49,7 +49,7 @@ def _update_own(
     Z: np.ndarray, columns: np.ndarray, model: Joint, targets: Targets, strength: float
 ) -> tuple[Joint, float]:
     rank, length, outputs = model.own.shape
-    pooled = _khatri_rao(model.shared, rank).T.astype(Z.dtype) @ Z.reshape(len(Z), -1)
+    pooled = khatri_rao(model.shared, rank).T.astype(Z.dtype) @ Z.reshape(len(Z), -1)
     design = np.empty((len(columns), rank * length + columns.shape[1]))
     np.concatenate([*pooled.reshape(rank, -1, length), columns], 1, design)
     ridge = np.repeat([strength, _OFFSET_RIDGE * len(columns)], [rank * length, columns.shape[1]])
@@ -66,7 +66,7 @@ def _update_shared(Z: np.ndarray, model: Joint, targets: Targets, strength: floa
     partial, scales = partial.reshape(rank, outputs, -1), np.ones(rank)
     ridges = strength * (model.own**2).sum((1, 2))
     for mode, factor in enumerate(shared):
-        before, after = (_khatri_rao(own, rank).T.astype(Z.dtype) for own in (shared[:mode], shared[mode + 1 :]))
+        before, after = (khatri_rao(own, rank).T.astype(Z.dtype) for own in (shared[:mode], shared[mode + 1 :]))
         design = before[:, None, None] @ partial.reshape(rank, outputs, before.shape[1], -1) if mode else partial
         design = design.reshape(rank, outputs, len(factor), after.shape[1], -1)
         design = after[:, None, None, None] @ design if mode < len(shared) - 1 else design
