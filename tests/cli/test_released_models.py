@@ -1,4 +1,4 @@
-"""Models of format version 1 predict as the release that wrote them did."""
+"""Saved models predict as the release that wrote them did."""
 
 import csv
 import io
@@ -10,9 +10,11 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.data.resample import resize
 from released_cubes import COMMANDS, HEADER, write_cubes
+from released_spectra import answers
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "version_1"
 EXPECTED = dict(np.load(FOLDER / "predictions.npz"))
+SPECTRA = FOLDER.with_name("version_2")
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +65,15 @@ def test_a_header_that_the_release_did_not_interpret_is_no_obstacle(nsktr, relea
     (tmp_path / "a.hdr").write_text(HEADER.replace("10000", "0"))
     found = nsktr("predict", FOLDER / "standardized.npz", tmp_path).stdout.split(",")[-1]
     assert float(found) == pytest.approx(EXPECTED["standardized"][0, 0])
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in SPECTRA.glob("*.npz") if path.stem != "predictions"))
+def test_version_2_gives_the_answers_of_its_release(name, tmp_path):
+    nk.save(model := nk.load(SPECTRA / f"{name}.npz"), tmp_path / "again.npz")
+    with np.load(SPECTRA / "predictions.npz") as expected:
+        for loaded in (model, nk.load(tmp_path / "again.npz")):
+            for kind, found in answers(name, loaded).items():
+                if found.dtype.kind == "f":
+                    np.testing.assert_allclose(found, expected[kind], rtol=1e-9, atol=1e-12)
+                else:
+                    np.testing.assert_array_equal(found, expected[kind])
