@@ -17,7 +17,7 @@ import optax
 import nsktr_jax as nk
 from harness import QUICK, observe, print_table, run_parts, seconds, warm_seconds
 from nsktr_jax.estimators import race
-from nsktr_jax.tensor.compiling import one_lapack_thread
+from nsktr_jax.tensor.compiling import while_fitting
 from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot, pilot
 
 TRAINING, TESTS, LADDERS = (96, 48, 1) if QUICK else (3000, 480, 8)
@@ -52,7 +52,7 @@ def planted(seed: int, snr_db: float = 20, varied: bool = False) -> tuple[np.nda
 
 def piloted(*problem: float) -> tuple[Pilot, int]:
     X, y, rank = planted(*problem)
-    with one_lapack_thread():
+    with while_fitting():
         return pilot(X, y), rank
 
 

@@ -23,7 +23,7 @@ from tensorly.regression import CP_PLSR, CPRegressor
 
 import nsktr_jax as nk
 from harness import QUICK, label, print_table, run_parts
-from nsktr_jax.tensor.compiling import one_lapack_thread
+from nsktr_jax.tensor.compiling import while_fitting
 from tasks import PINES, TASKS, Arrays, folds, is_present
 
 Method = Callable[[Arrays, np.ndarray], np.ndarray | None]
@@ -165,7 +165,7 @@ def ours(task: str) -> tuple[tuple[int, ...], float, float, float]:
 
 
 def peer_error(task: str, peer: str) -> float:
-    with warnings.catch_warnings(action="ignore"), one_lapack_thread():
+    with warnings.catch_warnings(action="ignore"), while_fitting():
         found = [(test, PEERS[peer](train, test["X"])) for train, test in folds(task)]
     return np.inf if found[0][1] is None else np.mean([test_error(*own) for own in found])
 

@@ -8,15 +8,15 @@ from importlib.metadata import version as _version
 from .data.cubes import open_cube, read_cube
 from .data.dataset import read_dataset
 from .data.synthetic import make_signal
-from .estimators.bootstrap import bootstrap
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
-from .estimators.compilation import keep_compiled_programs
 from .estimators.maps import predict_map
 from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
 from .estimators.rank import suggest_rank
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
-from .estimators.samples import shard_samples
+from .estimators.runtime.compilation import keep_compiled_programs
+from .estimators.runtime.placing import shard_samples
+from .estimators.uncertainty.bootstrap import bootstrap
 from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
 from .solve.lone_block import solve_block
 from .solve.terms import Term

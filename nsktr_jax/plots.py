@@ -18,8 +18,8 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 from sklearn.utils.validation import check_is_fitted
 
-from .estimators.attributes import dense
 from .estimators.mode_scales import Scale, mode_scales
+from .tensor.decomposition import dense
 
 __all__ = [
     "plot_coefficients",

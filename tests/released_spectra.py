@@ -25,7 +25,12 @@ def draw(count, seed):
     amounts, site = rng.standard_normal((count, 6)), np.arange(count) % 2
     profiles = np.random.RandomState(0).uniform(0.5, 1.5, (6, 3, 1))
     X = 0.5 + 0.04 * np.tensordot(amounts, profiles * peaks[:, None], 1) + 0.005 * rng.standard_normal((count, 3, 24))
-    return X, amounts[:, 2:4] + 0.1 * rng.standard_normal((count, 2)), np.array([*"abc"])[amounts[:, :3].argmax(1)], site
+    return (
+        X,
+        amounts[:, 2:4] + 0.1 * rng.standard_normal((count, 2)),
+        np.array([*"abc"])[amounts[:, :3].argmax(1)],
+        site,
+    )
 
 
 def fitted():

@@ -14,9 +14,9 @@ from ..data.dataset import Dataset
 from ..data.patches import Patches
 from ..data.sizes import DEFAULT_MEMORY
 from ..data.spatial_folds import apart
-from ..estimators.compilation import keep_compiled_programs
-from ..estimators.inputs import MAX_AUTO_RANK, ranks_up_to
-from ..estimators.progress import counting_bar
+from ..estimators.inputs.checks import MAX_AUTO_RANK, ranks_up_to
+from ..estimators.runtime.compilation import keep_compiled_programs
+from ..estimators.runtime.progress import counting_bar
 from ..tune.folds import make_folds
 from . import options
 from .console import note, one_line

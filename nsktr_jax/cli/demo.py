@@ -12,8 +12,8 @@ from sklearn.model_selection import train_test_split
 
 from ..data.synthetic import make_signal
 from ..estimators.classifiers import KruskalClassifier
-from ..estimators.compilation import keep_compiled_programs
 from ..estimators.regressors import KruskalRegressor
+from ..estimators.runtime.compilation import keep_compiled_programs
 from ..tune.simulation import simulate
 from .console import show
 from .fit import fit

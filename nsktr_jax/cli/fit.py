@@ -11,8 +11,8 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
-from ..estimators.compilation import keep_compiled_programs
 from ..estimators.persistence import save
+from ..estimators.runtime.compilation import keep_compiled_programs
 from ..tune.folds import DEFAULT_FOLDS
 from . import options
 from .console import note, show

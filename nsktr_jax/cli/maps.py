@@ -12,7 +12,7 @@ from ..data.atomic import atomic_write
 from ..data.geotiff import write_geotiff
 from ..data.scenes import Scene
 from ..estimators.maps import Mapper, no_class
-from ..estimators.progress import counting_bar
+from ..estimators.runtime.progress import counting_bar
 from .console import note
 from .scores import label_texts
 

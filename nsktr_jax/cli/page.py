@@ -16,7 +16,7 @@ from sklearn.base import is_classifier
 
 from .. import plots
 from ..estimators.mode_scales import mode_scales
-from ..estimators.progress import counting_bar
+from ..estimators.runtime.progress import counting_bar
 from .record import Record, model_text, output_facts, penalties_of, penalty_text, penalty_words, shape_text
 from .scores import Score, held_out, label_texts
 

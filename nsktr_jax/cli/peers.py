@@ -4,18 +4,23 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.utils.extmath import randomized_svd
 
 from ..data.chunks import in_chunks
-from ..tensor.compiling import one_lapack_thread
-from ..tune.coarse import halved
+from ..data.sizes import DEFAULT_MEMORY
+from ..solve import Driver, Fit, Response
+from ..solve.columns import Columns
+from ..solve.driver import run
+from ..solve.losses import Logistic, Multinomial
+from ..solve.penalty import shrinkage_terms
+from ..tensor.basis import coarse_basis, halved, leading_directions
+from ..tensor.compiling import while_fitting
+from ..tensor.decomposition import multiplied
+from ..tensor.design import Resident
 from ..tune.folds import Folds
-from ..tune.learned.alternating import improved, started
-from ..tune.learned.newton import Targets
-from ..tune.learned.priors import leading_directions
-from ..tune.learned.sketch import summed
 
 _MOST_NUMBERS = 2**24
 # Up to the first size, all principal components are kept. Beyond it, and for logistic regression, the second number.
@@ -26,9 +31,16 @@ _PLS_COMPONENTS = 20
 Peer = Callable[[np.ndarray, np.ndarray, np.ndarray], Iterator[np.ndarray]]
 
 
+def _principal(rows: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The leading directions that the rows have."""
+    values, directions = leading_directions(rows, most)
+    present = values > 1e-13 * values[0]
+    return values[present], directions[:, present]
+
+
 def _ridge(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
     scores, mean = scores - np.average(scores, 0, weights), np.average(Y, 0, weights)
-    values, directions = leading_directions((scores * np.sqrt(weights)[:, None])[weights > 0], len(Y))
+    values, directions = _principal((scores * np.sqrt(weights)[:, None])[weights > 0], len(Y))
     scores = scores @ directions
     slopes = (scores.T * weights) @ (Y - mean)
     for strength in 10.0 ** np.arange(1, -9.5, -0.5):
@@ -36,11 +48,16 @@ def _ridge(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[n
 
 
 def _logistic(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
-    scores, ones = np.ascontiguousarray(scores[None, :, :_COMPONENTS]), np.ones((len(Y), 1))
-    model = started(np.zeros((scores.shape[2], Y.shape[1])), 1, len(Y), 1, np.random.default_rng(0))
-    for strength in (weights @ scores[0] ** 2).sum() * 10.0 ** np.arange(-1, -8, -1) + 1e-12:
-        model = improved(scores, ones, model, Targets(Y, weights, True), strength, 10, 3e-2)[0]
-        yield model.eta
+    """It is a fit with one mode. Of two classes, only the second has an output."""
+    scores, signs, nothing = scores[:, :_COMPONENTS].astype("f4"), (2 * Y.T - 1).astype("f4"), np.zeros(0, "f4")
+    y, loss = (signs[1], Logistic()) if len(signs) == 2 else (signs, Multinomial())
+    response, columns = Response(y, weights.astype("f4"), loss), Columns(np.ones((len(Y), 1), "f4"), nothing, nothing)
+    driver = Driver(Resident(jnp.asarray(scores)), scores.shape[1:], columns, width=1, memory=DEFAULT_MEMORY)
+    estimate, terms = driver.constant(1, response), shrinkage_terms(driver.shape, 1, driver.dtype, loss)
+    for strength in (weights @ scores**2).sum() * 10.0 ** np.arange(-1, -8, -1) + 1e-12:
+        [(estimate, _)] = run([Fit(driver, response, terms, estimate, max_sweeps=10, tol=3e-2, shrinkage=strength)])
+        eta = np.asarray(estimate.eta, float).T
+        yield eta if eta.ndim == 2 else np.stack([-eta, eta], 1)
 
 
 def _pls(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
@@ -61,11 +78,13 @@ class Peers:
 
     def __init__(self, parts: Sequence[Any], covariates: np.ndarray | None = None) -> None:
         self._seen, count, shape = parts[0].shape[0], sum(X.shape[0] for X in parts), tuple(parts[0].shape[1:])
-        small = halved(shape, max(_MOST_NUMBERS // count, 256), [False] * len(shape), shortest=1)
+        small = halved(shape, max(_MOST_NUMBERS // count, 256), shortest=1)
         self.is_coarse, rows = small != shape, []
         for _, chunk in (own for X in parts for own in in_chunks(X)):
-            for axis, length in enumerate(small, 1):
-                chunk = summed(chunk, axis, length)
+            if self.is_coarse:
+                chunk = multiplied(
+                    np.moveaxis(chunk, 0, -1), [runs.T for runs in coarse_basis(shape, small, float).matrices]
+                )
             rows.append(chunk.reshape(len(chunk), -1))
         flat = np.concatenate(rows, dtype=float)
         flat -= flat[: self._seen].mean(0)
@@ -77,7 +96,7 @@ class Peers:
     def _scores(self, flat: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         seen = flat[: self._seen]
         if min(seen.shape) <= _EXACT:
-            scores = flat @ leading_directions(seen, _EXACT)[1]
+            scores = flat @ _principal(seen, _EXACT)[1]
         else:
             scores = flat @ randomized_svd(seen, _COMPONENTS, n_iter=2, random_state=0)[2].T
         scores = scores / scores[:, 0].std() if scores.size else np.zeros((len(flat), 1))
@@ -107,7 +126,7 @@ class Peers:
         for name, variants in peers.items():
 
             def settings(weights: np.ndarray, variants: list = variants) -> np.ndarray:
-                with one_lapack_thread():
+                with while_fitting():
                     return np.array([own for peer, scores in variants for own in peer(scores, Y, weights)])
 
             splits = zip(folds.train, folds.test, strict=True)

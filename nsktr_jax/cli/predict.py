@@ -9,11 +9,11 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.dataset import Dataset
-from ..estimators.conformal import limit
 from ..estimators.maps import lamp_for
 from ..estimators.new_samples import recipe_for
 from ..estimators.persistence import load
 from ..estimators.preparation import Preparation
+from ..estimators.uncertainty.conformal import limit
 from . import maps, options
 from .console import note
 from .new_data import is_scene, labelled_part, new_data, trained_on

@@ -9,7 +9,7 @@ from sklearn.base import is_classifier
 from ..data.dataset import covariate_names, target_names
 from ..estimators.preparation import Preparation
 from ..solve.penalty import Penalty, named_weights
-from ..solve.prior import Prior
+from ..solve.terms import Prior
 from ..tensor.models import rank_of
 from .scores import Score, label_texts
 

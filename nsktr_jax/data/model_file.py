@@ -11,7 +11,7 @@ import numpy as np
 from .atomic import atomic_write
 
 FORMAT = "nsktr-jax model"
-VERSION = 2
+VERSION = 3
 
 
 def write_model_file(path: str | Path, content: Any, arrays: dict[str, np.ndarray]) -> None:

@@ -8,6 +8,7 @@ import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from jax import Array
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
@@ -17,32 +18,37 @@ from ..data.chunks import in_chunks
 from ..data.cube_sets import from_files
 from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
+from ..solve.driver import Hooks
 from ..solve.losses import Loss
 from ..solve.penalty import is_unpenalised
-from ..tensor.compiling import one_lapack_thread
+from ..tensor.compiling import while_fitting
 from ..tensor.components import is_zero
+from ..tensor.decomposition import dense
 from ..tensor.missing import check_present
 from ..tensor.models import Model
 from ..tensor.precision import precise, working_dtype
+from ..tune.final import Fitted
 from ..tune.folds import Folds, default_folds, make_folds
-from ..tune.selection import Fitted
-from ..tune.validation import Settings
-from . import attributes, inputs, names, new_samples, novelty
-from .checkpoint import Checkpoint
-from .conformal import held_out_rows
-from .inputs import Data
+from ..tune.settings import Settings
+from . import attributes, new_samples
+from .inputs import checks, names
+from .inputs.checks import Data
+from .inputs.third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
 from .preparation import Preparation
-from .progress import announce, progress_bar
-from .race import chunks_of, race
-from .samples import chosen_devices
-from .third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
-from .training import Resources
+from .runtime.checkpoint import Checkpoint
+from .runtime.placing import chosen_devices
+from .runtime.progress import announce, progress_bar
+from .training import Resources, Workbench
+from .uncertainty import novelty
+from .uncertainty.conformal import held_out_rows
 
 
 class TensorEstimator(BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
-    # For each output that the learned search fitted, the models that it averaged.
+    # For each output that was fitted under learned priors, the models that were averaged.
     _parts: dict[int, list[dict[str, Any]]] = {}
+    # Whether the outputs are one model, and share all factors but one.
+    _joint = False
     # How wrong each held-out prediction was, if there were folds.
     _errors: np.ndarray | None = None
     _limits: dict[str, Any] | None = None
@@ -115,16 +121,15 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         resources = self._resources(dtype)
         glimpse = novelty.Glimpse(data.X.shape[1:], data.weights > 0)
         checkpoint = self._scan(data, resources, glimpse, (settings, loss, folds, self.fit_intercept, resources.memory))
-        with one_lapack_thread():
-            limits = novelty.learn_limits(glimpse, data.groups)
         centres = self._centres(data)
-        with progress_bar(self.verbose) as report:
-            hooks = {"report": report} | ({} if checkpoint is None else {"record": checkpoint.record})
-            centred, resources = (
-                data._replace(responses=data.responses - centres),
-                resources._replace(hooks=hooks, announce=announce if self.verbose else None),
+        with while_fitting(), progress_bar(self.verbose) as report:
+            limits = novelty.learn_limits(glimpse, data.groups)
+            hooks = Hooks(report) if checkpoint is None else Hooks(report, checkpoint.record)
+            bench = Workbench(
+                data, centres, bool(self.fit_intercept), resources, hooks, announce if self.verbose else None
             )
-            outputs = race(centred, loss, folds, settings, bool(self.fit_intercept), resources)
+            outputs, joint = bench.fit(loss, folds, settings)
+        self._joint = joint
         self._adopt(outputs, data, centres)
         self._limits = limits
         names.record(self, X=X, y=y, covariates=covariates)
@@ -138,29 +143,29 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         names.check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight, covariates=covariates)
-        X = inputs.as_samples(X)
+        X = checks.as_samples(X)
         count = X.shape[0]
         check_present(y, "y")
         y = np.asarray(y)
-        inputs.check_length(y, count, "y")
-        responses, weights, classes = self._encode(y, inputs.as_weights(sample_weight, count))
-        covariates, groups = inputs.as_covariates(covariates, count), inputs.as_groups(groups, count)
+        checks.check_length(y, count, "y")
+        responses, weights, classes = self._encode(y, checks.as_weights(sample_weight, count))
+        covariates, groups = checks.as_covariates(covariates, count), checks.as_groups(groups, count)
         return Data(X, responses, weights, covariates, groups, classes)
 
     def _settings(self, shape: tuple[int, ...], dtype: Any) -> Settings:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
             raise ValueError(f"tol must be None or a number that is not negative, but is {self.tol!r}.")
-        penalties, nonneg = inputs.penalties_of(self.penalty, self.nonneg, shape)
+        penalties, nonneg = checks.penalties_of(self.penalty, self.nonneg, shape)
         if self.search == "greedy" and any(
-            isinstance(own, str) and own in ("learned", "group", "scad", "mcp") for own in penalties
+            isinstance(asked, str) and asked in ("learned", "group", "scad", "mcp") for asked in penalties
         ):
             raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
         return Settings(
             penalties=penalties,
             nonneg=nonneg,
-            ranks=inputs.ranks_to_try(self.rank, shape, self._tucker),
-            criterion=inputs.check_choice(self.rank_criterion, ("cv", "bic", "bic_df"), "rank_criterion"),
-            method=inputs.check_choice(self.search, ("path", "greedy", "gradient"), "search"),
+            ranks=checks.ranks_to_try(self.rank, shape, self._tucker),
+            criterion=checks.check_choice(self.rank_criterion, ("cv", "bic", "bic_df"), "rank_criterion"),
+            method=checks.check_choice(self.search, ("path", "greedy", "gradient"), "search"),
             max_sweeps=positive_integer(self.max_sweeps, "max_sweeps"),
             tol=default_tol(dtype) if self.tol is None else float(self.tol),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
@@ -179,27 +184,27 @@ class TensorEstimator(BaseEstimator, abc.ABC):
 
     def _resources(self, dtype: np.dtype) -> Resources:
         memory = None if self.memory is None else parse_bytes(self.memory)
-        return Resources(dtype, memory, chosen_devices(self.devices), {})
+        return Resources(dtype, memory=memory, devices=chosen_devices(self.devices))
 
     def _scan(self, data: Data, resources: Resources, glimpse: novelty.Glimpse, settings: Any) -> Checkpoint | None:
         """Check X, and in the same pass take a glimpse of it and stamp it for the checkpoint."""
         dtype, memory = resources.dtype, resources.memory
         if self.checkpoint is None:
-            inputs.scan(data.X, dtype, memory, glimpse)
+            checks.scan(data.X, dtype, memory, glimpse)
             return None
         of_samples = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
-        inputs.scan(
+        checks.scan(
             data.X, dtype, memory, glimpse, lambda _, chunk: of_samples.update(np.ascontiguousarray(chunk).data)
         )
         return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
-        self.models_ = [attributes.oriented(own.model, centre) for own, centre in zip(outputs, centres, strict=True)]
-        self._parts = {index: list(own.parts) for index, own in enumerate(outputs) if own.parts}
-        self.penalty_ = attributes.one_or_all([own.penalties for own in outputs])
-        self.history_ = attributes.one_or_all([own.history for own in outputs])
-        self.converged_ = all(own.converged for own in outputs)
-        self.cv_results_ = attributes.table([own.rows for own in outputs])
+        self.models_ = [output.model for output in outputs]
+        self._parts = {index: list(output.parts) for index, output in enumerate(outputs) if output.parts}
+        self.penalty_ = attributes.one_or_all([output.penalties for output in outputs])
+        self.history_ = attributes.one_or_all([output.history for output in outputs])
+        self.converged_ = all(output.converged for output in outputs)
+        self.cv_results_ = attributes.table([output.rows for output in outputs])
         self.cv_decision_ = attributes.held_out(outputs, centres, len(data.responses))
         self._errors = None
         if self.cv_decision_ is not None:
@@ -208,23 +213,23 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         self.metadata_: dict[str, Any] = {}
 
     def _warn(self, outputs: list[Fitted], data: Data) -> None:
-        for index, own in enumerate(outputs):
+        for index, output in enumerate(outputs):
             subject = "The fit" if len(outputs) == 1 else f"The fit of output {index}"
-            unpenalised = all(map(is_unpenalised, own.penalties))
-            if drifting := attributes.drifting_modes(own):
+            unpenalised = all(map(is_unpenalised, output.penalties))
+            if drifting := attributes.drifting_modes(output):
                 message = (
                     f"{subject} has only tv or smooth on mode {drifting[0]}, under which a flat column costs nothing. "
                     "It may have no minimum, and drift in scale. Add a little ridge or l1."
                 )
                 warnings.warn(message, UserWarning, stacklevel=5)
-            if not own.converged:
+            if not output.converged:
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=5)
-            if is_zero(own.model) and np.ptp(data.responses[data.weights > 0, index]) > 0:
+            if is_zero(output.model) and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
                     "No candidate predicted held-out samples better, so X may say little about y."
-                    if own.rows and own.rows[0]["step"] != "fixed"
+                    if output.rows and output.rows[0]["step"] != "fixed"
                     else 'Weaken the penalty, drop nonneg, or let penalty="auto" choose.'
                 )
                 message = f"{subject} has only zero coefficients, so it ignores X. {advice}"
@@ -233,7 +238,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
         names.column_order(self, X, "X")
-        X, shape = inputs.as_samples(new_samples.prepared_for(self, X)), self.models_[0].shape
+        X, shape = checks.as_samples(new_samples.prepared_for(self, X)), self.models_[0].shape
         if tuple(X.shape[1:]) != shape:
             message = f"The model takes samples of shape {shape}, but those of X have shape {tuple(X.shape[1:])}."
             if X.shape[1] != shape[0] and len(shape) == len(X.shape) - 1 == 1:
@@ -245,17 +250,17 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def is_unusual(self, X: Any) -> np.ndarray:
         """Which samples of X, (N, I_1, ..., I_D), are unlike the training data, and so unsafe to predict."""
         samples = self._new_samples(X)
-        return novelty.are_unusual(self._limits, chunks_of(samples))
+        return novelty.are_unusual(self._limits, np.asarray(samples) if isinstance(samples, Array) else samples)
 
     def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
         """η, (N, K), a chunk at a time and in float64."""
         names.check_indexes(X=X, covariates=covariates)
         X = self._new_samples(X)
         slopes = np.atleast_2d(self.covariate_coef_)
-        covariates = inputs.as_covariates(covariates, X.shape[0])[:, names.column_order(self, covariates, "covariates")]
+        covariates = checks.as_covariates(covariates, X.shape[0])[:, names.column_order(self, covariates, "covariates")]
         if covariates.shape[1] != slopes.shape[1]:
             raise ValueError(f"The model takes {slopes.shape[1]} covariates, but was given {covariates.shape[1]}.")
-        coef = np.stack([attributes.dense(model).ravel() for model in self.models_], 1)
+        coef = np.stack([dense(model).ravel() for model in self.models_], 1)
         eta = covariates @ slopes.T + self.intercept_
         for first, chunk in in_chunks(X):
             check_finite(chunk, "X", first)
@@ -283,7 +288,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     @property
     def coef_(self) -> np.ndarray:
         """The coefficient tensor, (I_1, ..., I_D), or (K, I_1, ..., I_D) for K outputs."""
-        return self._per_output(attributes.dense)
+        return self._per_output(dense)
 
     @property
     def intercept_(self) -> Any:

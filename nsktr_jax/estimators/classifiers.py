@@ -11,10 +11,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
-from ..tune.selection import Fitted
-from . import conformal, inputs
+from ..tune.final import Fitted
 from .base import TensorEstimator
-from .inputs import Data
+from .inputs import checks
+from .inputs.checks import Data
+from .uncertainty import conformal
 
 
 class TensorClassifier(ClassifierMixin, TensorEstimator):
@@ -73,7 +74,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def link_(self) -> str:
         """How the scores of K > 2 classes become probabilities: "softmax", or "one against the rest"."""
         check_is_fitted(self)
-        return "softmax" if self._parts else "one against the rest"
+        return "softmax" if self._joint or (len(self.models_) == 1 and self._parts) else "one against the rest"
 
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
         """The log-odds of the second class, (N,), or a score for each of K > 2 classes, (N, K): see `link_`."""
@@ -116,14 +117,14 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         predicted = self.predict(X, covariates)
         y = one_per_sample(np.asarray(y), len(predicted), "y")
         check_finite(y, "y")
-        return float(np.average(predicted == y, weights=inputs.as_weights(sample_weight, len(y))))
+        return float(np.average(predicted == y, weights=checks.as_weights(sample_weight, len(y))))
 
 
 class KruskalClassifier(TensorClassifier):
     """Predict classes from tensors, by logistic regression on a sum of `rank` outer products.
 
-    Labels may be of any type. Two classes make one output; K > 2 classes make K outputs. Under a learned
-    prior they are one multinomial model. Otherwise each is one class against the rest, and is tuned by itself.
+    Labels may be of any type. Two classes make one output. K > 2 classes make K outputs of one multinomial
+    model, which share every factor but the longest mode's. Only `search="gradient"` fits each against the rest.
 
     Parameters and attributes are those of `KruskalRegressor`, without `loss`, `quantile` and `delta`, and:
 

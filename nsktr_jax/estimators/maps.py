@@ -20,8 +20,8 @@ from ..data.patches import mirrored
 from ..data.recipe import COUNTS, Recipe
 from ..data.resample import transposed_resize
 from ..data.scenes import Scene
-from ..tensor.compiling import one_lapack_thread
-from . import attributes
+from ..tensor.compiling import usable_cores, while_fitting
+from ..tensor.decomposition import dense
 from .new_samples import recipe_for
 from .persistence import without_pipeline
 from .preparation import as_cube
@@ -56,7 +56,7 @@ def _filters(estimator: Any, recipe: Recipe, level: np.ndarray) -> Filters:
     """Standardising and resizing are linear, so they become part of the coefficients."""
     coefs, offsets = [], np.atleast_1d(estimator.intercept_).astype(float)
     for output, model in enumerate(estimator.models_):
-        coef = attributes.dense(model)[..., np.newaxis] if recipe.matrices else attributes.dense(model)
+        coef = dense(model)[..., np.newaxis] if recipe.matrices else dense(model)
         if recipe.mean is not None:
             coef = coef / np.array(recipe.scale)
             offsets[output] -= (coef * recipe.mean).sum()
@@ -170,8 +170,8 @@ class Mapper:
         affordable = _TILE_BYTES // (outputs * (rank + 4) * width * self._dtype.itemsize) - tall
         step = min(max(affordable, tall), _MOST_TILE_ROWS)
         tiles = (range(first, min(first + step, height)) for first in range(0, height, step))
-        with one_lapack_thread():
-            yield from read_ahead(self._tile, tiles, min(os.cpu_count() or 1, _MOST_THREADS))
+        with while_fitting():
+            yield from read_ahead(self._tile, tiles, min(usable_cores(), _MOST_THREADS))
 
     def predictions(self, eta: np.ndarray) -> np.ndarray:
         """A tile's numbers or labels, with `no_class` or NaN where there is no data."""

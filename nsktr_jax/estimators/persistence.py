@@ -23,7 +23,7 @@ from ..solve.terms import Term
 from ..tensor.models import Kruskal, Tucker
 from .base import TensorEstimator
 from .classifiers import KruskalClassifier, TuckerClassifier
-from .names import ATTRIBUTES
+from .inputs.names import ATTRIBUTES
 from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
@@ -36,7 +36,7 @@ _SPLITTERS = {
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
 # What an estimator has only if its input told it.
-_OPTIONAL = ("preparation_", "_profile", "_parts", "_errors", "_limits", *ATTRIBUTES.values())
+_OPTIONAL = ("preparation_", "_profile", "_parts", "_joint", "_errors", "_limits", *ATTRIBUTES.values())
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -169,6 +169,11 @@ def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
     return fitted | {"preparation_": Preparation(**given, standardize=recipe.mean is not None).following(recipe)}
 
 
+def _from_version_2(fitted: dict[str, Any]) -> dict[str, Any]:
+    """Up to version 2, classes were one model only under learned priors, and targets never."""
+    return fitted | {"_joint": bool(fitted.get("_parts")) and len(fitted.get("classes_", ())) > 2}
+
+
 def load(path: str | Path) -> Any:
     """Read the estimator that `save` or `nsktr fit` wrote. Nothing is unpickled.
 
@@ -179,6 +184,7 @@ def load(path: str | Path) -> Any:
         estimator = _ESTIMATORS[content["estimator"]](**_decode(content["parameters"], arrays))
         fitted = _decode(content["fitted"], arrays)
         fitted = _from_version_1(fitted) if version == 1 else fitted
+        fitted = _from_version_2(fitted) if version <= 2 else fitted
         for name in (*_fitted_names(estimator), *(name for name in _OPTIONAL if name in fitted)):
             setattr(estimator, name, fitted[name])
         _check_finite(estimator)

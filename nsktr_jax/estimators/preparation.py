@@ -14,14 +14,14 @@ from ..data.layout import agreed
 from ..data.notes import note
 from ..data.recipe import Recipe, plan
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
-from . import inputs
-from .progress import counting_bar
+from .inputs import checks
+from .runtime.progress import counting_bar
 
 
 def as_cube(values: Any) -> Cube:
     mask = np.ma.getmaskarray(values) if np.ma.is_masked(values) else None
     return Cube(
-        inputs.as_numbers(np.ma.getdata(values) if np.ma.isMA(values) else values, "X"), no_data=NoData(mask=mask)
+        checks.as_numbers(np.ma.getdata(values) if np.ma.isMA(values) else values, "X"), no_data=NoData(mask=mask)
     )
 
 
@@ -33,7 +33,7 @@ def as_cubes(X: Any) -> Cubes:
         return CubeList([as_cube(own) for own in X])
     if np.ma.isMA(X) and X.ndim > 1:
         return CubeStack(as_cube(X))
-    return CubeStack(Cube(inputs.as_samples(X)))
+    return CubeStack(Cube(checks.as_samples(X)))
 
 
 class Preparation(TransformerMixin, BaseEstimator):

@@ -9,10 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_response
 from ..solve.losses import Loss, make_loss
-from ..tune.selection import Fitted
-from . import attributes, conformal, inputs, names
+from ..tune.final import Fitted
+from . import attributes
 from .base import TensorEstimator
-from .inputs import Data
+from .inputs import checks, names
+from .inputs.checks import Data
+from .uncertainty import conformal
 
 
 class TensorRegressor(RegressorMixin, TensorEstimator):
@@ -51,7 +53,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         return tags
 
     def _encode(self, y: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, None]:
-        y = inputs.as_numbers(y, "y").astype(float)
+        y = checks.as_numbers(y, "y").astype(float)
         if y.ndim > 2 or y.size == 0:
             raise ValueError(f"y must have shape (samples,) or (samples, targets), but has shape {y.shape}.")
         responses = y.reshape(len(y), -1)
@@ -62,7 +64,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
     def _checked_loss(self) -> str | Loss:
         if isinstance(self.loss, Loss):
             return self.loss
-        return inputs.check_choice(self.loss, ("squared", "huber", "quantile", "poisson"), "loss")
+        return checks.check_choice(self.loss, ("squared", "huber", "quantile", "poisson"), "loss")
 
     def _loss(self, dtype: Any, output: int | None = None) -> Loss:
         delta = self.delta if output is None or self.delta_ is None else np.atleast_1d(self.delta_)[output]
@@ -75,7 +77,8 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         super()._adopt(outputs, data, centres)
-        self.delta_ = attributes.one_or_all([own.delta for own in outputs]) if self.loss == "huber" else None
+        huber = self.loss == "huber"
+        self.delta_ = attributes.one_or_all([float(output.loss.delta) for output in outputs]) if huber else None  # type: ignore[attr-defined]
 
     def _from_decision(self, eta: np.ndarray) -> np.ndarray:
         return np.asarray(self._loss(float).inverse_link(eta))
@@ -101,10 +104,10 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         """R² of the predictions for X, (N, I_1, ..., I_D), against y, (N,) or (N, K)."""
         self._check_scored(X, y, sample_weight, covariates)
         predicted, order = self.predict(X, covariates), names.column_order(self, y, "y")
-        y = inputs.as_numbers(y, "y")
-        inputs.check_length(y, len(predicted), "y")
+        y = checks.as_numbers(y, "y")
+        checks.check_length(y, len(predicted), "y")
         check_finite(y, "y")
-        return float(r2_score(y[..., order], predicted, sample_weight=inputs.as_weights(sample_weight, len(y))))
+        return float(r2_score(y[..., order], predicted, sample_weight=checks.as_weights(sample_weight, len(y))))
 
 
 class KruskalRegressor(TensorRegressor):

@@ -1,5 +1,7 @@
-"""From checked data and settings to fitted outputs: sets up the drivers, and runs the ADMM searches."""
+"""Puts checked data on the devices, calls the search, and gives its models the user's units."""
 
+import dataclasses
+import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -9,19 +11,24 @@ import numpy as np
 
 from ..data.sizes import DEFAULT_MEMORY
 from ..solve import Driver, Loss, Response
-from ..solve.columns import Columns, unpenalised_columns
+from ..solve.columns import unpenalised_columns
+from ..solve.driver import Hooks
+from ..solve.losses import Multinomial
 from ..tensor.baseline import baseline_of
 from ..tensor.compiling import bookkeeping_jit
-from ..tensor.design import Resident
+from ..tensor.decomposition import dense
 from ..tensor.devices import on_host
-from ..tune import coarse, selection
+from ..tensor.outputs import longest_mode
+from ..tensor.shapes import Batch, Weights
+from ..tune.final import Fitted
 from ..tune.folds import Folds
-from ..tune.searches import Search, complete, together
-from ..tune.selection import Fitted
-from ..tune.validation import Candidate, Settings, Validation
-from .attributes import in_given_units
-from .inputs import Data
-from .samples import pad_rows, place
+from ..tune.search import search
+from ..tune.settings import Settings
+from ..tune.study import Study
+from ..tune.targets import by_output, fit_targets
+from .attributes import oriented
+from .inputs.checks import Data
+from .runtime.placing import pad_rows, place, place_rows
 
 _columns = bookkeeping_jit(unpenalised_columns, static_argnames="intercept")
 
@@ -30,7 +37,7 @@ _FIXED_SECONDS, _USUAL_PASSES = 20, 70
 
 
 @jax.jit
-def _energies(X: jax.Array) -> jax.Array:
+def _energies(X: Batch) -> Weights:
     return (X.reshape(len(X), -1).astype("float32") ** 2).sum(1)
 
 
@@ -40,108 +47,89 @@ class Resources(NamedTuple):
     dtype: np.dtype
     memory: int | None
     devices: Sequence[Any]
-    hooks: dict[str, Callable]
-    announce: Callable[[str], None] | None = None
 
 
 class Workbench:
-    """Checked data on the devices, less any large baseline, and padded with rows of zero weight."""
+    """Checked data on the devices, padded with rows of zero weight, less any large baseline and the `centres` of y."""
 
-    def __init__(self, data: Data, intercept: bool, resources: Resources) -> None:
-        self._resources, self.shape = resources, tuple(data.X.shape[1:])
-        self.baseline = baseline_of(data.X, data.weights) if intercept else None
-        self.samples, self.count = place(data.X, self.baseline, resources.dtype, resources.memory, resources.devices)
+    def __init__(
+        self,
+        data: Data,
+        centres: np.ndarray,
+        intercept: bool,
+        resources: Resources,
+        hooks: Hooks,
+        announce: Callable[[str], None] | None = None,
+    ) -> None:
+        self._data, self._centres, self._resources, self._announce = data, centres, resources, announce
+        self._baseline, shape = baseline_of(data.X, data.weights) if intercept else None, tuple(data.X.shape[1:])
+        samples, self._count = place(data.X, self._baseline, *resources)
         # The mean is taken out in float64, where a covariate such as a timestamp keeps its digits.
-        mean = data.covariates.mean(0) * intercept
-        columns: Columns = on_host(_columns(self.padded(data.covariates - mean, "edge"), intercept))
-        self.columns, self.covariate_mean = columns, mean
+        self._covariate_mean = data.covariates.mean(0) * intercept
+        columns = on_host(_columns(self.padded(data.covariates - self._covariate_mean, "edge"), intercept))
+        memory = (resources.memory or DEFAULT_MEMORY) // 2
+        self._driver = Driver(
+            samples, shape, columns, width=10, memory=memory, hooks=hooks, output_mode=longest_mode(shape)
+        )
 
     def padded(self, values: np.ndarray, mode: str = "constant") -> Any:
-        return pad_rows(values, self.count, mode).astype(self._resources.dtype)
+        return pad_rows(values, self._count, mode).astype(self._resources.dtype)
 
-    def response(self, y: np.ndarray, weights: np.ndarray, loss: Loss) -> Response:
-        return Response(self.padded(y, "edge"), self.padded(weights), on_host(loss))
+    def response(self, loss: Loss, output: int | None = None) -> Response:
+        """That of one output, or the joint one of all."""
+        y, weights = self.padded(self._data.responses - self._centres, "edge").T, self.padded(self._data.weights)
+        if output is not None:
+            return Response(np.ascontiguousarray(y[output]), weights, on_host(loss))
+        return Response(
+            np.ascontiguousarray(y), weights, on_host(loss) if self._data.classes is None else Multinomial()
+        )
 
-    def announce_duration(self, growing: bool) -> None:
-        if self._resources.announce is None:
+    def study(self, folds: Folds | None, settings: Settings) -> Study:
+        if folds is not None:
+            train, test = (np.ascontiguousarray(self.padded(counts.T).T) for counts in (folds.train, folds.test))
+            folds = Folds(train=train, test=test, groups=pad_rows(folds.groups, self._count).astype(np.int32))
+        dtype, memory, _ = self._resources
+        return Study(
+            self._driver,
+            weights=self.padded(self._data.weights),
+            folds=folds,
+            settings=settings,
+            subset=functools.partial(place_rows, self._data.X, baseline=self._baseline, dtype=dtype, memory=memory),
+            announce=functools.partial(self._announce_duration, len(settings.ranks) > 1),
+        )
+
+    def _announce_duration(self, growing: bool) -> None:
+        if self._announce is None:
             return
         # The first pass also compiles, and fills the page cache.
         for _ in range(2):
             start = time.perf_counter()
-            self.samples.map(_energies).block_until_ready()
+            self._driver.samples.map(_energies).block_until_ready()
             one = time.perf_counter() - start
         minutes = (1 + growing) * (_FIXED_SECONDS + _USUAL_PASSES * one) / 60
-        self._resources.announce(
-            f"A pass over the samples takes {one:.1f} s, so expect about {max(1, round(minutes))} min."
+        self._announce(f"A pass over the samples takes {one:.1f} s, so expect about {max(1, round(minutes))} min.")
+
+    def _in_given_units(self, output: Fitted, centre: float) -> Fitted:
+        """Undo the centring of y, X and the covariates. The intercept stays in float64, as it may be large."""
+        model = self._driver.columns.with_offsets(output.model, output.offsets)
+        intercept = np.float64(model.intercept) + centre
+        for taken in (self._baseline, output.centre):
+            intercept -= 0 if taken is None else np.vdot(dense(model), np.asarray(taken, float))
+        if model.covariate_coef is not None:
+            intercept -= np.asarray(model.covariate_coef) @ self._covariate_mean
+        return output._replace(model=dataclasses.replace(model, intercept=np.asarray(intercept)))
+
+    def fit(self, loss: Loss, folds: Folds | None, settings: Settings) -> tuple[list[Fitted], bool]:
+        """Each output's fit, and whether they are one joint model."""
+        study, outputs = self.study(folds, settings), range(len(self._centres))
+        if self._data.classes is None:
+            fits = fit_targets(study, self.response(loss))
+        elif len(outputs) > 1 and settings.method != "gradient":
+            fits = search(study, [self.response(loss)], True)
+        else:
+            # Gradients are taken through fits of one output, so there each class stands against the rest.
+            fits = search(study, [self.response(loss, output) for output in outputs], True)
+        split = (
+            output for fit in fits for output in by_output(fit._replace(model=oriented(fit.model)), self._driver.shape)
         )
-
-    def driver(self, width: int, headroom: int = 0, shape: tuple[int, ...] | None = None) -> Driver:
-        """A driver on the samples, or on their projection to a smaller shape."""
-        samples, resources = self.samples, self._resources
-        if shape is not None:
-            bases = tuple(coarse.basis(*own, resources.dtype) for own in zip(self.shape, shape, strict=True))
-            samples = Resident(samples.map(coarse.project, jax.device_put(bases)))
-        memory = (resources.memory or DEFAULT_MEMORY) // 2
-        return Driver(samples, shape or self.shape, self.columns, width, memory, headroom, **resources.hooks)
-
-
-def _has_signal(cv: Validation) -> bool:
-    y = cv.response.y[cv.response.weights > 0]
-    return bool(np.ptp(y) > 0 if cv.driver.columns.has_intercept else y.any())
-
-
-def _fit_output(cv: Validation, best: Candidate | None = None) -> Search[Fitted]:
-    if cv.folds is None or not _has_signal(cv):
-        return (yield from selection.fit_untuned(cv))
-    return (yield from selection.finish(cv, best or (yield from selection.tune(cv))))
-
-
-def _from_coarse(full: Validation, small: Validation, best: Candidate) -> Search[Fitted]:
-    usable = coarse.explains_something(small, best)
-    return (yield from _fit_output(full, (yield from coarse.at_full_size(full, small, best)) if usable else None))
-
-
-def _searched(
-    bench: Workbench, responses: Sequence[Response], folds: Folds | None, settings: Settings, offers: Sequence[Callable]
-) -> list[Fitted]:
-    def validations(shape: tuple[int, ...] | None) -> tuple[Driver, list[Validation]]:
-        width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
-        costly = coarse.is_large(bench.count, shape or bench.shape)
-        driver, pairs = bench.driver(width, settings.headroom, shape), zip(responses, offers, strict=True)
-        return driver, [
-            Validation(driver, own, folds, settings, priors(driver.shape), costly=costly) for own, priors in pairs
-        ]
-
-    if coarse.is_large(bench.count, bench.shape):
-        bench.announce_duration(len(settings.ranks) > 1)
-    driver, outputs = validations(None)
-    shape = coarse.coarse_shape(bench.count, bench.shape, settings.fixed_modes)
-    if shape == bench.shape or settings.method == "greedy":
-        return complete(driver, together(map(_fit_output, outputs)))
-    small_driver, small = validations(shape)
-    found = complete(small_driver, together(map(selection.tune, small)))
-    return complete(driver, together(map(_from_coarse, outputs, small, found)))
-
-
-def fit_outputs(
-    data: Data,
-    outputs: Sequence[int],
-    loss: Loss,
-    folds: Folds | None,
-    settings: Settings,
-    intercept: bool,
-    resources: Resources,
-    offers: dict[int, Callable],
-) -> list[Fitted]:
-    """Tune and fit these outputs by ADMM, sharing the passes over X. `offers` give some their priors for a shape."""
-    bench = Workbench(data, intercept, resources)
-    responses = [bench.response(data.responses[:, output], data.weights, loss) for output in outputs]
-    folds = None if folds is None else Folds(*(pad_rows(part.T, bench.count).T for part in folds))
-    fitted = _searched(bench, responses, folds, settings, [offers.get(output, lambda _: ()) for output in outputs])
-    return [
-        own._replace(
-            model=in_given_units(own.model, bench.covariate_mean, bench.baseline),
-            held_out=None if own.held_out is None else own.held_out[: len(data.weights)],
-        )
-        for own in fitted
-    ]
+        return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)

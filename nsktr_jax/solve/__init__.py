@@ -2,14 +2,11 @@
 
 from .driver import Driver, Finished, Fit, Stage
 from .fitting import FitResult, fit
-from .group import Group
 from .losses import Huber, Loss, Quantile, Response
-from .mcp import MCP
 from .penalty import Penalty
-from .prior import Prior
-from .scad import SCAD
 from .starts import FROM_DATA, RANDOM, SMOOTH
 from .sweep import Estimate
+from .terms import MCP, SCAD, Group, Prior
 
 __all__ = [
     "FROM_DATA",

@@ -12,8 +12,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tensor.precision import divide
+from ..tensor.shapes import Count, Flag, Predictor, Rows, Scalar
+from .band import pad_last
+from .block import NewtonSystem, into_ball, pulled
+from .factorisation import Solve
 from .losses import Response
-from .newton import NewtonSystem, Solve, pad_last
 from .terms import Term, Terms, difference, identity
 
 # Between 1.5 and 1.8 is the usual advice (Boyd et al., 2011, section 3.4.3).
@@ -26,11 +29,11 @@ class Subproblem(NamedTuple):
     """What stays fixed while ADMM iterates. Steps are measured from the `anchor`."""
 
     anchor: Splits
-    gradient: Array
+    gradient: Rows
     newton: NewtonSystem
     response: Response
     terms: Terms
-    ball: Array
+    ball: Flag
     rho: Splits
     primal_weight: Splits
 
@@ -46,10 +49,10 @@ class Iterate(NamedTuple):
 
 
 def each(function: Callable, *splits: Any) -> tuple:
-    return tuple(function(*own) for own in zip(*splits, strict=True))
+    return tuple(function(*split) for split in zip(*splits, strict=True))
 
 
-def images(x: Array, eta: Array, terms: Terms, response: Response) -> Splits:
+def images(x: Rows, eta: Predictor, terms: Terms, response: Response) -> Splits:
     return *(term.operator(x) for term in terms.split), *(eta - response.y for _ in response.loss._split)
 
 
@@ -62,11 +65,11 @@ def step(problem: Subproblem, solve: Solve, state: Iterate) -> Iterate:
     """One over-relaxed ADMM iteration."""
     response, newton, terms = problem.response, problem.newton, problem.terms.split
     force = pull(problem, state)
-    rhs = sum(term._transposed(own, force[0]) for term, own in zip(terms, force, strict=False)) - problem.gradient
+    rhs = sum(term._transposed(part, force[0]) for term, part in zip(terms, force, strict=False)) - problem.gradient
     if response.loss._split:
         on_samples = response.weights * force[-1]
-        move = solve(rhs + (on_samples @ newton.design).reshape(rhs.shape))
-        shifts = [newton.design @ move.ravel() + newton.projection.columns @ newton.projection.coefficients(on_samples)]
+        move = solve(rhs + pulled(newton.design, on_samples, rhs))
+        shifts = [newton.change(move, newton.projection.coefficients(on_samples)).eta]
     else:
         move, shifts = solve(rhs), []
     image = each(jnp.add, problem.anchor, [*(term.operator(move) for term in terms), *shifts])
@@ -76,16 +79,8 @@ def step(problem: Subproblem, solve: Solve, state: Iterate) -> Iterate:
         return term._ascend(jnp.where(term._in_use(), z + _OVER_RELAXATION * (new - z), new), dual, rho)
 
     z, dual = zip(*each(ascend, problem.splits, image, state.z, state.dual, problem.rho), strict=True)
-    inside = _into_ball(z[0], problem.ball)
-    return Iterate((inside, *z[1:]), (dual[0] + problem.rho[0] * (z[0] - inside), *dual[1:]), image)
-
-
-def _into_ball(x: Array, ball: Array) -> Array:
-    return jnp.where(ball, x * lax.rsqrt(jnp.maximum((x**2).sum(-1, keepdims=True), 1)), x)
-
-
-def feasible(x: Array, terms: Terms, ball: Array) -> Array:
-    return _into_ball(jnp.where(terms.l1.nonneg, jnp.maximum(x, 0), x), ball)
+    inside = into_ball(z[0], problem.ball)
+    return Iterate(z=(inside, *z[1:]), dual=(dual[0] + problem.rho[0] * (z[0] - inside), *dual[1:]), image=image)
 
 
 def _total(problem: Subproblem, parts: Splits) -> Array:
@@ -99,8 +94,8 @@ class Run(NamedTuple):
 
     state: Iterate
     before: Splits
-    energy: Array
-    steps: Array
+    energy: Scalar
+    steps: Count
 
     def drift(self, problem: Subproblem) -> Array:
         """What the dual residual could still gain. Unlike the energy, a large ρ cannot hide it."""
@@ -109,7 +104,7 @@ class Run(NamedTuple):
         )
 
 
-def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Array, limit: int) -> Run:
+def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Scalar, limit: int) -> Run:
     """Step until the energy of the primal and dual residuals is `enough`, or `limit` times."""
 
     def energy(weight: Array, rho: Array, z: Array, image: Array, old: Array) -> Array:
@@ -118,23 +113,23 @@ def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Array, li
     def advance(run: Run) -> Run:
         new = step(problem, solve, run.state)
         parts = each(energy, problem.primal_weight, problem.rho, new.z, new.image, run.state.z)
-        return Run(new, run.state.z, _total(problem, parts), run.steps + 1)
+        return Run(state=new, before=run.state.z, energy=_total(problem, parts), steps=run.steps + 1)
 
-    first = Run(state, state.z, jnp.full_like(enough, jnp.inf), jnp.int32(0))
+    first = Run(state=state, before=state.z, energy=jnp.full_like(enough, jnp.inf), steps=jnp.int32(0))
     return lax.while_loop(lambda run: (run.energy > enough) & (run.steps < limit), advance, first)
 
 
-def with_structure(x: Array, terms: Terms, held: Splits, z: Splits) -> Array:
+def with_structure(x: Rows, terms: Terms, held: Splits, z: Splits) -> Rows:
     """x with exactly flat runs where differences are held, and with held entries exactly at their z."""
     fused, pinned = jnp.zeros(difference(x).shape, bool), jnp.zeros(x.shape, bool)
-    for term, own, at in zip(terms.split, held, z, strict=False):
+    for term, holds, at in zip(terms.split, held, z, strict=False):
         if term.operator is difference:
-            fused |= own
+            fused |= holds
         elif term.operator is identity:
-            pinned, x = pinned | own, jnp.where(own, at, x)
+            pinned, x = pinned | holds, jnp.where(holds, at, x)
     runs = jnp.cumsum(~pad_last(fused, 1, 0).ravel()) - 1
     # One held entry pins its whole run: the others' duals may sit on a bound, where z only tends to its kink.
     parts = jnp.stack([x, x * pinned], -1), jnp.stack([jnp.ones_like(pinned), pinned], -1).astype(x.dtype)
-    sums, counts = (jax.ops.segment_sum(own.reshape(-1, 2), runs, x.size, indices_are_sorted=True) for own in parts)
+    sums, counts = (jax.ops.segment_sum(part.reshape(-1, 2), runs, x.size, indices_are_sorted=True) for part in parts)
     means = divide(sums, counts)
     return jnp.where(counts[:, 1] > 0, means[:, 1], means[:, 0])[runs].reshape(x.shape)

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tensor.models import Model, Tucker
+from ..tensor.outputs import as_rows
 from ..tensor.precision import divide
 from .terms import Terms, difference
 
 
 def in_unit_ball(terms: Sequence[Terms]) -> Array:
     """Which blocks are kept in the unit ball: those with no penalty, if any other block has one."""
-    penalised = jnp.stack([own.is_penalised() for own in terms])
+    penalised = jnp.stack([block.is_penalised() for block in terms])
     return penalised.any() & ~penalised
 
 
@@ -43,24 +44,26 @@ def _scales(linear: Array, quadratic: Array, norms: Array, ball: Array, unpenali
     return jnp.where(alive & free.any(0) & jnp.isfinite(logs).all(0), jnp.exp(logs), 1)
 
 
-def _measure(x: Array, terms: Terms) -> Array:
-    """Each component's linear cost, quadratic cost and norm, as (3, R)."""
+def _measure(factor: Array, terms: Terms) -> Array:
+    """Each component's linear cost, quadratic cost and norm, as (3, R). Of several outputs, the longest counts."""
+    x, rank = as_rows(factor, terms.length), factor.shape[1]
     norm = jnp.linalg.norm(x, axis=1)
     # Differences alone cannot price an almost constant column, which would grow without end.
     constant = jnp.linalg.norm(difference(x), axis=1) * x.shape[1] <= 1e-2 * norm
     priced = ~constant | (sum(term.weight.sum() for term in terms.each if term.operator is not difference) > 0)
-    linear, quadratic = (sum(term._scale_costs(x) for term in terms.each if term._degree == own) for own in (1, 2))
-    return jnp.stack([linear * priced, quadratic * priced, norm])
+    linear, quadratic = (sum(term._scale_costs(x) for term in terms.each if term._degree == power) for power in (1, 2))
+    costs = [(priced * cost * jnp.ones_like(norm)).reshape(-1, rank).sum(0) for cost in (linear, quadratic)]
+    return jnp.stack([*costs, norm.reshape(-1, rank).max(0)])
 
 
 def balanced(model: Model, terms: Sequence[Terms]) -> Model:
     """The same coefficient tensor at the least penalty; with no penalty, at equal norms."""
-    ball, unpenalised = in_unit_ball(terms), ~jnp.stack([own.is_penalised() for own in terms]).any()
+    ball, unpenalised = in_unit_ball(terms), ~jnp.stack([block.is_penalised() for block in terms]).any()
     if isinstance(model, Tucker):
         return _balanced_tucker(model, terms, ball, unpenalised)
     if len(model.factors) == 1:
         return model
-    measures = jnp.stack([_measure(factor.T, own) for factor, own in zip(model.factors, terms, strict=True)], 1)
+    measures = jnp.stack([_measure(*mode) for mode in zip(model.factors, terms, strict=True)], 1)
     scales = _scales(measures[0], measures[1], measures[2], ball, unpenalised)
     return model._with_blocks([factor * scale for factor, scale in zip(model.factors, scales, strict=True)])
 
@@ -72,7 +75,7 @@ def _balanced_tucker(model: Tucker, terms: Sequence[Terms], ball: Array, unpenal
         others = tuple(axis for axis in range(core.ndim) if axis != mode)
         squares = (core**2).sum(others)
         of_core = jnp.stack([0 * squares, terms[-1].ridge.weight[0] * squares / 2, jnp.sqrt(squares)])
-        measures = jnp.stack([_measure(factor.T, terms[mode]), of_core], 1)
+        measures = jnp.stack([_measure(factor, terms[mode]), of_core], 1)
         scales = _scales(measures[0], measures[1], measures[2], jnp.stack([ball[mode], False]), unpenalised)
         factors.append(factor * scales[0])
         core *= jnp.expand_dims(scales[1], others)

@@ -5,29 +5,31 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ..tensor.models import Model
+from ..tensor.models import Model, premultiplied
 from ..tensor.precision import divide, precise
+from ..tensor.shapes import Design, Offsets, Predictor, Unpenalised
 from .losses import Response
 
 
 class Columns(NamedTuple):
     """The columns, (N, C), standardised so that a covariate such as a year does not mimic the intercept."""
 
-    matrix: Array
-    mean: Array
-    scale: Array
+    matrix: Unpenalised
+    mean: Float[Array, " covariates"]
+    scale: Float[Array, " covariates"]
 
     @property
     def has_intercept(self) -> bool:
         return self.matrix.shape[1] > len(self.mean)
 
-    def constant_level(self, response: Response) -> Array:
+    def constant_level(self, response: Response) -> Offsets:
         """The coefficients of the fit that has an intercept at most."""
-        level = jnp.zeros(self.matrix.shape[1], self.matrix.dtype)
+        level = jnp.zeros((*response.y.shape[:-1], self.matrix.shape[1]), self.matrix.dtype)
         if not self.has_intercept:
             return level
-        return level.at[0].set(response.loss._constant_fit(response.y, response.weights))
+        return level.at[..., 0].set(response.constant())
 
     @precise
     def offsets_of(self, model: Model) -> Array:
@@ -59,25 +61,33 @@ def unpenalised_columns(covariates: Array, intercept: bool) -> Columns:
 
 
 class Projection(NamedTuple):
-    """Weighted least squares on the unpenalised columns Z (intercept and covariates), of shape (N, C)."""
+    """Weighted least squares on the unpenalised columns. Each output may have weights of its own."""
 
-    columns: Array
-    inverse: Array
+    columns: Unpenalised
+    inverse: Float[Array, "*outputs unpenalised unpenalised"]
 
-    def coefficients(self, weighted: Array) -> Array:
-        return self.inverse @ (self.columns.T @ weighted)
+    def coefficients(self, weighted: Predictor) -> Offsets:
+        return self.solve(weighted @ self.columns)
+
+    def solve(self, rhs: Offsets) -> Offsets:
+        return (self.inverse * rhs[..., None, :]).sum(-1)
 
 
-def projection_onto(columns: Array, weights: Array) -> Projection:
-    gram = columns.T @ (columns * weights[:, None])
-    if len(gram) <= 1:
-        return Projection(columns, divide(1, gram))
+def along(columns: Unpenalised, offsets: Offsets) -> Predictor:
+    """The columns' part of η."""
+    return offsets * columns[:, 0] if columns.shape[1] == 1 else offsets @ columns.T
+
+
+def projection_onto(columns: Unpenalised, weights: Predictor) -> Projection:
+    gram = (columns.T * weights[..., None, :]) @ columns
     # Covariates may be collinear, as one-hot columns are with the intercept.
-    return Projection(columns, jnp.linalg.pinv(gram, hermitian=True))
+    return Projection(columns, divide(1, gram) if columns.shape[1] <= 1 else jnp.linalg.pinv(gram, hermitian=True))
 
 
-def residualise(design: Array, columns: Array, weights: Array) -> tuple[Array, Array]:
-    """Take out of a design what the unpenalised columns explain; also give the slopes, (C, P)."""
-    slopes = projection_onto(columns, weights).coefficients(design * weights[:, None])
-    explained = columns * slopes if columns.shape[1] == 1 else columns @ slopes
-    return design - explained, slopes
+def residualise(
+    design: Design, columns: Unpenalised, weights: Predictor
+) -> tuple[Design, Float[Array, "*outputs unpenalised entries"]]:
+    """Take out of a design what the unpenalised columns explain; also give the slopes."""
+    solver = projection_onto(columns, weights).inverse @ (columns.T * weights[..., None, :])
+    slopes = premultiplied(solver, design) if design.ndim > solver.ndim else solver @ design
+    return design - (columns * slopes if columns.shape[1] == 1 else columns @ slopes), slopes

@@ -1,4 +1,4 @@
-"""Runs the schedule from Python, which allows streaming, progress and checkpoints."""
+"""Runs many fits for a search, from Python, which allows streaming, progress and checkpoints."""
 
 import dataclasses
 import functools
@@ -10,26 +10,48 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, on_cpu, one_lapack_thread, rehearse
-from ..tensor.design import Samples, is_small
+from ..tensor.compiling import bookkeeping_jit, on_cores, on_cpu, quick_jit, rehearse
+from ..tensor.design import Resident, Samples, is_small
 from ..tensor.devices import on_host
-from ..tensor.models import Rank, rank_of, with_rank
+from ..tensor.models import Rank, rank_of, with_rank, zero_model
+from ..tensor.outputs import joint_shape
+from ..tensor.shapes import Batch, Unpenalised
 from . import schedule, starts
 from .columns import Columns
 from .losses import Response
-from .penalty import Penalty, block_terms
-from .schedule import Phase, Problem, State
+from .schedule import UNSHARED, Phase, Problem, Starts, State
 from .sweep import Estimate
+from .terms import Terms
 
-# Sweeps between two checkpoints, and between two looks at an accelerator's results.
+# Sweeps of a stack between two checkpoints, and between two looks at an accelerator's results.
 _SEGMENT = 4
+# The most sweeps of a lone fit before Python may interrupt it.
+_STRETCH = 256
 # From this many numbers in X, a pass for fewer fits saves more time than it takes to compile.
 _LARGE = 2**25
 # Up to this many multiplications for a Gram matrix, compiling takes longer than fitting.
 _SMALL_WORK = 3e7
 
-_constant = bookkeeping_jit(starts.constant, ("shape", "rank"))
+History = Float[np.ndarray, " sweeps"]
+
+
+@bookkeeping_jit
+def _constant(columns: Columns, response: Response) -> Estimate:
+    return starts.constant((1,), 1, columns, response)
+
+
+@functools.partial(quick_jit, small=UNSHARED)
+def _lone_fit(X: Batch, columns: Unpenalised, problem: Problem) -> tuple[Estimate, jax.Array]:
+    state, history = schedule.solved(X, columns, problem, _STRETCH)
+    return state.progress.estimate, history
+
+
+@functools.lru_cache(256)
+def _rehearsals(*program: object) -> list[None]:
+    """Empty until this process has compiled the program."""
+    return []
 
 
 class Stage(NamedTuple):
@@ -40,36 +62,55 @@ class Stage(NamedTuple):
 
 
 class Fit(NamedTuple):
-    """What to fit. Given a kind of `start`, the dead components of `origin` are first drawn and annealed."""
+    """What to fit, and by which driver. Given a kind of `start`, the dead components of `origin` are first drawn.
 
+    A fit with a `shrinkage` has no starts.
+    """
+
+    driver: "Driver"
     response: Response
-    penalties: Sequence[Penalty]
+    terms: tuple[Terms, ...]
     origin: Estimate
     max_sweeps: int
     tol: float
-    stage: Stage
+    shrinkage: float | np.ndarray | None = None
     start: int | None = None
     seed: int = 0
 
 
 class Finished(NamedTuple):
     estimate: Estimate
-    history: np.ndarray
+    history: History
 
 
 @dataclasses.dataclass
+class Hooks:
+    """`report` is told the `stage` as the work goes on. Given a computation and an example of its result, `record`
+    runs it or recalls it from a checkpoint."""
+
+    report: Callable[[Stage], None] = lambda stage: None
+    record: Callable[[Callable[[], Any], Any], Any] = lambda compute, like: compute()
+    stage: Stage = Stage("fitting", 0.0)
+
+    def tell(self) -> None:
+        self.report(self.stage)
+
+
+@dataclasses.dataclass(eq=False)
 class Driver:
-    """Fits on one set of samples, in batches that share each pass. All have one width, so each rank compiles once.
+    """Fits on one set of samples.
+
+    On small samples, each core of a CPU runs one fit to its end. Otherwise fits go in stacks that share each pass,
+    and that all have one width, so that each rank compiles once.
 
     Parameters
     ----------
     samples, shape : X, and the shape of one sample
     columns : the unpenalised columns
     width : the most fits that are worth running at once
-    memory : the bytes that a batch's designs may take
+    memory : the bytes that a stack's designs may take
+    output_mode : the mode whose factor several outputs do not share
     headroom : the highest rank that will probably be tried, or 0 if only one will be
-    report : is told the stage before each sweep
-    record : given a computation and an example of its result, runs it or recalls it from a checkpoint
     """
 
     samples: Samples
@@ -77,92 +118,108 @@ class Driver:
     columns: Columns
     width: int
     memory: int
+    hooks: Hooks = dataclasses.field(default_factory=Hooks)
+    output_mode: int = 0
     headroom: int = 0
-    report: Callable[[Stage], None] = lambda stage: None
-    record: Callable[[Callable[[], Any], Any], Any] = lambda compute, like: compute()
-    _compiled: set = dataclasses.field(default_factory=set, init=False)
 
     @property
     def dtype(self) -> np.dtype:
         return self.columns.matrix.dtype
 
+    @property
+    def is_on_one_device(self) -> bool:
+        return is_small(self.samples, math.inf)
+
+    @property
+    def runs_lone_fits(self) -> bool:
+        return on_cpu() and is_small(self.samples, UNSHARED)
+
+    def on(self, X: Batch) -> "Driver":
+        """A driver for these samples' projection."""
+        shape, mode = tuple(X.shape[1:]), min(self.output_mode, X.ndim - 2)
+        return dataclasses.replace(self, samples=Resident(X), shape=shape, output_mode=mode)
+
     def constant(self, rank: Rank, response: Response) -> Estimate:
         """The fit with no tensor term."""
-        found = on_host(
-            _constant(self.shape, (1,) * len(rank) if isinstance(rank, tuple) else 1, self.columns, response)
-        )
-        return found._replace(model=with_rank(found.model, rank))
-
-    def run(self, fits: Sequence[Fit]) -> list[Finished]:
-        problems, alike = [self._problem(fit) for fit in fits], defaultdict(list)
-        for index, own in enumerate(problems):
-            alike[rank_of(own.origin.model), jax.tree.structure(own.terms)].append(index)
-        finished = {}
-        for (rank, structure), indices in alike.items():
-            width = self._width(int(np.max(rank)))
-            for first in range(0, len(indices), width):
-                batch = indices[first : first + width]
-                idle = [problems[batch[0]]._replace(starts=np.int32(0), max_sweeps=np.int32(0))] * (width - len(batch))
-                stack = jax.tree.map(lambda *leaves: np.stack(leaves), *(problems[index] for index in batch), *idle)
-                if on_cpu() and (rank, structure) not in self._compiled and is_small(self.samples, 2 * _LARGE):
-                    self._compiled.add((rank, structure))
-                    rehearse(functools.partial(self._first_sweep, stack))
-                with one_lapack_thread():
-                    estimates, objectives = self._completed(stack, fits[batch[0]].stage)
-                for place, index in enumerate(batch):
-                    own, history = jax.tree.map(operator.itemgetter(place), estimates), objectives[:, place]
-                    own = own._replace(model=with_rank(own.model, rank_of(fits[index].origin.model)))
-                    finished[index] = Finished(own, history[~np.isnan(history)])
-        return [finished[index] for index in range(len(fits))]
+        zeros = zero_model(joint_shape(self.shape, response.outputs, self.output_mode), rank, self.dtype)
+        return on_host(_constant(self.columns, response))._replace(model=zeros)
 
     def _problem(self, fit: Fit) -> Problem:
-        rank = rank_of(fit.origin.model)
-        capacity = self._capacity(rank)
-        return Problem(
-            fit.response,
-            block_terms(list(fit.penalties), self.shape, capacity, self.dtype),
-            fit.origin._replace(model=with_rank(fit.origin.model, capacity)),
-            rank=np.int32(np.max(rank)),
-            starts=np.int32(fit.start is not None),
-            first_start=np.int32(fit.start or 0),
-            seed=np.uint32(fit.seed),
-            softening=self.dtype.type(0),
-            max_sweeps=np.int32(min(fit.max_sweeps, 2**31 - 1)),
-            tol=self.dtype.type(fit.tol),
-        )
+        rank, number = rank_of(fit.origin.model), self.dtype.type
+        origin = fit.origin._replace(model=with_rank(fit.origin.model, self._capacity(rank)))
+        problem = Problem(fit.response, fit.terms, origin, np.int32(min(fit.max_sweeps, 2**31 - 1)), number(fit.tol))
+        if fit.shrinkage is not None:
+            return problem._replace(shrinkage=np.asarray(fit.shrinkage, self.dtype))
+        count, first, rank = np.int32([fit.start is not None, fit.start or 0, np.max(rank)])  # type: ignore[misc]
+        plan = Starts(count=count, first=first, rank=rank, seed=np.uint32(fit.seed), softening=number(0))
+        return problem._replace(starts=plan)
 
     def _capacity(self, rank: Rank) -> Rank:
         """The rank to compute at. On small data, spare columns of zeros cost less than another compilation."""
-        if isinstance(rank, tuple) or not self.headroom:
+        if isinstance(rank, tuple) or not self.headroom or len(self.shape) == 1:
             return rank
         count, capacity = len(self.columns.matrix), self.headroom + 3 * max(0, math.ceil((rank - self.headroom) / 3))
-        small = count * max((capacity * max(self.shape)) ** 2, 4 * math.prod(self.shape)) <= _SMALL_WORK
-        return capacity if small else rank
+        work = count * max((capacity * max(self.shape)) ** 2, 4 * math.prod(self.shape))
+        return capacity if work <= _SMALL_WORK else rank
 
-    def _width(self, rank: int) -> int:
-        per_fit = 3 * len(self.columns.matrix) * max(self.shape) * rank + 3 * math.prod(self.shape)
+    def _width(self, problem: Problem) -> int:
+        rank, outputs = int(np.max(rank_of(problem.origin.model))), problem.response.outputs
+        per_fit = 3 * outputs * (len(self.columns.matrix) * max(self.shape) * rank + math.prod(self.shape))
         affordable = max(1, self.memory // (per_fit * self.dtype.itemsize))
         return math.ceil(self.width / math.ceil(self.width / affordable))
+
+    def _alone(self, problem: Problem) -> Finished:
+        assert isinstance(self.samples, Resident)
+        left, histories = int(problem.max_sweeps), []
+        while True:
+            stretch = problem._replace(max_sweeps=np.int32(min(left, _STRETCH)))
+            estimate, history = _lone_fit(self.samples.X, self.columns.matrix, stretch)
+            histories.append(np.asarray(history))
+            left -= _STRETCH
+            if left <= 0 or np.isnan(histories[-1][-1]) or (problem.tol > 0 and estimate.converged):
+                return Finished(estimate, np.concatenate(histories))
+            plan = problem.starts and problem.starts._replace(count=np.int32(0))
+            problem = problem._replace(origin=estimate, starts=plan)  # type: ignore[arg-type]
+
+    def _in_stacks(self, problems: Sequence[Problem]) -> list[Finished]:
+        """For problems that are alike but for their numbers."""
+        width, finished = self._width(problems[0]), []
+        plan = problems[0].starts and problems[0].starts._replace(count=np.int32(0))
+        idle = problems[0]._replace(starts=plan, max_sweeps=np.int32(0))  # type: ignore[arg-type]
+        for first in range(0, len(problems), width):
+            batch = problems[first : first + width]
+            stack = jax.tree.map(lambda *leaves: np.stack(leaves), *batch, *[idle] * (width - len(batch)))
+            if (
+                on_cpu()
+                and is_small(self.samples, 2 * _LARGE)
+                and not (done := _rehearsals(self.shape, *_program(stack)))
+            ):
+                done.append(rehearse(functools.partial(self._first_sweep, stack)))  # type: ignore[func-returns-value]
+            estimates, objectives = self._completed(stack)
+            for place in range(len(batch)):
+                finished.append(Finished(jax.tree.map(operator.itemgetter(place), estimates), objectives[:, place]))
+        return finished
 
     def _first_sweep(self, problem: Problem) -> None:
         # The sweep takes the longest to compile, so it goes first.
         state = schedule.step(self.samples, self.columns.matrix, schedule.init(problem), problem, None, False)
-        schedule.draw(self.samples, state, problem)
+        if problem.starts is not None:
+            schedule.draw(self.samples, state, problem)
 
-    def _completed(self, problem: Problem, stage: Stage) -> tuple[Estimate, np.ndarray]:
-        """The final estimates of a batch, and a row per sweep with the objectives of its last phase, or NaN."""
+    def _completed(self, problem: Problem) -> tuple[Estimate, Float[np.ndarray, "sweeps fits"]]:
+        """The final estimates of a stack, and a row per sweep with the objectives of its last phase, or NaN."""
         blank = np.full((_SEGMENT, len(problem.tol)), np.nan, self.dtype)
         problem = jax.device_put(problem) if jax.process_count() == 1 else problem
         state, objectives = on_host(schedule.init(problem)), [blank[:0]]
         while (state.phase != Phase.DONE).any():
-            state, found = self.record(functools.partial(self._segment, state, problem, stage), (state, blank))
+            state, found = self.hooks.record(functools.partial(self._segment, state, problem), (state, blank))
             objectives.append(found)
         return state.progress.estimate, np.concatenate(objectives)
 
-    def _segment(self, state: State, problem: Problem, stage: Stage) -> tuple[State, np.ndarray]:
-        phase, swept = state.phase, list[Any]()
+    def _segment(self, state: State, problem: Problem) -> tuple[State, Float[np.ndarray, "sweeps fits"]]:
+        phase, swept = state.phase, list[tuple]()
         for _ in range(_SEGMENT):
-            self.report(stage)
+            self.hooks.tell()
             old, may_draw = state.phase, not swept and bool((phase == Phase.DRAW).any())
             state = schedule.step(self.samples, self.columns.matrix, state, problem, self._busy(phase), may_draw)
             swept.append((old, state.progress.estimate.objective))
@@ -174,8 +231,38 @@ class Driver:
         return state, np.pad(objectives, [(0, _SEGMENT - len(swept)), (0, 0)], constant_values=np.nan)
 
     def _busy(self, phase: Any) -> np.ndarray | None:
-        """A third of the batch, if that holds all fits that are not done and the samples are large."""
+        """A third of the stack, if that holds all fits that are not done and the samples are large."""
         done, third = phase == Phase.DONE, math.ceil(len(phase) / 3)
         if len(self.columns.matrix) * math.prod(self.shape) < _LARGE or (~done).sum() > third:
             return None
         return np.argsort(done, kind="stable")[:third]
+
+
+def _program(problem: Problem) -> tuple:
+    """What decides which program solves a problem."""
+    leaves, structure = jax.tree.flatten(problem)
+    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def run(fits: Sequence[Fit]) -> list[Finished]:
+    """The results of fits whose drivers have the same hooks."""
+    problems, hooks = [fit.driver._problem(fit) for fit in fits], fits[0].driver.hooks
+    lone, alike, finished = [], defaultdict(list), dict[int, Finished]()
+    for index, (fit, problem) in enumerate(zip(fits, problems, strict=True)):
+        (lone if fit.driver.runs_lone_fits else alike[fit.driver, _program(problem)]).append(index)
+
+    def side_by_side() -> list[Finished]:
+        hooks.tell()
+        return list(on_cores(lambda index: fits[index].driver._alone(problems[index]), lone))
+
+    if lone:
+        like = [Finished(problems[index].origin, np.zeros(0)) for index in lone]
+        finished |= zip(lone, hooks.record(side_by_side, like), strict=True)
+    for (driver, _), indices in alike.items():
+        finished |= zip(indices, driver._in_stacks([problems[index] for index in indices]), strict=True)
+
+    def as_asked(fit: Fit, found: Finished) -> Finished:
+        model = with_rank(found.estimate.model, rank_of(fit.origin.model))
+        return Finished(found.estimate._replace(model=model), found.history[~np.isnan(found.history)])
+
+    return [as_asked(fit, finished[index]) for index, fit in enumerate(fits)]

@@ -9,19 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from ..tensor.baseline import shifted
-from ..tensor.compiling import on_cpu, one_lapack_thread, quick_jit
+from ..tensor.compiling import on_cpu, quick_jit, while_fitting
 from ..tensor.models import Model, Rank, rank_of
 from ..tensor.precision import precise
+from ..tensor.shapes import Batch, Scalar, Tensor
 from . import schedule
 from .arguments import as_inputs, as_tolerance, checked_rank, default_tol, positive_integer
-from .columns import Columns, unpenalised_columns
+from .columns import unpenalised_columns
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
-from .penalty import Penalty, block_terms
+from .penalty import Penalty, are_quadratic, as_penalty, block_terms, per_mode
 from .starts import constant
-from .sweep import Estimate, penalty_value
+from .sweep import penalty_value
 from .terms import Terms
 
 
@@ -68,9 +70,9 @@ def fit(
 ) -> FitResult:
     """Minimise Σ wᵢ·loss(yᵢ, b + ⟨Xᵢ, B⟩) plus the factors' penalties over a low-rank tensor B.
 
-    Runs under `jit` and `vmap`; new penalty weights do not recompile it. `jax.grad` and `jax.jvp` give
-    implicit derivatives, of any order, in X, y, the covariates, the penalty weights and the sample weights. A fit that
-    fails says so in its result, and raises nothing.
+    Runs under `jit` and `vmap`. New penalty weights do not recompile it, except that one with only `ridge` and
+    `smooth` has a shorter program. `jax.grad` and `jax.jvp` give implicit derivatives, of any order, in X, y, the
+    covariates, the penalty weights and the sample weights. A fit that fails says so in its result, and raises nothing.
 
     Parameters
     ----------
@@ -105,13 +107,16 @@ def fit(
     if init is not None:
         _check_init(init, shape, ranks, covariates.shape[1])
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
-    with one_lapack_thread():
-        result = _fit(
+    penalties = [as_penalty(asked) for asked in per_mode(penalty, len(shape), "penalty")]
+    quadratic = [are_quadratic(penalties if isinstance(penalty, Sequence) else penalties[:1])] * len(shape)
+    with while_fitting():
+        result = fitted(
             X,
             baseline,
             covariates,
             response,
-            block_terms(penalty, shape, ranks, dtype),
+            block_terms(penalties, shape, ranks, dtype, () if response.loss._split else quadratic),
+            None,
             as_tolerance(tol, default_tol(dtype), dtype),
             init,
             None if init is not None else jax.random.key(0) if key is None else key,
@@ -139,13 +144,14 @@ def _check_init(init: Model, shape: tuple[int, ...], rank: int | tuple[int, ...]
 
 
 @functools.partial(quick_jit, static_argnames=("rank", "intercept", "starts", "max_sweeps"))
-def _fit(
-    X: Array,
-    baseline: Array | None,
-    covariates: Array,
+def fitted(
+    X: Batch,
+    baseline: Tensor | None,
+    covariates: Float[Array, "samples covariates"],
     response: Response,
     terms: tuple[Terms, ...],
-    tol: Array,
+    shrinkage: Scalar | None,
+    tol: Scalar,
     init: Model | None,
     key: Array | None,
     rank: Rank,
@@ -153,49 +159,28 @@ def _fit(
     starts: int,
     max_sweeps: int,
 ) -> FitResult:
+    """`fit`, on checked arguments. X is less the baseline, and the model is of the samples as they were."""
     columns = unpenalised_columns(covariates, intercept)
-    origin = constant(X.shape[1:], rank, columns, response)
-    softening = response.spread(origin.eta) / 2
+    origin, plan = constant(X.shape[1:], rank, columns, response), None
+    if key is not None:
+        seed, softening = jax.random.bits(key, dtype=jnp.uint32), response.spread(origin.eta) / 2
+        plan = schedule.Starts(count=starts, first=0, rank=np.max(rank), seed=seed, softening=softening)
     if init is not None:
         offsets = columns.offsets_of(init if baseline is None else shifted(init, baseline))
-        origin = origin._replace(
-            model=origin.model._with_blocks(init._blocks), offsets=offsets, level=offsets * jnp.nan
-        )
-    seed = None if key is None else jax.random.bits(key, dtype=jnp.uint32)
-    problem = schedule.Problem(response, terms, origin, np.max(rank), starts, 0, seed, softening, max_sweeps, tol)
-    stack = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], problem)
-    solved = schedule.solved(*lax.stop_gradient((X, columns.matrix, stack)), max_sweeps)
-    ((estimate, memory, _), _, _, sweeps, _), history = jax.tree.map(lambda leaf: leaf[0], solved)
+        model = origin.model._with_blocks(init._blocks)
+        origin = origin._replace(model=model, offsets=offsets, level=offsets * jnp.nan)
+    problem = schedule.Problem(response, terms, origin, max_sweeps, tol, shrinkage=shrinkage, starts=plan)
+    problem = jax.tree.map(jnp.asarray, problem)
+    state, history = schedule.solved(*lax.stop_gradient((X, columns.matrix, problem)), max_sweeps)
 
+    estimate, memories, _ = state.progress
     sound = jnp.isfinite(estimate.objective)
-    solution = Solution(estimate.model, estimate.offsets, estimate.eta)
+    solution = Solution(estimate.model, offsets=estimate.offsets, eta=estimate.eta)
     solution = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), solution)
-    duals = tuple(own.dual for own in memory)
-    model, offsets, eta = differentiable(Data(X, columns.matrix, response, terms), solution, duals)
-    objective = response.total(eta) + penalty_value(model, terms)
-    history = jnp.where(jnp.arange(max_sweeps) < sweeps, history, estimate.objective)
+    duals = tuple(memory.dual for memory in memories)
+    model, offsets, eta = differentiable(Data(X, columns.matrix, response, terms, shrinkage), solution, duals)
+    objective = response.total(eta) + penalty_value(model, terms, shrinkage)
+    history = jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective)
     model = columns.with_offsets(model, offsets)
     model = model if baseline is None else shifted(model, -baseline)
-    return FitResult(model, objective, history, sweeps, estimate.converged & sound)
-
-
-def fit_together(
-    X: Array,
-    columns: Columns,
-    responses: Response,
-    penalties: Sequence[Penalty],
-    origins: Estimate,
-    start: Array,
-    key: Array,
-    max_sweeps: Array,
-    tol: float,
-) -> Estimate:
-    """Under a trace, what a driver does for a stack of responses that share their penalties."""
-    rank = rank_of(jax.tree.map(lambda leaf: leaf[0], origins.model))
-    terms, limits = block_terms(penalties, X.shape[1:], rank, X.dtype), (max_sweeps, jnp.asarray(tol, X.dtype))
-
-    def problem(response: Response, origin: Estimate, seed: Array) -> schedule.Problem:
-        return schedule.Problem(response, terms, origin, np.max(rank), 1, start, seed, 0.0, *limits)
-
-    stack = jax.vmap(problem)(responses, origins, jax.random.bits(key, (len(responses.y),), jnp.uint32))
-    return schedule.solved(X, columns.matrix, stack)[0].progress.estimate
+    return FitResult(model, objective, history=history, sweeps=state.age, converged=estimate.converged & sound)

@@ -19,8 +19,8 @@ from ..tensor.models import Model
 from ..tensor.precision import divide, precise
 from .admm import Splits, each, with_structure
 from .balance import in_unit_ball
-from .block import operator_rows
 from .columns import projection_onto, residualise
+from .factorisation import operator_rows
 from .losses import Response
 from .terms import Term, Terms, difference, identity
 
@@ -32,6 +32,7 @@ class Data(NamedTuple):
     columns: Array
     response: Response
     terms: tuple[Terms, ...]
+    shrinkage: Array | None = None
 
 
 class Solution(NamedTuple):
@@ -96,7 +97,7 @@ def _flat(model: Model) -> tuple[Array, Any]:
 def _jacobian(model: Model, X: Array) -> Array:
     """All blocks' designs side by side: the derivative of η, (N, P)."""
     stack = jax.tree.map(lambda leaf: leaf[None], model)
-    designs = Designs(Resident(X), stack)
+    designs = Designs(Resident(X), stack.shape)
     return jnp.concatenate([designs(stack, index).reshape(len(X), -1) for index in range(len(model._blocks))], 1)
 
 
@@ -122,13 +123,16 @@ class _Chart(NamedTuple):
         eta = data.X.reshape(len(data.X), -1) @ model.coef.ravel() + data.columns @ offsets
         return Solution(model, offsets, self.origin.eta + (eta - lax.stop_gradient(eta)))
 
-    def penalty(self, blocks: Any, terms: tuple[Terms, ...]) -> Any:
-        return sum(each(_Freedom.penalty, self.freedom, blocks, terms))
+    def penalty(self, blocks: list[Array], data: Data) -> Array:
+        total = sum(each(_Freedom.penalty, self.freedom, blocks, data.terms))
+        if data.shrinkage is None:
+            return total
+        return total + self.origin.model._with_blocks([x.T for x in blocks])._shrinkage_cost(data.shrinkage)
 
     def gradient(self, at: tuple[Array, Array], data: Data) -> tuple[Array, Array]:
         def parts(at: tuple[Array, Array]) -> tuple[Array, Array]:
             model, _, eta = self.solution(at, data)
-            return eta, self.penalty([x.T for x in model._blocks], data.terms)
+            return eta, self.penalty([x.T for x in model._blocks], data)
 
         (eta, penalty), backward = jax.vjp(parts, at)
         return backward((data.response.gradient(eta), jnp.ones_like(penalty)))[0]
@@ -173,7 +177,7 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
     def gradient(flat: Array) -> Array:
         """Of the penalty, and of the loss with its slope in η frozen, which couples each pair of blocks."""
         coupled = _jacobian(model._with_blocks([x.T for x in unravel(flat)]), descent)[0]
-        return coupled + jax.grad(lambda flat: chart.penalty(unravel(flat), data.terms))(flat)
+        return coupled + jax.grad(lambda flat: chart.penalty(unravel(flat), data))(flat)
 
     # The ball's Lagrange multipliers act on their columns as a ridge does.
     on_spheres = each(
@@ -181,8 +185,11 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
     )
     matrix = jacobian.T @ (jacobian * curvature[:, None]) + jax.jacfwd(gradient)(flat)
     matrix += jnp.diag(ravel_pytree(on_spheres)[0])
-    # One scale per component, so that scaling commutes with the projection.
-    sizes = [jnp.broadcast_to(abs(own).mean(1, keepdims=True), own.shape) for own in unravel(jnp.diag(matrix))]
+    # Where entries can be held, a component has one scale, so that scaling commutes with the projection.
+    sizes = [
+        jnp.broadcast_to(abs(rows).mean(1, keepdims=True), rows.shape) if terms.split else abs(rows)
+        for rows, terms in zip(unravel(jnp.diag(matrix)), data.terms, strict=True)
+    ]
     scale = divide(1, jnp.sqrt(ravel_pytree(sizes)[0]))
     matrix = jax.vmap(chart.project)(jax.vmap(chart.project)(matrix).T) * scale * scale[:, None]
     return chart, _Hessian(matrix, scale, projection_onto(data.columns, curvature).inverse)

@@ -11,11 +11,12 @@ from jax.typing import ArrayLike
 from ..tensor.compiling import quick_jit
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise, working_dtype
-from . import block
+from . import rounds
 from .arguments import as_response, as_tolerance, default_tol, positive_integer, real_numbers
+from .block import Block
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
-from .penalty import Penalty, as_penalty, terms_of
+from .penalty import Penalty, as_penalty, is_quadratic, terms_of, without_splits
 from .terms import Terms
 
 # Up to this many entries a lone block affords the factorisation that does not square its condition.
@@ -29,7 +30,7 @@ class BlockResult(eqx.Module):
     ----------
     x : array of shape (I, R)
     objective : scalar
-    iterations : the number of ADMM steps
+    iterations : the number of ADMM steps, of which a quadratic penalty needs none
     converged : bool
     """
 
@@ -76,6 +77,7 @@ def solve_block(
         raise ValueError(f"A must have shape (N, rank·I) with rank {rank} and N, I ≥ 1, but has shape {A.shape}.")
     response = as_response(y, sample_weight, len(A), A.dtype, loss, quantile, delta)
     terms = terms_of(as_penalty(penalty), A.shape[1] // rank, A.dtype)
+    terms = without_splits(terms) if is_quadratic(as_penalty(penalty)) and not response.loss._split else terms
     tolerance = as_tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
     return _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
 
@@ -87,10 +89,10 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     fixed_A, fixed_response, fixed_terms, tol = lax.stop_gradient((A, response, terms, tol))
     stiffness = fixed_response.stiffness(jnp.zeros_like(response.y))
     stable = A.shape[1] <= _STABLE_SIZE
-    problem = block.Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, jnp.asarray(False), stable)
-    memory = block.fresh_memory(zeros, fixed_terms, fixed_response)
-    outcome = block.minimise(problem, block.start_at(problem, zeros, level), memory, tol, max_rounds, True)
-    x = jnp.where(jnp.isfinite(block.objective(problem, outcome.point)), outcome.point.x, jnp.nan)
+    problem = Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, ball=jnp.asarray(False), stable=stable)
+    memory = rounds.fresh_memory(zeros, fixed_terms, fixed_response)
+    outcome = rounds.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
+    x = jnp.where(jnp.isfinite(problem.objective(outcome.point)), outcome.point.x, jnp.nan)
     solution = Solution(_Concatenated((x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
     model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,))
     objective = response.total(eta) + terms.value(model.factors[0].T)

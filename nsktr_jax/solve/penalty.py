@@ -8,12 +8,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ..tensor.models import Rank
 from ..tensor.precision import in_type
+from ..tensor.shapes import library
+from .losses import Loss
 from .terms import Lasso, Quadratic, Roughness, Term, Terms, TotalVariation, as_weight
 
 TERM_NAMES = ("l1", "tv", "ridge", "smooth")
@@ -105,21 +107,50 @@ def terms_of(penalty: Penalty, length: int, dtype: Any) -> Terms:
                 f"On a mode of length {length}, {name} must be one weight or {size} of them, "
                 f"but has shape {np.shape(weight)}."
             )
-        library: Any = jnp if isinstance(weight, Array) else np
-        weights.append(library.broadcast_to(library.asarray(weight, dtype), (size,)))
+        xp = library(weight)
+        weights.append(xp.broadcast_to(xp.asarray(weight, dtype), (size,)))
     # A search builds thousands of these, and unflattening skips the modules' checks.
     terms = _LAYOUT.unflatten([weights[0], np.asarray(penalty.nonneg), *weights[1:]])
     return terms._replace(others=in_type(penalty.terms, dtype))
 
 
-def block_terms(penalty: Any, shape: tuple[int, ...], rank: Rank, dtype: Any) -> tuple[Terms, ...]:
-    """The terms of each block. A Tucker core takes a unit ridge if any factor is penalised.
+def is_quadratic(penalty: Penalty) -> bool:
+    """Whether it is known, also under a trace, to have neither a kink nor a constraint."""
+    kinks = (isinstance(weight, jax.core.Tracer) or np.any(np.asarray(weight)) for weight in (penalty.l1, penalty.tv))
+    return not (any(kinks) or penalty.nonneg) and all(isinstance(term, Quadratic) for term in penalty.terms)
 
-    Only the product of the blocks' weights matters, so the core needs no weight of its own.
+
+def are_quadratic(penalties: Sequence[Penalty]) -> bool:
+    """Whether no mode needs ADMM. One that alone has no penalty does, to stay in the unit ball."""
+    if not all(map(is_quadratic, penalties)):
+        return False
+    if all(penalty is penalties[0] for penalty in penalties):
+        return True
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(penalties))
+    return not traced and len({is_unpenalised(jax.tree.map(np.asarray, penalty)) for penalty in penalties}) == 1
+
+
+def without_splits(terms: Terms) -> Terms:
+    return terms._replace(l1=None, tv=None)
+
+
+def block_terms(
+    penalty: Any, shape: tuple[int, ...], rank: Rank, dtype: DTypeLike, quadratic: Sequence[bool] = ()
+) -> tuple[Terms, ...]:
+    """The terms of each block. Those of the `quadratic` modes take no ADMM step, and nor then does a Tucker core.
+
+    A core takes a unit ridge if any factor is penalised. Only the product of the blocks' weights matters.
     """
     penalties = per_mode(penalty, len(shape), "penalty")
-    terms = [terms_of(as_penalty(own), length, dtype) for own, length in zip(penalties, shape, strict=True)]
+    terms = [terms_of(as_penalty(asked), length, dtype) for asked, length in zip(penalties, shape, strict=True)]
     if isinstance(rank, tuple):
-        penalised = functools.reduce(operator.or_, (own.is_penalised() for own in terms))
+        penalised = functools.reduce(operator.or_, map(Terms.is_penalised, terms))
         terms.append(terms_of(Penalty(ridge=penalised.astype(dtype)), int(np.prod(rank)), dtype))
-    return tuple(terms)
+    flags = [*(quadratic or [False] * len(shape)), any(quadratic)]
+    return tuple(without_splits(block) if flag else block for block, flag in zip(terms, flags, strict=False))
+
+
+def shrinkage_terms(shape: tuple[int, ...], rank: Rank, dtype: DTypeLike, loss: Loss) -> tuple[Terms, ...]:
+    """Terms of no weight, for a fit that is shrunk by a ridge on its whole components."""
+    terms = block_terms(None, shape, rank, dtype)
+    return terms if loss._split else tuple(without_splits(block)._replace(smooth=None) for block in terms)

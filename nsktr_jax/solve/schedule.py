@@ -1,9 +1,9 @@
-"""The course of a fit, as `init` and `step` on a stack of fits.
+"""The course of a fit, as `init` and `step` on one fit or on a stack of them.
 
     DRAW → ANNEAL → AUDITION → SOLVE → DONE
       ↑________________|  once for each start
 
-`solved` runs it in a `lax.while_loop`, and `driver.py` in a Python loop.
+`solved` runs it in a `lax.while_loop`. For large samples and on accelerators, `driver.py` runs it from Python.
 """
 
 import enum
@@ -13,18 +13,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from ..tensor.compiling import bookkeeping_jit, when
+from ..tensor.compiling import map_fits, when
 from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.design import Resident, Samples
+from ..tensor.outputs import as_rows, joined, output_mode
+from ..tensor.shapes import Batch, Count, Predictor, Unpenalised
 from . import starts
-from .block import fresh_memory
 from .losses import Response
-from .sweep import Estimate, Momentum, Objective, Progress, select, sweep
+from .rounds import fresh_memory
+from .sweep import Estimate, Momentum, Objective, Progress, per_fit, select, sweep
 from .terms import Terms
 
 # Enough to tell a good start from a poor one.
 AUDITION_SWEEPS, AUDITION_TOL = 8, 1e-2
+# Up to this many numbers in X, a CPU gains more from running each fit to its end than from sharing passes.
+UNSHARED = 2**22
 
 
 class Phase(enum.IntEnum):
@@ -35,138 +40,164 @@ class Phase(enum.IntEnum):
     DONE = 4
 
 
-class Problem(NamedTuple):
-    """One fit. Each of its `starts` draws the dead components of `origin` anew; with none, it goes on from there.
+class Starts(NamedTuple):
+    """Each of `count` starts draws the dead components below `rank` anew. Their numbers decide their kinds.
 
-    The starts are numbered from `first_start`, which decides their kinds. Components past `rank` stay zero.
-    With no `seed` it has no starts. Until the last phase, a kink in the loss is rounded off over `softening`.
+    Until the last phase, a kink in the loss is rounded off over `softening`.
+    """
+
+    count: Any
+    first: Any
+    rank: Any
+    seed: Any
+    softening: Any
+
+
+class Problem(NamedTuple):
+    """One fit. With no `starts`, it goes on from its `origin`, whose dead components stay zero.
+
+    It is penalised by its `terms`, or else by a `shrinkage` of its whole components.
     """
 
     response: Response
     terms: tuple[Terms, ...]
     origin: Estimate
-    rank: Any
-    starts: Any
-    first_start: Any
-    seed: Any
-    softening: Any
     max_sweeps: Any
     tol: Any
+    shrinkage: Any = None
+    starts: Starts | None = None
 
 
 class State(NamedTuple):
     """`age` counts the sweeps of the present phase, and `start` the starts that are over."""
 
     progress: Progress
-    best: Estimate
-    phase: Array
-    age: Array
-    start: Array
+    best: Estimate | None
+    phase: Count
+    age: Count
+    start: Count
 
 
-def _dead(problem: Problem) -> Array:
+def _dead(origin: Estimate, rank: Count) -> Bool[Array, "2 columns"]:
     """For each column of each factor that is in use, whether it is dead in the origin, and whether it is alive."""
-    pairs = [(own, jnp.arange(len(own)) < problem.rank) for own in dead_columns(problem.origin.model)]
+    pairs = [(dead, jnp.arange(len(dead)) < rank) for dead in dead_columns(origin.model)]
     return jnp.concatenate([jnp.stack([dead & used, ~dead & used]) for dead, used in pairs], 1)
 
 
-def _entering(phase: Any, estimate: Estimate, state: State) -> State:
+def _entering(phase: Count | Phase, estimate: Estimate, state: State) -> State:
     """A new phase minimises something else, so it has no momentum and no objective to improve on."""
-    fresh = estimate._replace(objective=jnp.full_like(estimate.objective, jnp.inf), converged=jnp.asarray(False))
-    momentum = Momentum(estimate.model._blocks, jnp.int32(0))
-    progress = Progress(select(phase == Phase.DONE, estimate, fresh), state.progress.memory, momentum)
+    done = phase == Phase.DONE
+    fresh = estimate._replace(
+        objective=jnp.where(done, estimate.objective, jnp.inf), converged=estimate.converged & done
+    )
+    progress = Progress(fresh, state.progress.memory, Momentum(previous=estimate.model._blocks, streak=jnp.int32(0)))
     return state._replace(progress=progress, phase=jnp.asarray(phase, jnp.int32), age=jnp.int32(0))
 
 
-def _after_starts(problem: Problem) -> Array:
+def _after_starts(problem: Problem) -> Count:
     return jnp.where(problem.max_sweeps > 0, Phase.SOLVE, Phase.DONE)
 
 
-@bookkeeping_jit
-@jax.vmap
+@per_fit
 def init(problem: Problem) -> State:
-    origin, zero = problem.origin, jnp.int32(0)
+    origin, zero, phase = problem.origin, jnp.int32(0), _after_starts(problem)
     pairs = zip(origin.model._blocks, problem.terms, strict=True)
-    memory = tuple(fresh_memory(x.T, terms, problem.response) for x, terms in pairs)
-    draws = (problem.seed is not None) & (problem.starts > 0) & _dead(problem)[0].any()
-    phase = jnp.where(draws, Phase.DRAW, _after_starts(problem))
-    return _entering(phase, origin, State(Progress(origin, memory, Momentum((), zero)), origin, zero, zero, zero))
+    memory = tuple(fresh_memory(as_rows(x, terms.length), terms, problem.response) for x, terms in pairs)
+    if problem.starts is not None:
+        phase = jnp.where((problem.starts.count > 0) & _dead(origin, problem.starts.rank)[0].any(), Phase.DRAW, phase)
+    progress, best = Progress(origin, memory, Momentum(previous=(), streak=zero)), problem.starts and origin
+    return _entering(phase, origin, State(progress, best=best, phase=zero, age=zero, start=zero))  # type: ignore[arg-type]
 
 
-@bookkeeping_jit
-@jax.vmap
-def _descent_weights(problem: Problem) -> Array:
+@per_fit
+def _descent_weights(problem: Problem) -> Predictor:
     return -problem.response.gradient(problem.origin.eta)
 
 
-@bookkeeping_jit
-@jax.vmap
-def _drawn(state: State, problem: Problem, descent: Array) -> State:
-    key = jax.random.fold_in(jax.random.key(problem.seed), state.start)
-    model = starts.drawn(problem.origin.model, problem.rank, descent, problem.first_start + state.start, key)
-    new = _entering(Phase.ANNEAL, problem.origin._replace(model=model), state)
-    age = jnp.where(_dead(problem)[1].any(), starts.REVIVAL_SWEEP, 0).astype(jnp.int32)
+@per_fit
+def _drawn(problem: Problem, state: State, descents: Float[Array, "outputs ..."]) -> State:
+    assert problem.starts is not None
+    origin, plan = problem.origin, problem.starts
+    descent = joined(descents, output_mode(origin.model, descents.shape[1:]))
+    key = jax.random.fold_in(jax.random.key(plan.seed), state.start)
+    model = starts.drawn(origin.model, plan.rank, descent, plan.first + state.start, key)
+    new = _entering(Phase.ANNEAL, origin._replace(model=model), state)
+    age = jnp.where(_dead(origin, plan.rank)[1].any(), starts.REVIVAL_SWEEP, 0).astype(jnp.int32)
     return select(state.phase == Phase.DRAW, new._replace(age=age), state)
 
 
-@bookkeeping_jit
-@jax.vmap
-def _objective(phase: Array, age: Array, start: Array, problem: Problem) -> Objective:
-    annealing, solving, loss = phase == Phase.ANNEAL, phase >= Phase.SOLVE, problem.response.loss
-    terms = [own.scaled(~annealing) for own in problem.terms]
-    return Objective(
-        problem.response._replace(loss=select(solving, loss, loss._softened(problem.softening))),
-        tuple(own.with_constraint(own.l1.nonneg & ~annealing) for own in terms),
-        annealing * starts.annealing(problem.first_start + start, age).astype(problem.tol.dtype),
-        jnp.where(solving, problem.tol, AUDITION_TOL),
-        phase != Phase.DONE,
+@per_fit
+def _objective(problem: Problem, phase: Count, age: Count, start: Count) -> Objective:
+    response, active = problem.response, phase != Phase.DONE
+    goal = Objective(response, problem.terms, problem.shrinkage, annealing=None, tol=problem.tol, active=active)
+    if problem.starts is None:
+        return goal
+    annealing, solving, loss = phase == Phase.ANNEAL, phase >= Phase.SOLVE, response.loss
+    return goal._replace(
+        response=response._replace(loss=select(solving, loss, loss._softened(problem.starts.softening))),
+        terms=tuple(terms.scaled(~annealing).with_constraint(terms.nonneg & ~annealing) for terms in problem.terms),
+        annealing=annealing * starts.annealing(problem.starts.first + start, age).astype(problem.tol.dtype),
+        tol=jnp.where(solving, problem.tol, AUDITION_TOL),
     )
 
 
-@bookkeeping_jit
-@jax.vmap
-def _advanced(state: State, problem: Problem) -> State:
+@per_fit
+def _advanced(problem: Problem, state: State) -> State:
     """Count a sweep, and move on if it was its phase's last."""
-    phase, estimate = state.phase, state.progress.estimate
-    state = state._replace(age=state.age + (phase != Phase.DONE))
-    settled = estimate.converged | jnp.isnan(estimate.objective)
-    annealed = (phase == Phase.ANNEAL) & (state.age >= starts.ANNEALING_SWEEPS)
-    heard = (phase == Phase.AUDITION) & (settled | (state.age >= AUDITION_SWEEPS))
-    settled &= (problem.tol > 0) | ~estimate.converged
-    finished = (phase == Phase.SOLVE) & (settled | (state.age >= problem.max_sweeps))
+    phase, estimate, age = state.phase, state.progress.estimate, state.age + (state.phase != Phase.DONE)
+    failed = jnp.isnan(estimate.objective)
+    finished = (phase == Phase.SOLVE) & (
+        failed | (estimate.converged & (problem.tol > 0)) | (age >= problem.max_sweeps)
+    )
+    state = state._replace(age=age, phase=jnp.where(finished, Phase.DONE, phase))
+    if problem.starts is None or state.best is None:
+        return state
+    annealed = (phase == Phase.ANNEAL) & (age >= starts.ANNEALING_SWEEPS)
+    heard = (phase == Phase.AUDITION) & (failed | estimate.converged | (age >= AUDITION_SWEEPS))
 
     # Clipping would kill a component whose sign lies in the wrong modes.
-    nonneg = [own.l1.nonneg for own in problem.terms]
-    signed = estimate._replace(model=mostly_positive(estimate.model, nonneg, jnp.argmin(jnp.stack(nonneg))))
+    nonneg = [terms.nonneg for terms in problem.terms]
+    signed = estimate._replace(model=mostly_positive(estimate.model, nonneg, jnp.argmin(jnp.array(nonneg))))
     best = select(heard & ((state.start == 0) | (estimate.objective < state.best.objective)), estimate, state.best)
-    state = state._replace(best=best, start=state.start + heard, phase=jnp.where(finished, Phase.DONE, phase))
-    more = jnp.where(annealed, problem.starts > 1, state.start < problem.starts)
+    state = state._replace(best=best, start=state.start + heard)
+    more = jnp.where(annealed, problem.starts.count > 1, state.start < problem.starts.count)
     following = jnp.where(more, jnp.where(annealed, Phase.AUDITION, Phase.DRAW), _after_starts(problem))
     return select(annealed | heard, _entering(following, select(annealed, signed, best), state), state)
 
 
 def draw(samples: Samples, state: State, problem: Problem) -> State:
-    return _drawn(state, problem, samples.sum(_descent_weights(problem)))
+    weights = _descent_weights(problem)
+    descents = samples.sum(weights.reshape(-1, weights.shape[-1]))
+    return _drawn(problem, state, descents.reshape(*np.shape(problem.tol), -1, *descents.shape[1:]))
 
 
 def step(
-    samples: Samples, columns: Array, state: State, problem: Problem, busy: Any = None, may_draw: bool = True
+    samples: Samples,
+    columns: Unpenalised,
+    state: State,
+    problem: Problem,
+    busy: np.ndarray | None = None,
+    may_draw: bool = True,
 ) -> State:
     """One sweep of every fit that is not done. A caller who knows that none is due to draw spares the question."""
-    if may_draw and problem.seed is not None:
-        state = when((state.phase == np.int32(Phase.DRAW)).any(), lambda own: draw(samples, own, problem), state)
-    goal = _objective(state.phase, state.age, state.start, problem)
-    return _advanced(state._replace(progress=sweep(samples, columns, state.progress, goal, busy)), problem)
+    if may_draw and problem.starts is not None:
+        state = when((state.phase == np.int32(Phase.DRAW)).any(), lambda old: draw(samples, old, problem), state)
+    goal = _objective(problem, state.phase, state.age, state.start)
+    return _advanced(problem, state._replace(progress=sweep(samples, columns, state.progress, goal, busy)))
 
 
-def solved(X: Array, columns: Array, problem: Problem, recorded: int = 1) -> tuple[State, Array]:
-    """The final state, and each fit's objective after the first `recorded` sweeps of its last phase."""
+def solved(
+    X: Batch, columns: Unpenalised, problem: Problem, recorded: int = 1
+) -> tuple[State, Float[Array, "*fits recorded"]]:
+    """The final state, and the objective after each of the first `recorded` sweeps of the last phase, or NaN."""
+    if np.ndim(problem.tol) and X.size <= UNSHARED:
+        return map_fits(lambda fit: solved(X, columns, fit, recorded), problem)
 
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         old, history = carry
         new = step(Resident(X), columns, old, problem)
-        place = (old.phase == Phase.SOLVE)[:, None] & (old.age[:, None] == jnp.arange(recorded))
-        return new, jnp.where(place, new.progress.estimate.objective[:, None], history)
+        place = (old.phase == Phase.SOLVE)[..., None] & (old.age[..., None] == jnp.arange(recorded))
+        return new, jnp.where(place, new.progress.estimate.objective[..., None], history)
 
-    first = init(problem), jnp.zeros((len(problem.tol), recorded), problem.tol.dtype)
+    first = init(problem), jnp.full((*np.shape(problem.tol), recorded), jnp.nan, problem.tol.dtype)
     return lax.while_loop(lambda carry: (carry[0].phase != Phase.DONE).any(), advance, first)

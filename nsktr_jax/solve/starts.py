@@ -10,7 +10,7 @@ from jax import Array, lax
 from ..tensor.components import dead_columns
 from ..tensor.models import Model, Rank, Tucker, zero_model
 from ..tensor.precision import divide
-from .columns import Columns
+from .columns import Columns, along
 from .losses import Response
 from .sweep import Estimate
 
@@ -32,10 +32,12 @@ def annealing(start: Array, age: Array) -> Array:
 
 
 def constant(shape: tuple[int, ...], rank: Rank, columns: Columns, response: Response) -> Estimate:
-    """The fit with no tensor term, whose components are all dead."""
+    """The fit with no tensor term, whose components are all dead. Several outputs need their joint shape."""
     level = columns.constant_level(response)
-    eta, zeros = columns.matrix @ level, zero_model(shape, rank, level.dtype)
-    return Estimate(zeros, level, level, eta, response.total(eta), jnp.asarray(False))
+    eta, zeros = along(columns.matrix, level), zero_model(shape, rank, level.dtype)
+    return Estimate(
+        zeros, offsets=level, level=level, eta=eta, objective=response.total(eta), converged=jnp.asarray(False)
+    )
 
 
 def _leading_vectors(tensor: Array, mode: int, guess: Array) -> Array:

@@ -1,28 +1,31 @@
-"""The alternating sweep over a model's blocks, for a stack of fits that share each pass over X.
+"""The alternating sweep over a model's blocks: for one fit, or for a stack of fits that share each pass over X.
 
-`sweep` is plain Python around jitted pieces. Traced whole it is one XLA program; called as it is, it
+`sweep` is plain Python around jitted pieces. Traced whole it is one XLA program; called on a stack as it is, it
 lets the samples come from disk.
 """
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from ..tensor.compiling import bookkeeping_jit, map_fits, quick_jit
 from ..tensor.design import Designs, Samples, is_small, lone_design
 from ..tensor.models import Kruskal, Model
+from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
-from . import admm, block
+from ..tensor.shapes import Batch, Count, Flag, Matrix, Offsets, Predictor, Scalar, Unpenalised
+from . import newton, rounds
 from .balance import balanced, in_unit_ball
-from .block import Block, Memory
-from .columns import residualise
+from .band import pad_last
+from .block import centred_block, feasible, negligible_change, negligible_step, rounding_error, step_size, times
 from .losses import Response
-from .newton import pad_last
+from .rounds import Memory
 from .terms import Terms
 
 # A block that has not descended after this many rounds waits for the next sweep.
@@ -30,40 +33,43 @@ _MAX_ROUNDS = 12
 # Modes are padded to one length if that adds at most this factor to their Gram matrices, or if all are this short.
 _MOST_PADDING, _ALWAYS_PADDED = 1.6, 16
 
+Tree = TypeVar("Tree")
+
 
 class Objective(NamedTuple):
-    """What a sweep minimises. A fit that is not `active` costs next to nothing and does not change.
+    """What a sweep minimises. In a stack, a fit that is not `active` costs next to nothing and does not change.
 
-    `annealing` is an extra ridge and smoothness, relative to each component's curvature so that none can die.
+    `shrinkage` is a ridge on whole components, for all of them or for each. `annealing` is as for `centred_block`.
     """
 
     response: Response
     terms: tuple[Terms, ...]
-    annealing: Array
-    tol: Array
-    active: Array
+    shrinkage: Float[Array, "*rank"] | None
+    annealing: Float[Array, " 2"] | None
+    tol: Scalar
+    active: Flag
 
 
 class Estimate(NamedTuple):
-    """One fit between sweeps.
+    """One fit between sweeps. Several outputs have a joint model.
 
     `offsets` multiply the unpenalised columns. `level` does so once the design is centred: unlike the
     offsets it does not depend on the factors, so it is what a sweep carries. It is NaN until known.
     """
 
     model: Model
-    offsets: Array
-    level: Array
-    eta: Array
-    objective: Array
-    converged: Array
+    offsets: Offsets
+    level: Offsets
+    eta: Predictor
+    objective: Scalar
+    converged: Flag
 
 
 class Momentum(NamedTuple):
     """The blocks before the last sweep, and for how many sweeps in a row they have moved on."""
 
-    previous: tuple[Array, ...]
-    streak: Array
+    previous: tuple[Matrix, ...]
+    streak: Count
 
 
 class Progress(NamedTuple):
@@ -72,194 +78,193 @@ class Progress(NamedTuple):
     momentum: Momentum
 
 
-def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def penalty_value(model: Model, terms: tuple[Terms, ...]) -> Array:
-    return jnp.stack([own.value(x.T) for x, own in zip(model._blocks, terms, strict=True)]).sum()
-
-
-@bookkeeping_jit
-@jax.vmap
-def _open(model: Model, momentum: Momentum, terms: tuple[Terms, ...]) -> tuple[Model, tuple[Array, ...]]:
-    """The point that a sweep starts from: extrapolated by Nesterov's rule, then balanced."""
-    run = jnp.maximum(momentum.streak - 1, 0).astype(model.factors[0].dtype)
-    ahead = [
-        admm.feasible(x + run / (run + 3) * (x - before), own, jnp.asarray(False))
-        for x, before, own in zip(model._blocks, momentum.previous, terms, strict=True)
-    ]
-    return balanced(model._with_blocks(ahead), terms), tuple(in_unit_ball(terms))
-
-
-def centred_block(
-    design: Array,
-    columns: Array,
-    response: Response,
-    terms: Terms,
-    ball: Array,
-    annealing: Any,
-    level: Array,
-    length: Any = None,
-) -> tuple[Block, Array]:
-    """The problem for a design of shape (N, R, I), and the slopes that were taken out of the design.
-
-    Entries past `length` are padding.
-    """
-    chex.assert_equal_shape_prefix([design, columns, response.y, response.weights], 1)
-    _, rank, padded = design.shape
-    length = padded if length is None else length
-    centred, slopes = residualise(design.reshape(len(design), -1), columns, response.weights)
-    # What centring leaves of a constant band is rounding error, which must not be fitted.
-    energy = response.weights @ centred**2
-    varies = energy > (30 * jnp.finfo(design.dtype).eps) ** 2 * (response.weights.sum() * (slopes**2).sum(0))
-    stiffness = response.stiffness(columns @ level)
-    curvature = stiffness * (energy * varies).reshape(rank, padded).sum(1, keepdims=True) / length
-    own = jnp.arange(padded) < length
-    # Smoothing over a fixed part of the mode takes a weight that grows with the square of its length.
-    ridge, smooth = annealing[0] * curvature * own, annealing[1] * length**2 * curvature * own[1:]
-    terms = terms._replace(
-        ridge=terms.ridge._weighted(terms.ridge.weight + ridge),
-        smooth=terms.smooth._weighted(terms.smooth.weight + smooth),
-    )
-    return Block(centred * varies, columns, response, terms, stiffness, ball, filled=length / padded), slopes
-
-
 class _Update(NamedTuple):
-    x: Any
-    memory: Any
-    offsets: Array
-    level: Array
-    eta: Array
-    settled: Array
+    """A sweep under way. `step` is the squared size of the longest so far, and infinite if a block was not solved."""
+
+    offsets: Offsets
+    level: Offsets
+    eta: Predictor
+    step: Scalar
+
+
+def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
+
+
+def per_fit(function: Callable) -> Callable:
+    """A function of one fit that also takes a stack. Its first argument's `tol` tells which. Keywords are static."""
+
+    def mapped(*stacks: object, static: tuple) -> object:
+        return jax.vmap(functools.partial(function, **dict(static)))(*stacks)
+
+    mapped.__name__ = function.__name__
+    of_stack = bookkeeping_jit(mapped, "static")
+
+    @functools.wraps(function)
+    def call(first: Any, *rest: object, **static: object) -> object:
+        if np.ndim(first.tol):
+            return of_stack(first, *rest, static=tuple(static.items()))
+        return function(first, *rest, **static)
+
+    return call
+
+
+def penalty_value(model: Model, terms: tuple[Terms, ...], shrinkage: Array | None = None) -> Scalar:
+    costs = (block.value(as_rows(x, block.length)) for x, block in zip(model._blocks, terms, strict=True))
+    return sum(costs) if shrinkage is None else model._shrinkage_cost(shrinkage)  # type: ignore[return-value]
+
+
+@per_fit
+def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...], _Update]:
+    """The point that a sweep starts from: extrapolated by Nesterov's rule, then balanced."""
+    (last, _, momentum), model = progress, progress.estimate.model
+    update = _Update(offsets=last.offsets, level=last.level, eta=last.eta, step=jnp.zeros_like(last.objective))
+    if len(goal.terms) > 1:
+        run = jnp.maximum(momentum.streak - 1, 0).astype(last.eta.dtype)
+        blocks = zip(model._blocks, momentum.previous, goal.terms, strict=True)
+        model = model._with_blocks([feasible(x + run / (run + 3) * (x - before), terms) for x, before, terms in blocks])
+    if goal.shrinkage is not None:
+        return model, (jnp.asarray(False),) * len(goal.terms), update
+    return balanced(model, goal.terms), tuple(in_unit_ball(goal.terms)), update
+
+
+@per_fit
+def _of_block(goal: Objective, model: Model, *, block: int) -> Objective:
+    """The goal with one block's terms only. To it, the shrinkage is a ridge."""
+    terms, annealing = goal.terms[block], goal.annealing
+    if goal.shrinkage is not None:
+        ridge = jnp.atleast_2d(goal.shrinkage * model._other_squares(block)).T
+        terms = terms.added("ridge", jnp.tile(ridge, (len(model._blocks[block]) // terms.length, 1)))
+    # A core has one curvature for all its entries, so annealing would crush the weak ones.
+    return goal._replace(terms=(terms,), shrinkage=None, annealing=None if block == len(model.factors) else annealing)
+
+
+def _improved(
+    design: Float[Array, "samples components length"],
+    columns: Unpenalised,
+    goal: Objective,
+    ball: Flag,
+    old: tuple[Matrix, Memory, _Update],
+    alone: bool = False,
+    length: Scalar | None = None,
+) -> tuple[Matrix, Memory, _Update]:
+    """Improve one block of one fit."""
+    (factor, memory, update), (terms,) = old, goal.terms
+    x = as_rows(factor, terms.length)
+    block, start, slopes = centred_block(
+        design, columns, goal.response, terms, ball, x, update.level, update.offsets, goal.annealing, length
+    )
+    if terms.split:
+        end, memory, _, converged = rounds.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
+        step = jnp.where(converged, step_size(block, start, end), jnp.inf)
+    else:
+        end, step = newton.descend(block, start)
+    offsets = end.level - times(slopes, end.x)
+    update = _Update(offsets=offsets, level=end.level, eta=end.eta, step=jnp.maximum(update.step, step))
+    return as_block(end.x, factor.shape[1]), memory, update
 
 
 @functools.partial(quick_jit, static_argnames="alone")
-def _update(
-    designs: Array, columns: Array, current: _Update, goal: Objective, ball: Array, alone: bool, length: Any = None
-) -> _Update:
-    """Improve one block of every fit. `goal.terms` holds that block's terms only."""
+def _improved_stack(designs: Array, columns: Unpenalised, goal: Objective, ball: Array, old: Tree, alone: bool) -> Tree:
+    def one_fit(index: Count, goal: Objective, ball: Flag, old: Any) -> Tree:
+        return lax.cond(goal.active, lambda: _improved(designs[:, index], columns, goal, ball, old, alone), lambda: old)
 
-    def solve(design: Array, old: _Update, goal: Objective, ball: Array) -> _Update:
-        x, level, response = old.x.T, old.level, goal.response
-        if columns.shape[1]:
-            raw = residualise(design.reshape(len(design), -1) @ x.reshape(-1, 1), columns, response.weights)
-            level = jnp.where(jnp.isfinite(level), level, old.offsets + raw[1][:, 0])
-        problem, slopes = centred_block(design, columns, response, goal.terms[0], ball, goal.annealing, level, length)
-        start = block.start_at(problem, x, level)
-        end, memory, _, converged = block.minimise(problem, start, old.memory, goal.tol, _MAX_ROUNDS, alone)
-        still = block.step_size(problem, start, end) <= block.negligible(problem, end, goal.tol)[0]
-        offsets = end.level - slopes @ end.x.ravel()
-        return _Update(end.x.T, memory, offsets, end.level, end.eta, old.settled & converged & still)
-
-    def one_fit(index: Array, old: _Update, goal: Objective, ball: Array) -> _Update:
-        return lax.cond(goal.active, lambda: solve(designs[:, index], old, goal, ball), lambda: old)
-
-    return map_fits(one_fit, jnp.arange(designs.shape[1]), current, goal, ball)
+    return map_fits(one_fit, jnp.arange(designs.shape[1]), goal, ball, old)
 
 
-@bookkeeping_jit
-@jax.vmap
-def _close(old: Progress, opened: Model, trial: Estimate, memory: tuple[Memory, ...], goal: Objective) -> Progress:
+@per_fit
+def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: tuple, update: _Update) -> Progress:
     """Keep the sweep, unless its momentum overshot."""
-    response, last, streak = goal.response, old.estimate, old.momentum.streak
-    penalty = penalty_value(trial.model, goal.terms)
-    value, size = response.total(trial.eta) + penalty, response.excess(trial.eta) + penalty
-    noise = block.rounding_error(response, trial.eta, value)
+    response, last, streak, eta = goal.response, old.estimate, old.momentum.streak, update.eta
+    penalty = penalty_value(model, goal.terms, goal.shrinkage)
+    value, size = response.total(eta) + penalty, response.excess(eta) + penalty
+    noise = rounding_error(response, eta, value)
     # Momentum starts afresh once a sweep turns back against it: a test that rounding does not blur.
-    blocks = zip(trial.model._blocks, opened._blocks, last.model._blocks, strict=True)
+    blocks = zip(model._blocks, opened._blocks, last.model._blocks, strict=True)
     agreement = sum(divide(((new - ahead) * (new - before)).sum(), (new**2).sum()) for new, ahead, before in blocks)
-    # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
-    longer = jnp.where(goal.annealing.any(), 0, jnp.where((agreement < 0) & (streak > 1), 1, streak + 1))
+    longer = jnp.where((agreement < 0) & (streak > 1), 1, streak + 1)
+    if goal.annealing is not None:
+        # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
+        longer = jnp.where(goal.annealing.any(), 0, longer)
     splits = tuple(term for terms in goal.terms for term in terms.split)
-    slight = block.negligible_change(response, splits, goal.tol**2 * size, size)
+    slight = negligible_change(response, splits, goal.tol**2 * size, size)
     stalled = (last.objective - value <= slight + noise) | (streak == 0)
-    trial = trial._replace(objective=value, converged=trial.converged & stalled)
-    new = Progress(trial, memory, Momentum(last.model._blocks, longer))
-    overshot = (streak > 1) & ~(value <= last.objective + noise)
-    again = old._replace(momentum=old.momentum._replace(streak=jnp.ones_like(streak)))
-    return select(goal.active, select(overshot, again, new), old)
+    curvature = response.weights * response.stiffness(eta) if response.loss._split else response.step_curvature(eta)
+    converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol))
+    trial = Estimate(model, offsets=update.offsets, level=update.level, eta=eta, objective=value, converged=converged)
+    new = Progress(trial, memory, Momentum(previous=last.model._blocks, streak=longer))
+    overshot = (streak > 1) & ~(value <= last.objective + noise) & (len(goal.terms) > 1)
+    old = old._replace(momentum=old.momentum._replace(streak=jnp.where(goal.active, 1, streak)))
+    return select(goal.active & ~overshot, new, old)
 
 
-def _can_share_code(model: Model, terms: tuple[Terms, ...]) -> bool:
-    """Whether the blocks are alike but for lengths that are cheap to pad."""
+def _can_share_code(model: Model, goal: Objective) -> bool:
+    """Whether one fit's blocks all take ADMM steps, and are alike but for lengths that are cheap to pad."""
     squares = [length**2 for length in model.shape]
-    alike = isinstance(model, Kruskal) and len(squares) > 1 and not any(own.others for own in terms)
+    plain = isinstance(model, Kruskal) and goal.shrinkage is None and goal.response.y.ndim == 1
+    alike = plain and len(squares) > 1 and all(terms.split and not terms.others for terms in goal.terms)
     return alike and max(squares) <= max(_MOST_PADDING * sum(squares) / len(squares), _ALWAYS_PADDED**2)
 
 
 def _stacked(*leaves: Array) -> Array:
+    if not jnp.ndim(leaves[0]):
+        return jnp.stack(leaves)
     widest = max(leaf.shape[-1] for leaf in leaves)
     return jnp.stack([pad_last(leaf, 0, widest - leaf.shape[-1]) for leaf in leaves])
 
 
-def _unstacked(factors: Array, like: Model) -> Model:
-    return like._with_blocks([own[..., :length].mT for own, length in zip(factors, like.shape, strict=True)])
-
-
-@bookkeeping_jit
-def _open_padded(progress: Progress, terms: tuple[Terms, ...]) -> tuple[Model, Array, tuple]:
-    """`_open`, with the transposed factors and each mode's terms, memory and ball stacked at one length."""
-    opened, ball = _open(progress.estimate.model, progress.momentum, terms)
-    by_mode = jax.tree.map(_stacked, *zip(terms, progress.memory, ball, strict=True))
-    return opened, _stacked(*(factor.mT for factor in opened.factors)), by_mode
-
-
-@quick_jit
-def _update_padded(
-    X: Array, columns: Array, opened: Model, factors: Array, by_mode: tuple, first: _Update, goal: Objective
-) -> _Update:
-    """Update the modes in a loop, so that one block's code is all there is to compile."""
+def _in_one_loop(
+    X: Batch, columns: Unpenalised, goal: Objective, opened: Model, balls: tuple, memories: tuple, update: _Update
+) -> tuple[Model, tuple[Memory, ...], _Update]:
+    """Update the modes, padded to one length, in a loop, so that one block's code is all there is to compile."""
     lengths = opened.shape
 
-    def design(mode: int, factors: Array) -> Array:
-        return pad_last(lone_design(X, _unstacked(factors, opened), mode), 0, max(lengths) - lengths[mode])
+    def model_of(rows: Array) -> Model:
+        return opened._with_blocks([x[:, :length].T for x, length in zip(rows, lengths, strict=True)])
 
-    def advance(carry: _Update, own: tuple) -> tuple[_Update, Memory]:
-        mode, length, terms, memory, ball = own
-        designs = lax.switch(mode, [functools.partial(design, mode) for mode in range(len(lengths))], carry.x)
-        current = carry._replace(x=carry.x[mode].mT, memory=memory)
-        new = _update(designs, columns, current, goal._replace(terms=(terms,)), ball, False, length)
-        return new._replace(x=carry.x.at[mode].set(new.x.mT), memory=None), new.memory
+    def design(mode: int, rows: Array) -> Array:
+        return pad_last(lone_design(X, _as_stack(model_of(rows)), mode)[:, 0], 0, max(lengths) - lengths[mode])
 
-    modes = np.arange(len(lengths)), np.array(lengths, columns.dtype)
-    last, memory = lax.scan(advance, first._replace(x=factors), (*modes, *by_mode))
-    return last._replace(memory=memory)
+    def advance(carry: tuple[Array, _Update], of_mode: tuple) -> tuple[tuple[Array, _Update], Memory]:
+        (rows, update), (mode, length, terms, memory, ball) = carry, of_mode
+        matrix = lax.switch(mode, [functools.partial(design, mode) for mode in range(len(lengths))], rows)
+        old = rows[mode].T, memory, update
+        factor, memory, update = _improved(matrix, columns, goal._replace(terms=(terms,)), ball, old, False, length)
+        return (rows.at[mode].set(factor.T), update), memory
 
-
-def _trial(model: Model, last: Estimate, update: _Update) -> Estimate:
-    return Estimate(model, update.offsets, update.level, update.eta, last.objective, update.settled)
-
-
-@bookkeeping_jit
-def _close_padded(old: Progress, opened: Model, update: _Update, goal: Objective) -> Progress:
-    memory = tuple(
-        jax.tree.map(lambda new, before, mode=mode: new[mode, ..., : before.shape[-1]], update.memory, own)
-        for mode, own in enumerate(old.memory)
+    by_mode = jax.tree.map(_stacked, *zip(goal.terms, memories, balls, strict=True))
+    modes, first = (np.arange(len(lengths)), np.array(lengths, columns.dtype)), (factor.T for factor in opened.factors)
+    (rows, update), padded = lax.scan(advance, (_stacked(*first), update), (*modes, *by_mode))
+    memories = tuple(
+        jax.tree.map(lambda new, before, mode=mode: new[mode, ..., : before.shape[-1]], padded, memory)
+        for mode, memory in enumerate(memories)
     )
-    return _close(old, opened, _trial(_unstacked(update.x, opened), old.estimate, update), memory, goal)
+    return model_of(rows), memories, update
 
 
-def sweep(samples: Samples, columns: Array, progress: Progress, goal: Objective, busy: Any = None) -> Progress:
+def _as_stack(model: Model) -> Model:
+    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), model)
+
+
+def sweep(
+    samples: Samples, columns: Unpenalised, progress: Progress, goal: Objective, busy: np.ndarray | None = None
+) -> Progress:
     """Update every block of every active fit once. A fixed objective does not rise.
 
-    `busy` may index some fits, among them all the active ones, to leave the rest out of the passes.
+    `busy` may index some fits of a stack, among them all the active ones, to leave the rest out of the passes.
     """
-    last = progress.estimate
-    update = _Update(None, None, last.offsets, last.level, last.eta, goal.active)
-    if is_small(samples) and _can_share_code(last.model, goal.terms):
-        opened, factors, by_mode = _open_padded(progress, goal.terms)
-        update = _update_padded(samples.X, columns, opened, factors, by_mode, update, goal._replace(terms=()))
-        return _close_padded(progress, opened, update, goal)
-    opened, ball = _open(last.model, progress.momentum, goal.terms)
-    model, designs = opened, Designs(samples, opened, busy)
-    blocks, memory = list(model._blocks), list(progress.memory)
-    for index, terms in enumerate(goal.terms):
-        update, own = update._replace(x=blocks[index], memory=memory[index]), goal._replace(terms=(terms,))
-        if index == len(model.factors):
-            # A core has one curvature for all its entries, so annealing would crush the weak ones.
-            own = own._replace(annealing=jnp.zeros_like(own.annealing))
-        update = _update(designs(model, index), columns, update, own, ball[index], alone=len(blocks) == 1)
-        blocks[index], memory[index] = update.x, update.memory
+    (opened, balls, update), stacked = _open(goal, progress), bool(np.ndim(goal.tol))
+    if not stacked and is_small(samples) and _can_share_code(opened, goal):
+        found = _in_one_loop(samples.X, columns, goal, opened, balls, progress.memory, update)
+        return _close(goal, progress, opened, *found)
+    model, blocks, memories, alone = opened, list(opened._blocks), list(progress.memory), len(goal.terms) == 1
+    designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]), busy)
+    for index, ball in enumerate(balls):
+        problem = columns, _of_block(goal, model, block=index), ball, (blocks[index], memories[index], update)
+        if stacked:
+            found = _improved_stack(designs(model, index), *problem, alone=alone)
+        else:
+            found = _improved(lax.squeeze(designs(_as_stack(model), index), (1,)), *problem, alone)
+        blocks[index], memories[index], update = found
         model = model._with_blocks(blocks)
-    return _close(progress, opened, _trial(model, last, update), tuple(memory), goal)
+    return _close(goal, progress, opened, model, tuple(memories), update)

@@ -17,11 +17,11 @@ from ..tensor.design import Designs, Resident
 from ..tensor.missing import present_numbers
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise
-from . import admm, block
+from . import admm, rounds
 from .arguments import as_response, check_samples, positive_integer
+from .block import Block, Point, centred_block, feasible
 from .losses import Response
 from .penalty import Penalty, block_terms
-from .sweep import centred_block
 from .terms import Terms
 
 
@@ -69,7 +69,7 @@ class UnrolledSolver(eqx.Module):
         layout = positive_integer(sweeps, "sweeps"), len(shape), positive_integer(steps, "steps")
         self.log_weights, self.log_rho = jnp.zeros((*layout, 4)), jnp.zeros((*layout, 2))
         self.terms = block_terms(penalty, tuple(shape), self.rank, self.log_rho.dtype)
-        if any(own.others for own in self.terms):
+        if any(terms.others for terms in self.terms):
             raise ValueError("An unrolled solver takes l1, tv, ridge, smooth and nonneg, but no further terms.")
 
     @property
@@ -131,14 +131,14 @@ class UnrolledSolver(eqx.Module):
         return having(logs), np.asarray(scores)
 
 
-def _step(base: block.Block, carry: tuple[block.Point, admm.Iterate], logs: tuple[Array, Array]) -> tuple[Any, None]:
+def _step(base: Block, carry: tuple[Point, admm.Iterate], logs: tuple[Array, Array]) -> tuple[Any, None]:
     """One ADMM step, on the Newton model at the last step's point."""
     point, state = carry
     problem = base._replace(terms=base.terms.scaled(*jnp.exp(logs[0])))
-    gain = admm.each(jnp.multiply, block.fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
-    model = block.subproblem(problem, point, gain)
-    state = admm.step(model, block.factorised(problem, model), state)
-    return (block.proposal(model, point, state, state.image[0]), state), None
+    gain = admm.each(jnp.multiply, rounds.fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
+    model = rounds.subproblem(problem, point, gain)
+    state = admm.step(model, rounds.factorised(problem, model), state)
+    return (rounds.proposal(model, point, state, state.image[0]), state), None
 
 
 @jax.jit
@@ -148,22 +148,22 @@ def _solve(solver: UnrolledSolver, X: Array, response: Response) -> Kruskal:
 
     def sweep(carry: tuple[Kruskal, Array, list], logs: tuple[Array, Array]) -> tuple[Any, None]:
         model, level, duals = carry
-        designs = Designs(Resident(X), jax.tree.map(lambda leaf: leaf[None], model))
+        designs = Designs(Resident(X), model.shape)
         for mode, terms in enumerate(solver.terms):
             design = designs(jax.tree.map(lambda leaf: leaf[None], model), mode)[:, 0]
-            problem, slopes = centred_block(design, ones, response, terms, no_ball, (0, 0), level)
-            point = block.start_at(problem, model.factors[mode].T, level)
+            problem, point, slopes = centred_block(design, ones, response, terms, no_ball, model.factors[mode].T, level)
             z = admm.images(point.x, point.eta, terms, response)
             first = point, admm.Iterate(z, duals[mode], z)
             (point, state), _ = lax.scan(functools.partial(_step, problem), first, (logs[0][mode], logs[1][mode]))
-            x, level = admm.feasible(state.z[0], terms, no_ball), point.level
+            x, level = feasible(state.z[0], terms, no_ball), point.level
             duals = [*duals[:mode], state.dual, *duals[mode + 1 :]]
             factors = (*model.factors[:mode], x.T, *model.factors[mode + 1 :])
             model = Kruskal(factors, (level - slopes @ x.ravel())[0])
         return (model, level, duals), None
 
     duals = [
-        block.fresh_memory(x.T, own, response).dual for x, own in zip(solver.start.factors, solver.terms, strict=True)
+        rounds.fresh_memory(x.T, terms, response).dual
+        for x, terms in zip(solver.start.factors, solver.terms, strict=True)
     ]
-    level = response.loss._constant_fit(response.y, response.weights)[None]
+    level = response.constant()[None]
     return lax.scan(sweep, (solver.start, level, duals), (solver.log_weights, solver.log_rho))[0][0]

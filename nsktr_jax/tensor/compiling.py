@@ -1,12 +1,14 @@
 """How programs are compiled and looped, on a CPU and elsewhere. None of it changes a result."""
 
+import contextlib
 import functools
 import gc
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -27,13 +29,19 @@ _EFFORTS: dict[str, dict[str, Any]] = {
     "small": _QUICK
     | {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_parallel_codegen_split_count": 4,
     },
-    "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+    "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2},
 }
-# The most numbers in any argument of a small program, and of one that is not worth optimising.
-SMALL, _TINY = 2**20, 2**15
+# The most numbers in any argument of a small program, and of one that is not worth optimising: in general, and
+# if a fit runs it only once.
+SMALL, _TINY, RUN_ONCE = 2**20, 2**15, 2**22
+_YOUNG_OBJECTS = 100_000
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _rehearsal: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 
@@ -62,13 +70,49 @@ def _options(effort: str) -> dict[str, Any]:
 _thread_pools = functools.cache(ThreadpoolController)
 
 
-def one_lapack_thread() -> Any:
-    """A context for running fits. LAPACK's threads spin after each small factorisation, and starve XLA's."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+class _Tuning:
+    """Settings of the whole process, which hold from the first of any overlapping fits until the last has ended."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._users == 1:
+                # LAPACK's threads spin after each small factorisation, and starve XLA's.
+                self._undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+                # Tracing makes many objects, and each full collection walks all that the imports made.
+                self._undo.callback(gc.set_threshold, *(thresholds := gc.get_threshold()))
+                gc.set_threshold(thresholds[0] and max(thresholds[0], _YOUNG_OBJECTS), *thresholds[1:])
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
 
 
-def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = (), bookkeeping: bool = False) -> Callable:
-    """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none."""
+_tuning = _Tuning()
+
+
+def while_fitting() -> _Tuning:
+    """A context for running fits: LAPACK has one thread, and garbage is collected less often."""
+    return _tuning
+
+
+def is_tracing(tree: object) -> bool:
+    # Under jit even a constant is traced, so this finds a trace that the tree does not show.
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), lax.iota("int8", 1)))
+
+
+def quick_jit(
+    function: Callable, static_argnames: str | tuple[str, ...] = (), plain: float = 0, small: float = SMALL
+) -> Callable:
+    """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none.
+
+    Up to `small` numbers in any argument, the program keeps to one core; and up to `plain`, it is not optimised.
+    """
     function = precise(function)
     nested = jax.jit(function, static_argnames=static_argnames)
 
@@ -79,11 +123,10 @@ def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = (), b
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        # Under jit even a constant is traced, so this finds a trace that the arguments do not show.
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in (*leaves, lax.iota("int8", 1))):
+        if is_tracing(leaves):
             return nested(*args, **kwargs)
         size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
-        program = outermost("large" if size > SMALL else "bookkeeping" if bookkeeping and size <= _TINY else "small")
+        program = outermost("bookkeeping" if size <= plain else "large" if size > small else "small")
         if (pool := _rehearsal.get()) is None:
             return program(*args, **kwargs)
         lowered = program.lower(*args, **kwargs)
@@ -95,28 +138,41 @@ def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = (), b
 
 def bookkeeping_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:
     """For a program that does so little that optimising it would take longer than all its runs."""
-    return quick_jit(function, static_argnames, bookkeeping=True)
+    return quick_jit(function, static_argnames, plain=_TINY)
 
 
 def rehearse(function: Callable[[], Any]) -> None:
     """Compile the programs that a function calls, each while the next is traced. They return zeros meanwhile."""
     with ThreadPoolExecutor(usable_cores()) as pool:
-        token, collecting = _rehearsal.set(pool), gc.isenabled()
-        # Tracing makes many objects, and each collection that they set off walks all that the imports made.
-        gc.disable()
+        token = _rehearsal.set(pool)
         try:
             function()
         finally:
             _rehearsal.reset(token)
-            if collecting:
-                gc.enable()
+
+
+def on_cores(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
+    """`map`, with each core taking the next item when it is free."""
+    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+    @precise
+    def call(item: Item) -> Result:
+        # A thread does not inherit its caller's context.
+        with jax.enable_x64(wide), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    pool = ThreadPoolExecutor(min(usable_cores(), most or usable_cores()))
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def map_fits(function: Callable, *stacks: Any) -> Any:
     """A CPU is quickest on one fit at a time, each stopping when it is done; an accelerator on all at once."""
     if len(jax.tree.leaves(stacks)[0]) == 1:
         return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
-    return lax.map(lambda own: function(*own), stacks) if on_cpu() else jax.vmap(function)(*stacks)
+    return lax.map(lambda fit: function(*fit), stacks) if on_cpu() else jax.vmap(function)(*stacks)
 
 
 def when(condition: Any, function: Callable, value: Any) -> Any:
@@ -124,4 +180,4 @@ def when(condition: Any, function: Callable, value: Any) -> Any:
     if not isinstance(condition, jax.core.Tracer):
         return function(value) if condition else value
     first: Any = condition, value
-    return lax.while_loop(lambda own: own[0], lambda own: (own[0] & False, function(own[1])), first)[1]
+    return lax.while_loop(lambda carry: carry[0], lambda carry: (carry[0] & False, function(carry[1])), first)[1]

@@ -13,12 +13,14 @@ from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .compiling import SMALL, on_cpu
+from .compiling import RUN_ONCE, SMALL, on_cpu, quick_jit
 from .missing import present_numbers
 from .models import Kruskal, Model
+from .outputs import by_output, output_count, output_mode
 from .precision import precise
 
 Modes = tuple[int, ...]
@@ -57,7 +59,20 @@ class Resident(NamedTuple):
         return True
 
 
-def is_small(samples: Samples, most: int = SMALL) -> TypeGuard[Resident]:
+def as_one_program(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:
+    """For a function that a fit runs once: one program if its samples are resident, and else Python around passes."""
+    whole = quick_jit(function, static_argnames, plain=RUN_ONCE)
+
+    @functools.wraps(function)
+    def call(samples: Samples, *args: object, **static: object) -> object:
+        if isinstance(samples, Resident):
+            return whole(Resident(samples.X), *args, **static)
+        return precise(function)(samples, *args, **static)
+
+    return call
+
+
+def is_small(samples: Samples, most: float = SMALL) -> TypeGuard[Resident]:
     """Whether the samples lie on one device, and have at most so many numbers."""
     if not isinstance(samples, Resident) or samples.X.size > most:
         return False
@@ -172,24 +187,46 @@ def _spread(designs: Array, wanted: Array, width: int) -> Array:
     return jnp.zeros_like(designs, shape=(len(designs), width, *designs.shape[2:])).at[:, wanted].set(designs)
 
 
+@functools.partial(jax.jit, static_argnames=("shape", "count"))
+def _first_outputs(models: Model, shape: tuple[int, ...], count: int) -> Model:
+    """A stack of joint models as one stack of so many outputs of each."""
+    stacks = jax.vmap(lambda model: by_output(model, shape))(models)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf[:, :count], 0, 2), stacks)
+
+
 class Designs:
     """Hands out each block's designs in sweep order, sharing a pass between the modes of a group.
 
-    If only some models are `wanted`, the others get zeros, and add no columns to the passes.
+    They have shape (N, L, R, I), or (N, L, K·R, I) for a block that K outputs share. If only some models are
+    `wanted`, the others get zeros, and add no columns to the passes.
     """
 
-    def __init__(self, samples: Samples, models: Model, wanted: Any = None) -> None:
-        self._samples, self._wanted = samples, wanted
-        self._groups = mode_groups(models.shape)
+    def __init__(self, samples: Samples, shape: tuple[int, ...], wanted: np.ndarray | None = None) -> None:
+        self._samples, self._shape, self._wanted = samples, shape, wanted
+        self._groups = mode_groups(shape)
         self._partial: tuple[Modes, Array] | None = None
 
     def __call__(self, models: Model, block: int) -> Array:
         if self._wanted is None:
+            return self._of_joint(models, block)
+        return _spread(self._of_joint(_taken(models, self._wanted), block), self._wanted, len(models.factors[0]))
+
+    def _kept(self, block: int) -> Modes:
+        return self._groups[0] if block in self._groups[0] else self._groups[-1]
+
+    def _of_joint(self, models: Model, block: int) -> Array:
+        if models.shape == self._shape:
             return self._of(models, block)
-        return _spread(self._of(_taken(models, self._wanted), block), self._wanted, len(models.factors[0]))
+        # The output mode has one design for all outputs, so a pass that serves it alone needs one of them.
+        is_shared, count = block != output_mode(models, self._shape), len(models.factors[0])
+        served = [other for other in range(len(models._blocks)) if self._kept(other) == self._kept(block)]
+        outputs = output_count(models, self._shape) if is_shared or served != [block] else 1
+        designs = self._of(_first_outputs(models, self._shape, outputs), block)
+        designs = designs.reshape(len(designs), count, -1, designs.shape[-1])
+        return designs if is_shared else designs[:, :, : designs.shape[2] // outputs]
 
     def _of(self, models: Model, block: int) -> Array:
-        kept = self._groups[0] if block in self._groups[0] else self._groups[-1]
+        kept = self._kept(block)
         if self._partial is None or self._partial[0] != kept:
             self._partial = None
             last_user = kept[-1] if kept != self._groups[-1] else len(models._blocks) - 1
@@ -227,4 +264,4 @@ def mttkrp(X: ArrayLike, factors: Sequence[ArrayLike], mode: int) -> Array:
         raise ValueError(f"mode must be one of the samples' {len(arrays)} modes, counted from 0, but is {mode}.")
     dtype = jnp.promote_types(jnp.result_type(X, *arrays), jnp.float32)
     stack = Kruskal(tuple(own.astype(dtype)[None] for own in arrays), jnp.zeros(1, dtype))
-    return Designs(Resident(X), stack)(stack, mode % len(arrays))[:, 0].swapaxes(1, 2)
+    return Designs(Resident(X), stack.shape)(stack, mode % len(arrays))[:, 0].swapaxes(1, 2)

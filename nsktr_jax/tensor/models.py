@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -49,6 +50,17 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def _with_blocks(self, blocks: Sequence[Array]) -> Self: ...
+
+    def _with_factors(self, factors: Sequence[Array]) -> Self:
+        return self._with_blocks([*factors, *self._blocks[len(factors) :]])
+
+    @abc.abstractmethod
+    def _other_squares(self, block: int) -> Array:
+        """For each entry of a block, the squared norm of the outer products that it multiplies. It broadcasts."""
+
+    def _shrinkage_cost(self, shrinkage: Array) -> Array:
+        """A ridge on whole outer products. Trading scale between the modes cannot lower it."""
+        return (shrinkage * self._other_squares(0) * self.factors[0] ** 2).sum() / 2
 
     @abc.abstractmethod
     def _pooled(self, modes: Sequence[int]) -> Array:
@@ -102,6 +114,10 @@ class Kruskal(Model):
     def _with_blocks(self, blocks: Sequence[Array]) -> Self:
         return type(self)(tuple(blocks), self.intercept, self.covariate_coef)
 
+    def _other_squares(self, block: int) -> Array:
+        squares = [(factor**2).sum(0) for mode, factor in enumerate(self.factors) if mode != block]
+        return functools.reduce(operator.mul, squares) if squares else jnp.ones_like(self.factors[0][0])
+
     def _pooled(self, modes: Sequence[int]) -> Array:
         rank = self.factors[0].shape[1]
         khatri_rao = jnp.ones((rank, 1), jnp.result_type(self.factors[0]))
@@ -149,6 +165,13 @@ class Tucker(Model):
     def _with_blocks(self, blocks: Sequence[Array]) -> Self:
         core = blocks[-1].reshape(self.core.shape)
         return dataclasses.replace(self, factors=tuple(blocks[:-1]), core=core)
+
+    def _other_squares(self, block: int) -> Array:
+        squares = [(factor**2).sum(0) for factor in self.factors]
+        if block == len(squares):
+            return functools.reduce(jnp.kron, squares)[:, None]
+        others = functools.reduce(jnp.kron, squares[:block] + squares[block + 1 :], jnp.ones_like(squares[0][:1]))
+        return jnp.moveaxis(self.core**2, block, 0).reshape(-1, len(others)) @ others
 
     def _pooled(self, modes: Sequence[int]) -> Array:
         one = jnp.ones((1, 1), jnp.result_type(self.core))

@@ -5,8 +5,11 @@ import math
 import numpy as np
 
 from ..solve import Response
+from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import live_ranks
 from ..tensor.models import Model, Tucker
+
+total_loss = bookkeeping_jit(Response.total)
 
 
 def _redundant(model: Model, ranks: list[int]) -> int:
@@ -28,7 +31,7 @@ def effective_parameter_count(model: Model) -> int:
     return max(runs - _redundant(model, live_ranks(model)), 0)
 
 
-def bic(response: Response, total_loss: float, parameters: int) -> float:
+def bic(response: Response, total: float, parameters: int) -> float:
     """-2·log-likelihood + log(N)·parameters, with the noise's scale at its maximum-likelihood value."""
     count = float(response.weights.sum())
-    return response.loss._deviance(total_loss, count) + math.log(count) * parameters
+    return response.loss._deviance(total, count * response.outputs) + math.log(count) * parameters

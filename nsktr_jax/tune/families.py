@@ -9,13 +9,12 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..solve import MCP, SCAD, Group, Penalty, Prior
 from ..solve.penalty import is_unpenalised, named_weights
 from ..tensor.models import Model, Tucker
+from ..tensor.shapes import library
 
 
 class Family(NamedTuple):
@@ -31,6 +30,10 @@ class Family(NamedTuple):
     @property
     def assumes_order(self) -> bool:
         return self.tv + self.smooth > 0
+
+    @property
+    def kinks(self) -> bool:
+        return self.l1 + self.tv > 0 or isinstance(self.kind, type)
 
 
 # Under differences alone a flat column costs nothing, nor does a large one under SCAD or MCP, so the fit
@@ -64,19 +67,17 @@ def options(penalty: str | Penalty, length: int, prior: Prior | None = None) -> 
         families = [*learned, Family(l1=0.5, further=0.5, kind=prior), Family(tv=0.5, further=0.5, kind=prior)]
     else:
         families = [*(_VARIANTS.get(penalty) or [NAMED[penalty]]), *learned * (penalty == "auto")]
-    return [own for own in families if penalty not in ("auto", "learned") or length > 2 or not own.assumes_order]
-
-
-def _library(array: Any) -> Any:
-    return jnp if isinstance(array, jax.Array) else np
+    return [one for one in families if penalty not in ("auto", "learned") or length > 2 or not one.assumes_order]
 
 
 def _penalty(family: Family, strength: Any, factors: Any, explained: Any, nonneg: bool) -> Penalty:
     """The weights under which a stack of such factors, (F, I, R), has this strength."""
-    xp, steps, length = _library(factors), factors[:, 1:] - factors[:, :-1], factors.shape[1]
+    xp, steps, length = library(factors), factors[:, 1:] - factors[:, :-1], factors.shape[1]
     further = xp.linalg.norm(factors, axis=2, keepdims=True) if family.kind is Group else abs(factors)
     further = family.kind.operator(factors.swapaxes(1, 2)) ** 2 if isinstance(family.kind, Prior) else further
-    unit = xp.stack([xp.median(own.sum((1, 2))) for own in (abs(factors), abs(steps), factors**2, steps**2, further)])
+    unit = xp.stack(
+        [xp.median(costs.sum((1, 2))) for costs in (abs(factors), abs(steps), factors**2, steps**2, further)]
+    )
     # A factor that is flat for now must not call for an infinite weight.
     floor = xp.stack([0 * unit[0], 0.2 * unit[0] / length, 0 * unit[0], 0.2 * unit[2] / length**2, 0 * unit[0]])
     weights = xp.asarray(family[:5], unit.dtype) / xp.maximum(xp.maximum(unit, floor), 1e-30)
@@ -90,34 +91,48 @@ def _penalty(family: Family, strength: Any, factors: Any, explained: Any, nonneg
 
 def _rescaled_factors(models: Model, families: Sequence[Family | Penalty], strength: Any) -> list[Any]:
     """The factors once the blocks whose scale is not tuned have taken theirs."""
-    factors, xp = list(models.factors), _library(models.factors[0])
-    taker = next(mode for mode, own in enumerate(families) if isinstance(own, Family))
+    factors, xp = list(models.factors), library(models.factors[0])
+    taker = next(mode for mode, family in enumerate(families) if isinstance(family, Family))
     norms = [
         xp.linalg.norm(factor, axis=1, keepdims=True)
-        for factor, own in zip(factors, families, strict=True)
-        if isinstance(own, Penalty) and is_unpenalised(own)
+        for factor, family in zip(factors, families, strict=True)
+        if isinstance(family, Penalty) and is_unpenalised(family)
     ]
     if isinstance(models, Tucker):
         # The core has a ridge of 1, so its strength is its squared norm.
         size = xp.linalg.norm(models.core.reshape(len(models.core), 1, -1), axis=2, keepdims=True)
-        excess = size * math.prod(own.max(2, keepdims=True) for own in norms) / strength**0.5
+        excess = size * math.prod(norm.max(2, keepdims=True) for norm in norms) / strength**0.5
         return [factor * excess ** (1 / (len(factors) - len(norms))) for factor in factors]
     factors[taker] = factors[taker] * math.prod(norms)
     return factors
 
 
 def calibrated(
-    families: Sequence[Family | Penalty], strength: Any, models: Model, explained: Any, nonneg: Sequence[bool]
+    families: Sequence[Family | Penalty],
+    strength: Any,
+    models: Model,
+    explained: Any,
+    nonneg: Sequence[bool],
+    shape: tuple[int, ...],
 ) -> list[Penalty]:
-    """The penalties under which a stack of models, which lower the loss by `explained`, has this strength."""
-    modes = zip(families, _rescaled_factors(models, families, strength), nonneg, strict=True)
-    return [own if isinstance(own, Penalty) else _penalty(own, strength, x, explained, flag) for own, x, flag in modes]
+    """The penalties under which a stack of models, which lower the loss by `explained`, has this strength.
+
+    `shape` is the samples'. The outputs of a joint model count as further components.
+    """
+    factors = [
+        factor.reshape(len(factor), -1, length, factor.shape[2]).swapaxes(1, 2).reshape(len(factor), length, -1)
+        for factor, length in zip(_rescaled_factors(models, families, strength), shape, strict=True)
+    ]
+    return [
+        family if isinstance(family, Penalty) else _penalty(family, strength, factor, explained, flag)
+        for family, factor, flag in zip(families, factors, nonneg, strict=True)
+    ]
 
 
 def weight_multiple(families: Sequence[Family | Penalty], tucker: bool, factor: Any) -> Any:
     """What the tuned weights are multiplied by for `factor` times the strength, the blocks' geometric mean."""
-    tuned = sum(isinstance(own, Family) for own in families)
-    blocks = tucker + sum(isinstance(own, Family) or not is_unpenalised(own) for own in families)
+    tuned = sum(isinstance(family, Family) for family in families)
+    blocks = tucker + sum(isinstance(family, Family) or not is_unpenalised(family) for family in families)
     return factor ** (blocks / tuned)
 
 
@@ -130,7 +145,7 @@ def describe(penalties: Sequence[Penalty]) -> str:
 def weight_columns(penalties: Sequence[Penalty]) -> dict[str, Any]:
     """Each mode's mean weights, under names such as "tv_0"."""
     return {
-        f"{name}_{mode}": _library(weight).sum(weight) / max(np.size(weight), 1)
+        f"{name}_{mode}": library(weight).sum(weight) / max(np.size(weight), 1)
         for mode, penalty in enumerate(penalties)
         for name, weight in named_weights(penalty)
     }

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import model_selection
 
+from ..tensor.shapes import FoldWeights, Weights, library
+
 DEFAULT_FOLDS = 5
 # On data of more numbers than this, the default stops once it has held out this many independent units.
 _COSTLY = 2**22
@@ -22,24 +24,10 @@ class Folds(NamedTuple):
     groups: np.ndarray
 
 
-def beats(losses: np.ndarray, others: np.ndarray, margin: float = 0.0, fraction: float = 0.0) -> bool:
-    """Whether the groups' held-out losses are lower by this many standard errors, and by this fraction."""
-    gains = others - losses
-    return bool(gains.sum() > max(margin * len(gains) ** 0.5 * gains.std(), fraction * abs(others.sum())))
-
-
-def misclassified(eta: np.ndarray, Y: np.ndarray) -> np.ndarray:
-    """For scores and class indicators, (N, K). Of two classes only the second has a column."""
-    return (eta[:, 0] > 0) != (Y[:, 0] > 0) if Y.shape[1] == 1 else eta.argmax(1) != Y.argmax(1)
-
-
-def scores(wrong: np.ndarray, weights: np.ndarray, classes: bool) -> dict[str, float]:
-    """The accuracy or RMSE, and its spread over the folds, from mistakes or squared errors, (F, N)."""
-    with np.errstate(all="ignore"):
-        totals = np.where(weights > 0, wrong * weights, 0).sum(1)
-        means = np.append(totals / weights.sum(1), totals.sum() / weights.sum())
-        means = 1 - means if classes else np.sqrt(means)
-        return {"score": means[-1], "score_std": means[:-1].std()}
+def training_weights(train: FoldWeights, weights: Weights) -> FoldWeights:
+    """Each fold's weights, scaled to the whole set's total so that a penalty carries over."""
+    kept, xp = train * weights, library(weights)
+    return kept * (weights.sum() / xp.maximum(kept.sum(1, keepdims=True), 1e-30))
 
 
 def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
@@ -67,12 +55,12 @@ def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None
     codes = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
     if isinstance(cv, numbers.Integral):
         rows = np.flatnonzero(used)
-        own_codes = np.unique(codes[rows], return_inverse=True)[1]
+        used_codes = np.unique(codes[rows], return_inverse=True)[1]
         classes = np.unique(y[rows], return_inverse=True)[1] if classify else None
-        splitter = _splitter(int(cv), classes, own_codes, groups is not None, seed)
+        splitter = _splitter(int(cv), classes, used_codes, groups is not None, seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The least populated class")
-            parts = splitter.split(rows, classes, None if groups is None else own_codes)
+            parts = splitter.split(rows, classes, None if groups is None else used_codes)
             splits = [(rows[train], rows[test]) for train, test in parts if len(train) and len(test)]
     else:
         splits = list(model_selection.check_cv(cv).split(np.zeros((len(y), 1)), y, groups))
@@ -80,7 +68,7 @@ def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None
     counts = np.array([[np.bincount(everyone[part], minlength=len(y)) for part in split] for split in splits])
     if not splits or not (counts * used).any(2).all():
         raise ValueError("Every fold of cv needs samples of positive weight to train on and to test on.")
-    return Folds(counts[:, 0], counts[:, 1], codes)
+    return Folds(train=counts[:, 0], test=counts[:, 1], groups=codes)
 
 
 def default_folds(

@@ -1,14 +1,30 @@
-"""One least-squares fit of too high a rank, whose spare components fade. It runs on the host, and compiles nothing."""
+"""One least-squares fit of too high a rank, whose spare components fade, and the rank that it suggests."""
 
 import functools
 import math
 from pathlib import Path
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from jax import Array
+from jaxtyping import Float
 
-from .learned.alternating import khatri_rao
+from ..solve import Response, schedule, starts
+from ..solve.columns import unpenalised_columns
+from ..solve.losses import Squared
+from ..solve.penalty import shrinkage_terms
+from ..tensor.basis import Basis, coarse_basis, halved
+from ..tensor.compiling import quick_jit
+from ..tensor.decomposition import leading_factors
+from ..tensor.design import Designs, Resident, Samples, weighted_sum
+from ..tensor.devices import on_host
+from ..tensor.models import Kruskal
+from ..tensor.precision import divide
+from ..tensor.shapes import Batch, Scalar, Tensor, Weights
+from .settings import Settings
+from .study import Study
 
 PILOT_RANK = 6
 NETWORK = Path(__file__).with_name("rank_network.npz")
@@ -25,6 +41,10 @@ _FADED, _NEGLIGIBLE = 0.02, 1e-3
 # Features are kept within the range that the network was trained on.
 _STRONGEST, _KNOWN_SIZES = 300, ((0, 2, 2), (1, 60, 4))
 _CERTAIN = 8
+# Within a search: the most numbers to fit, and the longest mode at which a pilot costs less than the lowest rank.
+_MOST_NUMBERS, _LONGEST = 2**22, 80
+
+PerComponent = Float[Array, " rank"]
 
 
 class Pilot(NamedTuple):
@@ -67,76 +87,117 @@ def _layers() -> list[tuple[np.ndarray, np.ndarray]]:
         return [(stored[f"weight_{layer}"], stored[f"bias_{layer}"]) for layer in range(len(stored) // 2)]
 
 
-def _design(X: np.ndarray, factors: list[np.ndarray], mode: int) -> np.ndarray:
-    """(N, I, R)."""
-    length, rank = factors[mode].shape
-    before, after = (khatri_rao(own, rank).astype(X.dtype) for own in (factors[:mode], factors[mode + 1 :]))
-    if len(after) == 1:
-        return X.reshape(len(X), -1, length).mT @ (before * after)
-    partial = (X.reshape(-1, len(after)) @ after).reshape(len(X), len(before), length, rank)
-    return np.einsum("nbir,br->nir", partial, before)
+@quick_jit
+def _standardised(X: Batch, y: Weights, used: Weights, entries: Scalar) -> tuple[Batch, Weights, Tensor]:
+    """The samples and y, centred and of unit variance unless they are constant, and their covariance."""
+
+    def scaled(values: Array, size: Scalar) -> Array:
+        counts = used.reshape(-1, *[1] * (values.ndim - 1))
+        values = (values - values[used.argmax()]) * counts
+        values = (values - values.sum(0) / used.sum()) * counts
+        values = divide(values, abs(values).max())
+        return divide(values, jnp.sqrt((values**2).sum() / (size * used.sum())))
+
+    X, y = scaled(X, entries), scaled(y, 1)
+    return X, y, weighted_sum(X, y[None])[0]
 
 
-def _ridge_fit(design: np.ndarray, y: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, float]:
-    """The coefficients, (I, R), under a ridge for each component, and the root mean square residual."""
-    scaled = (design / np.sqrt(ridge)).reshape(len(y), -1)
-    tall = len(y) >= scaled.shape[1]
-    gram = scaled.T @ scaled if tall else scaled @ scaled.T
-    gram.flat[:: len(gram) + 1] += 1
-    root = cho_factor(gram, overwrite_a=True, check_finite=False)
-    x = cho_solve(root, y @ scaled) if tall else cho_solve(root, y) @ scaled
-    return x.reshape(-1, len(ridge)) / np.sqrt(ridge), float(np.std(y - scaled @ x))
+@quick_jit
+def _swept(
+    X: Batch, y: Weights, used: Weights, model: Kruskal, shrinkage: PerComponent
+) -> tuple[Kruskal, Scalar, PerComponent]:
+    """The model after one sweep, its root mean square residual, and each component's squares in the last design."""
+    response, columns = Response(y, used, Squared()), unpenalised_columns(X[:, :0].reshape(len(X), 0), True)
+    terms = shrinkage_terms(model.shape, PILOT_RANK, X.dtype, response.loss)
+    origin = starts.constant(model.shape, PILOT_RANK, columns, response)._replace(model=model)
+    problem = schedule.Problem(response, terms, origin, max_sweeps=1, tol=0 * y[0], shrinkage=shrinkage)
+    estimate = schedule.solved(X, columns.matrix, jax.tree.map(jnp.asarray, problem))[0].progress.estimate
+    stack, last = jax.tree.map(lambda leaf: leaf[None], estimate.model), X.ndim - 2
+    squares = (Designs(Resident(X), model.shape)(stack, last) ** 2).sum((0, 1, 3))
+    residual = jnp.sqrt(used @ (y - estimate.eta) ** 2 / used.sum())
+    return estimate.model, residual, divide(squares, estimate.model._other_squares(last))
 
 
-def _first_factors(X: np.ndarray, y: np.ndarray, rank: int) -> list[np.ndarray]:
-    """The leading vectors of the covariance of X with y, and random ones where a mode has too few."""
-    descent, random, factors = np.tensordot(y.astype(X.dtype), X, 1), np.random.default_rng(0), []
-    for mode, length in enumerate(descent.shape):
-        leading = np.linalg.svd(np.moveaxis(descent, mode, 0).reshape(length, -1), full_matrices=False)[0][:, :rank]
-        factors.append(np.concatenate([leading, random.normal(0, length**-0.5, (length, rank - leading.shape[1]))], 1))
-    return factors
+def _normalised(model: Kruskal) -> tuple[list[np.ndarray], np.ndarray]:
+    """Unit factors, and the components' sizes. A matrix's components are defined only by its singular vectors."""
+    factors = [np.asarray(factor, float) for factor in model.factors]
+    if len(factors) == 2:
+        (left, first), (right, second) = map(np.linalg.qr, factors)
+        turn, sizes, other = np.linalg.svd(first @ second.T)
+        return [left @ turn, right @ other.T], sizes
+    norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+    return [factor / np.maximum(norm, 1e-300) for factor, norm in zip(factors, norms, strict=True)], np.prod(norms, 0)
 
 
-def _orthogonal(factors: list[np.ndarray], sizes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """A matrix's components are defined only by its singular vectors."""
-    (left, first), (right, second) = map(np.linalg.qr, factors)
-    turn, values, other = np.linalg.svd(first * sizes @ second.T)
-    return [left @ turn, right @ other.T], values
+def _bucket(length: int) -> int:
+    return next(size for size in (8, 16, 24, 32, length + -length % 16) if size >= length)
 
 
-def pilot(X: np.ndarray, y: np.ndarray) -> Pilot:
-    """Fit samples of at least two modes. Both they and y must vary.
+def pilot(samples: Samples, shape: tuple[int, ...], coarse: tuple[int, ...], y: Weights, used: Weights) -> Pilot | None:
+    """Fit the samples that are `used`, at a coarse shape. They need two modes, and both they and y must vary.
 
     The first stage penalises the sum of the components' sizes, in proportion to the residuals, so it starts
     heavy and eases as the fit improves. The second penalises their logarithms, which merges twins.
     """
-    X, y, shape = X - X.mean(0, float).astype(X.dtype), (y - y.mean()) / y.std(), X.shape[1:]
-    X /= abs(X).max()
-    X /= X.std()
-    rank, freedom = min(PILOT_RANK, math.prod(shape) // max(shape)), sum(shape) - len(shape) + 1
-    factors, noise, residual, stages = _first_factors(X, y, rank), 1.0, 1.0, []
-    sizes, gains = np.full(rank, rank**-0.5), np.full(rank, len(y) ** 0.5)
+    lengths, count, dtype = [length for length in coarse if length > 1], float(used.sum()), used.dtype
+    if len(lengths) < 2:
+        return None
+    # Columns of zeros let samples of about one shape share a program.
+    runs = coarse_basis(shape, coarse, dtype).matrices
+    basis = Basis(
+        tuple(
+            np.pad(matrix, [(0, 0), (0, (_bucket(size) - size) * (size > 1))])
+            for matrix, size in zip(runs, coarse, strict=True)
+        )
+    )
+    X = basis.project(samples).reshape(len(used), *map(_bucket, lengths))
+    X, y, descent = _standardised(X, y, used, dtype.type(math.prod(lengths)))
+    if not (descent := on_host(descent)).any():
+        return None
+    rank, freedom = min(PILOT_RANK, math.prod(lengths) // max(lengths)), sum(lengths) - len(lengths) + 1
+    factors, noise, residual, stages = leading_factors(descent.astype(float), PILOT_RANK), 1.0, 1.0, []
+    sizes, gains = (np.arange(PILOT_RANK) < rank) * rank**-0.5, np.full(PILOT_RANK, count**0.5)
     for pruning, sweeps in enumerate(_SWEEPS):
-        for _ in range(sweeps if len(sizes) else 0):
-            before, last = sizes, residual
-            for mode in range(len(shape)):
-                design = _design(X, factors, mode)
-                gains = np.sqrt(np.square(design).sum((0, 1), float) / shape[mode]) + 1e-30
-                of_noise = noise * freedom**0.5 / gains / np.maximum(sizes, 1e-30)
-                ridge = gains**2 * (_PRUNING * of_noise**2 if pruning else _SHRINKING * of_noise)
-                x, residual = _ridge_fit(design, y, ridge)
-                sizes = np.linalg.norm(x, axis=0)
-                factors[mode] = x / np.maximum(sizes, 1e-300)
+        strengths = 0 * sizes
+        for _ in range(sweeps if sizes.any() else 0):
+            before, last, alive = sizes, residual, sizes > 0
+            of_noise = noise * freedom**0.5 / gains / np.where(alive, sizes, 1)
+            ridge = gains**2 * (_PRUNING * of_noise**2 if pruning else _SHRINKING * of_noise)
+            model = Kruskal([(factor * sizes ** (1 / len(factors))).astype(dtype) for factor in factors], dtype.type(0))
+            model, residual, squares = on_host(_swept(X, y, used, model, ridge.astype(dtype)))
+            gains = np.where(squares > 0, np.sqrt(squares / lengths[-1]), count**0.5)
             # Residuals understate the noise by what the components have fitted of it.
-            spent = freedom * (gains**2 / (gains**2 + ridge)).sum() / len(y)
-            noise = np.clip(residual / max(1 - spent, _LEAST_LEFT) ** 0.5, _LEAST_NOISE, 1)
-            if len(shape) == 2:
-                factors, sizes = _orthogonal(factors, sizes)
+            spent = freedom * (alive * gains**2 / (gains**2 + ridge)).sum() / count
+            noise = float(np.clip(residual / max(1 - spent, _LEAST_LEFT) ** 0.5, _LEAST_NOISE, 1))
+            factors, sizes = _normalised(model)
             strengths = sizes * gains / (noise * freedom**0.5)
-            alive = (strengths > _FADED) & (sizes > _NEGLIGIBLE * sizes.max())
             settled = np.allclose(sizes, before, _SETTLED) if pruning else abs(residual - last) < _SETTLED * last
-            factors, sizes, strengths = [own[:, alive] for own in factors], sizes[alive], strengths[alive]
+            alive = (strengths > _FADED) & (sizes > _NEGLIGIBLE * sizes.max())
+            sizes, strengths = sizes * alive, strengths * alive
             if settled or not alive.any():
                 break
-        stages.append(np.pad(np.sort(strengths)[::-1], (0, PILOT_RANK - len(strengths))))
-    return Pilot(stages[0], stages[1], noise, len(y) / freedom, len(shape))
+        stages.append(np.sort(strengths)[::-1])
+    return Pilot(
+        shrunk=stages[0], pruned=stages[1], noise=noise, samples_per_parameter=count / freedom, order=len(lengths)
+    )
+
+
+def with_pilot(study: Study, response: Response) -> Settings:
+    """For least squares on uncorrelated entries: let the search start at a rank that a pilot is sure of."""
+    settings, (_, columns), folds = study.settings, study.driver.columns.matrix.shape, study.folds
+    climbs = len(settings.ranks) > 1 and settings.ranks[0] == 1 and settings.criterion == "cv"
+    free = settings.method == "path" and not any(settings.fixed_modes) and not any(settings.nonneg)
+    if folds is None or not (climbs and free and settings.modes_with("auto")) or response.outputs > 1:
+        return settings
+    counted = study.weights > 0
+    independent = len(np.unique(folds.groups[counted])) == counted.sum() and not np.ptp(study.weights[counted])
+    if not (independent and columns == 1 and study.driver.columns.has_intercept and study.survey.is_white):
+        return settings
+    samples, rows, used = study.glance
+    coarse = halved(study.driver.shape, _MOST_NUMBERS / used.sum(), shortest=2)
+    found = pilot(samples, study.driver.shape, coarse, response.y[rows], used) if max(coarse) <= _LONGEST else None
+    return (
+        settings
+        if found is None
+        else settings._replace(ranks=settings.ranks[found.certain_rank - 1 :], likely_rank=found.rank)
+    )

@@ -4,7 +4,6 @@ import functools
 import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jax.typing import ArrayLike
 from ..solve import Penalty, fit
 from ..solve.arguments import positive_integer
 from ..solve.penalty import as_penalty, per_mode
-from ..tensor.compiling import on_cpu, one_lapack_thread, quick_jit, usable_cores
+from ..tensor.compiling import on_cores, on_cpu, quick_jit, while_fitting
 from ..tensor.components import estimation_error
 from ..tensor.devices import by_rows, on_host
 from ..tensor.models import Model
@@ -145,23 +144,15 @@ def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> It
 
 def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
     """The same, one run to a core. Under `vmap` a CPU would run every loop for as long as the slowest run needs."""
-    wide = jnp.result_type(float) == np.float64
 
-    @precise
     def one(names: tuple, penalties: list, row: int) -> tuple[list[int], dict]:
         run, index = divmod(row, len(asked))
-        # A thread does not inherit its caller's context.
-        with jax.enable_x64(wide):
-            return [row], jax.tree.map(np.atleast_1d, on_host(_run(keys[run], penalties[index], names, **static)))
+        return [row], jax.tree.map(np.atleast_1d, on_host(_run(keys[run], penalties[index], names, **static)))
 
-    pool = ThreadPoolExecutor(min(usable_cores(), at_once))
-    try:
-        for names, penalties, rows in _kinds(asked, len(keys)):
-            # The first compiles for all.
-            yield one(names, penalties, rows[0])
-            yield from pool.map(functools.partial(one, names, penalties), rows[1:])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    for names, penalties, rows in _kinds(asked, len(keys)):
+        # The first compiles for all.
+        yield one(names, penalties, rows[0])
+        yield from on_cores(functools.partial(one, names, penalties), rows[1:], at_once)
 
 
 @precise
@@ -186,7 +177,7 @@ def monte_carlo(
         Returns X, y and the truth, which only `score` sees. It must be traceable.
     keys : K PRNG keys. Every penalty is fitted to the same data of a key.
     penalties : list of P penalties, each as for `fit` or `fit_cv`
-        With a family's name, each run tunes the strength on its own data.
+        With a family's name or "learned", each run tunes its penalty on its own data.
     rank, **options : as for `fit`; `folds` and `nonneg` apply to the families
     score : function of a model and the truth
         Returns a number, or a dict of numbers. By default the relative estimation error.
@@ -226,7 +217,7 @@ def monte_carlo(
 
     runs, chosen = np.divmod(np.arange(total), len(by_mode))
     table = {"run": runs, "penalty": chosen}
-    with one_lapack_thread(), tqdm(total=total, unit="fit", disable=not progress, file=sys.stderr) as bar:
+    with while_fitting(), tqdm(total=total, unit="fit", disable=not progress, file=sys.stderr) as bar:
         for rows, results in finished:
             for name, values in results.items():
                 table.setdefault(name, np.zeros(total, values.dtype))[rows] = values[: len(rows)]

@@ -14,7 +14,7 @@ from nsktr_jax import keep_compiled_programs
 from nsktr_jax.cli import main
 from nsktr_jax.cli.tasks import guess_task
 from nsktr_jax.estimators.base import TensorEstimator
-from nsktr_jax.estimators.inputs import as_samples
+from nsktr_jax.estimators.inputs.checks import as_samples
 
 
 @pytest.fixture

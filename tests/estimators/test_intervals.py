@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.estimators.conformal import limit
+from nsktr_jax.estimators.uncertainty.conformal import limit
 from problems import planted, spectra
 
 X, Y, AMOUNTS = spectra(400)

@@ -10,8 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsktr_jax as nk
-from nsktr_jax.solve import block, newton
+from nsktr_jax.solve import block, factorisation
 from nsktr_jax.solve.losses import LOSS_NAMES, Response, make_loss
+from nsktr_jax.solve.penalty import terms_of
 from nsktr_jax.tensor.precision import precise
 from problems import loss_of, penalty_of
 
@@ -129,7 +130,8 @@ def test_newton_model_equals_autodiff(name, float64):
     )
     y = {"logistic": rng.choice([-1.0, 1.0], 40), "poisson": rng.poisson(2.0, 40)}.get(name, rng.standard_normal(40))
     response = Response(jnp.asarray(y, float), weights, make_loss(name, float, 0.7)._softened(2.0))
-    model = newton.newton_system(A, np.zeros((40, 0)), response.curvature(A @ x))
+    problem = block.Block(A, np.zeros((40, 0)), response, terms_of(nk.Penalty(), 6, float), 1.0, False)
+    model = problem.newton(response.curvature(A @ x))
 
     def total(x):
         return response.total(A @ x)
@@ -153,7 +155,9 @@ def test_each_factorisation_solves_the_system(method, count, float64):
     A, weights, a, c = (rng.uniform(0.1, 1, shape) for shape in ((count, 12), count, (2, 6), (2, 5)))
     delta = np.kron(np.eye(2), np.diff(np.eye(6), axis=0))
     matrix = A.T * weights @ A + np.diag(a.ravel()) + delta.T * c.ravel() @ delta
-    solve = getattr(newton, method)(newton.curvature_of(A * weights[:, None] ** 0.5, True), jnp.asarray(a), c, 1.0)
+    solve = getattr(factorisation, method)(
+        factorisation.curvature_of(A * weights[:, None] ** 0.5, True), jnp.asarray(a), c, 1.0
+    )
     np.testing.assert_allclose(matrix @ solve(jnp.asarray(a)).ravel(), a.ravel(), rtol=1e-9)
 
 

@@ -32,7 +32,7 @@ def test_every_design_reproduces_the_inner_product(shape, tucker):
 
     @jax.jit
     def all_designs(X, lanes):
-        designs = Designs(Resident(X), lanes)
+        designs = Designs(Resident(X), lanes.shape)
         return [designs(lanes, index) for index in range(len(lanes._blocks))]
 
     for design, block in zip(all_designs(X, lanes), lanes._blocks, strict=True):
@@ -50,7 +50,7 @@ def test_a_sweep_makes_two_passes_for_any_number_of_modes():
             return super().map(function, *args)
 
     lanes = nk.Kruskal([np.ones((1, 3, 2), np.float32)] * 5, np.zeros(1))
-    designs = Designs(Counting(np.ones((4, *[3] * 5), np.float32)), lanes)
+    designs = Designs(Counting(np.ones((4, *[3] * 5), np.float32)), lanes.shape)
     for mode in range(5):
         designs(lanes, mode)
     assert len(passes) == 2

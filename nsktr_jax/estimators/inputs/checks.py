@@ -1,0 +1,148 @@
+"""Checks on what the estimators are given."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from ...data.chunks import in_chunks
+from ...solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
+from ...solve.penalty import Penalty, per_mode, terms_of
+from ...tensor.missing import check_present
+from ...tensor.models import Rank
+from ...tune.families import TUNED
+
+MAX_AUTO_RANK = 10
+
+
+class Data(NamedTuple):
+    """Checked input. X is as the user gave it, and `responses` has a column per output."""
+
+    X: Any
+    responses: np.ndarray
+    weights: np.ndarray
+    covariates: np.ndarray
+    groups: np.ndarray | None
+    classes: np.ndarray | None
+
+
+def as_numbers(values: Any, name: str) -> np.ndarray:
+    if scipy.sparse.issparse(values):
+        raise TypeError(f"{name} is sparse, but dense data is required. Convert it with .toarray().")
+    check_present(values, name)
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        shapes = [np.shape(sample) for sample in values]
+        odd = next(index for index, shape in enumerate(shapes) if shape != shapes[0])
+        raise ValueError(f"Sample {odd} of {name} has shape {shapes[odd]}, but sample 0 has {shapes[0]}.") from None
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} has type {array.dtype}.")
+    try:
+        return array if array.dtype.kind in "biuf" else array.astype(float)
+    except ValueError as error:
+        raise ValueError(f"{name} must hold numbers: {error}.") from None
+
+
+def as_samples(X: Any) -> Any:
+    """X as an array. One that lives on disk or on a device stays there."""
+    in_place = isinstance(X, np.memmap | Array) or (hasattr(X, "chunks") and hasattr(X, "dtype"))
+    if not (in_place and X.dtype.kind in "biuf"):
+        X = as_numbers(X, "X")
+    check_samples(tuple(X.shape))
+    return X
+
+
+def scan(X: Any, dtype: Any, memory: int | None, *watchers: Callable[[int, np.ndarray], object]) -> None:
+    """Check in one pass that X is finite, and show each chunk, with the index of its first row, to the watchers."""
+    if X.dtype.kind != "f" and not watchers:
+        return
+    for first, chunk in in_chunks(X, memory):
+        check_finite(chunk, "X", first)
+        if chunk.itemsize > np.dtype(dtype).itemsize and abs(chunk).max() > np.finfo(dtype).max:
+            raise ValueError(f"X has values beyond the range of {np.dtype(dtype)}. Scale it down.")
+        for watch in watchers:
+            watch(first, chunk)
+
+
+def check_length(values: Any, count: int, name: str) -> None:
+    if np.ndim(values) == 0 or len(values) != count:
+        raise ValueError(f"X has {count} samples, but {name} has shape {np.shape(values)}.")
+
+
+def as_weights(weights: Any, count: int) -> np.ndarray:
+    if weights is None:
+        return np.ones(count)
+    weights = as_numbers(weights, "sample_weight").astype(float)
+    weights = np.full(count, weights) if weights.ndim == 0 else one_per_sample(weights, count, "sample_weight")
+    check_weights(weights)
+    return weights
+
+
+def as_covariates(covariates: Any, count: int) -> np.ndarray:
+    if covariates is None:
+        return np.zeros((count, 0))
+    covariates = as_numbers(covariates, "covariates").astype(float)
+    check_length(covariates, count, "covariates")
+    if covariates.ndim > 2:
+        raise ValueError(f"covariates must have shape (samples, columns), but has shape {covariates.shape}.")
+    check_finite(covariates, "covariates")
+    return covariates.reshape(count, -1)
+
+
+def as_groups(groups: Any, count: int) -> np.ndarray | None:
+    if groups is None:
+        return None
+    check_present(groups, "groups")
+    groups = one_per_sample(np.asarray(groups), count, "groups")
+    check_finite(groups, "groups")
+    return groups.astype(str) if groups.dtype == object else groups
+
+
+def penalties_of(
+    penalty: Any, nonneg: Any, shape: tuple[int, ...]
+) -> tuple[tuple[str | Penalty, ...], tuple[bool, ...]]:
+    """Each mode's penalty and constraint. A Penalty's own `nonneg` counts as well as the estimator's."""
+    penalties: list[str | Penalty] = []
+    flags = []
+    for own, flag, length in zip(
+        per_mode(penalty, len(shape), "penalty"), per_mode(nonneg, len(shape), "nonneg"), shape, strict=True
+    ):
+        if not isinstance(flag, bool | np.bool_ | numbers.Integral):
+            raise ValueError(f"nonneg must be True, False, or a list with one of them per mode, not {nonneg!r}.")
+        if own is None or isinstance(own, Penalty):
+            flag = flag or (own is not None and own.nonneg)
+            own = dataclasses.replace(own or Penalty(), nonneg=bool(flag))
+            terms_of(own, length, np.float32)
+        elif not (isinstance(own, str) and own in TUNED):
+            raise ValueError(f"penalty must be one of {', '.join(map(repr, TUNED))}, None or a Penalty, not {own!r}.")
+        penalties.append(own)
+        flags.append(bool(flag))
+    return tuple(penalties), tuple(flags)
+
+
+def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
+    """The ranks from 1 to `largest` that a tensor of this shape can have."""
+    ranks: list[Any] = list(range(1, min(largest, math.prod(shape) // max(shape)) + 1))
+    return list(dict.fromkeys(tuple(min(own, length) for length in shape) for own in ranks)) if tucker else ranks
+
+
+def ranks_to_try(rank: Any, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
+    if isinstance(rank, str) and rank == "auto":
+        return ranks_up_to(MAX_AUTO_RANK, shape, tucker)
+    if tucker:
+        return [checked_rank(tuple(per_mode(rank, len(shape), "rank")), len(shape))]
+    if isinstance(rank, tuple | list):
+        raise ValueError(f"A Kruskal model has one rank, not {rank!r}. A Tucker estimator takes one per mode.")
+    return [checked_rank(rank, len(shape))]
+
+
+def check_choice(value: Any, allowed: tuple[str, ...], name: str) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
+    return value

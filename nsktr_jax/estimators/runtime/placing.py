@@ -1,0 +1,141 @@
+"""Puts X where the sweep can reach it: on the devices if it fits the budget, and otherwise streamed."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ...data import chunks
+from ...data.sizes import DEFAULT_MEMORY
+from ...solve.arguments import check_samples, one_per_sample
+from ...tensor.design import Modes, Resident, Samples, contract
+from ...tensor.devices import from_shares
+from ...tensor.missing import check_present
+from ...tensor.models import Model
+from ...tensor.precision import working_dtype
+from .streaming import Streamed
+
+# From this many bytes on, the C library maps each allocation afresh, and the first write to it is slow.
+_FRESHLY_MAPPED = 2**25
+_SUBSET_MEMORY = 2**28
+
+
+def chosen_devices(devices: Any) -> list:
+    if devices is None:
+        return jax.local_devices()[:1]
+    if isinstance(devices, str) and devices == "all":
+        return jax.devices()
+    if isinstance(devices, int) and 1 <= devices <= jax.device_count():
+        return jax.devices()[:devices]
+    raise ValueError(f'devices must be None, "all", or a number from 1 to {jax.device_count()}, not {devices!r}.')
+
+
+def is_on_disk(X: Any) -> bool:
+    return isinstance(X, np.memmap) or not isinstance(X, np.ndarray | Array)
+
+
+def padded_count(count: int, devices: int) -> int:
+    """Rows of zero weight round the count up, so that data sets of about one size share a compilation."""
+    step = 64 if count <= 128 else max(32, 2 ** (count.bit_length() - 4))
+    return math.ceil(math.ceil(count / step) * step / devices) * devices
+
+
+def pad_rows(values: np.ndarray, count: int, mode: Any = "constant") -> np.ndarray:
+    return np.pad(values, [(0, count - len(values))] + [(0, 0)] * (values.ndim - 1), mode)
+
+
+def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any], baseline: Any = None) -> Array:
+    rows = count // len(devices)
+    return from_shares(
+        lambda share: chunks.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
+    )
+
+
+@functools.partial(jax.jit, static_argnames="kept", donate_argnames="spent", keep_unused=True)
+def _contract_over(X: Array, models: Model, kept: Modes, spent: Array) -> Array:
+    return contract(X, models, kept)
+
+
+class _Recycling(Resident):
+    """Writes a large partial contraction over that of the sweep before, which nothing needs any more."""
+
+    @functools.cached_property
+    def _spent(self) -> dict[Modes, tuple[Any, Array]]:
+        return {}
+
+    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
+        if function is not contract:
+            return function(self.X, *args)
+        models, kept = args
+        shapes = [factor.shape for factor in models.factors]
+        spent_shapes, spent = self._spent.pop(kept, (None, None))
+        partial = _contract_over(self.X, models, kept, spent) if spent_shapes == shapes else contract(self.X, *args)
+        if partial.nbytes >= _FRESHLY_MAPPED:
+            self._spent[kept] = shapes, partial
+        return partial
+
+
+def _device_memory(devices: Sequence[Any]) -> int | None:
+    """What an accelerator may allocate. A CPU states no limit."""
+    own = next(device for device in devices if device.process_index == jax.process_index())
+    return (own.memory_stats() or {}).get("bytes_limit")
+
+
+def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tuple[Samples, int]:
+    """The samples less any baseline, and their count with padding.
+
+    With no budget, they stay on an accelerator if they fit there. A CPU streams only an array on disk.
+    """
+    if isinstance(X, Array) and len(devices) == 1:
+        return _Recycling(X.astype(dtype) if baseline is None else (X - baseline).astype(dtype)), len(X)
+    count = padded_count(X.shape[0], len(devices))
+    budget = memory or _device_memory(devices) or (DEFAULT_MEMORY if is_on_disk(X) else None)
+    if budget is None or math.prod(X.shape) * np.dtype(dtype).itemsize <= budget * len(devices) // 2:
+        return _Recycling(_on_devices(X, count, dtype, devices, baseline)), count
+    return Streamed(X, baseline, count, dtype, budget, devices), count
+
+
+class _Subset:
+    """Some rows of an array, which are read only when they are needed."""
+
+    def __init__(self, X: Any, rows: np.ndarray) -> None:
+        self._X, self._rows, self.shape, self.dtype = X, rows, (len(rows), *X.shape[1:]), X.dtype
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        if isinstance(self._X, np.ndarray):
+            return self._X[self._rows[part]]
+        return np.concatenate([np.asarray(self._X[row : row + 1]) for row in self._rows[part].tolist()])
+
+
+def place_rows(X: Any, rows: np.ndarray, baseline: Any, dtype: Any, memory: int | None) -> tuple[Samples, int]:
+    """`place` for some of the samples, on one device. Large ones are streamed, so as not to be held twice."""
+    subset = _Subset(np.asarray(X) if isinstance(X, Array) else X, rows)
+    return place(subset, baseline, dtype, min(memory or _SUBSET_MEMORY, _SUBSET_MEMORY), chosen_devices(None))
+
+
+def shard_samples(X: Any, y: Any, sample_weight: Any = None) -> tuple[Array, np.ndarray, np.ndarray]:
+    """Spread samples over all devices, of this process and any others, for `fit`.
+
+    Each process reads its own rows only. Samples of zero weight are added to make the shares equal.
+
+    Parameters
+    ----------
+    X : array of shape (N, I_1, ..., I_D), in memory or on disk
+    y, sample_weight : arrays of shape (N,)
+
+    Returns
+    -------
+    X, y, sample_weight : with M ≥ N rows. Pass all three to `fit`.
+    """
+    for name, values in (("X", X), ("y", y), ("sample_weight", sample_weight)):
+        check_present(values, name)
+    check_samples(X.shape)
+    devices, dtype, given = jax.devices(), working_dtype(X.dtype), X.shape[0]
+    count = math.ceil(given / len(devices)) * len(devices)
+    weights = np.ones(given) if sample_weight is None else one_per_sample(sample_weight, given, "sample_weight")
+    y = pad_rows(np.asarray(one_per_sample(y, given, "y"), dtype), count, "edge")
+    return _on_devices(X, count, dtype, devices), y, pad_rows(np.asarray(weights, dtype), count)

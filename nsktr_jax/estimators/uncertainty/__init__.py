@@ -1,0 +1,1 @@
+"""Prediction intervals and sets, the bootstrap, and unusual samples."""

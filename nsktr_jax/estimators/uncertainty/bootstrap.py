@@ -1,0 +1,177 @@
+"""Bootstrap intervals for a fitted estimator."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from sklearn.base import is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted
+
+from ...solve.arguments import positive_integer
+from ...solve.driver import Hooks
+from ...tensor.compiling import while_fitting
+from ...tensor.decomposition import dense
+from ...tensor.devices import on_host
+from ...tensor.models import Model
+from ...tensor.outputs import longest_mode, output_models
+from ...tensor.precision import precise, working_dtype
+from ...tune import resampling
+from ...tune.study import Study
+from ...tune.targets import relative_units
+from ..base import TensorEstimator
+from ..inputs import checks, names
+from ..new_samples import prepared_for
+from ..runtime.progress import progress_bar
+from ..training import Workbench
+
+# Each resample is fitted again under a penalty this many times weaker, which shows what the penalty did.
+_RELAXATION = 4
+# The most coefficients that are held at once, over all resamples.
+_NUMBERS_AT_ONCE = 2**24
+
+
+class Bootstrap(NamedTuple):
+    """What `bootstrap` found. With K > 1 outputs, every array has a first axis of length K.
+
+    Attributes
+    ----------
+    lower, upper : arrays of shape (I_1, ..., I_D)
+        A percentile interval for each coefficient, corrected for the penalty's bias.
+    std : array of shape (I_1, ..., I_D)
+        The spread of the estimate at the fitted penalty.
+    selected : list of D arrays of shape (I_d,)
+        The share of resamples in which each index of a mode, such as a band, has a nonzero coefficient.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    std: np.ndarray
+    selected: list[np.ndarray]
+
+
+def _resample_counts(groups: np.ndarray | None, weights: np.ndarray, resamples: int, random_state: Any) -> np.ndarray:
+    """How often each sample is drawn, (resamples, N), when whole groups are drawn with replacement."""
+    used = weights > 0
+    codes = np.arange(used.sum()) if groups is None else np.unique(groups[used], return_inverse=True)[1]
+    count = codes.max() + 1
+    if count < 2:
+        raise ValueError("A bootstrap needs at least two groups to draw from.")
+    counts = np.zeros((resamples, len(weights)))
+    drawn = check_random_state(random_state).multinomial(count, np.full(count, 1 / count), resamples)
+    counts[:, used] = drawn[:, codes]
+    return counts
+
+
+def _summarised(models: Sequence[Model], level: float) -> Bootstrap:
+    """`models` holds the refits at the fitted penalty, and then those at the weaker one."""
+    shape = models[0].shape
+    summary = np.empty((3, *shape))
+    nonzero = [np.zeros((len(models) // 2, length), bool) for length in shape]
+    step = max(1, _NUMBERS_AT_ONCE * shape[0] // (len(models) * int(np.prod(shape))))
+    for first in range(0, shape[0], step):
+        rows = slice(first, first + step)
+        parts = (dataclasses.replace(model, factors=(model.factors[0][rows], *model.factors[1:])) for model in models)  # type: ignore[call-arg]
+        coefs, relaxed = np.split(np.stack([dense(part) for part in parts]), 2)
+        # Richardson's extrapolation to no penalty removes the part of the bias that is linear in it.
+        corrected = relaxed + (relaxed - coefs) / (_RELAXATION - 1)
+        summary[:2, rows] = np.quantile(corrected, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        summary[2, rows] = coefs.std(0, ddof=1)
+        for mode, found in enumerate(nonzero):
+            others = tuple(1 + other for other in range(len(shape)) if other != mode)
+            found[:, rows if mode == 0 else slice(None)] |= coefs.any(others)
+    return Bootstrap(summary[0], summary[1], summary[2], [found.mean(0) for found in nonzero])
+
+
+def _refits(
+    estimator: TensorEstimator, bench: Workbench, study: Study, output: int | None, counts: np.ndarray
+) -> Iterator[tuple[list[Model], bool]]:
+    """For one output, or for all of a joint model: each resample's model of each, and whether it converged."""
+    first, shape = output or 0, study.driver.shape
+    response, classes = bench.response(estimator._loss(study.driver.dtype, first), output), is_classifier(estimator)
+    mode, model, units = longest_mode(shape), estimator.models_[first], np.ones((response.outputs, 1))
+    if output is None and not classes:
+        units = relative_units(response, not all(study.settings.fixed_modes))[:, None]
+        response = response._replace(y=(response.y / units).astype(response.y.dtype))
+    limits = {"max_sweeps": study.settings.max_sweeps, "tol": 10 * study.settings.tol}
+    if parts := estimator._parts.get(first):
+        found = resampling.with_parts(study, response, classes, parts, counts, **limits)
+    else:
+        if output is None:
+            joint = np.concatenate(
+                [one.factors[mode] / unit for one, unit in zip(estimator.models_, units, strict=True)]
+            )
+            model = model._with_factors([*model.factors[:mode], joint, *model.factors[mode + 1 :]])
+        penalties = estimator.penalty_[first] if len(estimator.models_) > 1 else estimator.penalty_
+        found = resampling.with_penalties(study, response, model, penalties, counts, **limits)
+    for refit, converged in found:
+        models = zip(output_models(on_host(refit), shape), units, strict=True)
+        yield [one._with_factors([one.factors[0] * unit, *one.factors[1:]]) for one, unit in models], converged
+
+
+@precise
+def bootstrap(
+    estimator: TensorEstimator,
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    covariates: Any = None,
+    resamples: int = 200,
+    level: float = 0.95,
+    random_state: Any = 0,
+) -> Bootstrap:
+    """Refit an estimator to resamples of its training data, at its fitted rank and penalty.
+
+    A resample is a set of sample weights, and many share each pass through a large X. Each is fitted
+    under a weaker penalty too, and the intervals are extrapolated from the two fits to none, as a penalty
+    biases the estimate. So they need not be centred on `coef_`.
+
+    Parameters
+    ----------
+    estimator : a fitted estimator
+    X, y, groups, sample_weight, covariates : what it was fitted to. Groups are drawn whole.
+    resamples : int
+    level : float
+        The intervals' nominal coverage.
+    random_state : int, RandomState or None
+    """
+    check_is_fitted(estimator)
+    if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
+        raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
+    data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, sample_weight, covariates)
+    names.column_order(estimator, X, "X")
+    targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
+    data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
+    given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
+    fitted = estimator.models_[0].shape, len(estimator.models_), estimator.covariate_coef_.shape[-1]
+    if given != fitted:
+        raise ValueError(
+            f"The estimator's (sample shape, outputs, covariates) are {fitted}, but the data's are {given}."
+        )
+    dtype = working_dtype(data.X.dtype)
+    checks.scan(data.X, dtype, estimator._resources(dtype).memory)
+    counts = _resample_counts(data.groups, data.weights, resamples, random_state)
+    # The loss is a sum, so heavier samples make a weaker penalty.
+    counts = np.concatenate([counts, _RELAXATION * counts])
+    settings, refits, unfinished = estimator._settings(fitted[0], dtype), list[Sequence[Model]](), 0
+    with while_fitting(), progress_bar(estimator.verbose) as report:
+        bench = Workbench(
+            data, estimator._centres(data), bool(estimator.fit_intercept), estimator._resources(dtype), Hooks(report)
+        )
+        study, outputs = bench.study(None, settings), [None] if estimator._joint else range(fitted[1])
+        for output in outputs:
+            models, converged = zip(*_refits(estimator, bench, study, output, bench.padded(counts.T).T), strict=True)
+            refits += zip(*models, strict=True)
+            unfinished += converged.count(False)
+    if unfinished:
+        total = len(counts) * len(outputs)
+        message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    summaries = [_summarised(models, level) for models in refits]
+    return jax.tree.map(lambda *parts: parts[0] if len(parts) == 1 else np.stack(parts), *summaries)

@@ -1,0 +1,124 @@
+"""The losses of a regression."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...tensor.precision import divide
+from ..terms import Absolute, Term
+from .base import LINEAR_CURVATURE, ZeroAtBest, weighted_mean, weighted_quantile
+
+
+class _OfResiduals(ZeroAtBest):
+    _of_residuals: ClassVar = True
+
+    def _deviance(self, total: float, count: float) -> float:
+        # The noise's scale is at its maximum-likelihood value.
+        return count * (math.log(4 * math.pi * max(total / count, 1e-300)) + 1)
+
+
+class Squared(_OfResiduals):
+    _constant_curvature: ClassVar = True
+
+    def value(self, y: Array, eta: Array) -> Array:
+        return (eta - y) ** 2 / 2
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return eta - y
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return jnp.ones_like(eta)
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        return weighted_mean(y, weights)
+
+
+class Poisson(ZeroAtBest):
+    """Half the deviance of counts y with mean exp(η)."""
+
+    _largest_eta: ClassVar = 50.0
+
+    def value(self, y: Array, eta: Array) -> Array:
+        # Written in the log of the ratio, it stays accurate for large counts.
+        excess = eta - jnp.log(jnp.where(y > 0, y, 1))
+        return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(excess))
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return jnp.exp(eta) - y
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return jnp.exp(eta)
+
+    def inverse_link(self, eta: Any) -> Any:
+        return math.e**eta
+
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
+        # Far below its count, a sample's own curvature would allow a step that overflows.
+        return jnp.maximum(super()._step_curvature(y, eta), y / 20)
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        return jnp.log(jnp.maximum(weighted_mean(y, weights), 1e-6))
+
+
+class Huber(_OfResiduals):
+    """Squared within `delta` of y, and linear beyond."""
+
+    delta: Array
+
+    def value(self, y: Array, eta: Array) -> Array:
+        slope = self.gradient(y, eta)
+        return slope * (eta - y - slope / 2)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        return jnp.clip(eta - y, -self.delta, self.delta)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        return (abs(eta - y) <= self.delta).astype(eta.dtype)
+
+    def _step_curvature(self, y: Array, eta: Array) -> Array:
+        distance = abs(eta - y)
+        return jnp.where(distance <= self.delta, 1, divide(LINEAR_CURVATURE * self.delta, distance))
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        return weighted_quantile(y, weights, 0.5)
+
+
+class Quantile(_OfResiduals):
+    """The pinball loss, rounded off over `width`."""
+
+    quantile: Array
+    width: Array
+
+    def value(self, y: Array, eta: Array) -> Array:
+        slope = self.gradient(y, eta)
+        return slope * (eta - y - self.width * slope / 2)
+
+    def gradient(self, y: Array, eta: Array) -> Array:
+        slope = divide(eta - y, self.width, jnp.sign(eta - y))
+        return jnp.clip(slope, -self.quantile, 1 - self.quantile)
+
+    def curvature(self, y: Array, eta: Array) -> Array:
+        slope = self.gradient(y, eta)
+        return divide((slope > -self.quantile) & (slope < 1 - self.quantile), self.width)
+
+    def _constant_fit(self, y: Array, weights: Array) -> Array:
+        return weighted_quantile(y, weights, self.quantile)
+
+    def _deviance(self, total: float, count: float) -> float:
+        return 2 * count * (math.log(max(total / count, 1e-300) / float(self.quantile * (1 - self.quantile))) + 1)
+
+    def _softened(self, width: Any) -> "Quantile":
+        return Quantile(self.quantile, self.width + (width - self.width) * (width > self.width))
+
+    @property
+    def _split(self) -> tuple[Term, ...]:
+        return (_Pinball(1.0, self),)
+
+
+class _Pinball(Absolute):
+    loss: Quantile
+
+    def _interval(self) -> tuple[Any, Any, Any]:
+        return -self.loss.quantile, 1 - self.loss.quantile, self.loss.width

@@ -1,0 +1,211 @@
+"""Minimise over one block by rounds: a Newton model, ADMM on it, then a step that must not climb."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..tensor.shapes import Count, Flag, Rows, Scalar
+from . import admm, newton
+from .admm import Iterate, Splits, Subproblem, each
+from .block import (
+    Block,
+    NewtonSystem,
+    Point,
+    backtrack,
+    feasible,
+    moved,
+    negligible,
+    negligible_change,
+    pulled,
+    rounding_error,
+    step_size,
+)
+from .factorisation import Solve, system_solver
+from .losses import Response
+from .terms import Term, Terms, difference, identity
+
+# About as many steps as cost one factorisation. After them, a better ρ is worth a new one.
+_STEPS_PER_ROUND = 50
+# A gain is ρ over the curvature. It starts in the middle, and moves a step each round: up for an entry
+# that its term holds, to within the first range, and down for a free one.
+_FIRST_GAIN, _GAIN_STEP = 0.3, 5.0
+_GAIN_WHEN_HELD = (0.1, 30.0)
+
+
+class Memory(NamedTuple):
+    """What ADMM carries from one solve of a block to the next."""
+
+    dual: Splits
+    gain: Splits
+
+
+class Outcome(NamedTuple):
+    point: Point
+    memory: Memory
+    iterations: Count
+    converged: Flag
+
+
+class _Round(NamedTuple):
+    outcome: Outcome
+    z: Splits
+    caution: Scalar
+    stalls: Count
+    rounds: Count
+    descended: Flag
+
+
+def fresh_memory(x: Rows, terms: Terms, response: Response) -> Memory:
+    zeros = each(jnp.zeros_like, admm.images(x, response.y, terms, response))
+    return Memory(dual=zeros, gain=each(lambda zero: zero + _FIRST_GAIN, zeros))
+
+
+def _rho(term: Term, gain: Array, scale: Array) -> Array:
+    if term.coupled != ():
+        scale = scale if term.coupled and 0 not in term.coupled else scale.mean()
+        gain = jnp.exp(jnp.log(gain).mean(term.coupled, keepdims=True))
+    idle = 1e-10 if term.operator is identity else 1e-12
+    return jnp.maximum(scale * jnp.where(term._in_use(), gain, idle), 1e-30)
+
+
+def subproblem(block: Block, point: Point, gain: Splits, system: NewtonSystem | None = None) -> Subproblem:
+    """The quadratic model around a point, with each ρ set to its gain times the natural scale."""
+    response, terms, x = block.response, block.terms.convex_at(point.x), point.x
+    gradient = terms.quadratic_gradient(x)
+    on_residuals = [10 * block.stiffness * gain[-1] for _ in response.loss._split]
+    if on_residuals:
+        system = block.newton(response.weights * on_residuals[0])
+    else:
+        system = system or block.newton(response.step_curvature(point.eta))
+        gradient += pulled(system.design, response.gradient(point.eta), x)
+
+    scale = (system.curvature.on_entries(x) + terms.ridge.weight).mean(1, keepdims=True) / block.filled
+    # A dead component has no curvature of its own.
+    scale = jnp.maximum(scale, jnp.where(scale.max() > 0, 1e-12 * scale.max(), 1))
+    rho = [_rho(term, gains, scale) for term, gains in zip(terms.split, gain, strict=False)]
+    # Projecting onto the ball is a proximal step only if a component has one ρ. It gets the geometric
+    # mean of its curvature and the ball's multiplier.
+    multiplier = abs((gradient * x).sum(1, keepdims=True))
+    rho[0] = jnp.where(block.ball, scale * jnp.sqrt(jnp.clip(multiplier / scale, 1e-8, 1)), rho[0])
+    # A small ρ must not hide the gap between a split and what it copies.
+    weight = [part + (scale if len(part) == len(x) else scale.mean()) / 10 for part in rho]
+    return Subproblem(
+        anchor=admm.images(x, point.eta, terms, response),
+        gradient=gradient,
+        newton=system,
+        response=response,
+        terms=terms,
+        ball=block.ball,
+        rho=(*rho, *on_residuals),
+        primal_weight=(*weight, *on_residuals),
+    )
+
+
+def factorised(block: Block, problem: Subproblem, caution: Scalar | float = 1.0) -> Solve:
+    weighted = [*zip(problem.terms.split, problem.rho, strict=False)]
+    weighted += [(term, term.weight) for term in problem.terms.quadratic]
+    return system_solver(problem.newton.curvature, weighted, problem.gradient, caution, block.stable, True)
+
+
+def proposal(problem: Subproblem, point: Point, state: Iterate, x: Rows) -> Point:
+    """The point with these entries, and the unpenalised coefficients that go with them."""
+    system, response = problem.newton, problem.response
+    force = response.weights * admm.pull(problem, state)[-1] if response.loss._split else -response.gradient(point.eta)
+    return moved(point, system.change(x - point.x, system.projection.coefficients(force)))._replace(x=x)
+
+
+def _between(start: Point, end: Point, length: Scalar) -> Point:
+    return jax.tree.map(
+        lambda a, b: jnp.where(length == 1, b, jnp.where(length > 0, a + length * (b - a), a)), start, end
+    )
+
+
+def _step_length(block: Block, point: Point, target: Point, value: Scalar, change: Scalar, noise: Scalar) -> Scalar:
+    response = block.response
+    length = (change <= noise).astype(value.dtype)
+    if response.loss._constant_curvature or response.loss._split:
+        return length
+    # A shortened step loses exact zeros, so take one only where the Newton model is what failed.
+    shift = target.eta - point.eta
+    predicted = (response.gradient(point.eta) * shift + response.step_curvature(point.eta) * shift**2 / 2).sum()
+    predicted += block.terms.value(target.x) - block.terms.value(point.x)
+    at_fault = (length == 0) & (predicted < -noise)
+    shortened = backtrack(lambda length: block.objective(_between(point, target, length)), value, at_fault)
+    return jnp.where(at_fault, shortened, length)
+
+
+def _adapted(term: Term, gain: Array, held: Array, slack: Array) -> Array:
+    """Stiffen held entries and loosen the others, so that ADMM acts like an active-set method."""
+    least, most = _GAIN_WHEN_HELD
+    if term.operator is difference:
+        # A long run bends like a chain of springs. If a round ran out of steps and failed, its links may stiffen more.
+        most *= jnp.where(slack, max(1, (gain.shape[1] + 1) / 8) ** 2, 1)  # type: ignore[assignment]
+    stiffer = jnp.clip(gain * _GAIN_STEP, least, jnp.maximum(gain, most))
+    return jnp.where(
+        term._in_use(), jnp.where(held, stiffer, jnp.clip(gain / _GAIN_STEP, term._loosest, 1)), _FIRST_GAIN
+    )
+
+
+def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool, carry: _Round) -> _Round:
+    point, memory, iterations, _ = carry.outcome
+    value, (enough, size) = block.objective(point), negligible(block, point, tol)
+    noise = rounding_error(block.response, point.eta, value)
+
+    problem = subproblem(block, point, memory.gain, constant)
+    solve = factorised(block, problem, carry.caution)
+    run = admm.iterate(problem, solve, Iterate(carry.z, memory.dual, carry.z), enough / 30, _STEPS_PER_ROUND)
+    z, dual, _ = run.state
+    held = each(lambda term, *split: term._held(*split), problem.splits, z, dual, problem.rho)
+    x = feasible(admm.with_structure(z[0], block.terms, held, z), block.terms, block.ball)
+    target = proposal(problem, point, run.state, x)
+    change = block.objective(target) - value
+    length = _step_length(block, point, target, value, change, noise)
+    # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
+    unsettled = jnp.where(exact, abs(change), change)
+    converged = (
+        (run.energy <= enough)
+        & (run.drift(problem) <= jnp.sqrt(enough) * jnp.sqrt(size) / 2 + enough)
+        & (step_size(block, point, target) <= enough)
+        & (unsettled <= negligible_change(block.response, block.terms.split, enough, size) + noise)
+    )
+
+    broken = ~jnp.isfinite(run.energy)
+    z, dual = jax.tree.map(lambda new, old: jnp.where(broken, old, new), (z, dual), (carry.z, memory.dual))
+    slack = (run.steps == _STEPS_PER_ROUND) & (length == 0)
+    gain = each(lambda *split: _adapted(*split, slack), problem.splits, memory.gain, held)  # type: ignore[call-arg]
+    # A model that is solved at once and still climbs, round after round, has a spoilt factorisation.
+    stalls = jnp.where((length == 0) & (run.steps <= 2), carry.stalls + 1, 0)
+    caution = carry.caution * jnp.where(broken | (stalls > 2), 4, 1)
+    point, memory = _between(point, target, length), Memory(dual=dual, gain=gain)
+    outcome = Outcome(point, memory, iterations=iterations + run.steps, converged=converged)
+    return _Round(outcome, z=z, caution=caution, stalls=stalls, rounds=carry.rounds + 1, descended=length > 0)
+
+
+def _newton_round(block: Block, tol: Scalar, carry: _Round) -> _Round:
+    point, size = newton.descend(block, carry.outcome.point)
+    outcome = carry.outcome._replace(point=point, converged=size <= negligible(block, point, tol)[0])
+    return carry._replace(outcome=outcome, rounds=carry.rounds + 1)
+
+
+def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: Count | int, exact: bool) -> Outcome:
+    """Run rounds until the block has converged or, unless `exact`, until one of them has descended."""
+    response, splits = block.response, block.terms.convex_at(point.x).split
+    constant = block.newton() if response.loss._constant_curvature else None
+    z = admm.images(point.x, point.eta, block.terms, response)
+    dual = [term._agreeing(*split) for term, *split in zip(splits, z, memory.dual, strict=False)]
+    dual[:1] = [jnp.where(block.ball, memory.dual[0], first) for first in dual[:1]]
+    memory = memory._replace(dual=(*dual, *memory.dual[len(splits) :]))
+    sound = jnp.isfinite(block.objective(point))
+
+    def unfinished(carry: _Round) -> Array:
+        return sound & (carry.rounds < max_rounds) & ~carry.outcome.converged & (exact | ~carry.descended)
+
+    def advance(carry: _Round) -> _Round:
+        return _round(block, constant, tol, exact, carry) if splits else _newton_round(block, tol, carry)
+
+    no, zero = jnp.asarray(False), jnp.int32(0)
+    outcome = Outcome(point, memory, iterations=zero, converged=no)
+    first = _Round(outcome, z=z, caution=jnp.ones((), point.x.dtype), stalls=zero, rounds=zero, descended=no)
+    return lax.while_loop(unfinished, advance, first).outcome

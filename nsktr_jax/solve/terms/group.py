@@ -1,0 +1,30 @@
+"""The group lasso on a factor's rows (Yuan and Lin, 2006)."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from ...tensor.precision import divide
+from .base import Term
+
+
+class Group(Term):
+    """weight·Σᵢ‖row i of the factor‖₂. It drops an index, such as a band, from all components at once.
+
+    Parameters
+    ----------
+    weight : scalar, or array of shape (I,) with a weight per row
+    """
+
+    coupled: ClassVar = (0,)
+
+    def value(self, z: Array) -> Array:
+        squares = (z**2).sum(0)
+        return jnp.sqrt(jnp.where(squares > 0, squares, 1)) * (squares > 0)
+
+    def prox(self, z: Array, step: Array) -> Array:
+        norm = self.value(z)
+        # Beside a constraint, a row may only tend to the threshold. A margin lets it arrive.
+        margin = 1 + jnp.finfo(z.dtype).eps ** 0.5 / 10
+        return z * jnp.where(norm > margin * step, 1 - divide(step, norm), 0)

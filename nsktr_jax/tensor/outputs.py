@@ -1,0 +1,63 @@
+"""K outputs that share every factor but one.
+
+They are one *joint* model, whose factor on the *output mode* holds the K outputs' factors one below the
+other, (K·I, R). So whatever acts on a model's components acts on all its outputs.
+"""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from .models import Model
+from .shapes import Matrix, Rows, Tensor, library
+
+
+def longest_mode(shape: Sequence[int]) -> int:
+    return int(np.argmax(shape))
+
+
+def joint_shape(shape: Sequence[int], outputs: int, mode: int) -> tuple[int, ...]:
+    return (*shape[:mode], outputs * shape[mode], *shape[mode + 1 :])
+
+
+def output_count(model: Model, shape: Sequence[int]) -> int:
+    return math.prod(model.shape) // math.prod(shape)
+
+
+def output_mode(model: Model, shape: Sequence[int]) -> int:
+    """The mode in which the model is longer than samples of this shape, or 0 if it has one output."""
+    return int(np.argmax(np.not_equal(model.shape, shape)))
+
+
+def joined(tensors: Float[Array, "outputs ..."], mode: int) -> Tensor:
+    """The coefficient tensor of a joint model, from those of its outputs."""
+    return library(tensors).moveaxis(tensors, 0, mode).reshape(joint_shape(tensors.shape[1:], len(tensors), mode))
+
+
+def by_output(model: Model, shape: Sequence[int]) -> Model:
+    """A stack with an ordinary model for each output."""
+    outputs, mode, xp = output_count(model, shape), output_mode(model, shape), library(model.factors[0])
+    stack = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (outputs, *xp.shape(leaf))), model)
+    factor = model.factors[mode].reshape(outputs, shape[mode], -1)
+    return stack._with_factors([*stack.factors[:mode], factor, *stack.factors[mode + 1 :]])
+
+
+def output_models(model: Model, shape: Sequence[int]) -> list[Model]:
+    stack = by_output(model, shape)
+    return [jax.tree.map(lambda leaf, output=output: leaf[output], stack) for output in range(len(stack.factors[0]))]
+
+
+def as_rows(block: Matrix, length: int) -> Rows:
+    if len(block) == length:
+        return block.T
+    return block.reshape(-1, length, block.shape[1]).swapaxes(1, 2).reshape(-1, length)
+
+
+def as_block(rows: Rows, rank: int) -> Matrix:
+    if len(rows) == rank:
+        return rows.T
+    return rows.reshape(-1, rank, rows.shape[1]).swapaxes(1, 2).reshape(-1, rank)

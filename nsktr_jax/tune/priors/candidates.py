@@ -1,0 +1,167 @@
+"""Which candidates are tried in the priors' bases, and their average."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solve import Response
+from ...solve.losses import LikelihoodOrSquares, Squared
+from ..average import Average, alone, averaged, calibrated, linked
+from ..batching import Search, together
+from ..climb import at_rank, climb
+from ..final import Fitted, finish
+from ..folds import DEFAULT_FOLDS
+from ..spaces import Space, full_rank
+from ..study import Study
+from ..validation import Candidate, Row
+from .choice import Choice
+from .screening import FAR_BEHIND, families_may_win
+from .shrinkage import ShrinkageValidation
+
+_ENTRIES_PER_SAMPLE = 4
+
+
+def is_wide(count: int, shape: tuple[int, ...]) -> bool:
+    """Whether a full-rank model is a poor judge of priors.
+
+    From few samples it learns only the strongest directions, and so asks for priors that hide the others from a
+    low-rank model too.
+    """
+    return len(shape) > 1 and count * _ENTRIES_PER_SAMPLE < math.prod(shape)
+
+
+def unit_of(response: Response) -> float:
+    """What y is divided by, so that its square cannot overflow."""
+    if not isinstance(response.loss, Squared):
+        return 1.0
+    return float(np.average(np.square(response.y, dtype=float), -1, response.weights).mean()) ** 0.5 or 1.0
+
+
+def of_classes(response: Response, likelihood: bool) -> Response:
+    """Classes under their likelihood, or as the targets of least squares."""
+    loss = getattr(response.loss, "likelihood", response.loss)
+    return response._replace(loss=LikelihoodOrSquares(loss, is_likelihood=np.bool_(likelihood)))  # type: ignore[arg-type]
+
+
+class Coordinates(NamedTuple):
+    """One choice of priors, with a space for low-rank models and one for the full-rank model."""
+
+    low: Space
+    full: Space
+
+    @classmethod
+    def of(cls, study: Study, kinds: Sequence[int]) -> "Coordinates":
+        low = study.in_basis(kinds)
+        low = low._replace(driver=dataclasses.replace(low.driver, width=DEFAULT_FOLDS))
+        return cls(low, full=full_rank(low, study.weights))
+
+
+class _Contest:
+    """The candidates of one response. Classes are fitted by their likelihood, and also by least squares."""
+
+    def __init__(self, study: Study, response: Response, classes: bool, first: Coordinates) -> None:
+        unit, rows = unit_of(response), list[Row]()
+        scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
+        scaled = of_classes(scaled, True) if classes else scaled
+        judge = ShrinkageValidation(first.low, scaled, study.folds, study.settings, rows, classes=classes, unit=unit)
+        self.judge, self.has_modes, self._vector = judge.adapted(0.0), len(study.driver.shape) > 1, first.full.driver
+        settings = study.settings
+        open_rank = len(settings.ranks) > 1 and isinstance(settings.ranks[0], int) and settings.criterion == "cv"
+        # Averaging raises the rank, so it needs the rank left open.
+        self.may_average = open_rank or not self.has_modes
+
+    def validation(
+        self, where: Coordinates, guess: float, guide: Candidate | None, likelihood: bool
+    ) -> ShrinkageValidation:
+        """Of the full-rank model, or of low-rank ones if there is a full-rank `guide`."""
+        judge = self.judge
+        response = of_classes(judge.response, likelihood) if judge.classes else judge.response
+        space = where.full if guide is None else where.low
+        return judge.varied(space=space, response=response, guess=guess, guide=guide)
+
+    def full(self, where: Coordinates, guess: float, likelihood: bool = False) -> Search[Candidate]:
+        self.judge.reach("full rank", 0.1)
+        return at_rank(self.validation(where, guess, None, likelihood), 1)
+
+    def members(self, where: Coordinates, full: Candidate) -> Search[list[Candidate]]:
+        """The full-rank model and the best low-rank one, and then those of any likelihood."""
+
+        def of_numbers() -> Search[list[Candidate]]:
+            low = self.validation(where, full.setting.strength, full, False)
+            return [full, (yield from climb(low)) if self.has_modes else full]
+
+        def of_likelihood() -> Search[list[Candidate]]:
+            # Log-odds are about the least-squares scores over their residual variance.
+            guess, found = full.setting.strength * 2 * full.scores.loss, []
+            if self.may_average:
+                found.append((yield from self.full(where, guess, True)))
+                guess = found[0].setting.strength
+            if self.has_modes:
+                found.append((yield from climb(self.validation(where, guess, full, True))))
+            return found
+
+        groups = yield from together([of_numbers(), *([of_likelihood()] if self.judge.classes else [])])
+        return [member for group in groups for member in group]
+
+    def twins(self, where: Coordinates, full: Candidate, members: Sequence[Candidate]) -> Search[list[Candidate]]:
+        """The same kinds of model under other priors, with their strengths tuned anew."""
+        twin = yield from self.full(where, full.setting.strength)
+        ratio, searches = twin.setting.strength / full.setting.strength, []
+        for member in (member for member in members if member is not full):
+            guide = twin if member.validation.space.components is None else None
+            validation = self.validation(where, member.setting.strength * ratio, guide, member.validation.is_likelihood)
+            searches.append(at_rank(validation, member.setting.rank))
+        return [twin, *(yield from together(searches))]
+
+    def _average(self, members: Sequence[Candidate], may_average: bool) -> Search[Average]:
+        direct = [member for member in members if not member.validation.is_likelihood]
+        average = averaged([*map(alone, direct)], direct[0].validation, may_average)
+        if not self.judge.classes:
+            return average
+        rivals = [alone(member) for member in members if member.validation.is_likelihood]
+        return calibrated(
+            averaged([(yield from linked(average, self.judge, self._vector)), *rivals], self.judge, may_average),
+            self.judge,
+        )
+
+    def average(self, members: Sequence[Candidate]) -> Search[Average]:
+        """If no full-rank model earns a share, the best low-rank one stands alone."""
+        members = list({id(member): member for member in members}.values())
+        if self.may_average:
+            average = yield from self._average(members, True)
+            if any(member.candidate.validation.space.components for member in average.members):
+                return average
+        return (
+            yield from self._average([member for member in members if not member.validation.space.components], False)
+        )
+
+
+def under_priors(
+    study: Study, response: Response, classes: bool, choices: Sequence[Choice]
+) -> Search[tuple[Fitted, bool]]:
+    """The fit with every mode in its prior's basis, and whether sparse or piecewise-constant factors may do better."""
+    best, runner_up, plain = choices
+    first = Coordinates.of(study, best.kinds)
+    contest = _Contest(study, response, classes, first)
+    _, full = yield from together(
+        [contest.judge.rehearsed(), contest.full(first, float(best.strength) * contest.judge.stiffness())]
+    )
+    if contest.judge.adapts_loss:
+        # That was a pilot: only now is the scale of the noise known.
+        contest.judge = contest.judge.adapted(contest.judge.held_out(full.scores))
+        contest.judge.rows.clear()
+        full = yield from contest.full(first, float(best.strength) * contest.judge.stiffness())
+    members, others = (yield from contest.members(first, full)), [runner_up]
+    if is_wide(np.count_nonzero(study.weights), study.driver.shape) and np.any(best.kinds):
+        unweighted = Coordinates.of(study, plain.kinds)
+        twins = yield from contest.twins(unweighted, full, members[1:2])
+        if twins[1].beats(members[1], 2, FAR_BEHIND):
+            members, others = (yield from contest.members(unweighted, twins[0])), []
+    contested = bool(study.settings.modes_with("auto")) and families_may_win(study.driver, members[1], members[0])
+    for choice in others:
+        kept = [member.candidate for member in (yield from contest.average(members)).members]
+        members += yield from contest.twins(Coordinates.of(study, choice.kinds), members[0], kept)
+    return (yield from finish((yield from contest.average(members)), contest.judge)), contested

@@ -1,0 +1,159 @@
+"""The search: which bases each response is tuned in, and which of their fits wins.
+
+Priors are cheap and go first, on every mode that does not need its own entries. The families of sparse and
+piecewise-constant terms run on the samples themselves, if they were asked for or may win.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..solve import Prior, Response, Stage
+from ..solve.losses import Squared, indicators
+from ..tensor.basis import coarse_basis
+from . import coarse
+from .batching import Search, complete, together
+from .climb import at_rank, climb
+from .family_paths import FamilyValidation, refine_terms
+from .final import Fitted, finish_alone, fit_untuned
+from .other_searches import GreedyValidation, refine_by_gradient
+from .pilot import with_pilot
+from .priors.candidates import under_priors, unit_of
+from .priors.choice import is_clear
+from .priors.screening import families_may_win
+from .scores import Scores
+from .settings import Settings
+from .spaces import Space, projected
+from .study import Study
+from .validation import Candidate, is_large
+
+# Its priors were chosen on the folds that score it, so a fit under them must win by this many standard errors.
+_PRIORS_MARGIN = 1.0
+# The most numbers in a projection that leaves some modes as they are.
+_PARTLY_PROJECTED = 2**26
+
+
+class _Plan(NamedTuple):
+    """What the priors gave a response: a fit, and the priors that its families may use, for a shape of the samples."""
+
+    fitted: Fitted | None = None
+    needs_families: bool = True
+    offered: Callable[[tuple[int, ...]], Sequence[Prior]] = lambda shape: ()
+
+
+def _has_signal(study: Study, response: Response) -> bool:
+    y = response.y[..., response.weights > 0]
+    return bool(np.ptp(y, axis=-1).any() if study.driver.columns.has_intercept else y.any())
+
+
+def _tuned(validation: FamilyValidation) -> Search[Candidate]:
+    """The candidate with the best held-out loss."""
+    settings, best = validation.settings, (yield from climb(validation := validation.adapted(0.0)))
+    if validation.adapts_loss:
+        # That was a pilot: only now is the scale of the noise known.
+        validation = validation.adapted(validation.held_out(best.scores))
+        validation.rows.clear()
+        best = yield from at_rank(validation, best.setting.rank)
+    if all(settings.fixed_modes) or settings.method == "greedy":
+        return best
+    validation.reach("choosing each mode's terms", 0.65)
+    best = yield from refine_terms(validation, best)
+    if settings.method == "gradient":
+        validation.reach("following the gradient", 0.8)
+        best = yield from refine_by_gradient(best)
+    return best
+
+
+def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Plan]:
+    settings, order = study.settings, len(study.driver.shape)
+    modes, asked = settings.modes_with("auto", "learned"), bool(settings.modes_with("learned"))
+    if study.folds is None or not modes or settings.method == "greedy" or not _has_signal(study, response):
+        return _Plan()
+    if study.survey.is_white and not asked:
+        return _Plan()
+    study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
+    study.driver.hooks.tell()
+    choices = best, _, plain = study.choices(
+        response._replace(y=indicators(response.y)) if classes else response, modes
+    )
+    uncut = [mode for mode in range(order) if mode not in modes or settings.nonneg[mode]]
+    if not uncut and settings.method == "path" and float(study.survey.size):
+        return _Plan(*(yield from under_priors(study, response, classes, choices)))
+    if not (asked or is_clear(best, plain)):
+        return _Plan()
+    offered = functools.partial(study.priors, best.kinds)
+    if (
+        len(uncut) == order
+        or not study.survey.size
+        or len(study.weights) * math.prod(study.lengths(uncut)) > _PARTLY_PROJECTED
+    ):
+        return _Plan(offered=offered)
+    space, offers = study.in_basis(best.kinds, uncut=uncut), offered(study.driver.shape)
+    found = yield from _tuned(
+        FamilyValidation(space, response, study.folds, settings, [], classes=classes, offered=offers)
+    )
+    contested = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
+    return _Plan((yield from finish_alone(found)), needs_families=contested, offered=offered)
+
+
+def _with_families(
+    study: Study, settings: Settings, responses: Sequence[Response], plans: Sequence[_Plan], classes: bool
+) -> list[Fitted]:
+    """The fits of responses that are alike, which share the passes over X."""
+    folds, shape, count = study.folds, study.driver.shape, len(study.weights)
+    width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
+    driver = dataclasses.replace(study.driver, width=width, headroom=settings.headroom)
+    kind = GreedyValidation if settings.method == "greedy" else FamilyValidation
+    if is_large(count, shape):
+        study.announce()
+    small = shape if kind is GreedyValidation else coarse.coarse_shape(count, shape, settings.fixed_modes)
+    copy = None if small == shape else projected(driver, coarse_basis(shape, small, driver.dtype))
+
+    def fitted(response: Response, plan: _Plan) -> Search[Fitted]:
+        def validation(space: Space) -> FamilyValidation:
+            return kind(space, response, folds, settings, [], classes=classes, offered=plan.offered(space.driver.shape))
+
+        if folds is None or not _has_signal(study, response):
+            return (yield from fit_untuned(validation(Space(driver))))
+        best = yield from _tuned(validation(copy or Space(driver)))
+        if copy is not None:
+            full = validation(Space(driver))
+            best = yield from (coarse.at_full_size(full, best) if coarse.explains_something(best) else _tuned(full))
+        return (yield from finish_alone(best))
+
+    return complete(together(map(fitted, responses, plans)))
+
+
+def scores_of(study: Study, response: Response, held_out: np.ndarray, classes: bool = False) -> Scores:
+    """The scores of a held-out η, in units in which those of a squared loss cannot overflow."""
+    unit, dtype = np.float64(unit_of(response)), study.driver.dtype
+    scaled = response._replace(y=(response.y / unit).astype(dtype))
+    judge = FamilyValidation(Space(study.driver), scaled, study.folds, study.settings, [], classes=classes)
+    return judge.scored([np.nan_to_num(held_out / unit).astype(dtype)])
+
+
+def _with_rows_of(winner: Fitted, loser: Fitted) -> Fitted:
+    return winner._replace(rows=[*(row | {"chosen": False} for row in loser.rows), *winner.rows])
+
+
+def search(study: Study, responses: Sequence[Response], classes: bool) -> list[Fitted]:
+    """Tune and fit responses of one shape and loss, each by itself."""
+    plans = [complete(_with_priors(study, response, classes)) for response in responses]
+    rivalled, settings = [index for index, plan in enumerate(plans) if plan.needs_families], study.settings
+    if len(responses) == 1 and plans[0].fitted is None and isinstance(responses[0].loss, Squared):
+        settings = with_pilot(study, responses[0])
+    results = {index: plan.fitted for index, plan in enumerate(plans) if plan.fitted is not None}
+    if not rivalled:
+        return list(results.values())
+    subset = ([values[index] for index in rivalled] for values in (responses, plans))
+    for index, rival in zip(rivalled, _with_families(study, settings, *subset, classes), strict=True):  # type: ignore[call-arg]
+        if (first := results.get(index)) is not None:
+            response = responses[index]._replace(loss=rival.loss)
+            ours, theirs = (scores_of(study, response, fit.held_out, classes) for fit in (first, rival))  # type: ignore[arg-type]
+            rival = _with_rows_of(first, rival) if ours.beats(theirs, _PRIORS_MARGIN) else _with_rows_of(rival, first)
+        results[index] = rival
+    return [results[index] for index in range(len(responses))]

@@ -1,0 +1,98 @@
+"""The samples, folds and settings that all the searches of one fit share."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ..solve import Driver, Prior, Response
+from ..tensor.basis import Basis, coarse_basis
+from ..tensor.design import Samples
+from ..tensor.devices import on_host
+from .folds import Folds
+from .priors import choice, sketch
+from .priors.choice import Choice
+from .priors.sketch import Sketch, Survey
+from .settings import Settings
+from .spaces import Space, projected
+
+
+@dataclasses.dataclass
+class Study:
+    """What is learned of the samples is worked out when a search first needs it.
+
+    Parameters
+    ----------
+    weights : each sample's, and zero for any padding
+    subset : given rows, puts those samples on one device, and also tells their count with padding
+    announce : is called before a search that passes over large samples many times
+    """
+
+    driver: Driver
+    weights: np.ndarray
+    folds: Folds | None
+    settings: Settings
+    subset: Callable[[np.ndarray], tuple[Samples, int]]
+    announce: Callable[[], None] = lambda: None
+
+    @functools.cached_property
+    def glance(self) -> tuple[Samples, np.ndarray, np.ndarray]:
+        """A few hundred samples, their rows, and 1 for those that count."""
+        most, rows = sketch.most_samples(self.driver.shape), np.arange(len(self.weights))
+        if len(rows) <= most and self.driver.is_on_one_device:
+            return self.driver.samples, rows, (self.weights > 0).astype(self.driver.dtype)
+        rows = np.sort(np.random.default_rng(self.settings.seed).permutation(rows[self.weights > 0])[:most])
+        samples, count = self.subset(rows)
+        return samples, np.resize(rows, count), (np.arange(count) < len(rows)).astype(self.driver.dtype)
+
+    @property
+    def glance_weights(self) -> np.ndarray:
+        _, rows, used = self.glance
+        return self.weights[rows] * used
+
+    @functools.cached_property
+    def survey(self) -> Survey:
+        samples, _, used = self.glance
+        return sketch.surveyed(samples, used, shape=self.driver.shape)
+
+    @functools.cached_property
+    def sketch(self) -> Sketch:
+        samples, _, used = self.glance
+        return sketch.sketched(samples, used, self.survey)
+
+    def choices(self, response: Response, modes: Sequence[int]) -> tuple[Choice, Choice, Choice]:
+        """The best priors for these modes, their runner-up, and the plain ridge."""
+        assert self.folds is not None
+        rows = self.glance[1]
+        given = response.y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
+        return choice.chosen(
+            self.sketch, choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows]), modes
+        )
+
+    def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
+        return sketch.basis_lengths(self.sketch, len(self.weights), uncut)
+
+    def in_basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> Space:
+        """The samples in these priors' basis, with a norm of about 1 unless `uncut` modes keep their own entries."""
+        basis, norm = on_host(
+            sketch.basis_of(self.sketch, np.int32(kinds), self.glance_weights, lengths=self.lengths(uncut))
+        )
+        matrices, priors = list(basis.matrices), self.priors(kinds, self.driver.shape)
+        for mode in uncut:
+            matrices[mode], priors[mode] = np.eye(self.driver.shape[mode], dtype=self.driver.dtype), None
+        norm = 1.0 if uncut else float(norm) * float(self.survey.size) or 1.0
+        matrices[-1] = matrices[-1] / self.driver.dtype.type(norm)
+        centre = on_host(self.survey.mean) if self.driver.columns.has_intercept else None
+        return projected(self.driver, Basis(tuple(matrices)), centre)._replace(priors=tuple(priors), norm=norm)
+
+    def priors(self, kinds: Sequence[int], shape: tuple[int, ...]) -> list[Prior | None]:
+        """These kinds of prior for the samples, or for their coarse copy of this shape."""
+        if shape == self.driver.shape:
+            stacks = [mode.priors for mode in self.sketch.modes]
+        else:
+            runs = coarse_basis(self.driver.shape, shape, self.driver.dtype).matrices
+            stacks = [
+                sketch.possible_priors(fibres @ matrix) for fibres, matrix in zip(self.survey.fibres, runs, strict=True)
+            ]
+        return list(map(sketch.prior_of, on_host(stacks), kinds))
