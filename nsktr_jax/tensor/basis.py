@@ -53,7 +53,9 @@ def _projected(X: Batch, basis: Basis, centre: Tensor | None) -> Batch:
     partial = X.reshape(-1, len(last)) @ last
     for mode in reversed(range(len(leading))):
         partial = partial.reshape(-1, len(leading[mode]), math.prod(basis.shape[mode + 1 :]))
-        partial = premultiplied(leading[mode].T, partial)
+        # A view of the matrix for each slice spares a transposed copy of the samples, but is larger if they are thin.
+        is_thin = partial.shape[2] < basis.shape[mode]
+        partial = (partial.mT @ leading[mode]).mT if is_thin else premultiplied(leading[mode].T, partial)
     return partial.reshape(len(X), *basis.shape)
 
 

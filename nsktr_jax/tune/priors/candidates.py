@@ -16,7 +16,7 @@ from ..final import Fitted, finish
 from ..folds import DEFAULT_FOLDS
 from ..spaces import Space, full_rank
 from ..study import Study
-from ..validation import Candidate, Row
+from ..validation import Candidate, Row, best_of
 from .choice import Choice
 from .screening import FAR_BEHIND, families_may_win
 from .shrinkage import ShrinkageValidation
@@ -160,8 +160,11 @@ def under_priors(
         twins = yield from contest.twins(unweighted, full, members[1:2])
         if twins[1].beats(members[1], 2, FAR_BEHIND):
             members, others = (yield from contest.members(unweighted, twins[0])), []
-    contested = bool(study.settings.modes_with("auto")) and families_may_win(study.driver, members[1], members[0])
     for choice in others:
         kept = [member.candidate for member in (yield from contest.average(members)).members]
         members += yield from contest.twins(Coordinates.of(study, choice.kinds), members[0], kept)
+    squares = [member for member in members if not member.validation.is_likelihood]
+    fulls = [member for member in squares if member.validation.is_full_rank]
+    lows = [member for member in squares if not member.validation.is_full_rank] or fulls
+    contested = bool(study.settings.modes_with("auto")) and families_may_win(study.driver, best_of(lows), best_of(fulls))
     return (yield from finish((yield from contest.average(members)), contest.judge)), contested

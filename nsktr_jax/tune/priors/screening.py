@@ -23,7 +23,7 @@ from ...tensor.outputs import output_models
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Count, Matrix, Predictor, Scalar, Weights
 from ..scores import among_groups, lead
-from ..validation import Candidate
+from ..validation import Candidate, best_of
 from .choice import Trial, trial_of
 
 _MOST_ATOMS, _MOST_ENTRIES = 40, 10
@@ -77,7 +77,7 @@ def _centred(atoms: Array, weights: Weights, intercept: bool) -> Array:
     return divide(atoms, abs(atoms).max())
 
 
-@functools.partial(quick_jit, static_argnames="intercept", plain=RUN_ONCE, small=np.inf)
+@functools.partial(quick_jit, static_argnames="intercept", plain=RUN_ONCE / 16, small=np.inf)
 def _lead_on_mode(
     designs: Float[Array, "samples folds rank length"],
     trial: Trial,
@@ -171,6 +171,6 @@ def families_may_win(driver: Driver, best: Candidate, full: Candidate | None) ->
     # If next to nothing was learned, the signal may be sparse, or lie in what was cut.
     constant = validation.scored([validation.space.driver.constant(1, validation.response).eta])
     was_cut = math.prod(validation.space.basis.shape) < math.prod(driver.shape) / 4  # type: ignore[union-attr]
-    if (was_cut or numbers) and not best.scores.beats(constant, 1, FAR_BEHIND * numbers):
+    if (was_cut or numbers) and not best_of([best, full or best]).scores.beats(constant, 1, FAR_BEHIND * numbers):
         return True
     return _has_structure(driver, best, _LENIENT if numbers and full is not None and best.beats(full, 2) else _STRICT)
