@@ -22,9 +22,9 @@ def piloted(X: Any, y: np.ndarray) -> Pilot | None:
     """For checked samples and numbers."""
     shape, dtype, used, y = tuple(X.shape[1:]), np.dtype(np.float32), np.ones(len(y)), y - np.median(y)
     samples, count = place(X, baseline_of(X, used), dtype, None, chosen_devices(None))
-    y, used = (pad_rows(values, count).astype(dtype) for values in (y / (abs(y).max() or 1), used))
+    padded = (pad_rows(values, count).astype(dtype) for values in (y / (abs(y).max() or 1), used))
     with while_fitting():
-        return pilot(samples, shape, halved(shape, _MOST_NUMBERS / X.shape[0], shortest=8), y, used)
+        return pilot(samples, shape, halved(shape, _MOST_NUMBERS / X.shape[0], shortest=8), *padded)
 
 
 def suggest_rank(X: Any, y: Any) -> int:

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..tensor.models import Model, premultiplied
 from ..tensor.precision import divide, precise
-from ..tensor.shapes import Design, Offsets, Predictor, Unpenalised
+from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Unpenalised
 from .losses import Response
 
 
@@ -17,8 +17,8 @@ class Columns(NamedTuple):
     """The columns, (N, C), standardised so that a covariate such as a year does not mimic the intercept."""
 
     matrix: Unpenalised
-    mean: Float[Array, " covariates"]
-    scale: Float[Array, " covariates"]
+    mean: Float[Numbers, " covariates"]
+    scale: Float[Numbers, " covariates"]
 
     @property
     def has_intercept(self) -> bool:

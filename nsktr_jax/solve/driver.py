@@ -150,7 +150,7 @@ class Driver:
         problem = Problem(fit.response, fit.terms, origin, np.int32(min(fit.max_sweeps, 2**31 - 1)), number(fit.tol))
         if fit.shrinkage is not None:
             return problem._replace(shrinkage=np.asarray(fit.shrinkage, self.dtype))
-        count, first, rank = np.int32([fit.start is not None, fit.start or 0, np.max(rank)])  # type: ignore[misc]
+        count, first, rank = np.array([fit.start is not None, fit.start or 0, np.max(rank)], np.int32)
         plan = Starts(count=count, first=first, rank=rank, seed=np.uint32(fit.seed), softening=number(0))
         return problem._replace(starts=plan)
 
@@ -247,7 +247,7 @@ def _program(problem: Problem) -> tuple:
 def run(fits: Sequence[Fit]) -> list[Finished]:
     """The results of fits whose drivers have the same hooks."""
     problems, hooks = [fit.driver._problem(fit) for fit in fits], fits[0].driver.hooks
-    lone, alike, finished = [], defaultdict(list), dict[int, Finished]()
+    lone, alike, finished = list[int](), defaultdict[tuple, list[int]](list), dict[int, Finished]()
     for index, (fit, problem) in enumerate(zip(fits, problems, strict=True)):
         (lone if fit.driver.runs_lone_fits else alike[fit.driver, _program(problem)]).append(index)
 

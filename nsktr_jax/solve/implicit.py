@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.models import Model
 from ..tensor.precision import divide, precise
+from ..tensor.shapes import Rows, Scalar
 from .admm import Splits, each, with_structure
 from .balance import in_unit_ball
 from .columns import projection_onto, residualise
@@ -123,7 +124,7 @@ class _Chart(NamedTuple):
         eta = data.X.reshape(len(data.X), -1) @ model.coef.ravel() + data.columns @ offsets
         return Solution(model, offsets, self.origin.eta + (eta - lax.stop_gradient(eta)))
 
-    def penalty(self, blocks: list[Array], data: Data) -> Array:
+    def penalty(self, blocks: list[Rows], data: Data) -> Scalar:
         total = sum(each(_Freedom.penalty, self.freedom, blocks, data.terms))
         if data.shrinkage is None:
             return total

@@ -255,8 +255,9 @@ def sweep(
     """
     (opened, balls, update), stacked = _open(goal, progress), bool(np.ndim(goal.tol))
     if not stacked and is_small(samples) and _can_share_code(opened, goal):
-        found = _in_one_loop(samples.X, columns, goal, opened, balls, progress.memory, update)
-        return _close(goal, progress, opened, *found)
+        return _close(
+            goal, progress, opened, *_in_one_loop(samples.X, columns, goal, opened, balls, progress.memory, update)
+        )
     model, blocks, memories, alone = opened, list(opened._blocks), list(progress.memory), len(goal.terms) == 1
     designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]), busy)
     for index, ball in enumerate(balls):

@@ -77,7 +77,7 @@ class UnrolledSolver(eqx.Module):
         """The model that every call starts from: positive columns with a bump each, in different places."""
         factors = []
         for terms in self.terms:
-            rows = (np.arange(len(terms.l1.weight)) + 0.5) / len(terms.l1.weight)
+            rows = (np.arange(terms.length) + 0.5) / terms.length
             columns = 1.5 + np.cos(2 * np.pi * (rows[:, None] - (np.arange(self.rank) + 0.5) / self.rank) / 1.5)
             factors.append(jnp.asarray(columns / np.linalg.norm(columns, axis=0), self.log_rho.dtype))
         return Kruskal(tuple(factors), jnp.zeros((), self.log_rho.dtype))

@@ -9,20 +9,20 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from .compiling import quick_jit
 from .design import Samples
 from .models import Model, premultiplied
-from .shapes import Batch, Matrix, Tensor, Weights, library
+from .shapes import Batch, Matrix, Numbers, Tensor, Weights, library
 
 
 class Basis(NamedTuple):
     """Matrices of shape (I_d, M_d). A lone matrix may span all the modes at once, which flattens the samples."""
 
-    matrices: tuple[Float[Array, "length directions"], ...]
+    matrices: tuple[Float[Numbers, "length directions"], ...]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,8 +80,8 @@ def coarse_basis(shape: Sequence[int], coarse: Sequence[int], dtype: DTypeLike) 
 
 
 def leading_directions(
-    rows: Float[Array, "rows width"], most: int
-) -> tuple[Float[Array, " directions"], Float[Array, "width directions"]]:
+    rows: Float[Numbers, "rows width"], most: int
+) -> tuple[Float[Numbers, " directions"], Float[Numbers, "width directions"]]:
     """The largest eigenvalues of rowsᵀ·rows and their vectors, from the smaller Gram matrix, on a device or the host.
 
     Directions that the rows lack may be zero or arbitrary.
@@ -107,5 +107,5 @@ def gram_root(columns: Matrix) -> Matrix:
     return lax.linalg.cholesky(gram + unit * raised, symmetrize_input=False)
 
 
-def strongest_columns(rows: Matrix, weights: Weights, most: int) -> Int[Array, " kept"]:
+def strongest_columns(rows: Matrix, weights: Weights, most: int) -> Int[Numbers, " kept"]:
     return lax.top_k(weights @ rows**2, most)[1]

@@ -106,34 +106,35 @@ def is_tracing(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), lax.iota("int8", 1)))
 
 
-def quick_jit(
-    function: Callable, static_argnames: str | tuple[str, ...] = (), plain: float = 0, small: float = SMALL
-) -> Callable:
+class Program:
     """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none.
 
     Up to `small` numbers in any argument, the program keeps to one core; and up to `plain`, it is not optimised.
     """
-    function = precise(function)
-    nested = jax.jit(function, static_argnames=static_argnames)
 
-    @functools.cache
-    def outermost(effort: str) -> Any:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=_options(effort))
+    def __init__(self, function: Callable, static_argnames: str | tuple[str, ...], plain: float, small: float) -> None:
+        functools.update_wrapper(self, function)
+        jit = functools.partial(jax.jit, precise(function), static_argnames=static_argnames)
+        self.nested, self._plain, self._small = jit(), plain, small
+        self._outermost = functools.cache(lambda effort: jit(compiler_options=_options(effort)))
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> Any:
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves(args)
         if is_tracing(leaves):
-            return nested(*args, **kwargs)
+            return self.nested(*args, **kwargs)
         size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
-        program = outermost("bookkeeping" if size <= plain else "large" if size > small else "small")
+        program = self._outermost("bookkeeping" if size <= self._plain else "large" if size > self._small else "small")
         if (pool := _rehearsal.get()) is None:
             return program(*args, **kwargs)
         lowered = program.lower(*args, **kwargs)
         pool.submit(lowered.compile)
         return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
 
-    return call
+
+def quick_jit(
+    function: Callable, static_argnames: str | tuple[str, ...] = (), plain: float = 0, small: float = SMALL
+) -> Callable:
+    return Program(function, static_argnames, plain, small)
 
 
 def bookkeeping_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:
@@ -153,7 +154,7 @@ def rehearse(function: Callable[[], Any]) -> None:
 
 def on_cores(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
     """`map`, with each core taking the next item when it is free."""
-    wide, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    wide, device = jax.enable_x64.value, jax.default_device.value
 
     @precise
     def call(item: Item) -> Result:

@@ -4,12 +4,11 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from .basis import Basis, leading_directions
 from .models import Kruskal, Model, Rank, Tucker
-from .shapes import Tensor, library
+from .shapes import Numbers, Tensor, library
 
 
 def dense(model: Model) -> Float[np.ndarray, "*modes"]:
@@ -27,7 +26,7 @@ def multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarra
     return functools.reduce(lambda product, matrix: xp.tensordot(product, matrix, (0, 1)), matrices, tensor)
 
 
-def leading_factors(tensor: Tensor, count: int) -> list[Float[Array, "length count"]]:
+def leading_factors(tensor: Tensor, count: int) -> list[Float[Numbers, "length count"]]:
     """The leading vectors of each unfolding. Fixed random ones stand in where a mode has too few."""
     xp, random, factors = library(tensor), np.random.default_rng(0), []
     tensor = tensor / xp.maximum(abs(tensor).max(), 1e-30)
@@ -39,7 +38,7 @@ def leading_factors(tensor: Tensor, count: int) -> list[Float[Array, "length cou
     return factors
 
 
-def model_along(tensor: Tensor, factors: Sequence[Float[Array, "length count"]], rank: Rank) -> Model:
+def model_along(tensor: Tensor, factors: Sequence[Float[Numbers, "length count"]], rank: Rank) -> Model:
     """A model of this rank that predicts nothing yet, and whose first update moves it towards the tensor.
 
     `factors` are the tensor's leading ones.
@@ -48,7 +47,7 @@ def model_along(tensor: Tensor, factors: Sequence[Float[Array, "length count"]],
     kept = [factor[:, :count] for factor, count in zip(factors, ranks, strict=True)]
     intercept, started = library(tensor).zeros((), tensor.dtype), (0 * kept[0], *kept[1:])
     if isinstance(rank, tuple):
-        return Tucker(started, multiplied(tensor, [factor.T for factor in kept]), intercept)
+        return Tucker(started, core=multiplied(tensor, [factor.T for factor in kept]), intercept=intercept)
     return Kruskal(started, intercept)
 
 
@@ -98,4 +97,4 @@ class Frame:
         # With the longest mode last, the rank is at most the product of the others.
         order = np.argsort(total.shape, kind="stable")
         factors = outer_products(total.transpose(order))
-        return self._basis.lift(Kruskal([factors[place] for place in np.argsort(order)]))  # type: ignore[return-value]
+        return self._basis.lift(Kruskal(tuple(factors[place] for place in np.argsort(order))))  # type: ignore[return-value]

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from .missing import present_numbers
 from .precision import precise
+from .shapes import Matrix, Tensor
 
 # One rank for a Kruskal model, or one per mode for a Tucker model.
 Rank = int | tuple[int, ...]
@@ -29,7 +30,7 @@ def premultiplied(matrix: Array, stack: Array) -> Array:
 class Model(eqx.Module):
     """A low-rank coefficient tensor that is linear in each of its blocks."""
 
-    factors: eqx.AbstractVar[tuple[Array, ...]]
+    factors: eqx.AbstractVar[tuple[Matrix, ...]]
     intercept: eqx.AbstractVar[Any]
     covariate_coef: eqx.AbstractVar[Array | None]
 
@@ -49,9 +50,9 @@ class Model(eqx.Module):
         """The matrices that the sweep updates in turn; the factors come first."""
 
     @abc.abstractmethod
-    def _with_blocks(self, blocks: Sequence[Array]) -> Self: ...
+    def _with_blocks(self, blocks: Sequence[Matrix]) -> Self: ...
 
-    def _with_factors(self, factors: Sequence[Array]) -> Self:
+    def _with_factors(self, factors: Sequence[Matrix]) -> Self:
         return self._with_blocks([*factors, *self._blocks[len(factors) :]])
 
     @abc.abstractmethod
@@ -97,7 +98,7 @@ class Kruskal(Model):
     covariate_coef : array of shape (C,), optional
     """
 
-    factors: tuple[Array, ...] = eqx.field(converter=tuple)
+    factors: tuple[Matrix, ...] = eqx.field(converter=tuple)
     intercept: Any = 0.0
     covariate_coef: Array | None = None
 
@@ -111,7 +112,7 @@ class Kruskal(Model):
     def _blocks(self) -> tuple[Array, ...]:
         return self.factors
 
-    def _with_blocks(self, blocks: Sequence[Array]) -> Self:
+    def _with_blocks(self, blocks: Sequence[Matrix]) -> Self:
         return type(self)(tuple(blocks), self.intercept, self.covariate_coef)
 
     def _other_squares(self, block: int) -> Array:
@@ -147,8 +148,8 @@ class Tucker(Model):
     covariate_coef : array of shape (C,), optional
     """
 
-    factors: tuple[Array, ...] = eqx.field(converter=tuple)
-    core: Array  # type: ignore[misc]  # mypy takes the abstract attributes for fields that come first.
+    factors: tuple[Matrix, ...] = eqx.field(converter=tuple)
+    core: Tensor  # type: ignore[misc]  # mypy takes the abstract attributes for fields that come first.
     intercept: Any = 0.0
     covariate_coef: Array | None = None
 
@@ -162,7 +163,7 @@ class Tucker(Model):
     def _blocks(self) -> tuple[Array, ...]:
         return (*self.factors, self.core.reshape(*self.core.shape[: -len(self.factors)], -1, 1))
 
-    def _with_blocks(self, blocks: Sequence[Array]) -> Self:
+    def _with_blocks(self, blocks: Sequence[Matrix]) -> Self:
         core = blocks[-1].reshape(self.core.shape)
         return dataclasses.replace(self, factors=tuple(blocks[:-1]), core=core)
 

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 
 import jax
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
 from .models import Model
-from .shapes import Matrix, Rows, Tensor, library
+from .shapes import Matrix, Numbers, Rows, Tensor, library
 
 
 def longest_mode(shape: Sequence[int]) -> int:
@@ -33,7 +32,7 @@ def output_mode(model: Model, shape: Sequence[int]) -> int:
     return int(np.argmax(np.not_equal(model.shape, shape)))
 
 
-def joined(tensors: Float[Array, "outputs ..."], mode: int) -> Tensor:
+def joined(tensors: Float[Numbers, "outputs ..."], mode: int) -> Tensor:
     """The coefficient tensor of a joint model, from those of its outputs."""
     return library(tensors).moveaxis(tensors, 0, mode).reshape(joint_shape(tensors.shape[1:], len(tensors), mode))
 

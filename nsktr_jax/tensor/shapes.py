@@ -1,6 +1,6 @@
 """The shapes of the arrays that many modules pass around."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -8,24 +8,30 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-Scalar: TypeAlias = Float[Array, ""]
-Flag: TypeAlias = Bool[Array, ""]
-Count: TypeAlias = Int[Array, ""]
-Matrix: TypeAlias = Float[Array, "rows columns"]
-Tensor: TypeAlias = Float[Array, "*modes"]
+# Much of the code runs on a device, under a trace and on the host alike, which a type checker cannot follow.
+if TYPE_CHECKING:
+    Numbers: TypeAlias = Any
+else:
+    Numbers = Array | np.ndarray
+
+Scalar: TypeAlias = Float[Numbers, ""]
+Flag: TypeAlias = Bool[Numbers, ""]
+Count: TypeAlias = Int[Numbers, ""]
+Matrix: TypeAlias = Float[Numbers, "rows columns"]
+Tensor: TypeAlias = Float[Numbers, "*modes"]
 # X, or a chunk of it.
-Batch: TypeAlias = Float[Array, "samples ..."]
-Weights: TypeAlias = Float[Array, " samples"]
-FoldWeights: TypeAlias = Float[Array, "folds samples"]
+Batch: TypeAlias = Float[Numbers, "samples ..."]
+Weights: TypeAlias = Float[Numbers, " samples"]
+FoldWeights: TypeAlias = Float[Numbers, "folds samples"]
 # y or η. Several outputs have a row each.
-Predictor: TypeAlias = Float[Array, "*outputs samples"]
+Predictor: TypeAlias = Float[Numbers, "*outputs samples"]
 # The intercept's column and the covariates, and their coefficients.
-Unpenalised: TypeAlias = Float[Array, "samples unpenalised"]
-Offsets: TypeAlias = Float[Array, "*outputs unpenalised"]
+Unpenalised: TypeAlias = Float[Numbers, "samples unpenalised"]
+Offsets: TypeAlias = Float[Numbers, "*outputs unpenalised"]
 # A block as the solver holds it: a row for each component, and output after output if it has several.
-Rows: TypeAlias = Float[Array, "components length"]
+Rows: TypeAlias = Float[Numbers, "components length"]
 # A block's design, with a matrix for each output if they share the block.
-Design: TypeAlias = Float[Array, "*outputs samples entries"]
+Design: TypeAlias = Float[Numbers, "*outputs samples entries"]
 
 
 def library(array: object) -> Any:

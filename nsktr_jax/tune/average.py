@@ -73,11 +73,11 @@ def averaged(rivals: Sequence[Average], judge: Validation, may_average: bool) ->
     best = min(rivals, key=lambda rival: rival.scores.loss)
     if not may_average or len(rivals) == 1:
         return best
-    behind = np.array([lead(best.scores.by_sample, rival.scores.by_sample) for rival in rivals], float)
+    behind = np.array([lead(best.scores.by_group, rival.scores.by_group) for rival in rivals], float)
     shares = np.nan_to_num(np.exp(-(behind**2) / 2))
     if not shares.any():
         return best
-    kept = np.flatnonzero(shares >= _LEAST_SHARE * shares.sum())
+    kept = np.flatnonzero(shares >= _LEAST_SHARE * shares.sum()).tolist()
     rivals, shares = [rivals[index] for index in kept], shares[kept] / shares[kept].sum()
     parts = [rival.times(share * np.eye(len(rival.offset)), share) for rival, share in zip(rivals, shares, strict=True)]
     return Average(

@@ -24,9 +24,10 @@ def walk(best: Candidate, factor: float, step: str, patience: int, spares: Seque
         if factor > 1 and not alive:
             break
         last = yield from validation.moved(last, factor, last.estimates if alive else spares, step)
-        helps = last.beats(best, fraction=_PLATEAU) and not best.scores.loss - last.scores.loss <= validation.slight
+        gains = last.beats(best) and not best.scores.loss - last.scores.loss <= validation.slight
+        helps = gains and last.beats(best, fraction=_PLATEAU)
         misses = 0 if helps or not alive else misses + 1 + best.beats(last, *validation.pace.cliff)
-        best = last if last.beats(best) else best
+        best = last if gains else best
         if misses >= patience:
             break
     return best

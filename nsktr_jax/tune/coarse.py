@@ -25,7 +25,7 @@ def coarse_shape(count: int, shape: tuple[int, ...], fixed: Sequence[bool]) -> t
 def _expanded(model: Model, basis: Basis, smooth: Sequence[bool]) -> Model:
     """The steps between runs would count as roughness, so a smooth mode joins the runs' centres instead."""
     matrices = list(basis.matrices)
-    for mode in np.flatnonzero(smooth):
+    for mode in np.flatnonzero(smooth).tolist():
         runs, rows = matrices[mode], np.arange(len(matrices[mode]))
         matrices[mode] = np.stack(
             [np.interp(rows, rows @ runs**2, unit) for unit in np.diag(runs.max(0))], 1, dtype=runs.dtype

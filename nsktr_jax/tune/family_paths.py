@@ -101,7 +101,9 @@ class FamilyValidation(Validation):
 
     def _of_samples(self, setting: Setting) -> list[Penalty]:
         pairs = itertools.zip_longest(setting.penalties, self.space.priors)
-        return [penalty if prior is None else Penalty(terms=prior._weighted(penalty.ridge)) for penalty, prior in pairs]
+        return [
+            penalty if prior is None else Penalty(terms=(prior._weighted(penalty.ridge),)) for penalty, prior in pairs
+        ]
 
     def penalties(self, candidate: Candidate) -> list[Penalty]:
         return self._of_samples(candidate.setting)

@@ -20,7 +20,7 @@ from ..tensor.compiling import quick_jit
 from ..tensor.decomposition import leading_factors
 from ..tensor.design import Designs, Resident, Samples, weighted_sum
 from ..tensor.devices import on_host
-from ..tensor.models import Kruskal
+from ..tensor.models import Kruskal, Model
 from ..tensor.precision import divide
 from ..tensor.shapes import Batch, Scalar, Tensor, Weights
 from .settings import Settings
@@ -105,7 +105,7 @@ def _standardised(X: Batch, y: Weights, used: Weights, entries: Scalar) -> tuple
 @quick_jit
 def _swept(
     X: Batch, y: Weights, used: Weights, model: Kruskal, shrinkage: PerComponent
-) -> tuple[Kruskal, Scalar, PerComponent]:
+) -> tuple[Model, Scalar, PerComponent]:
     """The model after one sweep, its root mean square residual, and each component's squares in the last design."""
     response, columns = Response(y, used, Squared()), unpenalised_columns(X[:, :0].reshape(len(X), 0), True)
     terms = shrinkage_terms(model.shape, PILOT_RANK, X.dtype, response.loss)
@@ -163,7 +163,9 @@ def pilot(samples: Samples, shape: tuple[int, ...], coarse: tuple[int, ...], y: 
             before, last, alive = sizes, residual, sizes > 0
             of_noise = noise * freedom**0.5 / gains / np.where(alive, sizes, 1)
             ridge = gains**2 * (_PRUNING * of_noise**2 if pruning else _SHRINKING * of_noise)
-            model = Kruskal([(factor * sizes ** (1 / len(factors))).astype(dtype) for factor in factors], dtype.type(0))
+            model = Kruskal(
+                tuple((factor * sizes ** (1 / len(factors))).astype(dtype) for factor in factors), dtype.type(0)
+            )
             model, residual, squares = on_host(_swept(X, y, used, model, ridge.astype(dtype)))
             gains = np.where(squares > 0, np.sqrt(squares / lengths[-1]), count**0.5)
             # Residuals understate the noise by what the components have fitted of it.

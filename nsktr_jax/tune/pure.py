@@ -25,7 +25,7 @@ from ..tensor.decomposition import leading_factors, model_along
 from ..tensor.design import Resident
 from ..tensor.models import Model, Rank
 from ..tensor.precision import precise
-from ..tensor.shapes import Batch, FoldWeights, Matrix, Scalar, Tensor, Weights
+from ..tensor.shapes import Batch, Count, FoldWeights, Matrix, Scalar, Tensor, Weights
 from .families import NAMED, Family, calibrated, weight_multiple
 from .family_paths import RANKING_SWEEPS, RANKING_TOL
 from .folds import training_weights
@@ -256,9 +256,13 @@ class _Path(NamedTuple):
 def _shrinkage_path(
     Z: Batch, response: Response, folds: _Folds, rank: Rank, guess: Scalar
 ) -> tuple[Array, Scalar, Model]:
-    def solved(samples: Batch, rank: Rank, origins: Estimate, strength: Scalar, sweeps: Array) -> Estimate:
+    def solved(samples: Batch, rank: Rank, origins: Estimate, strength: Scalar, sweeps: Count) -> Estimate:
         terms = shrinkage_terms(samples.shape[1:], rank, Z.dtype, response.loss)
-        limits = {"max_sweeps": sweeps, "tol": jnp.asarray(shrinkage.RANKING_TOL, Z.dtype), "shrinkage": strength}
+        limits: dict[str, Any] = {
+            "max_sweeps": sweeps,
+            "tol": jnp.asarray(shrinkage.RANKING_TOL, Z.dtype),
+            "shrinkage": strength,
+        }
         return folds.solved(
             samples, lambda response, origin: schedule.Problem(response, terms, origin, **limits), origins
         )
@@ -279,7 +283,7 @@ def _shrinkage_path(
         folds.constants(Z.shape[1:], rank)._replace(model=jax.vmap(along)(full.model)),
         guess * _SHRINKAGES.astype(Z.dtype),
     )
-    sweeps = 2 * np.int32([shrinkage.FIRST_SWEEPS] + [shrinkage.SWEEPS] * (len(_SHRINKAGES) - 1))
+    sweeps = 2 * jnp.array([shrinkage.FIRST_SWEEPS] + [shrinkage.SWEEPS] * (len(_SHRINKAGES) - 1))
     losses, models = lax.scan(advance, origins, (strengths, sweeps))[1]
     return losses, strengths[losses.argmin()], jax.tree.map(lambda leaf: leaf[losses.argmin()], models)
 

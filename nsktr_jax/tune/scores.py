@@ -30,7 +30,6 @@ class Scores(NamedTuple):
     """
 
     eta: Predictor
-    by_sample: Losses
     by_group: Losses
     summary: Float[Array, " 4"]
 
@@ -84,7 +83,6 @@ def held_out_scores(
     parts, times = losses.sum(0) / totals.sum(), tests if y.ndim == 1 else tests[:, None]
     return Scores(
         eta=divide(jnp.where(times > 0, times * eta, 0).sum(0), times.sum(0)),
-        by_sample=Losses(parts=parts, shares=tested / tested.sum()),
         by_group=among_groups(parts, tested, groups),
         summary=jnp.stack([parts.sum(), _spread(losses.sum(1) / totals), rates[-1], _spread(rates[:-1])]),
     )

@@ -6,6 +6,7 @@ piecewise-constant terms run on the samples themselves, if they were asked for o
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -42,7 +43,7 @@ class _Plan(NamedTuple):
 
     fitted: Fitted | None = None
     needs_families: bool = True
-    offered: Callable[[tuple[int, ...]], Sequence[Prior]] = lambda shape: ()
+    offered: Callable[[tuple[int, ...]], Sequence[Prior | None]] = lambda shape: ()
 
 
 def _has_signal(study: Study, response: Response) -> bool:
@@ -101,11 +102,11 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
 
 
 def _with_families(
-    study: Study, settings: Settings, responses: Sequence[Response], plans: Sequence[_Plan], classes: bool
+    study: Study, settings: Settings, planned: Sequence[tuple[Response, _Plan]], classes: bool
 ) -> list[Fitted]:
     """The fits of responses that are alike, which share the passes over X."""
     folds, shape, count = study.folds, study.driver.shape, len(study.weights)
-    width = len(responses) * (3 if folds is None else 2 * min(len(folds.train), 5))
+    width = len(planned) * (3 if folds is None else 2 * min(len(folds.train), 5))
     driver = dataclasses.replace(study.driver, width=width, headroom=settings.headroom)
     kind = GreedyValidation if settings.method == "greedy" else FamilyValidation
     if is_large(count, shape):
@@ -125,7 +126,7 @@ def _with_families(
             best = yield from (coarse.at_full_size(full, best) if coarse.explains_something(best) else _tuned(full))
         return (yield from finish_alone(best))
 
-    return complete(together(map(fitted, responses, plans)))
+    return complete(together(itertools.starmap(fitted, planned)))
 
 
 def scores_of(study: Study, response: Response, held_out: np.ndarray, classes: bool = False) -> Scores:
@@ -149,8 +150,8 @@ def search(study: Study, responses: Sequence[Response], classes: bool) -> list[F
     results = {index: plan.fitted for index, plan in enumerate(plans) if plan.fitted is not None}
     if not rivalled:
         return list(results.values())
-    subset = ([values[index] for index in rivalled] for values in (responses, plans))
-    for index, rival in zip(rivalled, _with_families(study, settings, *subset, classes), strict=True):  # type: ignore[call-arg]
+    rivals = _with_families(study, settings, [(responses[index], plans[index]) for index in rivalled], classes)
+    for index, rival in zip(rivalled, rivals, strict=True):
         if (first := results.get(index)) is not None:
             response = responses[index]._replace(loss=rival.loss)
             ours, theirs = (scores_of(study, response, fit.held_out, classes) for fit in (first, rival))  # type: ignore[arg-type]

@@ -76,7 +76,7 @@ class Study:
     def in_basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> Space:
         """The samples in these priors' basis, with a norm of about 1 unless `uncut` modes keep their own entries."""
         basis, norm = on_host(
-            sketch.basis_of(self.sketch, np.int32(kinds), self.glance_weights, lengths=self.lengths(uncut))
+            sketch.basis_of(self.sketch, np.asarray(kinds, np.int32), self.glance_weights, lengths=self.lengths(uncut))
         )
         matrices, priors = list(basis.matrices), self.priors(kinds, self.driver.shape)
         for mode in uncut:

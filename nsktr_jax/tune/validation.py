@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..solve import Estimate, Finished, Fit, Huber, Penalty, Quantile, Response, Stage
+from ..solve.losses import LikelihoodOrSquares
 from ..tensor.devices import on_host
 from ..tensor.models import Rank
 from ..tensor.shapes import Predictor
@@ -145,6 +146,14 @@ class Validation(abc.ABC):
 
     def varied(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    @property
+    def is_full_rank(self) -> bool:
+        return self.space.components is not None
+
+    @property
+    def is_likelihood(self) -> bool:
+        return isinstance(self.response.loss, LikelihoodOrSquares) and bool(self.response.loss.is_likelihood)
 
     @property
     def adapts_loss(self) -> bool:

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.estimators import samples
+from nsktr_jax.estimators.runtime import placing
 from nsktr_jax.solve import driver, schedule
+from nsktr_jax.tensor.compiling import Program
 from nsktr_jax.tensor.design import Resident
-from problems import error, planted
+from problems import error, planted, spectra
 
 # Traces are cached by shape, so no other test may use this one.
 X, Y, COEF = planted((7, 5, 3), 150)
@@ -34,20 +35,53 @@ def test_a_tuned_fit_waits_for_the_host_once_in_several_sweeps(accelerator, monk
     assert error(100 * streamed.coef_, COEF) < 0.1
 
 
+def custom_calls(program, *args, **static):
+    """Those of the program on CUDA, where none may call the host and every product must have full precision."""
+    text = program.trace(*args, **static).lower(lowering_platforms=("cuda",)).as_text()
+    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
+    targets = set(re.findall(r"custom_call @(\w+)", text))
+    assert all(target.startswith(("cu", "mhlo")) for target in targets), targets
+    return targets
+
+
 def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
     seen, step = [], schedule.step
     monkeypatch.setattr(schedule, "step", lambda *given: seen.append(given) or step(*given))
     nk.KruskalClassifier(2, nk.Penalty(l1=0.1, tv=0.1, ridge=1)).fit(X, Y > 0)
     held, *arguments = seen[0][:4]
     program = jax.jit(lambda X, *rest: step(Resident(X), *rest))
-    text = program.trace(held.X, *arguments).lower(lowering_platforms=("cuda",)).as_text()
-    assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
-    targets = set(re.findall(r"custom_call @(\w+)", text))
-    assert targets and all(target.startswith(("cu", "mhlo")) for target in targets), targets
+    assert custom_calls(program, held.X, *arguments)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("classes", [0, 2, 3])
+def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, monkeypatch):
+    seen, call = {}, Program.__call__
+
+    def noted(program, *args, **static):
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(args)):
+            seen[program, str(jax.tree.map(np.shape, (args, static)))] = args, static
+        return call(program, *args, **static)
+
+    monkeypatch.setattr(Program, "__call__", noted)
+    samples, y, amounts = spectra(120, (2, 13))
+    y = amounts[:, : 2 * classes : 2].argmax(1) if classes else y
+    assert (nk.KruskalClassifier() if classes else nk.KruskalRegressor()).fit(samples, y).score(samples, y) > 0.7
+    assert {"surveyed", "_tried_together", "basis_of", "_improved_stack"} <= {program.__name__ for program, _ in seen}
+    assert set().union(
+        *(custom_calls(program.nested, *args, **static) for (program, _), (args, static) in [*seen.items()])
+    )
+
+
+@pytest.mark.slow
+def test_a_batch_of_fits_under_learned_priors_lowers_for_cuda(accelerator):
+    samples, _, amounts = spectra(50, (2, 13))
+    program = jax.jit(jax.vmap(lambda X, y: nk.fit_cv(X, y, 2, "learned").model, (None, 1)))
+    assert custom_calls(program, samples, amounts.astype("f4"))
 
 
 @pytest.mark.parametrize(("limit", "resident"), [(10**6, True), (10**5, False)])
 def test_samples_stay_on_a_device_that_has_room(limit, resident, monkeypatch):
-    monkeypatch.setattr(samples, "_device_memory", lambda devices: limit)
-    placed, _ = samples.place(X, None, np.float32, None, jax.devices()[:1])
+    monkeypatch.setattr(placing, "_device_memory", lambda devices: limit)
+    placed, _ = placing.place(X, None, np.float32, None, jax.devices()[:1])
     assert isinstance(placed, Resident) == resident

@@ -11,10 +11,9 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
-from nsktr_jax.estimators import checkpoint
-from nsktr_jax.estimators import samples as placing
+from nsktr_jax.estimators.runtime import checkpoint, placing
 from nsktr_jax.solve import driver, schedule
-from problems import error, planted
+from problems import error, planted, spectra
 
 X, Y, _ = planted()
 PENALTY = nk.Penalty(tv=2, ridge=0.5)
@@ -36,6 +35,7 @@ def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
     samples, y, _ = planted((6, 5, 7), 101)
     plain = nk.KruskalRegressor(2, PENALTY).fit(samples, y)
     monkeypatch.setattr(driver, "_LARGE", 0)
+    monkeypatch.setattr(driver, "UNSHARED", 0)
     monkeypatch.setattr(placing, "_FRESHLY_MAPPED", 0)
     for memory in (None, 50_000):
         assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
@@ -76,6 +76,7 @@ def interrupt_after(sweeps, monkeypatch):
 
 
 def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "UNSHARED", 0)
     with monkeypatch.context() as patch:
         all_sweeps = interrupt_after(None, patch)
         whole = nk.KruskalRegressor(2).fit(X, Y)
@@ -110,7 +111,8 @@ def start(script, *arguments, devices=1):
 
 KILLED = """
 import nsktr_jax as nk, problems
-from nsktr_jax.solve import schedule
+from nsktr_jax.solve import driver, schedule
+driver.UNSHARED = 0
 real, done = schedule.sweep, []
 schedule.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
 nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(*problems.planted()[:2])
@@ -118,7 +120,8 @@ nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(
 
 
 @pytest.mark.slow
-def test_a_killed_fit_resumes(tmp_path):
+def test_a_killed_fit_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(driver, "UNSHARED", 0)
     assert start(KILLED, tmp_path).wait(200) == 9 and len(list(tmp_path.glob("*.npz"))) == 2
     resumed = nk.KruskalRegressor(2, PENALTY, checkpoint=tmp_path).fit(X, Y)
     np.testing.assert_array_equal(resumed.coef_, nk.KruskalRegressor(2, PENALTY).fit(X, Y).coef_)
@@ -137,6 +140,7 @@ np.savez(
     program=fit.as_text(),
     functional=fit(sharded),
     streamed=nk.KruskalRegressor(2, penalty, devices="all", memory=15_000).fit(X, y).coef_,
+    learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra()[:2]).coef_,
     sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [penalty], 1)["score"],
 )
 """
@@ -148,6 +152,7 @@ def test_four_devices_give_the_one_device_result(tmp_path):
     found, (X, y, _) = np.load(tmp_path / "found.npz"), planted(count=119)
     wanted = nk.KruskalRegressor(2, PENALTY).fit(X, y).coef_
     assert found["shards"] == 4 and max(error(found[name], wanted) for name in ("functional", "streamed")) < 2e-3
+    assert error(found["learned"], nk.KruskalRegressor().fit(*spectra()[:2]).coef_) < 0.02
     moves = [line.split("metadata")[0] for line in str(found["program"]).splitlines() if " all-" in line]
     assert moves and not any("10,8]" in line and ("[120," in line or "[30," in line) for line in moves)
 

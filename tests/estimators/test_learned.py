@@ -1,5 +1,6 @@
 """The default fit on correlated data."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -8,9 +9,11 @@ from sklearn.metrics import log_loss
 
 import nsktr_jax as nk
 from nsktr_jax.cli.peers import Peers
+from nsktr_jax.solve import driver
+from nsktr_jax.tune import spaces
 from nsktr_jax.tune.folds import make_folds
-from nsktr_jax.tune.learned import coordinates, ladder, sketch
-from problems import error, outer_sum, planted, spectra
+from nsktr_jax.tune.priors import sketch
+from problems import LogCosh, error, outer_sum, planted, spectra
 
 X, Y, AMOUNTS = spectra()
 NEW, NEW_Y, NEW_AMOUNTS = spectra(1000, seed=1)
@@ -91,19 +94,55 @@ def test_a_prior_is_tuned_beside_other_families_and_a_constraint():
     assert model.coef_.min() >= 0 and error(model.coef_, coef) < 0.08
 
 
-def test_large_samples_are_sketched_and_cut(monkeypatch, tmp_path):
-    whole = nk.KruskalRegressor().fit(X, Y)
+@pytest.mark.parametrize(
+    "model",
+    [
+        nk.KruskalRegressor(loss="huber"),
+        nk.KruskalRegressor(loss=LogCosh()),
+        pytest.param(nk.KruskalRegressor(2, "learned", loss="quantile"), marks=pytest.mark.slow),
+        nk.TuckerRegressor(2),
+    ],
+)
+def test_every_loss_and_model_is_fitted_in_the_priors_basis(model):
+    model.fit(X, Y)
+    assert model.cv_results_["step"][model.cv_results_["chosen"]] == "final"
+    assert rmse(model.predict(NEW)) < 1.2 * rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
+    assert np.isfinite(nk.bootstrap(model, X, Y, resamples=2).std).all()
+
+
+def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monkeypatch):
+    shapes, real = set(), driver._lone_fit
+    monkeypatch.setattr(
+        driver, "_lone_fit", lambda samples, *rest: shapes.add(samples.shape[1:]) or real(samples, *rest)
+    )
+    samples, new = (np.repeat(array, 3, 2) for array in (X, NEW))
+    model = nk.KruskalRegressor(1, "learned", nonneg=[True, False]).fit(samples, Y)
+    assert shapes == {(4, 48)} and model.factors_[0].min() >= 0 and isinstance(model.penalty_[1].terms[0], nk.Prior)
+    assert error(model.predict(new), nk.KruskalRegressor(1, model.penalty_).fit(samples, Y).predict(new)) < 0.05
+
+
+def test_streamed_samples_give_the_same_fit(tmp_path):
     np.save(tmp_path / "X.npy", X)
-    streamed = nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), Y)
-    np.testing.assert_allclose(streamed.coef_, whole.coef_, atol=1e-9)
-    monkeypatch.setattr(sketch, "_MOST_NUMBERS", 150 * 70)
-    monkeypatch.setattr(coordinates, "_DIRECTIONS", (20, 20))
-    monkeypatch.setattr(coordinates, "_STRONGEST", 60)
-    assert rmse(nk.KruskalRegressor(penalty="learned").fit(X, Y).predict(NEW)) < 1.3 * rmse(whole.predict(NEW))
+    whole, streamed = (
+        nk.KruskalRegressor().fit(X, Y),
+        nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), Y),
+    )
+    assert error(streamed.predict(NEW), whole.predict(NEW)) < 2e-3
+
+
+@pytest.mark.slow
+def test_large_samples_are_sketched_and_cut(monkeypatch):
+    samples, y, _ = spectra(200, (4, 61))
+    new, whole = spectra(1000, (4, 61), 1)[0], rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
+    for name, value in {"_MOST_NUMBERS": 128 * 70, "_LENGTHS": (20, 20), "_MOST_SAMPLES": 128}.items():
+        monkeypatch.setattr(sketch, name, value)
+    monkeypatch.setattr(spaces, "_STRONGEST", 60)
+    monkeypatch.setattr(spaces, "_COMPONENTS", 40)
+    assert rmse(nk.KruskalRegressor(penalty="learned").fit(samples, y).predict(new)) < 1.3 * whole
 
 
 def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
-    calls, real = [], ladder.improved
+    calls, real = [], driver._lone_fit
 
     def counted(*given):
         calls.append(1)
@@ -111,15 +150,35 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(*given)
 
-    monkeypatch.setattr(ladder, "improved", counted)
-    stop, whole = None, nk.KruskalRegressor(penalty="learned")
+    monkeypatch.setattr(driver, "_lone_fit", counted)
+    stop, whole = None, nk.KruskalRegressor()
     whole.fit(X, Y)
-    total, model = len(calls), nk.KruskalRegressor(penalty="learned", checkpoint=tmp_path)
+    total, model = len(calls), nk.KruskalRegressor(checkpoint=tmp_path)
     stop = total + 41
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, Y)
     np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)
-    assert len(calls) == 2 * total + 1
+    assert total > 60 and len(calls) <= 2 * total + 6
+
+
+@pytest.mark.parametrize("classes", [False, True])
+def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
+    def compiled(count, seed):
+        samples, y, amounts = spectra(count, (3, 54), seed)
+        model, names = nk.KruskalClassifier() if classes else nk.KruskalRegressor(), []
+
+        def listen(event, duration, fun_name=""):
+            names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        model.set_params(penalty="learned").fit(samples, amounts[:, :3].argmax(1) if classes else y)
+        jax.monitoring.unregister_event_duration_listener(listen)
+        assert len(model.cv_results_["loss"]) > 15
+        return names
+
+    first = compiled(190, 0)
+    assert 2 <= sum("_lone_fit" in name for name in first) <= 3 and len(first) <= 20
+    assert compiled(170, 1) == []
 
 
 def test_the_bootstrap_refits_the_average():

@@ -3,9 +3,11 @@ from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import nsktr_jax as nk
+from nsktr_jax.tune.priors import sketch
 
 RIDGE = nk.Penalty(ridge=0.01)
 KRUSKAL = [nk.KruskalRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
+DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier()]
 TUCKER = [nk.TuckerRegressor(1, RIDGE), nk.TuckerClassifier(1, RIDGE)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
@@ -27,4 +29,13 @@ def test_kruskal_estimators_pass_every_check(estimator, check):
 @pytest.mark.slow
 @parametrize_with_checks(TUCKER, expected_failed_checks=expected_failures)
 def test_tucker_estimators_pass_every_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks(DEFAULT, expected_failed_checks=expected_failures)
+def test_default_estimators_pass_every_check_under_learned_priors(estimator, check, monkeypatch):
+    # The checks draw their own data, most of it uncorrelated. No data counts as such here.
+    real = sketch.surveyed
+    monkeypatch.setattr(sketch, "surveyed", lambda *given, shape: real(*given, shape=shape)._replace(is_white=False))
     check(estimator)

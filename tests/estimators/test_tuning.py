@@ -4,7 +4,7 @@ import pytest
 from sklearn.base import clone
 
 import nsktr_jax as nk
-from nsktr_jax.tune import coarse
+from nsktr_jax.tune import coarse, validation
 from problems import error, outer_sum, planted
 
 X, Y, COEF = planted()
@@ -100,7 +100,7 @@ def test_clones_do_not_compile_again(caplog):
 
 @pytest.mark.slow
 def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch, capsys):
-    monkeypatch.setattr(coarse, "_LARGE", 1000)
+    monkeypatch.setattr(validation, "_LARGE", 1000)
     monkeypatch.setattr(coarse, "_TARGET", 128 * 80)
     monkeypatch.setattr(coarse, "_SHORTEST", 8)
     rows = np.linspace(0, 1, 20)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from problems import error, planted
+from problems import error, planted, spectra
 
 X, Y, COEF = planted(count=60, noise=0.3)
 
@@ -37,6 +37,51 @@ def test_each_run_of_a_sweep_tunes_its_own_strength():
 
     table = nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 3), ["tv"], rank=2, folds=3)
     assert len(set(table["tv_0"])) == 3 and not table["failed"].any() and table["score"].mean() < 0.35
+
+
+@pytest.mark.slow
+def test_a_batch_under_learned_priors_is_as_accurate_as_the_estimator():
+    (samples, _, amounts), (new, _, truth) = spectra(), spectra(500, seed=1)
+    targets = (amounts + 0.1 * np.random.default_rng(0).standard_normal(amounts.shape))[:, :8].T.astype("f4")
+    batch = jax.jit(jax.vmap(lambda y: nk.fit_cv(samples, y, 2, "learned", jax.random.key(0))))(targets)
+    assert (
+        batch.converged.all()
+        and batch.losses.shape == (8, 11)
+        and len(set(batch.penalty[1].terms[0].weight.tolist())) == 8
+    )
+    ours = np.std(jax.vmap(lambda model: model(new))(batch.model) - truth.T[:8].astype("f4"), 1)
+    theirs = [
+        np.std(nk.KruskalRegressor(2, "learned").fit(samples, y).predict(new) - wanted)
+        for y, wanted in zip(targets, truth.T, strict=False)
+    ]
+    assert np.exp(np.log(np.asarray(ours) / theirs).mean()) < 1.04
+
+
+@pytest.mark.slow
+def test_its_gradient_under_learned_priors_matches_finite_differences(float64):
+    (samples, y, _), new = spectra(70, (3, 20)), spectra(5, (3, 20), 1)[0].astype(float)
+
+    @jax.jit
+    @jax.value_and_grad
+    def predicted(y):
+        return nk.fit_cv(samples.astype(float), y, 2, "learned", tol=1e-10, max_sweeps=5000).model(new).sum()
+
+    for push in 1e-4 * np.random.default_rng(0).standard_normal((3, 70)):
+        assert (predicted(y + push)[0] - predicted(y - push)[0]) / 2 == pytest.approx(
+            float(predicted(y)[1] @ push), rel=1e-3
+        )
+
+
+@pytest.mark.slow
+def test_a_sweep_learns_priors_and_a_learned_mode_mixes_with_a_family():
+    def draw(key):
+        return *nk.simulate(key, COEF.astype("f4"), 80, 20.0), COEF.astype("f4")
+
+    table = nk.monte_carlo(
+        draw, jax.random.split(jax.random.key(0), 2), ["learned", ["learned", "tv"]], rank=2, folds=3
+    )
+    assert not table["failed"].any() and table["score"].max() < 0.2 and (table["prior_0"] > 0).all()
+    assert ((table["tv_1"] > 0) == table["penalty"]).all()
 
 
 @pytest.mark.parametrize(

@@ -146,16 +146,18 @@ def under_priors(
     best, runner_up, plain = choices
     first = Coordinates.of(study, best.kinds)
     contest = _Contest(study, response, classes, first)
-    _, full = yield from together(
-        [contest.judge.rehearsed(), contest.full(first, float(best.strength) * contest.judge.stiffness())]
-    )
+    searches: list[Search] = [
+        contest.judge.rehearsed(),
+        contest.full(first, float(best.strength) * contest.judge.stiffness()),
+    ]
+    _, full = yield from together(searches)
     if contest.judge.adapts_loss:
         # That was a pilot: only now is the scale of the noise known.
         contest.judge = contest.judge.adapted(contest.judge.held_out(full.scores))
         contest.judge.rows.clear()
         full = yield from contest.full(first, float(best.strength) * contest.judge.stiffness())
     members, others = (yield from contest.members(first, full)), [runner_up]
-    if is_wide(np.count_nonzero(study.weights), study.driver.shape) and np.any(best.kinds):
+    if is_wide(int(np.count_nonzero(study.weights)), study.driver.shape) and np.any(best.kinds):
         unweighted = Coordinates.of(study, plain.kinds)
         twins = yield from contest.twins(unweighted, full, members[1:2])
         if twins[1].beats(members[1], 2, FAR_BEHIND):
@@ -166,5 +168,7 @@ def under_priors(
     squares = [member for member in members if not member.validation.is_likelihood]
     fulls = [member for member in squares if member.validation.is_full_rank]
     lows = [member for member in squares if not member.validation.is_full_rank] or fulls
-    contested = bool(study.settings.modes_with("auto")) and families_may_win(study.driver, best_of(lows), best_of(fulls))
+    contested = bool(study.settings.modes_with("auto")) and families_may_win(
+        study.driver, best_of(lows), best_of(fulls)
+    )
     return (yield from finish((yield from contest.average(members)), contest.judge)), contested

@@ -24,8 +24,8 @@ from ..scores import Losses, lead
 from .sketch import Kinds, Sketch, under
 
 _STEPS = 32
-# The most coordinates of a sample that are fitted.
-_STRONGEST = 1024
+# Beyond this many, only the strongest coordinates are fitted.
+_MOST_NUMBERS = 2**19
 # As parts of the samples' total square. Spectra can need the smallest.
 _STRENGTHS = 10.0 ** np.arange(-8.5, 0.6, 0.5)
 # In standard errors. The best of some twenty useless priors gains up to two.
@@ -73,25 +73,23 @@ def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "
     (folds, count), outputs, weights = trial.train.shape, len(trial.targets), trial.train[:, None]
     targets = trial.residual(jnp.broadcast_to(trial.targets, (folds, outputs, count)))
 
-    def norm(values: Array) -> Array:
-        return jnp.sqrt((weights * values**2).sum(-1))
+    def pulled(values: Array) -> Array:
+        return ((weights * values).reshape(-1, count) @ flat).reshape(folds, outputs, -1)
 
-    def advance(carry: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
-        earlier, last = carry
+    def advance(carry: tuple, step: Array) -> tuple[tuple, tuple[Array, Array, Array]]:
+        earlier, before, last = carry
+        # Rounding leaves the recurrence's vector a little of all the earlier ones.
+        new = last - ((earlier @ last[..., None]).mT @ earlier)[:, :, 0]
+        beside = jnp.linalg.norm(new, axis=-1, keepdims=True)
+        beside *= beside > 0.01 * jnp.linalg.norm(last, axis=-1, keepdims=True)
+        new = divide(new, beside)
+        image = trial.residual((flat @ new.reshape(-1, flat.shape[1]).T).T.reshape(targets.shape))
+        diagonal = (weights * image**2).sum(-1, keepdims=True)
+        following = pulled(image) - diagonal * new - beside * before
+        return (earlier.at[:, :, step].set(new), new, following), (diagonal[..., 0], beside[..., 0], image)
 
-        def orthogonal(_: int, values: Array) -> Array:
-            overlaps = earlier @ (weights * values)[..., None]
-            return trial.residual(values - (overlaps.mT @ earlier)[:, :, 0])
-
-        # Twice is enough to be orthogonal in any precision.
-        new = lax.fori_loop(0, 2, orthogonal, last)
-        beside = jnp.where(norm(new) > 10 * jnp.finfo(flat.dtype).eps * norm(last), norm(new), 0)
-        new = divide(new, beside[..., None]) * (weights > 0)
-        pulled = (weights * new).reshape(-1, count) @ flat
-        image = trial.residual((flat @ pulled.T).T.reshape(new.shape))
-        return (earlier.at[:, :, step].set(new), image), ((pulled**2).sum(1).reshape(beside.shape), beside, image)
-
-    first = jnp.zeros((folds, outputs, _STEPS, count), flat.dtype), targets
+    start = pulled(targets)
+    first = jnp.zeros((folds, outputs, _STEPS, flat.shape[1]), flat.dtype), jnp.zeros_like(start), start
     diagonal, beside, images = (jnp.moveaxis(part, 0, 2) for part in lax.scan(advance, first, jnp.arange(_STEPS))[1])
     shifted, is_first = diagonal[:, :, None] + strengths[:, None], jnp.arange(_STEPS) == 0
     below, rhs = (jnp.broadcast_to((beside * mask)[:, :, None], shifted.shape) for mask in (~is_first, is_first))
@@ -103,8 +101,8 @@ def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "
 def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) -> Choice:
     flat = under(samples, tables, kinds).reshape(len(samples), -1)
     norm = jnp.sqrt((trial.weights @ flat**2).sum() / trial.weights.sum())
-    if flat.shape[1] > _STRONGEST:
-        flat = flat[:, strongest_columns(flat, trial.weights, _STRONGEST)]
+    if flat.size > _MOST_NUMBERS:
+        flat = flat[:, strongest_columns(flat, trial.weights, _MOST_NUMBERS // len(flat))]
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
     totals, tested = jnp.nan_to_num(errors.sum(1), nan=jnp.inf), (trial.test > 0).any(0).astype(flat.dtype)

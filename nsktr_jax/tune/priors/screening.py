@@ -98,7 +98,7 @@ def _lead_on_mode(
 @functools.partial(quick_jit, static_argnames="intercept", plain=RUN_ONCE, small=np.inf)
 def _lead_on_entries(X: Batch, trial: Trial, left: Weights, groups: Groups, most: Count, intercept: bool) -> Scalar:
     atoms = _centred(X.reshape(len(X), -1), trial.weights, intercept)
-    errors = jax.vmap(lambda *fold: selection_errors(atoms, trial.targets[0], *fold, _MOST_ENTRIES))(
+    errors = jax.vmap(lambda train, axes: selection_errors(atoms, trial.targets[0], train, axes, _MOST_ENTRIES))(
         trial.train, trial.axes
     )
     return _lead(jnp.where(jnp.arange(_MOST_ENTRIES)[:, None] < most, errors, jnp.inf), trial, left, groups)
@@ -124,20 +124,19 @@ def _working(response: Response, eta: Predictor, output: Count) -> tuple[Weights
     return divide(target, abs(target).max()), divide(left, abs(target).max())
 
 
-def _has_structure(driver: Driver, candidate: Candidate, level: float) -> bool:
+def _has_structure(driver: Driver, candidate: Candidate, output: int, level: float) -> bool:
     """Whether forward selection beats the candidate at this level of confidence, on any mode or on single entries."""
     validation, shape = candidate.validation, driver.shape
     (response, space), folds = (validation.response, validation.space), validation.folds
     assert folds is not None
-    output = np.int32(np.argmax(np.atleast_2d(response.y) @ response.weights) if validation.classes else 0)
-    target, left = _working(validation.whole_response, candidate.scores.eta, output)
+    target, left = _working(validation.whole_response, candidate.scores.eta, np.int32(output))
     trial = trial_of(target, response.weights, driver.columns.matrix, folds.train, folds.test)
     modes = tuple(mode for mode, length in enumerate(shape) if length >= _SHORTEST)
     units = len(np.unique(folds.groups[folds.test.any(0) & (response.weights > 0)]))
     if not modes or units < 2:
         return False
     if len(shape) == 1:
-        models = [Kruskal([np.ones((shape[0], 1))])] * len(candidate.estimates)
+        models: list[Model] = [Kruskal((np.ones((shape[0], 1)),))] * len(candidate.estimates)
     else:
         joint = (space.lift(with_rank(found.model, candidate.setting.rank)) for found in candidate.estimates)
         models = [output_models(model, shape)[output] for model in joint]
@@ -173,4 +172,7 @@ def families_may_win(driver: Driver, best: Candidate, full: Candidate | None) ->
     was_cut = math.prod(validation.space.basis.shape) < math.prod(driver.shape) / 4  # type: ignore[union-attr]
     if (was_cut or numbers) and not best_of([best, full or best]).scores.beats(constant, 1, FAR_BEHIND * numbers):
         return True
-    return _has_structure(driver, best, _LENIENT if numbers and full is not None and best.beats(full, 2) else _STRICT)
+    level = _LENIENT if numbers and full is not None and best.beats(full, 2) else _STRICT
+    # One output may gain merely from being fitted by itself, so the two heaviest must agree.
+    heaviest = np.argsort(-np.atleast_2d(validation.response.y) @ validation.response.weights, kind="stable")[:2]
+    return all(_has_structure(driver, best, int(output), level) for output in heaviest)

@@ -12,7 +12,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...solve import Estimate, Finished, Fit, Penalty, Prior, Response
-from ...solve.losses import LikelihoodOrSquares
 from ...solve.penalty import shrinkage_terms
 from ...solve.terms import Terms
 from ...tensor.basis import Basis
@@ -43,7 +42,7 @@ def equivalent_penalties(
     sizes = xp.sqrt(math.prod(squares) if order == len(squares) else (model.coef**2).sum())
     typical = (sizes**3).sum() / xp.maximum((sizes**2).sum(), 1e-30)
     weight = shrinkage * norm ** (2 / order) * (unit * xp.where(typical > 0, typical, 1)) ** (2 - 2 / order)
-    return [Penalty(terms=prior._weighted(weight ** (order / len(priors)))) for prior in priors]
+    return [Penalty(terms=(prior._weighted(weight ** (order / len(priors))),)) for prior in priors]
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,14 +56,6 @@ class ShrinkageValidation(Validation):
 
     guess: float = 1.0
     guide: Candidate | None = None
-
-    @property
-    def is_full_rank(self) -> bool:
-        return self.space.components is not None
-
-    @property
-    def is_likelihood(self) -> bool:
-        return isinstance(self.response.loss, LikelihoodOrSquares) and bool(self.response.loss.is_likelihood)
 
     @property
     def slight(self) -> float:

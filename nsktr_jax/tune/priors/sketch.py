@@ -17,7 +17,7 @@ from ...tensor.basis import Basis, gram_root, leading_directions
 from ...tensor.compiling import RUN_ONCE, quick_jit
 from ...tensor.design import Resident, Samples, as_one_program
 from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Flag, Matrix, Scalar, Tensor, Weights
+from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights
 
 # The most samples that are looked at; and for their copy and for each mode's fibres, the most numbers.
 _MOST_SAMPLES, _MOST_NUMBERS, _MOST_FIBRES = 512, 2**22, 2**14
@@ -40,7 +40,7 @@ _PER_SAMPLE, _IN_ALL = 2**14, 2**24
 # A vector of up to this length is not cut.
 _UNCUT = 2048
 
-Kinds = Int[Array, " modes"]
+Kinds = Int[Numbers, " modes"]
 
 
 def most_samples(shape: Sequence[int]) -> int:
@@ -54,7 +54,7 @@ class Survey(NamedTuple):
     """
 
     mean: Tensor
-    fibres: tuple[Float[Array, "fibres length"], ...]
+    fibres: tuple[Float[Numbers, "fibres length"], ...]
     size: Scalar
     is_white: Flag
 
@@ -70,9 +70,9 @@ class Mode(NamedTuple):
     """
 
     priors: Prior
-    loadings: Float[Array, "directions length"]
-    roots: Float[Array, "kinds directions directions"]
-    held: Float[Array, " directions"]
+    loadings: Float[Numbers, "directions length"]
+    roots: Float[Numbers, "kinds directions directions"]
+    held: Float[Numbers, " directions"]
 
 
 class Sketch(NamedTuple):
@@ -83,7 +83,7 @@ class Sketch(NamedTuple):
 
 
 @functools.partial(quick_jit, static_argnames=("mode", "count"))
-def _fibres(X: Batch, mode: int, count: int) -> Float[Array, "samples count length"]:
+def _fibres(X: Batch, mode: int, count: int) -> Float[Numbers, "samples count length"]:
     """They lie at the same places in every sample, so that they can be centred."""
     shape = X.shape[1:]
     folded = X.reshape(len(X), math.prod(shape[:mode]), shape[mode], -1)
@@ -135,14 +135,16 @@ def _priors(spread: Array, values: Array, vectors: Matrix) -> Prior:
     reaches = np.geomspace(max(0.7, length / 100), 1.5 * length, smooth)
     smoothness = np.exp(-(np.outer(reaches, waves) ** 2) / 2) / _SMOOTH_FLOOR
     spare, kinds = width - len(values), np.arange(len(KINDS))
-    correlations = np.float32([0, 0, *[1] * len(_POWERS)])[:, None] * jnp.pad(values, (0, spare)) / _CORRELATION_FLOOR
+    correlations = (
+        np.array([0, 0, *[1] * len(_POWERS)], "f4")[:, None] * jnp.pad(values, (0, spare)) / _CORRELATION_FLOOR
+    )
     above, is_smooth = jnp.concatenate([correlations, smoothness.astype(spread.dtype)]), kinds >= len(correlations)
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(spread.dtype)
     return Prior(
         weight=jnp.ones(len(kinds), spread.dtype),
         scale=jnp.where((is_smooth | (kinds == 0))[:, None], 1, 1 / spread),
         basis=jnp.where(is_smooth[:, None, None], cosines, jnp.pad(vectors, [(0, 0), (0, spare)])),
-        gains=jnp.where(above > _SLIGHT, 1 + above, 1) ** np.float32([1, 1, *_POWERS, *[1] * smooth])[:, None],
+        gains=jnp.where(above > _SLIGHT, 1 + above, 1) ** np.array([1, 1, *_POWERS, *[1] * smooth], "f4")[:, None],
         kind=jnp.asarray(kinds),
     )
 
