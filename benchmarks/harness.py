@@ -12,6 +12,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +28,7 @@ ROOT = Path(__file__).resolve().parents[1]
 # Where `convert.py` puts the public data, and where tables and pictures go.
 DATA = Path(os.environ.get("NSKTR_DATA", ROOT / "benchmarks/data"))
 OUT = Path(os.environ.get("NSKTR_OUT", ROOT / "benchmarks/results"))
-RELEASE = "823c443"
+RELEASE = "4a7d9d2"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -52,8 +54,14 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
         by_name[name]()
 
 
-def in_new_process(call: str, release: bool = False, timeout: float | None = None) -> list[float]:
-    """The numbers that a call such as "waiting.one_fit()" returns, with no compilation cache.
+def in_worker(function: Callable, *arguments: Any) -> Any:
+    """The result of a call in a process of its own, whose memory is then that of the call alone."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def in_new_process(call: str, release: bool = False, timeout: float | None = None, cache: str = "") -> list[float]:
+    """The numbers that a call such as "waiting.one_fit()" returns, with no compilation `cache` but this folder.
 
     With `release`, the package is that of the last release. In a clone that lacks it, nothing is returned.
     """
@@ -68,7 +76,14 @@ def in_new_process(call: str, release: bool = False, timeout: float | None = Non
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(folder, filter="data")
         path = os.pathsep.join([folder if release else str(ROOT), str(ROOT / "benchmarks")])
-        environment = os.environ | {"PYTHONPATH": path, "JAX_ENABLE_COMPILATION_CACHE": "false"}
+        environment = os.environ | {
+            "PYTHONPATH": path,
+            "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
+            "NSKTR_DATA": str(DATA.resolve()),
+        }
+        environment |= (
+            {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"} if cache else {}
+        )
         command = [sys.executable, "-c", f"import {call.split('.')[0]}; print(*{call})"]
         return [*map(float, subprocess.check_output(command, cwd=folder, env=environment, timeout=timeout).split())]
 

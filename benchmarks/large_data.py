@@ -7,8 +7,6 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +15,18 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 import nsktr_jax as nk
-from harness import error, label, pines, print_table, run_parts, seconds, stepped_model, warm_seconds, watched_memory
+from harness import (
+    error,
+    in_worker,
+    label,
+    pines,
+    print_table,
+    run_parts,
+    seconds,
+    stepped_model,
+    warm_seconds,
+    watched_memory,
+)
 from nsktr_jax.data.packed import Packed
 
 HYPERLEAF = 1590, 48, 352, 204
@@ -52,15 +61,12 @@ def fit_from_disk(path: Path, y: np.ndarray, settings: dict) -> tuple[float, flo
 def fits_from_disk(shapes: list[tuple[int, ...]], lit: bool, **settings: Any) -> None:
     def rows() -> Iterator[tuple]:
         for count, *shape in shapes:
-            with (
-                tempfile.TemporaryDirectory() as folder,
-                ProcessPoolExecutor(1, get_context("spawn")) as pool,
-            ):
+            with tempfile.TemporaryDirectory() as folder:
                 y, _ = write_cubes(path := Path(folder) / "cubes.npy", (count + 40, *shape), lit)
                 yield (
                     label((count, *shape)),
                     2 * count * math.prod(shape) / 1e9,
-                    *pool.submit(fit_from_disk, path, y, settings).result(),
+                    *in_worker(fit_from_disk, path, y, settings),
                 )
 
     print_table(["X", "on disk, GB", "tuned fit with compilation, s", "own memory, GB", "R² on 40 more"], rows())
@@ -117,8 +123,7 @@ def maps() -> None:
         reading = warm_seconds(lambda: np.fromfile(folder / "scene.raw", np.uint16))[0]
         for name, model in models.items():
             nk.save(model, folder / "model.npz")
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                taken, peak = pool.submit(map_from_disk, folder / "model.npz", folder / "scene.hdr").result()
+            taken, peak = in_worker(map_from_disk, folder / "model.npz", folder / "scene.hdr")
             yield name, len(lines) * repeats / 1e9, reading, taken, taken / reading, peak
 
     with tempfile.TemporaryDirectory() as folder:

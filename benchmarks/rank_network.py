@@ -16,9 +16,9 @@ import optax
 
 import nsktr_jax as nk
 from harness import QUICK, observe, print_table, run_parts, seconds, warm_seconds
-from nsktr_jax.estimators import race
-from nsktr_jax.tensor.compiling import while_fitting
-from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot, pilot
+from nsktr_jax.estimators.rank import piloted
+from nsktr_jax.tune import search
+from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot
 
 TRAINING, TESTS, LADDERS = (96, 48, 1) if QUICK else (3000, 480, 8)
 
@@ -50,16 +50,15 @@ def planted(seed: int, snr_db: float = 20, varied: bool = False) -> tuple[np.nda
     return *observe(coef, max(100, int(rng.uniform(3, most) * rank * shape.sum())), rng, snr_db), rank
 
 
-def piloted(*problem: float) -> tuple[Pilot, int]:
+def _piloted(*problem: float) -> tuple[Pilot, int]:
     X, y, rank = planted(*problem)
-    with while_fitting():
-        return pilot(X, y), rank
+    return piloted(X, y), rank
 
 
 def pilots(seeds: range, snr_db: float = 20, varied: bool = False) -> tuple[list[Pilot], np.ndarray]:
     with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         found, ranks = zip(
-            *pool.map(piloted, seeds, [snr_db] * len(seeds), [varied] * len(seeds), chunksize=8), strict=True
+            *pool.map(_piloted, seeds, [snr_db] * len(seeds), [varied] * len(seeds), chunksize=8), strict=True
         )
     return list(found), np.array(ranks)
 
@@ -128,8 +127,8 @@ def rank_readers() -> None:
 def rank_time() -> None:
     def measured(seed: int) -> list[tuple]:
         (X, y, rank), model, rows = planted(seed), nk.KruskalRegressor(), []
-        for start in (lambda settings, *_: settings, race.with_pilot):
-            with mock.patch.object(race, "with_pilot", start):
+        for start in (lambda study, _: study.settings, search.with_pilot):
+            with mock.patch.object(search, "with_pilot", start):
                 taken = warm_seconds(lambda: model.fit(X, y), 1)[0]
             rows.append((taken, 100 * (model.rank_ == rank), np.sqrt(model.cv_results_["loss"].min() * 2 / y.var())))
         return [*rows, (seconds(lambda: nk.suggest_rank(X, y)), 100 * (nk.suggest_rank(X, y) == rank), np.nan)]

@@ -7,8 +7,6 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +17,7 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from harness import run_parts
+from harness import in_worker, run_parts
 from nsktr_jax import Preparation, open_cube, read_cube, read_dataset
 
 SHAPE = (48, 352, 204)  # one HyperLeaf2024 cube
@@ -118,15 +116,10 @@ def load_folder(folder: Path, memory: int | None) -> tuple[int, int]:
     return samples.nbytes, peak_bytes() - before
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def loading() -> None:
     with tempfile.TemporaryDirectory() as folder:
-        in_new_process(write_folder, Path(folder))
-        (size, held), (_, cached) = (in_new_process(load_folder, Path(folder), own) for own in (None, 10**8))
+        in_worker(write_folder, Path(folder))
+        (size, held), (_, cached) = (in_worker(load_folder, Path(folder), own) for own in (None, 10**8))
     print(
         f"Loading {FOLDER_CUBES} TIFF cubes of {size / 1e6:.0f} MB in all adds {held / 1e6:.0f} MB to the peak "
         f"memory, or {cached / 1e6:.0f} MB if they go to the cache."

@@ -16,6 +16,10 @@ FROM_FILES = [
     "p300",
     "racket_sports",
     "connectome",
+    "tree_species",
+    "landsat",
+    "gas",
+    "jasper",
 ]
 # The classes, the side of a patch, the side of a square of the scene, and the step between patches.
 PINES = {

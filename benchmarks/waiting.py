@@ -23,6 +23,7 @@ from harness import (
     watched_memory,
 )
 from speed import Sweeps
+from tasks import TASKS, folds, is_present
 
 FIRST = 400, 14, 11, 9
 STREAMED = (300, 48, 88, 113) if QUICK else (2200, 48, 88, 113)
@@ -50,6 +51,28 @@ def first_fit() -> None:
     ]
     now, then = ([*map(statistics.median, zip(*own, strict=True))] for own in zip(*runs, strict=True))
     _compared([label(FIRST), "first fit, s", "second fit, s", "error"], now, then)
+
+
+def _default_fit(task: str, count: int) -> list[float]:
+    train = folds(task)[0][0]
+    model = nk.KruskalRegressor() if train["y"].dtype.kind == "f" else nk.KruskalClassifier()
+    return [seconds(lambda: model.fit(**train)) for _ in range(count)]
+
+
+def default_fits() -> None:
+    """The first process of each task fills a cache on disk, and the last one finds it filled."""
+    rows = []
+    for task in filter(is_present, TASKS):
+        with tempfile.TemporaryDirectory() as cache:
+            first, warm = in_new_process(f"waiting._default_fit({task!r}, 2)", cache=cache)
+            old_first, old_warm = in_new_process(f"waiting._default_fit({task!r}, 2)", True) or (math.nan,) * 2
+            [cached] = in_new_process(f"waiting._default_fit({task!r}, 1)", cache=cache)
+        rows.append((task.replace("_", " "), warm, old_warm / warm, first, cached, old_first))
+    print_table(["task", "warm, s", f"speed-up on {RELEASE}", "first fit, s", "with a cache, s", f"{RELEASE}, s"], rows)
+    _, _, ratios, first, cached, old_first = map(np.array, zip(*rows, strict=True))
+    speed_up, longer = statistics.geometric_mean(ratios), np.median([first - old_first, cached - old_first], 1)
+    print(f"\nWarm fits are **{speed_up:.2f}** times as fast (geometric mean).", end=" ")
+    print(f"A first fit takes {longer[0]:.1f} s longer, or {longer[1]:.1f} s with the cache (medians).")
 
 
 def _streamed_fit(folder: str) -> tuple[float, float, float]:
@@ -101,4 +124,4 @@ def large_sweeps() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, first_fit, streamed_fit, large_sweeps)
+    run_parts(__doc__, default_fits, first_fit, streamed_fit, large_sweeps)

@@ -130,13 +130,13 @@ class Mapper:
         # Mirrored rows run backwards, so each of them is a run of its own.
         for run in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1):
             for start in run[::step].tolist():
-                own = slice(start, min(start + step, run[-1] + 1))
-                spectra, missing[own, inner] = self._spectra(rows[own][0], rows[own][-1] + 1)
+                strip = slice(start, min(start + step, run[-1] + 1))
+                spectra, missing[strip, inner] = self._spectra(rows[strip][0], rows[strip][-1] + 1)
                 centred = np.subtract(spectra, self._filters.level, dtype=self._dtype).swapaxes(1, 2)
-                np.matmul(spectral.reshape(-1, spectral.shape[2]), centred, out=products[own, :, inner])
+                np.matmul(spectral.reshape(-1, spectral.shape[2]), centred, out=products[strip, :, inner])
         self._scene.release()
         outer = np.setdiff1d(range(len(columns)), range(margin, margin + width))
-        products[..., outer], missing[:, outer] = (own[..., columns[outer] + margin] for own in (products, missing))
+        products[..., outer], missing[:, outer] = (array[..., columns[outer] + margin] for array in (products, missing))
         if missing.any():
             products.swapaxes(1, 2)[missing] = 0
         return products.reshape(len(rows), *spectral.shape[:2], -1), missing

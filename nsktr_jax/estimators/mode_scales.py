@@ -40,14 +40,14 @@ def mode_scales(estimator: Any) -> list[Scale]:
     axes = [Axis()] * len(shape) if recipe is None else list(recipe.layout.axes[: len(shape)])
     if recipe is not None and not recipe.matrices:
         axes[-1] = axes[-1].taken(np.array(recipe.kept_bands))
-    scales = [_scale(*own) for own in zip(axes, usual, shape, strict=True)]
+    scales = [_scale(*mode) for mode in zip(axes, usual, shape, strict=True)]
     if recipe is not None and not recipe.matrices and scales[-1].positions.dtype.kind == "i" and recipe.resample == 1:
         scales[-1] = scales[-1]._replace(positions=scales[-1].positions[0] + np.array(recipe.kept_bands))
     if estimator.metadata_.get("scene_size"):
         for mode, side in enumerate(("rows", "columns")):
             scales[mode] = Scale(f"{side} from the pixel", np.arange(shape[mode]) - shape[mode] // 2)
-    names = [own.name for own in scales]
+    names = [scale.name for scale in scales]
     return [
-        own._replace(name=f"{own.name} of the {side}") if names.count(own.name) > 1 else own
-        for own, side in zip(scales, usual, strict=True)
+        scale._replace(name=f"{scale.name} of the {side}") if names.count(scale.name) > 1 else scale
+        for scale, side in zip(scales, usual, strict=True)
     ]

@@ -27,12 +27,12 @@ from .inputs.names import ATTRIBUTES
 from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
-_ESTIMATORS = {own.__name__: own for own in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
-_MODULES = {own.__name__: own for own in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker)}
+_ESTIMATORS = {kind.__name__: kind for kind in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
+_MODULES = {kind.__name__: kind for kind in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker)}
 _SPLITTERS = {
-    name: own
-    for name, own in inspect.getmembers(model_selection, inspect.isclass)
-    if hasattr(own, "split") and not inspect.isabstract(own)
+    name: kind
+    for name, kind in inspect.getmembers(model_selection, inspect.isclass)
+    if hasattr(kind, "split") and not inspect.isabstract(kind)
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
 # What an estimator has only if its input told it.

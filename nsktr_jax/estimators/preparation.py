@@ -29,8 +29,8 @@ def as_cubes(X: Any) -> Cubes:
     """Any samples as a collection. Masked entries count as no data, and those of a list may differ in shape."""
     if (cubes := from_files(X)) is not None:
         return cubes
-    if isinstance(X, list | tuple) and X and all(isinstance(own, np.ndarray) and own.ndim for own in X):
-        return CubeList([as_cube(own) for own in X])
+    if isinstance(X, list | tuple) and X and all(isinstance(cube, np.ndarray) and cube.ndim for cube in X):
+        return CubeList([as_cube(cube) for cube in X])
     if np.ma.isMA(X) and X.ndim > 1:
         return CubeStack(as_cube(X))
     return CubeStack(Cube(checks.as_samples(X)))

@@ -29,7 +29,7 @@ def positive_integer(value: Any, name: str) -> int:
 def checked_rank(rank: Any, order: int) -> Rank:
     """One rank for a Kruskal model, or a tuple of them for a Tucker model."""
     if isinstance(rank, tuple | list):
-        rank = tuple(positive_integer(own, "Each rank") for own in per_mode(rank, order, "rank"))
+        rank = tuple(positive_integer(entry, "Each rank") for entry in per_mode(rank, order, "rank"))
         if math.prod(rank) > MAX_RANK**2:
             raise ValueError(f"A Tucker core may have at most {MAX_RANK**2} entries, but the ranks are {rank}.")
     else:

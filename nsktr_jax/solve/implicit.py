@@ -65,7 +65,7 @@ class _Freedom(NamedTuple):
     def moved(self, x: Array, move: Array) -> Array:
         """x + move, with the columns that are on the unit sphere brought back to it."""
         on_sphere = self.normal.any(1, keepdims=True)
-        squares = [jnp.where(on_sphere, (own**2).sum(1, keepdims=True), 1) for own in (x, x + move)]
+        squares = [jnp.where(on_sphere, (rows**2).sum(1, keepdims=True), 1) for rows in (x, x + move)]
         return (x + move) * jnp.sqrt(squares[0] / squares[1])
 
     def penalty(self, x: Array, terms: Terms) -> Array:
@@ -80,7 +80,7 @@ def _freedom(x: Array, terms: Terms, duals: Splits, ball: Array) -> _Freedom:
     held = each(lambda term, dual: _held(term, x, dual), terms.split, duals)
     freedom = _Freedom(terms, held, jnp.zeros((0, x.size), x.dtype), jnp.zeros_like(x))
     pairs = zip(terms.split, held, strict=True)
-    if rows := [operator_rows(term, x, own) for term, own in pairs if term.operator not in (identity, difference)]:
+    if rows := [operator_rows(term, x, holds) for term, holds in pairs if term.operator not in (identity, difference)]:
         matrix = jnp.concatenate(rows)
         projected = jax.vmap(freedom.project)(matrix.reshape(-1, *x.shape)).reshape(matrix.shape)
         _, values, vectors = jnp.linalg.svd(projected, full_matrices=False)
@@ -182,7 +182,9 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
 
     # The ball's Lagrange multipliers act on their columns as a ridge does.
     on_spheres = each(
-        lambda pull, own: 0 * pull - (pull * own.normal).sum(1)[:, None], unravel(slope @ jacobian), chart.freedom
+        lambda pull, freedom: 0 * pull - (pull * freedom.normal).sum(1)[:, None],
+        unravel(slope @ jacobian),
+        chart.freedom,
     )
     matrix = jacobian.T @ (jacobian * curvature[:, None]) + jax.jacfwd(gradient)(flat)
     matrix += jnp.diag(ravel_pytree(on_spheres)[0])
@@ -209,7 +211,7 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     data, chart, hessian = primals
     at = _stationary(*primals)
     _, pushed = eqx.filter_jvp(lambda data: chart.gradient(at, data), (data,), tangents[:1])
-    pushed = each(lambda push, own: jnp.zeros_like(own) if push is None else push, pushed, at)
+    pushed = each(lambda push, primal: jnp.zeros_like(primal) if push is None else push, pushed, at)
     # In one vector, since JAX cannot transpose a solve if a part of its right-hand side is constant.
     flat, unravel = ravel_pytree(at)
     _, times_hessian = jax.linearize(lambda flat: jnp.concatenate(chart.gradient(unravel(flat), data)), flat)

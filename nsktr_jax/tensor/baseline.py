@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .compiling import is_tracing
 from .models import Model
+from .shapes import library
 
 # A baseline of up to this many times the samples' spread costs a fit no accuracy.
 _HARMLESS = 16
@@ -20,19 +21,18 @@ def baseline_of(X: Any, weights: Any) -> Any:
 
     It is the median of three that count, so it is one of X's own numbers, and subtracting it is exact.
     """
-    # Under jit, even what is computed from a constant is traced.
-    traced = isinstance(X, jax.Array) and any(isinstance(own, jax.core.Tracer) for own in (X, jnp.zeros(())))
+    traced = isinstance(X, jax.Array) and is_tracing(X)
     if traced and X.size > _CHEAP_TO_COPY:
         return None
     used = np.arange(X.shape[0]) if isinstance(weights, jax.core.Tracer) else np.flatnonzero(np.asarray(weights))
-    library: Any = jnp if isinstance(X, jax.Array) else np
-    rows = (library.asarray(X[int(used[len(used) * sixth // 6])]) for sixth in (1, 3, 5))
+    xp = library(X)
+    rows = (xp.asarray(X[int(used[len(used) * sixth // 6])]) for sixth in (1, 3, 5))
     first, second, third = (row.astype(float) for row in rows)
-    low, high = library.minimum(first, second), library.maximum(first, second)
-    median = library.clip(third, low, high)
+    low, high = xp.minimum(first, second), xp.maximum(first, second)
+    median = xp.clip(third, low, high)
     if traced:
         return jax.lax.stop_gradient(median)
-    spread = library.maximum(high, third) - library.minimum(low, third)
+    spread = xp.maximum(high, third) - xp.minimum(low, third)
     return median if abs(median).mean() > _HARMLESS / 2 * spread.mean() else None
 
 

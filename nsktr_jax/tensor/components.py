@@ -23,8 +23,8 @@ def dead_columns(model: Model) -> list[Array]:
     """For each factor, the columns that contribute nothing."""
     zero = [~factor.any(0) for factor in model.factors]
     if isinstance(model, Tucker):
-        slices = [model.core.swapaxes(mode, 0).reshape(len(own), -1) for mode, own in enumerate(zero)]
-        return [own | ~core.any(1) for own, core in zip(zero, slices, strict=True)]
+        slices = [model.core.swapaxes(mode, 0).reshape(len(dead), -1) for mode, dead in enumerate(zero)]
+        return [dead | ~core.any(1) for dead, core in zip(zero, slices, strict=True)]
     return [functools.reduce(operator.or_, zero)] * len(zero)
 
 
@@ -69,7 +69,7 @@ def mostly_positive(model: Model, wanted: Sequence[Any], taker: Any) -> Model:
         return model._with_blocks([*factors, model.core * functools.reduce(lambda a, b: a[..., None] * b, signs)])
     flipped = math.prod(signs) < 0
     return model._with_blocks(
-        [own * (1 - 2 * (flipped & (taker == mode))).astype(own.dtype) for mode, own in enumerate(factors)]
+        [factor * (1 - 2 * (flipped & (taker == mode))).astype(factor.dtype) for mode, factor in enumerate(factors)]
     )
 
 

@@ -150,7 +150,7 @@ def finish(partial: Array, models: Model, kept: Modes, block: int) -> Array:
     partial = partial.reshape(
         len(models.factors[0]), pooled_columns(models, kept), -1, *(models.shape[mode] for mode in kept)
     )
-    return jax.vmap(lambda own, model: model._design(own, kept, block), out_axes=1)(partial, models)
+    return jax.vmap(lambda part, model: model._design(part, kept, block), out_axes=1)(partial, models)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
@@ -163,7 +163,7 @@ def lone_design(X: Array, models: Model, mode: int) -> Array:
     """The designs of one mode of small Kruskal models, with nothing kept for the next mode."""
     kept = next(group for group in mode_groups(models.shape) if mode in group)
     columns = len(models.factors[0]) * pooled_columns(models, kept)
-    if 2 * columns * math.prod(models.shape[own] for own in kept) <= math.prod(models.shape):
+    if 2 * columns * math.prod(models.shape[other] for other in kept) <= math.prod(models.shape):
         return design(X, models, kept, mode)
     # The partial contraction would be about as large as X, so it is cheaper to bring the mode to the front.
     factors = models.factors[mode], *models.factors[:mode], *models.factors[mode + 1 :]
@@ -257,11 +257,11 @@ def mttkrp(X: ArrayLike, factors: Sequence[ArrayLike], mode: int) -> Array:
     array of shape (N, I_mode, R)
     """
     X, arrays = jnp.asarray(present_numbers(X, "X")), [jnp.asarray(factor) for factor in factors]
-    shapes = [own.shape for own in arrays]
+    shapes = [factor.shape for factor in arrays]
     if not shapes or shapes != [(length, *shapes[0][-1:]) for length in X.shape[1:]]:
         raise ValueError(f"For X of shape {X.shape}, factor d must have shape (I_d, R), but the shapes are {shapes}.")
     if not -len(arrays) <= operator.index(mode) < len(arrays):
         raise ValueError(f"mode must be one of the samples' {len(arrays)} modes, counted from 0, but is {mode}.")
     dtype = jnp.promote_types(jnp.result_type(X, *arrays), jnp.float32)
-    stack = Kruskal(tuple(own.astype(dtype)[None] for own in arrays), jnp.zeros(1, dtype))
+    stack = Kruskal(tuple(factor.astype(dtype)[None] for factor in arrays), jnp.zeros(1, dtype))
     return Designs(Resident(X), stack.shape)(stack, mode % len(arrays))[:, 0].swapaxes(1, 2)

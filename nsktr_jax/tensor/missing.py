@@ -32,7 +32,7 @@ def _gap(values: Any) -> tuple[int, str] | None:
         kinds = set(map(type, values))
         if kinds <= _NEVER_MISSING or (kinds == {float} and (total := sum(values)) == total):
             return None
-        return next(((sample, gap[1]) for sample, own in enumerate(values) if (gap := _gap(own))), None)
+        return next(((sample, gap[1]) for sample, item in enumerate(values) if (gap := _gap(item))), None)
     if _is_lazy(values) or not hasattr(values, "__array__"):
         return None
     array = np.asanyarray(values)

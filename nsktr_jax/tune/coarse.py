@@ -7,7 +7,8 @@ import numpy as np
 from ..tensor.basis import Basis, halved
 from ..tensor.models import Model
 from .batching import Search
-from .family_paths import FamilyValidation, refine_strength
+from .family_paths import FamilyValidation
+from .refinement import refine_strength
 from .validation import Candidate, is_large
 
 # About how many numbers the copy has.

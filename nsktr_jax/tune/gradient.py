@@ -56,12 +56,12 @@ def _validation_loss(penalties: list[Penalty], model: Model, split: Split, stati
 def _scaled(start: list[Penalty], logs: list[Penalty]) -> list[Penalty]:
     moved = jax.tree.map(lambda weight, log: weight * jnp.exp(log), start, logs)
     return [
-        with_weights(own, [weight for _, weight in named_weights(new)]) for own, new in zip(start, moved, strict=True)
+        with_weights(old, [weight for _, weight in named_weights(new)]) for old, new in zip(start, moved, strict=True)
     ]
 
 
 def _mean_loss(logs: Any, start: Any, models: Any, splits: Any, static: tuple) -> tuple[Array, list[FitResult]]:
-    pairs = [_loss_once(_scaled(start, logs), *own, static) for own in zip(models, splits, strict=True)]
+    pairs = [_loss_once(_scaled(start, logs), *fold, static) for fold in zip(models, splits, strict=True)]
     return sum(value for value, _ in pairs) / len(pairs), [result for _, result in pairs]  # type: ignore[return-value]
 
 
@@ -88,7 +88,9 @@ def descend(
     for step in range(steps):
         objective = functools.partial(_mean_loss, start=start, models=models, splits=splits, static=static)
         (value, results), gradient = jax.value_and_grad(objective, has_aux=True)(logs)
-        weights = jax.tree.map(lambda own: np.asarray(own) if own.ndim else float(own), _scaled(start, logs))
+        weights = jax.tree.map(
+            lambda weight: np.asarray(weight) if weight.ndim else float(weight), _scaled(start, logs)
+        )
         yield weights, float(value), results
         if step == steps - 1 or not np.isfinite(value + optax.tree.norm(gradient)):
             return
@@ -98,9 +100,10 @@ def descend(
             for result, model in zip(results, models, strict=True)
         ]
         gradient = [
-            jax.tree.map(lambda slope, free=free: slope * free, own) for own, free in zip(gradient, tuned, strict=True)
+            jax.tree.map(lambda slope, free=free: slope * free, slopes)
+            for slopes, free in zip(gradient, tuned, strict=True)
         ]
-        line_search = {"value": value, "grad": gradient, "value_fn": lambda logs, own=objective: own(logs)[0]}
+        line_search = {"value": value, "grad": gradient, "value_fn": lambda logs, loss=objective: loss(logs)[0]}
         updates, state = optimizer.update(gradient, state, logs, **line_search)
         logs = optax.apply_updates(logs, updates)
 
@@ -139,7 +142,7 @@ def tune_by_gradient(
     X, y = jnp.asarray(present_numbers(X, "X")), present_numbers(y, "y")
     X_val, y_val = present_numbers(X_val, "X_val"), present_numbers(y_val, "y_val")
     sample_weight = present_numbers(sample_weight, "sample_weight")
-    start = [as_penalty(own) for own in per_mode(penalty, X.ndim - 1, "penalty")]
+    start = [as_penalty(given) for given in per_mode(penalty, X.ndim - 1, "penalty")]
     if all(map(is_unpenalised, start)):
         raise ValueError("Only positive weights are tuned, but every weight of the starting penalty is zero.")
     steps = positive_integer(steps, "steps")
@@ -161,7 +164,7 @@ def tune_by_gradient(
     history = {
         "step": np.arange(len(taken)),
         "loss": losses,
-        "penalty": [own for own, _, _ in taken],
+        "penalty": [penalties for penalties, _, _ in taken],
         "sweeps": np.array([result.sweeps for _, _, [result] in taken]),
         "converged": np.array([result.converged for _, _, [result] in taken]),
     }

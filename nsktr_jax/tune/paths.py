@@ -35,13 +35,13 @@ def penalty_path(
     strengths = np.asarray(strengths, float)
     if strengths.ndim != 1 or not (np.isfinite(strengths) & (strengths >= 0)).all():
         raise ValueError(f"strengths must be a list of finite numbers that are not negative, not {strengths}.")
-    asked = [as_penalty(own) for own in per_mode(penalty, np.ndim(present_numbers(X, "X")) - 1, "penalty")]
+    asked = [as_penalty(given) for given in per_mode(penalty, np.ndim(present_numbers(X, "X")) - 1, "penalty")]
     model, results = options.pop("init", None), {}
     for index in np.argsort(-strengths):
-        penalties = [scaled(own, float(strengths[index])) for own in asked]
+        penalties = [scaled(given, float(strengths[index])) for given in asked]
         result = fit(X, y, rank, penalties, init=model, **options)
         if model is not None and has_dead_columns(model):
             # A warm start cannot bring back a component that a stronger penalty removed.
-            result = min(result, fit(X, y, rank, penalties, **options), key=lambda own: float(own.objective))
+            result = min(result, fit(X, y, rank, penalties, **options), key=lambda rival: float(rival.objective))
         results[index], model = result, result.model
     return [results[index] for index in range(len(strengths))]

@@ -19,13 +19,14 @@ from ..tensor.basis import coarse_basis
 from . import coarse
 from .batching import Search, complete, together
 from .climb import at_rank, climb
-from .family_paths import FamilyValidation, refine_terms
+from .family_paths import FamilyValidation
 from .final import Fitted, finish_alone, fit_untuned
 from .other_searches import GreedyValidation, refine_by_gradient
 from .pilot import with_pilot
 from .priors.candidates import under_priors, unit_of
 from .priors.choice import is_clear
 from .priors.screening import families_may_win
+from .refinement import refine_terms
 from .scores import Scores
 from .settings import Settings
 from .spaces import Space, projected

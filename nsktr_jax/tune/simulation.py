@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ..solve import Penalty, fit
 from ..solve.arguments import positive_integer
 from ..solve.penalty import as_penalty, per_mode
-from ..tensor.compiling import on_cores, on_cpu, quick_jit, while_fitting
+from ..tensor.compiling import on_cores, on_cpu, quick_jit, usable_cores, while_fitting
 from ..tensor.components import estimation_error
 from ..tensor.devices import by_rows, on_host
 from ..tensor.models import Model
@@ -72,7 +72,7 @@ def _scored(
     given, key = dict(options), jax.random.fold_in(key, 2**31 - 1)
     if any(names):
         given.pop("starts", None)
-        asked = [name or own for name, own in zip(names, penalties, strict=True)]
+        asked = [name or given for name, given in zip(names, penalties, strict=True)]
         result: Any = fit_cv(X, y, penalty=asked, key=key, **given)
         penalties = result.penalty
     else:
@@ -90,7 +90,7 @@ def _scored(
     }
     if clash := scores.keys() & {*status, "run", "penalty"}:
         raise ValueError(f"The table has its own column {clash.pop()!r}: give the score another name.")
-    return weight_columns([as_penalty(own) for own in penalties]) | scores | status
+    return weight_columns([as_penalty(penalty) for penalty in penalties]) | scores | status
 
 
 def _run(key_data: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple) -> Any:
@@ -117,15 +117,15 @@ def _bytes_per_run(X: jax.ShapeDtypeStruct, rank: int | tuple[int, ...], fits: i
 
 def _kinds(asked: list[list[Penalty | str]], runs: int) -> Iterator[tuple[tuple, list, list[int]]]:
     """Families and constraints are compiled in. For each kind: its families, every penalty's weights, and its rows."""
-    names = [tuple(one if isinstance(one, str) else None for one in own) for own in asked]
-    penalties = [[None if isinstance(one, str) else one for one in own] for own in asked]
+    names = [tuple(one if isinstance(one, str) else None for one in modes) for modes in asked]
+    penalties = [[None if isinstance(one, str) else one for one in modes] for modes in asked]
     kinds = [
-        (named, jax.tree.structure(own), *map(np.shape, jax.tree.leaves(own)))
-        for named, own in zip(names, penalties, strict=True)
+        (named, jax.tree.structure(modes), *map(np.shape, jax.tree.leaves(modes)))
+        for named, modes in zip(names, penalties, strict=True)
     ]
     for kind in dict.fromkeys(kinds):
         # Runs of one penalty take about as long, so they wait least for each other in a chunk.
-        chosen = [index for index, own in enumerate(kinds) if own == kind]
+        chosen = [index for index, other in enumerate(kinds) if other == kind]
         yield kind[0], penalties, [run * len(asked) + index for index in chosen for run in range(runs)]
 
 
@@ -136,23 +136,31 @@ def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> It
     for names, penalties, rows in _kinds(asked, len(keys)):
         size = devices * math.ceil(len(rows) / math.ceil(len(rows) / (devices * at_once)) / devices)
         for first in range(0, len(rows), size):
-            own = rows[first : first + size]
-            runs, chosen = np.divmod(np.resize(own, size), len(asked))
+            chunk = rows[first : first + size]
+            runs, chosen = np.divmod(np.resize(chunk, size), len(asked))
             stacked = jax.tree.map(lambda *weights: np.stack(weights), *(penalties[index] for index in chosen))
-            yield own, on_host(_run_chunk(keys[runs], stacked, names, sharding=sharding, **static))
+            yield chunk, on_host(_run_chunk(keys[runs], stacked, names, sharding=sharding, **static))
 
 
 def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
     """The same, one run to a core. Under `vmap` a CPU would run every loop for as long as the slowest run needs."""
 
+    draw = static.pop("draw")
+
+    # Runs go key by key, so that each key's data is drawn once for all the penalties of a kind.
+    @functools.lru_cache(min(usable_cores(), at_once))
+    def drawn(run: int) -> tuple:
+        return _drawn(keys[run], draw)
+
     def one(names: tuple, penalties: list, row: int) -> tuple[list[int], dict]:
         run, index = divmod(row, len(asked))
-        return [row], jax.tree.map(np.atleast_1d, on_host(_run(keys[run], penalties[index], names, **static)))
+        found = _scored(drawn(run), keys[run], penalties[index], names=names, **static)
+        return [row], jax.tree.map(np.atleast_1d, on_host(found))
 
     for names, penalties, rows in _kinds(asked, len(keys)):
         # The first compiles for all.
-        yield one(names, penalties, rows[0])
-        yield from on_cores(functools.partial(one, names, penalties), rows[1:], at_once)
+        yield one(names, penalties, min(rows))
+        yield from on_cores(functools.partial(one, names, penalties), sorted(rows)[1:], at_once)
 
 
 @precise
@@ -207,9 +215,9 @@ def monte_carlo(
     drawn = jax.eval_shape(draw, jax.random.wrap_key_data(key_data[0]))
     if len(drawn) != 3:
         raise ValueError(f"draw must return X, y and the truth, but returns {len(drawn)} values.")
-    by_mode = [per_mode(own, drawn[0].ndim - 1, "penalty") for own in penalties]
-    by_mode = [[one if isinstance(one, str | None) else as_penalty(one) for one in own] for own in by_mode]
-    fits = 1 + 5 * any(isinstance(one, str) for own in by_mode for one in own)
+    by_mode = [per_mode(penalty, drawn[0].ndim - 1, "penalty") for penalty in penalties]
+    by_mode = [[one if isinstance(one, str | None) else as_penalty(one) for one in modes] for modes in by_mode]
+    fits = 1 + 5 * any(isinstance(one, str) for modes in by_mode for one in modes)
     total = len(key_data) * len(by_mode)
     at_once = max(1, positive_integer(memory, "memory") // _bytes_per_run(drawn[0], rank, fits))
     way = _on_cores if on_cpu() and jax.process_count() == 1 else _in_chunks

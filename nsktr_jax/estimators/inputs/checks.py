@@ -110,18 +110,18 @@ def penalties_of(
     """Each mode's penalty and constraint. A Penalty's own `nonneg` counts as well as the estimator's."""
     penalties: list[str | Penalty] = []
     flags = []
-    for own, flag, length in zip(
+    for asked, flag, length in zip(
         per_mode(penalty, len(shape), "penalty"), per_mode(nonneg, len(shape), "nonneg"), shape, strict=True
     ):
         if not isinstance(flag, bool | np.bool_ | numbers.Integral):
             raise ValueError(f"nonneg must be True, False, or a list with one of them per mode, not {nonneg!r}.")
-        if own is None or isinstance(own, Penalty):
-            flag = flag or (own is not None and own.nonneg)
-            own = dataclasses.replace(own or Penalty(), nonneg=bool(flag))
-            terms_of(own, length, np.float32)
-        elif not (isinstance(own, str) and own in TUNED):
-            raise ValueError(f"penalty must be one of {', '.join(map(repr, TUNED))}, None or a Penalty, not {own!r}.")
-        penalties.append(own)
+        if asked is None or isinstance(asked, Penalty):
+            flag = flag or (asked is not None and asked.nonneg)
+            asked = dataclasses.replace(asked or Penalty(), nonneg=bool(flag))
+            terms_of(asked, length, np.float32)
+        elif not (isinstance(asked, str) and asked in TUNED):
+            raise ValueError(f"penalty must be one of {', '.join(map(repr, TUNED))}, None or a Penalty, not {asked!r}.")
+        penalties.append(asked)
         flags.append(bool(flag))
     return tuple(penalties), tuple(flags)
 
@@ -129,7 +129,7 @@ def penalties_of(
 def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
     """The ranks from 1 to `largest` that a tensor of this shape can have."""
     ranks: list[Any] = list(range(1, min(largest, math.prod(shape) // max(shape)) + 1))
-    return list(dict.fromkeys(tuple(min(own, length) for length in shape) for own in ranks)) if tucker else ranks
+    return list(dict.fromkeys(tuple(min(rank, length) for length in shape) for rank in ranks)) if tucker else ranks
 
 
 def ranks_to_try(rank: Any, shape: tuple[int, ...], tucker: bool) -> list[Rank]:

@@ -15,7 +15,7 @@ def _names(values: Any, argument: str) -> list[str] | None:
     if argument == "covariates" and not columns and hasattr(values, "to_frame") and getattr(values, "name", None):
         columns = [values.name]
     # Frames that were given no names number their columns, and a lone target cannot be mistaken for another.
-    if not any(isinstance(own, str) for own in columns) or (argument == "y" and len(columns) == 1):
+    if not any(isinstance(name, str) for name in columns) or (argument == "y" and len(columns) == 1):
         return None
     return list(map(str, columns))
 
@@ -53,7 +53,9 @@ def column_order(estimator: Any, values: Any, argument: str) -> list[int] | slic
 
 def check_indexes(**arguments: Any) -> None:
     """Warn if pandas objects list the same rows in different orders."""
-    indexes = {name: own.index for name, own in arguments.items() if hasattr(getattr(own, "index", None), "equals")}
+    indexes = {
+        name: frame.index for name, frame in arguments.items() if hasattr(getattr(frame, "index", None), "equals")
+    }
     for (name, index), (other_name, other) in itertools.combinations(indexes.items(), 2):
         if len(index) == len(other) and not index.equals(other) and set(index) == set(other):
             warnings.warn(

@@ -81,8 +81,8 @@ class _Recycling(Resident):
 
 def _device_memory(devices: Sequence[Any]) -> int | None:
     """What an accelerator may allocate. A CPU states no limit."""
-    own = next(device for device in devices if device.process_index == jax.process_index())
-    return (own.memory_stats() or {}).get("bytes_limit")
+    local = next(device for device in devices if device.process_index == jax.process_index())
+    return (local.memory_stats() or {}).get("bytes_limit")
 
 
 def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tuple[Samples, int]:

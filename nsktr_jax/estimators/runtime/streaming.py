@@ -33,7 +33,7 @@ def _store(whole: Array, part: Array, first: int, shares: int, axis: int) -> Arr
 def _unpacked(chunk: Array, packing: Packing) -> Array:
     if packing is None:
         return chunk
-    scale, offset = (lax.broadcast_to_rank(own, chunk.ndim) for own in packing)
+    scale, offset = (lax.broadcast_to_rank(part, chunk.ndim) for part in packing)
     return chunk.astype(scale.dtype) * scale + offset
 
 
@@ -110,8 +110,8 @@ class Streamed:
         by_share = on_host(weights).reshape(len(weights), len(self._devices), self._share)
         total = jnp.zeros((len(weights), *self._X.shape[1:]), weights.dtype)
         for first, seen, chunk in self._chunks():
-            own = by_share[:, :, first : first + self._rows] * (np.arange(self._rows) >= seen)
-            total = _accumulate(total.block_until_ready(), chunk, self._packing, own.reshape(len(weights), -1))
+            unseen = by_share[:, :, first : first + self._rows] * (np.arange(self._rows) >= seen)
+            total = _accumulate(total.block_until_ready(), chunk, self._packing, unseen.reshape(len(weights), -1))
         return total
 
     def can_hold(self, numbers_per_sample: int) -> bool:

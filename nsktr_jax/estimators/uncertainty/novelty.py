@@ -52,8 +52,8 @@ class Glimpse:
         self.values, self._places = np.empty((len(self.rows), len(self.entries))), np.unravel_index(self.entries, shape)
 
     def __call__(self, first: int, chunk: np.ndarray) -> None:
-        own = slice(*np.searchsorted(self.rows, [first, first + len(chunk)]))
-        self.values[own] = chunk[self.rows[own, None] - first, *self._places]
+        within = slice(*np.searchsorted(self.rows, [first, first + len(chunk)]))
+        self.values[within] = chunk[self.rows[within, None] - first, *self._places]
 
 
 def learn_limits(glimpse: Glimpse, groups: np.ndarray | None) -> dict | None:
@@ -66,7 +66,9 @@ def learn_limits(glimpse: Glimpse, groups: np.ndarray | None) -> dict | None:
     codes = np.unique(rows if groups is None else groups[rows], return_inverse=True)[1]
     folds = (codes if codes.any() else np.arange(len(rows))) % _FOLDS
     count = len(whole.variances)
-    held = np.concatenate([_components(flat[folds != own], count).distances(flat[folds == own]) for own in set(folds)])
+    held = np.concatenate(
+        [_components(flat[folds != fold], count).distances(flat[folds == fold]) for fold in set(folds)]
+    )
     # A residual as small as the samples' rounding says nothing.
     rounding = 1e-10 * (flat**2).sum(1).mean()
     return whole._asdict() | {

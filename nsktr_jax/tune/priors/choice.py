@@ -30,6 +30,8 @@ _MOST_NUMBERS = 2**19
 _STRENGTHS = 10.0 ** np.arange(-8.5, 0.6, 0.5)
 # In standard errors. The best of some twenty useless priors gains up to two.
 _CLEAR = 3.0
+# On a short mode, a prior often ties with a plain ridge, and rounding must not decide between them.
+_HANDICAP = np.where(np.arange(len(KINDS)), 1.002, 1).astype("f4")
 
 
 class Trial(NamedTuple):
@@ -153,7 +155,7 @@ def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int]) -> tuple[Choice, 
     for mode in others:
         if sketch.modes[mode].loadings.shape[1] > 1:
             found = varied(pair.kinds, mode)
-            pair = _taken(found, found.loss.reshape(2, -1).argmin(1) + np.array([0, len(KINDS)]))
+            pair = _taken(found, (found.loss.reshape(2, -1) * _HANDICAP).argmin(1) + np.array([0, len(KINDS)]))
     better = pair.loss.argmin()
     return _taken(pair, better), _taken(pair, 1 - better), _taken(firsts, 0)
 
