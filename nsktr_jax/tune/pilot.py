@@ -29,7 +29,7 @@ from .study import Study
 PILOT_RANK = 6
 NETWORK = Path(__file__).with_name("rank_network.npz")
 # The first stage ends when the residuals settle, and the second when the components' sizes do.
-_SWEEPS, _SETTLED = (40, 20), 0.01
+_SWEEPS, _SETTLED = (60, 50), 0.004
 # Each stage's ridge, in units of the one that suits a component fitted to pure noise.
 _SHRINKING, _PRUNING = 0.5, 2.0
 # The least share of the samples that is taken to be left for measuring the noise.
@@ -142,7 +142,7 @@ def pilot(samples: Samples, shape: tuple[int, ...], coarse: tuple[int, ...], y: 
     lengths, count, dtype = [length for length in coarse if length > 1], float(used.sum()), used.dtype
     if len(lengths) < 2:
         return None
-    # Columns of zeros let samples of about one shape share a program.
+    # Columns and samples of zeros let samples of about one shape share a program.
     runs = coarse_basis(shape, coarse, dtype).matrices
     basis = Basis(
         tuple(
@@ -151,6 +151,8 @@ def pilot(samples: Samples, shape: tuple[int, ...], coarse: tuple[int, ...], y: 
         )
     )
     X = basis.project(samples).reshape(len(used), *map(_bucket, lengths))
+    spare = 2 ** math.ceil(math.log2(len(used))) - len(used) if X.size < _MOST_NUMBERS else 0
+    X, y, used = jnp.pad(X, [(0, spare)] + [(0, 0)] * len(lengths)), np.pad(y, (0, spare)), np.pad(used, (0, spare))
     X, y, descent = _standardised(X, y, used, dtype.type(math.prod(lengths)))
     if not (descent := on_host(descent)).any():
         return None
