@@ -1,6 +1,7 @@
 """What the regressors and classifiers share: fitting, the fitted attributes, and the linear predictor."""
 
 import abc
+import functools
 import hashlib
 import math
 import numbers
@@ -47,8 +48,6 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
     # For each output that was fitted under learned priors, the models that were averaged.
     _parts: dict[int, list[dict[str, Any]]] = {}
-    # Whether the outputs are one model, and share all factors but one.
-    _joint = False
     # How wrong each held-out prediction was, if there were folds.
     _errors: np.ndarray | None = None
     _limits: dict[str, Any] | None = None
@@ -79,6 +78,14 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     @abc.abstractmethod
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
         """How wrong each η, (N,) or (N, K), is for its responses, (N, K)."""
+
+    @functools.cached_property
+    def _joint(self) -> bool:
+        """Whether the outputs are one model, and share all factors but one. `fit` sets it.
+
+        Pickles and files of versions 1 and 2 lack it. In those, only classes under learned priors are one model.
+        """
+        return bool(self._parts) and len(getattr(self, "classes_", ())) > 2
 
     def _centres(self, data: Data) -> np.ndarray:
         """What to take from each response in float64, and give back to its intercept."""

@@ -169,11 +169,6 @@ def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
     return fitted | {"preparation_": Preparation(**given, standardize=recipe.mean is not None).following(recipe)}
 
 
-def _from_version_2(fitted: dict[str, Any]) -> dict[str, Any]:
-    """Up to version 2, classes were one model only under learned priors, and targets never."""
-    return fitted | {"_joint": bool(fitted.get("_parts")) and len(fitted.get("classes_", ())) > 2}
-
-
 def load(path: str | Path) -> Any:
     """Read the estimator that `save` or `nsktr fit` wrote. Nothing is unpickled.
 
@@ -184,7 +179,6 @@ def load(path: str | Path) -> Any:
         estimator = _ESTIMATORS[content["estimator"]](**_decode(content["parameters"], arrays))
         fitted = _decode(content["fitted"], arrays)
         fitted = _from_version_1(fitted) if version == 1 else fitted
-        fitted = _from_version_2(fitted) if version <= 2 else fitted
         for name in (*_fitted_names(estimator), *(name for name in _OPTIONAL if name in fitted)):
             setattr(estimator, name, fitted[name])
         _check_finite(estimator)

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.data.resample import resize
 from released_cubes import COMMANDS, HEADER, write_cubes
-from released_spectra import answers
+from released_spectra import answers, draw
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "version_1"
 EXPECTED = dict(np.load(FOLDER / "predictions.npz"))
@@ -77,3 +78,20 @@ def test_version_2_gives_the_answers_of_its_release(name, tmp_path):
                     np.testing.assert_allclose(found, expected[kind], rtol=1e-9, atol=1e-12)
                 else:
                     np.testing.assert_array_equal(found, expected[kind])
+
+
+def test_a_pickle_of_the_release_opens_although_its_terms_have_moved():
+    model = nk.load(SPECTRA / "softmax.npz").set_params(penalty=nk.Penalty(terms=[nk.Group(1), nk.SCAD(1), nk.MCP(1)]))
+    as_released = pickle.dumps(model, 0).replace(b"nsktr_jax.solve.terms.", b"nsktr_jax.solve.")
+    assert b"nsktr_jax.solve.prior" in as_released and b"_joint" not in as_released
+    with np.load(SPECTRA / "predictions.npz") as expected:
+        found = answers("softmax", pickle.loads(as_released))["softmax.proba"]
+        np.testing.assert_allclose(found, expected["softmax.proba"], rtol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["averaged", "softmax"])
+def test_a_model_of_version_2_can_be_bootstrapped(name):
+    (X, Y, grades, _), model = draw(60, 1), nk.load(SPECTRA / f"{name}.npz")
+    found = nk.bootstrap(model, X, grades if name == "softmax" else Y[:, 0], resamples=12)
+    assert np.corrcoef((found.lower + found.upper).ravel(), model.coef_.ravel())[0, 1] > 0.7
