@@ -101,9 +101,12 @@ def while_fitting() -> _Tuning:
     return _tuning
 
 
+_constant = jax.jit(lambda: False)
+
+
 def is_tracing(tree: object) -> bool:
     # Under jit even a constant is traced, so this finds a trace that the tree does not show.
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), lax.iota("int8", 1)))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), _constant()))
 
 
 class Program:

@@ -64,8 +64,10 @@ def with_parts(
         [(origin, _)] = run(validation.fits(setting, [target], [where.full.driver.constant(1, target)], **limits))
         if part["rank"]:
             validation, setting = validation.varied(space=where.low), setting._replace(rank=part["rank"])
-            first = validation.along([where.full.tensor(origin.model)], setting.rank, [target])
-            [(origin, _)] = run(validation.fits(setting, [target], first, **limits))
+            first = validation.along(
+                where.full.tensor(origin.model), setting.rank, where.low.driver.constant(1, target)
+            )
+            [(origin, _)] = run(validation.fits(setting, [target], [first], **limits))
         members.append((validation, setting, origin))
     spaces, mixings = [validation.space for validation, _, _ in members], [unit * part["mixing"] for part in parts]
     frame = Frame([space.basis for space in spaces])  # type: ignore[misc]

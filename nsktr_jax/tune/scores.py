@@ -1,7 +1,6 @@
 """Held-out scores, and whether one beats another."""
 
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -63,14 +62,14 @@ def among_groups(parts: Weights, tested: Weights, groups: Int[Array, " samples"]
 @functools.partial(bookkeeping_jit, static_argnames="classes")
 def held_out_scores(
     response: Response,
-    etas: Sequence[Predictor],
-    predictions: Sequence[Predictor],
+    eta: Float[Array, "folds *outputs samples"],
+    predicted: Float[Array, "folds *outputs samples"],
     tests: FoldWeights,
     groups: Int[Array, " samples"],
     classes: bool,
 ) -> Scores:
     """The scores of each fold's η, and of what it predicts."""
-    y, eta, predicted, weights = response.y, jnp.stack(etas), jnp.stack(predictions), tests * response.weights
+    y, weights = response.y, tests * response.weights
     totals, tested = weights.sum(1), weights.sum(0)
     losses = jax.vmap(lambda held, eta: response._replace(weights=held).held_out(eta))(weights, eta)
     if classes:

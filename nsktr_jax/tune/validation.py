@@ -12,7 +12,7 @@ import numpy as np
 from ..solve import Estimate, Finished, Fit, Huber, Penalty, Quantile, Response, Stage
 from ..solve.losses import LikelihoodOrSquares
 from ..tensor.devices import on_host
-from ..tensor.models import Rank
+from ..tensor.models import Rank, zero_model
 from ..tensor.shapes import Predictor
 from .batching import Search
 from .families import Family
@@ -181,8 +181,13 @@ class Validation(abc.ABC):
         weights = training_weights(self.folds.train, self.response.weights)
         return [self.whole_response._replace(weights=row) for row in weights]
 
+    @functools.cached_property
+    def _constants(self) -> list[Estimate]:
+        return [self.space.driver.constant(1, response) for response in self.fold_responses]
+
     def constants(self, rank: Rank) -> list[Estimate]:
-        return [self.space.driver.constant(rank, response) for response in self.fold_responses]
+        zeros = zero_model(self._constants[0].model.shape, rank, self.space.driver.dtype)
+        return [constant._replace(model=zeros) for constant in self._constants]
 
     def tried(self, setting: Setting, origins: Sequence[Estimate], step: str, **limits: Any) -> Search[Candidate]:
         """Fit each fold on from its own estimate, so that no fold learns from its held-out samples."""
@@ -194,10 +199,10 @@ class Validation(abc.ABC):
     def scored(self, etas: Sequence[Predictor]) -> Scores:
         """The scores of each fold's η, or of one η that is held out already."""
         assert self.folds is not None
-        etas = list(etas) * (len(self.folds.test) // len(etas))
+        eta = np.stack(list(etas) * (len(self.folds.test) // len(etas)))
         # A user's link may be written in NumPy, so it is not traced.
-        predictions = [self.response.loss.inverse_link(np.asarray(eta)) for eta in etas]
-        return held_out_scores(self.response, etas, predictions, self.folds.test, self.folds.groups, self.classes)
+        predicted = eta if self.classes else self.response.loss.inverse_link(eta)
+        return held_out_scores(self.response, eta, predicted, self.folds.test, self.folds.groups, self.classes)
 
     def held_out(self, scores: Scores) -> np.ndarray:
         """Each sample's η from the folds that left it out, or NaN if none did."""

@@ -105,6 +105,9 @@ def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) 
     norm = jnp.sqrt((trial.weights @ flat**2).sum() / trial.weights.sum())
     if flat.size > _MOST_NUMBERS:
         flat = flat[:, strongest_columns(flat, trial.weights, _MOST_NUMBERS // len(flat))]
+    if flat.shape[1] >= 2 * len(flat):
+        # A ridge sees only the samples' products, and this triangle has the same ones.
+        flat = jnp.linalg.qr(flat.T, mode="r").T
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
     totals, tested = jnp.nan_to_num(errors.sum(1), nan=jnp.inf), (trial.test > 0).any(0).astype(flat.dtype)

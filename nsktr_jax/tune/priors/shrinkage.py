@@ -5,10 +5,12 @@ Unlike a ridge on each factor, it has one best strength for any scale of y, and 
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from ...solve import Estimate, Finished, Fit, Penalty, Prior, Response
@@ -102,19 +104,15 @@ class ShrinkageValidation(Validation):
             return 1
         return count + 1 if self.is_likelihood else 2 * count
 
-    def along(self, tensors: Sequence[np.ndarray], rank: Rank, responses: Sequence[Response]) -> list[Estimate]:
-        """For each response, a constant fit whose first sweep moves towards its tensor."""
-        constants = [self.space.driver.constant(rank, response) for response in responses]
-        models = [model_along(tensor, leading_factors(tensor, int(np.max(rank))), rank) for tensor in tensors]
-        dtype = self.space.driver.dtype
-        return [
-            constant._replace(
-                model=with_rank(
-                    constant.model._with_blocks([block.astype(dtype) for block in model._blocks]), self._capacity(rank)
-                )
-            )
-            for constant, model in zip(constants, models, strict=True)
-        ]
+    def along(self, tensor: np.ndarray, rank: Rank, constant: Estimate) -> Estimate:
+        """The constant fit, with factors whose first sweep moves towards this tensor."""
+        model = model_along(tensor, leading_factors(tensor, int(np.max(rank))), rank)
+        model = jax.tree.map(lambda leaf: leaf.astype(self.space.driver.dtype), model)
+        return constant._replace(model=with_rank(model, self._capacity(rank)))
+
+    @functools.cached_property
+    def _guiding_tensors(self) -> list[np.ndarray]:
+        return [self.guide.validation.space.tensor(found.model) for found in self.guide.estimates] if self.guide else []
 
     def rehearsed(self) -> Search[None]:
         """A fit of no sweeps, so that the low-rank program compiles beside whatever else is being fitted."""
@@ -124,11 +122,9 @@ class ShrinkageValidation(Validation):
             yield self.fits(Setting(rank, strength=1.0), [self.whole_response], [origin], max_sweeps=0)
 
     def _top(self, rank: Rank, strength: float) -> Search[Top]:
-        if self.guide is None:
-            origins = self.constants(rank)
-        else:
-            tensors = [self.guide.validation.space.tensor(found.model) for found in self.guide.estimates]
-            origins = self.along(tensors, rank, self.fold_responses)
+        origins = self.constants(rank)
+        if self.guide is not None:
+            origins = list(map(self.along, self._guiding_tensors, itertools.repeat(rank), origins))
         setting = Setting(rank, strength=strength * self.pace.stronger)
         return Top((yield from self.tried(setting, origins, "path", max_sweeps=self._sweeps(FIRST_SWEEPS))), origins)
 
