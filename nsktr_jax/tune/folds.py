@@ -57,12 +57,10 @@ def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None
         rows = np.flatnonzero(used)
         used_codes = np.unique(codes[rows], return_inverse=True)[1]
         classes = np.unique(y[rows], return_inverse=True)[1] if classify else None
-        # Groups of one sample each are no groups, and are dealt out far quicker without.
-        grouped = groups is not None and used_codes.max() + 1 < len(rows)
-        splitter = _splitter(int(cv), classes, used_codes, grouped, seed)
+        splitter = _splitter(int(cv), classes, used_codes, groups is not None, seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The least populated class")
-            parts = splitter.split(rows, classes, used_codes if grouped else None)
+            parts = splitter.split(rows, classes, None if groups is None else used_codes)
             splits = [(rows[train], rows[test]) for train, test in parts if len(train) and len(test)]
     else:
         splits = list(model_selection.check_cv(cv).split(np.zeros((len(y), 1)), y, groups))
