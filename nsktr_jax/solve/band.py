@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from ..tensor import lapack
 from ..tensor.shapes import Matrix, Rows
 
 
@@ -47,13 +48,13 @@ class Bidiagonal(NamedTuple):
 
     def forward(self, rhs: Rows) -> Float[Array, " entries"]:
         before = self._before()
-        solved = lax.linalg.tridiagonal_solve(before, self.diagonal.ravel(), 0 * before, rhs.reshape(-1, 1))
+        solved = lapack.tridiagonal_solve(before, self.diagonal.ravel(), 0 * before, rhs.reshape(-1, 1))
         return _in_stretches(solved.reshape(rhs.shape)).ravel()
 
     def backward(self, flat: Float[Array, " entries"]) -> Rows:
         (rank, length), below = self.diagonal.shape, self.below.ravel()
         rhs = flat.reshape(-1, rank).T.reshape(rank, _stretch(length), -1).mT.reshape(rank, -1)[:, :length]
-        solved = lax.linalg.tridiagonal_solve(0 * below, self.diagonal.ravel(), below, rhs.reshape(-1, 1))
+        solved = lapack.tridiagonal_solve(0 * below, self.diagonal.ravel(), below, rhs.reshape(-1, 1))
         return solved.reshape(rank, length)
 
 

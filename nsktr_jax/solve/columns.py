@@ -1,12 +1,15 @@
 """The unpenalised columns of a fit: the intercept and any covariates."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from ..tensor import lapack
 from ..tensor.models import Model, premultiplied
 from ..tensor.precision import divide, precise
 from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Unpenalised
@@ -80,8 +83,11 @@ def along(columns: Unpenalised, offsets: Offsets) -> Predictor:
 
 def projection_onto(columns: Unpenalised, weights: Predictor) -> Projection:
     gram = (columns.T * weights[..., None, :]) @ columns
+    if columns.shape[1] <= 1:
+        return Projection(columns, divide(1, gram))
     # Covariates may be collinear, as one-hot columns are with the intercept.
-    return Projection(columns, divide(1, gram) if columns.shape[1] <= 1 else jnp.linalg.pinv(gram, hermitian=True))
+    inverse = functools.partial(lapack.pinv, hermitian=True)
+    return Projection(columns, inverse(gram) if gram.ndim == 2 else jax.vmap(inverse)(gram))
 
 
 def residualise(

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from ..tensor import lapack
 from ..tensor.shapes import Design, Matrix, Rows, Scalar
 from .band import Bidiagonal, Diagonal, band_root, pad_last
 from .terms import Term, difference, identity
@@ -47,10 +48,10 @@ class _Triangle(NamedTuple):
     lower: Matrix
 
     def forward(self, vector: Vector) -> Vector:
-        return lax.linalg.triangular_solve(self.lower, vector, left_side=True, lower=True)
+        return lapack.triangular_solve(self.lower, vector, left_side=True)
 
     def backward(self, vector: Vector) -> Vector:
-        return lax.linalg.triangular_solve(self.lower, vector, left_side=True, lower=True, transpose_a=True)
+        return lapack.triangular_solve(self.lower, vector, left_side=True, transpose_a=True)
 
 
 class _InvertedTriangle(NamedTuple):
@@ -72,10 +73,6 @@ def _triangle(lower: Matrix, reused: bool) -> Triangle:
     if not reused:
         return _Triangle(lower)
     return _InvertedTriangle(_Triangle(lower).forward(jnp.eye(len(lower), dtype=lower.dtype)))
-
-
-def _cholesky(matrix: Matrix) -> Matrix:
-    return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
 def _by_entries(root: Triangle, rhs: Rows) -> Rows:
@@ -109,7 +106,7 @@ def factorise(
         on_values += rounding * diagonal * diagonal.size / len(curvature.root) ** 0.5
         band = Diagonal(jnp.sqrt(on_values)) if on_differences is None else band_root(on_values, on_differences)
         whitened, unit = band.whitened(curvature.root), jnp.eye(len(curvature.root), dtype=on_values.dtype)
-        lower = _cholesky(unit + whitened.T @ whitened)
+        lower = lapack.cholesky(unit + whitened.T @ whitened)
         return Partial(_by_samples, band, whitened, _triangle(lower, reused), _triangle(lower + unit, reused))
     on_values += rounding * diagonal.size**0.5 * diagonal
     offset, beside = jnp.arange(diagonal.size)[:, None] - jnp.arange(diagonal.size), 0.0
@@ -117,7 +114,7 @@ def factorise(
         on_values += (1 + 2 * rounding) * (pad_last(on_differences, 1, 0) + pad_last(on_differences, 0, 1))
         links = -pad_last(on_differences, 0, 1).ravel()
         beside = jnp.where(offset == 1, links, jnp.where(offset == -1, links[:, None], 0))  # type: ignore[assignment]
-    lower = _cholesky(curvature.gram + jnp.where(offset == 0, on_values.ravel(), beside))
+    lower = lapack.cholesky(curvature.gram + jnp.where(offset == 0, on_values.ravel(), beside))
     return Partial(_by_entries, _triangle(lower, reused))
 
 
@@ -129,7 +126,7 @@ def factorise_stably(
     on_values += rounding * curvature.on_entries(on_values)
     diagonal, below = map(jnp.ravel, band_root(jnp.where(on_values > 0, on_values, 1e-30), on_differences))
     stacked = jnp.concatenate([curvature.root, jnp.diag(diagonal) + jnp.diag(below[:-1], 1)])
-    return Partial(_by_entries, _triangle(jnp.linalg.qr(stacked, mode="r").T, reused))
+    return Partial(_by_entries, _triangle(lapack.qr(stacked, mode="r").T, reused))
 
 
 def operator_rows(term: Term, x: Rows, multiples: Array) -> Matrix:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..tensor import lapack
 from ..tensor.components import dead_columns
 from ..tensor.models import Model, Rank, Tucker, zero_model
 from ..tensor.precision import divide
@@ -47,7 +48,7 @@ def _leading_vectors(tensor: Array, mode: int, guess: Array) -> Array:
     count = min(*unfolded.shape, guess.shape[1])
 
     def refine(_: int, basis: Array) -> Array:
-        return jnp.linalg.qr(unfolded @ (unfolded.T @ basis))[0]
+        return lapack.qr(unfolded @ (unfolded.T @ basis))[0]
 
     return jnp.concatenate([lax.fori_loop(0, 10, refine, guess[:, :count]), guess[:, count:]], 1)
 

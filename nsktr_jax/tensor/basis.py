@@ -13,6 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
+from . import lapack
 from .compiling import quick_jit
 from .design import Samples
 from .models import Model, premultiplied
@@ -87,7 +88,7 @@ def leading_directions(
     Directions that the rows lack may be zero or arbitrary.
     """
     xp, wide = library(rows), len(rows) < rows.shape[1]
-    values, vectors = xp.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    values, vectors = (lapack if xp is jnp else np.linalg).eigh(rows @ rows.T if wide else rows.T @ rows)
     values, vectors = xp.maximum(values[::-1][:most], 0), vectors[:, ::-1][:, :most]
     if not wide:
         return values, vectors
@@ -96,7 +97,7 @@ def leading_directions(
     vectors = vectors / xp.where(norms > 10 * xp.finfo(rows.dtype).eps * norms[0], norms, xp.inf)
     if xp is jnp:
         # A Gram matrix in float32 cannot tell weak directions apart, so they are made orthogonal afterwards.
-        vectors = lax.linalg.triangular_solve(gram_root(vectors), vectors, lower=True, transpose_a=True)
+        vectors = lapack.triangular_solve(gram_root(vectors), vectors, transpose_a=True)
     return norms**2, vectors
 
 
@@ -104,7 +105,7 @@ def gram_root(columns: Matrix) -> Matrix:
     """The lower Cholesky factor of their Gram matrix, with its diagonal raised by more than its rounding error."""
     gram, unit = columns.T @ columns, jnp.eye(columns.shape[1], dtype=columns.dtype)
     raised = jnp.where(gram > 0, 100 * jnp.finfo(gram.dtype).eps * gram, 1)
-    return lax.linalg.cholesky(gram + unit * raised, symmetrize_input=False)
+    return lapack.cholesky(gram + unit * raised)
 
 
 def strongest_columns(rows: Matrix, weights: Weights, most: int) -> Int[Numbers, " kept"]:

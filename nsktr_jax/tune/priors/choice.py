@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ...solve.terms import KINDS
+from ...tensor import lapack
 from ...tensor.basis import strongest_columns
 from ...tensor.compiling import bookkeeping_jit, is_tracing, map_fits, on_cores, on_cpu, quick_jit
 from ...tensor.precision import divide
@@ -63,7 +64,7 @@ def trial_of(y: Predictor, weights: Weights, columns: Unpenalised, train: FoldWe
     train, targets = training_weights(train, weights), jnp.where(weights > 0, jnp.atleast_2d(y), 0)
     gram = (columns.T * train[:, None]) @ columns
     if columns.shape[1] > 1:
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = jax.vmap(lapack.eigh)(gram)
         axes = divide(vectors, jnp.sqrt(jnp.where(values > 1e-5 * values[:, -1:], values, 0))[:, None]).mT @ columns.T
     else:
         axes = divide(1, jnp.sqrt(gram)) @ columns.T
@@ -95,7 +96,9 @@ def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "
     diagonal, beside, images = (jnp.moveaxis(part, 0, 2) for part in lax.scan(advance, first, jnp.arange(_STEPS))[1])
     shifted, is_first = diagonal[:, :, None] + strengths[:, None], jnp.arange(_STEPS) == 0
     below, rhs = (jnp.broadcast_to((beside * mask)[:, :, None], shifted.shape) for mask in (~is_first, is_first))
-    solution = lax.linalg.tridiagonal_solve(below, shifted, jnp.roll(below, -1, -1), rhs[..., None])[..., 0]
+    # End to end, the systems of all folds, outputs and strengths are one.
+    band = below.ravel(), shifted.ravel(), jnp.roll(below.ravel(), -1)
+    solution = lapack.tridiagonal_solve(*band, rhs.reshape(-1, 1)).reshape(shifted.shape)
     errors = ((targets[:, :, None] - solution @ images) ** 2).sum(1)
     return jnp.where(trial.test[:, None] > 0, trial.test[:, None] * errors, 0).sum(0)
 
@@ -107,7 +110,7 @@ def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) 
         flat = flat[:, strongest_columns(flat, trial.weights, _MOST_NUMBERS // len(flat))]
     if flat.shape[1] >= 2 * len(flat):
         # A ridge sees only the samples' products, and this triangle has the same ones.
-        flat = jnp.linalg.qr(flat.T, mode="r").T
+        flat = lapack.qr(flat.T, mode="r").T
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
     totals, tested = jnp.nan_to_num(errors.sum(1), nan=jnp.inf), (trial.test > 0).any(0).astype(flat.dtype)

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float, Int
 
 from ...solve import Prior
 from ...solve.terms import KINDS
+from ...tensor import lapack
 from ...tensor.basis import Basis, gram_root, leading_directions
 from ...tensor.compiling import RUN_ONCE, quick_jit
 from ...tensor.design import Resident, Samples, as_one_program
@@ -228,7 +229,7 @@ def basis_of(sketch: Sketch, kinds: Kinds, weights: Weights, lengths: tuple[int,
             directions = jnp.eye(length, dtype=samples.dtype)
         else:
             root, turned = mode.roots[kinds[index]], prior._coordinates(mode.loadings)
-            directions = lax.linalg.triangular_solve(root, turned, left_side=True, lower=True)
+            directions = lapack.triangular_solve(root, turned, left_side=True)
         if length < sketched:
             # Under the other modes' priors, the directions that lead are those that survive their smoothing.
             leading = leading_directions(jnp.moveaxis(samples, index + 1, -1).reshape(-1, sketched), length)[1]
