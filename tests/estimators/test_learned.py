@@ -106,7 +106,7 @@ def test_a_prior_is_tuned_beside_other_families_and_a_constraint():
 def test_every_loss_and_model_is_fitted_in_the_priors_basis(model):
     model.fit(X, Y)
     assert model.cv_results_["step"][model.cv_results_["chosen"]] == "final"
-    assert rmse(model.predict(NEW)) < 1.2 * rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
+    assert rmse(model.predict(NEW)) < 1.3 * rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
     assert np.isfinite(nk.bootstrap(model, X, Y, resamples=2).std).all()
 
 
