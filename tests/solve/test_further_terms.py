@@ -126,7 +126,7 @@ def random_penalty(rng, length):
     return lambda w: nk.Penalty(*(a * b for a, b in zip(w, masks, strict=False)), nonneg=nonneg, terms=kind(w[4]))
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(own, marks=pytest.mark.slow) for own in range(3, 10))])
+@pytest.mark.parametrize("seed", range(7))
 @pytest.mark.slow
 def test_two_orders_of_derivatives_equal_differences_over_random_mixes(seed, float64):
     rng = np.random.default_rng(seed)

@@ -26,8 +26,9 @@ from ..validation import Candidate, Pace, Row, Setting, Top, Validation, lowest
 
 # A candidate only has to be converged well enough to be ranked. The first of a path starts from nothing.
 FIRST_SWEEPS, SWEEPS, RANKING_TOL = 5, 2, 3e-2
-# Ranks are computed in steps of this many components, of which the spare ones stay zero, so as to compile less.
-_RANK_STEP = 3
+# To compile less, ranks are computed in steps of this many components, of which the spare ones stay zero; but only up
+# to so many numbers in X for all the outputs together.
+_RANK_STEP, _SMALL_WORK = 3, 2**24
 
 _stiffness = bookkeeping_jit(Response.stiffness)
 
@@ -77,7 +78,8 @@ class ShrinkageValidation(Validation):
     def _capacity(self, rank: Rank) -> Rank:
         if isinstance(rank, tuple) or self.is_full_rank or len(self.settings.ranks) == 1:
             return rank
-        return rank + -rank % _RANK_STEP
+        work = self.response.y.size * math.prod(self.space.driver.shape)
+        return rank + -rank % _RANK_STEP if work <= _SMALL_WORK else rank
 
     @functools.cached_property
     def _terms(self) -> dict[Rank, tuple[Terms, ...]]:
