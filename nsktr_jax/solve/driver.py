@@ -130,7 +130,7 @@ class Driver:
     def is_on_one_device(self) -> bool:
         return is_small(self.samples, math.inf)
 
-    @property
+    @functools.cached_property
     def runs_lone_fits(self) -> bool:
         return on_cpu() and is_small(self.samples, UNSHARED)
 
