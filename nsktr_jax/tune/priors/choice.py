@@ -108,8 +108,9 @@ def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) 
     norm = jnp.sqrt((trial.weights @ flat**2).sum() / trial.weights.sum())
     if flat.size > _MOST_NUMBERS:
         flat = flat[:, strongest_columns(flat, trial.weights, _MOST_NUMBERS // len(flat))]
-    if flat.shape[1] >= 2 * len(flat):
-        # A ridge sees only the samples' products, and this triangle has the same ones.
+    if flat.shape[1] >= 2 * len(flat) and len(trial.targets) > 2:
+        # This triangle has the samples' products, which are all that a ridge sees. It blurs the very weakest
+        # directions, so it is only for many outputs, whose steps cost the most.
         flat = lapack.qr(flat.T, mode="r").T
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
