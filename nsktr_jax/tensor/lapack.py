@@ -48,6 +48,6 @@ def _singly(function: Callable, matrices: int = 1) -> Callable:
 
 
 cholesky = _singly(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
-eigh, pinv, qr = map(_singly, (jnp.linalg.eigh, jnp.linalg.pinv, jnp.linalg.qr))
+eigh, pinv, qr = _singly(jnp.linalg.eigh), _singly(jnp.linalg.pinv), _singly(jnp.linalg.qr)
 triangular_solve = _singly(functools.partial(lax.linalg.triangular_solve, lower=True))
 tridiagonal_solve = _singly(lax.linalg.tridiagonal_solve, matrices=3)

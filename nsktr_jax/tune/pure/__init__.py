@@ -73,7 +73,7 @@ def fit_cv(
     """
     X, baseline, covariates, response = as_inputs(X, y, sample_weight, covariates, intercept, loss, quantile, delta)
     # An X that a jitted function closes over is a constant, whose products XLA would take minutes to fold.
-    X = lax.optimization_barrier(X)
+    X = jnp.asarray(lax.optimization_barrier(X))
     order, intercept = X.ndim - 1, bool(intercept)
     asked, rank = per_mode(penalty, order, "penalty"), checked_rank(rank, order)
     names = tuple(name if isinstance(name, str) else None for name in asked)
