@@ -56,6 +56,17 @@ def loss_of(name, y, eta, quantile=0.7, delta=1.0):
     return (residual**2).sum() / 2
 
 
+class Curvature(nk.Term):
+    def operator(self, x):
+        return jnp.diff(x, 2)
+
+    def value(self, z):
+        return abs(z)
+
+    def prox(self, z, step):
+        return z - jnp.clip(z, -step, step)
+
+
 class LogCosh(nk.Loss):
     def value(self, y, eta):
         return jnp.logaddexp(eta - y, y - eta) - math.log(2)

@@ -91,7 +91,7 @@ def _lifted(average: Average, finals: Sequence[Estimate], unit: float) -> tuple[
     """The model, the offsets, and the η of the training samples, in the user's units."""
     (candidates, mixings, _), first = zip(*average.members, strict=True), average.members[0].candidate
     spaces, mixings = [candidate.validation.space for candidate in candidates], [unit * mixing for mixing in mixings]
-    is_sum = len(finals) > 1 or spaces[0].components is not None
+    is_sum = len(finals) > 1 or first.validation.is_full_rank
     # In a sum, the folds' mean is steadier, and the fit of all the samples knows more. They get half each.
     estimates = [
         [final] * len(folds) + on_host(folds) if is_sum and len(folds := candidate.estimates) > 1 else [final]
@@ -121,7 +121,7 @@ def _lifted(average: Average, finals: Sequence[Estimate], unit: float) -> tuple[
 def _part(candidate: Candidate, mixing: Mixing, share: float) -> dict[str, Any]:
     validation, (rank, strength, *_) = candidate.validation, candidate.setting
     return {
-        "rank": rank if validation.space.components is None else 0,
+        "rank": 0 if validation.is_full_rank else rank,
         "multinomial": validation.is_likelihood,
         "strength": strength,
         "kinds": [prior.kind for prior in validation.space.priors],  # type: ignore[union-attr]

@@ -9,18 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nsktr_jax as nk
-from problems import LogCosh, error, outer_sum, penalty_of, planted
-
-
-class Curvature(nk.Term):
-    def operator(self, x):
-        return jnp.diff(x, 2)
-
-    def value(self, z):
-        return abs(z)
-
-    def prox(self, z, step):
-        return z - jnp.clip(z, -step, step)
+from problems import Curvature, LogCosh, error, outer_sum, penalty_of, planted
 
 
 def block(count, correlated, length=16, rank=2):

@@ -15,7 +15,7 @@ from nsktr_jax.solve.losses import LikelihoodOrSquares, Logistic, Multinomial, R
 from nsktr_jax.solve.losses.numbers import Poisson
 from nsktr_jax.solve.penalty import terms_of, without_splits
 from nsktr_jax.tensor.precision import precise
-from problems import error, planted, spectra
+from problems import Curvature, error, planted, spectra
 
 LOSSES = {
     "multinomial": (Multinomial(), lambda y, eta: jax.nn.logsumexp(eta, 0) - ((y > 0) * eta).sum(0)),
@@ -81,24 +81,16 @@ def test_one_mode_is_multinomial_regression():
     np.testing.assert_allclose(model.predict_proba(X), peer.predict_proba(X), atol=2e-4)
 
 
-class Kinks(nk.Term):
-    def operator(self, x):
-        return jnp.diff(x, 2)
-
-    def value(self, z):
-        return abs(z)
-
-    def prox(self, z, step):
-        return z - jnp.clip(z, -step, step)
-
-
 PRIOR = nk.Prior(2.0, np.linspace(1, 2, 8), np.eye(8)[:, :1], np.array([4.0]))
 PENALTIES = {
     "fused": (nk.Penalty(l1=1, tv=2), lambda B: cp.norm1(B) + 2 * cp.norm1(cp.diff(B, axis=0))),
     "nonneg": (nk.Penalty(smooth=3, l1=1, nonneg=True), lambda B: 1.5 * cp.sum_squares(cp.diff(B, axis=0)) + cp.sum(B)),
     "group": (nk.Penalty(terms=nk.Group(4.0)), lambda B: 4 * cp.sum(cp.norm(B, axis=1))),
     "prior": (nk.Penalty(l1=1, terms=PRIOR), lambda B: cp.norm1(B) + cp.sum_squares(PRIOR.operator(np.eye(8)).T @ B)),
-    "kinks": (nk.Penalty(ridge=1, terms=Kinks(1.0)), lambda B: cp.sum_squares(B) / 2 + cp.norm1(cp.diff(B, 2, axis=0))),
+    "kinks": (
+        nk.Penalty(ridge=1, terms=Curvature(1.0)),
+        lambda B: cp.sum_squares(B) / 2 + cp.norm1(cp.diff(B, 2, axis=0)),
+    ),
 }
 
 

@@ -111,7 +111,7 @@ class _Contest:
         twin = yield from self.full(where, full.setting.strength)
         ratio, searches = twin.setting.strength / full.setting.strength, []
         for member in (member for member in members if member is not full):
-            guide = twin if member.validation.space.components is None else None
+            guide = None if member.validation.is_full_rank else twin
             validation = self.validation(where, member.setting.strength * ratio, guide, member.validation.is_likelihood)
             searches.append(at_rank(validation, member.setting.rank))
         return [twin, *(yield from together(searches))]
@@ -132,11 +132,9 @@ class _Contest:
         members = list({id(member): member for member in members}.values())
         if self.may_average:
             average = yield from self._average(members, True)
-            if any(member.candidate.validation.space.components for member in average.members):
+            if any(member.candidate.validation.is_full_rank for member in average.members):
                 return average
-        return (
-            yield from self._average([member for member in members if not member.validation.space.components], False)
-        )
+        return (yield from self._average([member for member in members if not member.validation.is_full_rank], False))
 
 
 def under_priors(
