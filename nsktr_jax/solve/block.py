@@ -62,7 +62,8 @@ class Block(NamedTuple):
     The design is residualised on the unpenalised columns under the sample weights. One that has no
     intercept to be centred by may be too ill-conditioned for anything but the `stable` factorisation.
     `stiffness` is the loss's typical curvature, and `ball` keeps each component's norm at most 1.
-    If x is padded with zeros, `filled` is the share of its entries that are not.
+    If x is padded with zeros, `filled` is the share of its entries that are not. The problem on a working
+    set `is_restricted`. It is `apart` if outputs have both a design and a part of x each.
     """
 
     design: Design
@@ -73,6 +74,8 @@ class Block(NamedTuple):
     ball: Flag
     stable: bool = False
     filled: Scalar | float = 1.0
+    is_restricted: bool = False
+    apart: bool = False
 
     def newton(self, curvature: Predictor | None = None) -> NewtonSystem:
         """The system for each sample's curvature, which is by default its weight."""
@@ -80,7 +83,7 @@ class Block(NamedTuple):
         if curvature is not None:
             (design, slopes), weights = residualise(design, self.columns, curvature), curvature
         root = design * jnp.sqrt(weights)[..., None]
-        root = root if self.design.ndim == 2 else root.reshape(-1, root.shape[-1])
+        root = root if self.design.ndim == 2 or self.apart else root.reshape(-1, root.shape[-1])
         projection = projection_onto(self.columns, weights)
         return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable))
 
@@ -167,6 +170,12 @@ def negligible(block: Block, point: Point, tol: Scalar) -> tuple[Scalar, Scalar]
     """That step for one block, and the size of its objective."""
     size = block.response.excess(point.eta) + block.terms.value(point.x)
     return negligible_step(size, block.stiffness * block.response.weights, point.eta, tol), size
+
+
+def resolution(block: Block, x: Rows) -> Scalar:
+    """The squared step that rounding x makes. Large values of both signs may cancel in η, but their errors do not."""
+    errors = times(block.design, jnp.finfo(x.dtype).eps / 3 * abs(x))
+    return (block.stiffness * block.response.weights * errors**2).sum()
 
 
 def negligible_change(response: Response, terms: tuple[Term, ...], enough: Scalar, size: Scalar) -> Scalar:

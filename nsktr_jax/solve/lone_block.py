@@ -4,14 +4,15 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..tensor.compiling import quick_jit
+from ..tensor.compiling import on_cpu, quick_jit, while_fitting
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise, working_dtype
-from . import rounds
+from . import working_set
 from .arguments import as_response, as_tolerance, default_tol, positive_integer, real_numbers
 from .block import Block
 from .implicit import Data, Solution, differentiable
@@ -79,7 +80,9 @@ def solve_block(
     terms = terms_of(as_penalty(penalty), A.shape[1] // rank, A.dtype)
     terms = without_splits(terms) if is_quadratic(as_penalty(penalty)) and not response.loss._split else terms
     tolerance = as_tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
-    return _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
+    with while_fitting():
+        result = _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
+        return jax.block_until_ready(result) if on_cpu() else result
 
 
 @functools.partial(quick_jit, static_argnames="rank")
@@ -90,8 +93,8 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     stiffness = fixed_response.stiffness(jnp.zeros_like(response.y))
     stable = A.shape[1] <= _STABLE_SIZE
     problem = Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, ball=jnp.asarray(False), stable=stable)
-    memory = rounds.fresh_memory(zeros, fixed_terms, fixed_response)
-    outcome = rounds.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
+    memory = working_set.fresh_memory(zeros, fixed_terms, fixed_response)
+    outcome = working_set.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
     x = jnp.where(jnp.isfinite(problem.objective(outcome.point)), outcome.point.x, jnp.nan)
     solution = Solution(_Concatenated((x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
     model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,))

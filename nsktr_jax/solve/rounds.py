@@ -19,6 +19,7 @@ from .block import (
     negligible,
     negligible_change,
     pulled,
+    resolution,
     rounding_error,
     step_size,
 )
@@ -26,25 +27,49 @@ from .factorisation import Solve, system_solver
 from .losses import Response
 from .terms import Term, Terms, difference, identity
 
-# About as many steps as cost one factorisation. After them, a better ρ is worth a new one.
-_STEPS_PER_ROUND = 50
-# A gain is ρ over the curvature. It starts in the middle, and moves a step each round: up for an entry
-# that its term holds, to within the first range, and down for a free one.
-_FIRST_GAIN, _GAIN_STEP = 0.3, 5.0
-_GAIN_WHEN_HELD = (0.1, 30.0)
+
+class _Pace(NamedTuple):
+    """A gain is ρ over the curvature. Each round moves it a step: up if its term holds the entry, and else down.
+
+    Parameters
+    ----------
+    steps : of ADMM in a round, about as many as cost one factorisation
+    first, step : the gain at the start, and what a round multiplies or divides it by
+    held : the range of a held entry's gain
+    loosest : the least gain of a free one
+    """
+
+    steps: int
+    first: float
+    step: float
+    held: tuple[float, float]
+    loosest: float
+
+
+_ON_ENTRIES = _Pace(steps=50, first=0.3, step=5.0, held=(0.1, 30.0), loosest=1e-7)
+# Most runs of a set are where they belong, and its factorisation is cheap.
+_ON_SET = _Pace(steps=25, first=1e-2, step=100.0, held=(0.0, 1e3), loosest=1e-9)
+# A set has served once a round adds less than this part to what the rounds on it have gained.
+_SERVED = 0.03
 
 
 class Memory(NamedTuple):
-    """What ADMM carries from one solve of a block to the next."""
+    """What ADMM carries from one solve of a block to the next.
+
+    A block with a working set also carries each entry's `priority`, and whether the last set was `crowded`.
+    """
 
     dual: Splits
     gain: Splits
+    priority: Array | None = None
+    crowded: Flag | None = None
 
 
 class Outcome(NamedTuple):
     point: Point
     memory: Memory
     iterations: Count
+    rounds: Count
     converged: Flag
 
 
@@ -53,21 +78,35 @@ class _Round(NamedTuple):
     z: Splits
     caution: Scalar
     stalls: Count
-    rounds: Count
+    change: Scalar
     descended: Flag
 
 
 def fresh_memory(x: Rows, terms: Terms, response: Response) -> Memory:
     zeros = each(jnp.zeros_like, admm.images(x, response.y, terms, response))
-    return Memory(dual=zeros, gain=each(lambda zero: zero + _FIRST_GAIN, zeros))
+    return Memory(dual=zeros, gain=each(lambda zero: zero + _ON_ENTRIES.first, zeros))
 
 
-def _rho(term: Term, gain: Array, scale: Array) -> Array:
+def set_memory(x: Rows, terms: Terms, dual: Splits) -> Memory:
+    """For a new working set, in which what is not at a kink is likely to stay free."""
+    gain = (jnp.where(term.operator(x) == 0, _ON_SET.first, _ON_SET.first / _ON_SET.step) for term in terms.split)
+    return Memory(dual=dual, gain=tuple(part.astype(x.dtype) for part in gain))
+
+
+def _rho(term: Term, gain: Array, scale: Array, x: Rows) -> Array:
     if term.coupled != ():
         scale = scale if term.coupled and 0 not in term.coupled else scale.mean()
         gain = jnp.exp(jnp.log(gain).mean(term.coupled, keepdims=True))
     idle = 1e-10 if term.operator is identity else 1e-12
-    return jnp.maximum(scale * jnp.where(term._in_use(), gain, idle), 1e-30)
+    return jnp.maximum(
+        jnp.where(term._in_use(), jnp.maximum(scale * gain, term._least_rho(x, scale)), scale * idle), 1e-30
+    )
+
+
+def _resolvable(term: Term, rho: Array, x: Rows) -> Array:
+    """Under a greater ρ, the rounding of x would swamp a dual variable that the weight bounds."""
+    most = term.weight / (100 * jnp.finfo(x.dtype).eps * abs(x).max(1, keepdims=True))
+    return jnp.where(term.weight > 0, jnp.clip(most, 1e-4 * rho, rho), rho) if term.coupled == () else rho
 
 
 def subproblem(block: Block, point: Point, gain: Splits, system: NewtonSystem | None = None) -> Subproblem:
@@ -81,16 +120,24 @@ def subproblem(block: Block, point: Point, gain: Splits, system: NewtonSystem | 
         system = system or block.newton(response.step_curvature(point.eta))
         gradient += pulled(system.design, response.gradient(point.eta), x)
 
-    scale = (system.curvature.on_entries(x) + terms.ridge.weight).mean(1, keepdims=True) / block.filled
+    scale = system.curvature.on_entries(x) + terms.ridge.weight
+    scale = scale if block.is_restricted else scale.mean(1, keepdims=True) / block.filled
     # A dead component has no curvature of its own.
     scale = jnp.maximum(scale, jnp.where(scale.max() > 0, 1e-12 * scale.max(), 1))
-    rho = [_rho(term, gains, scale) for term, gains in zip(terms.split, gain, strict=False)]
+    between = jnp.sqrt(scale[:, 1:]) * jnp.sqrt(scale[:, :-1]) if block.is_restricted else scale
+    scales = [between if term.operator is difference else scale for term in terms.split]
+    rho = [_rho(*split, x) for split in zip(terms.split, gain, scales, strict=False)]
+    if block.is_restricted:
+        rho = [_resolvable(term, part, x) for term, part in zip(terms.split, rho, strict=True)]
+        scales = [unit * (term.operator(x) == 0) for term, unit in zip(terms.split, scales, strict=True)]
     # Projecting onto the ball is a proximal step only if a component has one ρ. It gets the geometric
     # mean of its curvature and the ball's multiplier.
     multiplier = abs((gradient * x).sum(1, keepdims=True))
     rho[0] = jnp.where(block.ball, scale * jnp.sqrt(jnp.clip(multiplier / scale, 1e-8, 1)), rho[0])
     # A small ρ must not hide the gap between a split and what it copies.
-    weight = [part + (scale if len(part) == len(x) else scale.mean()) / 10 for part in rho]
+    weight = [
+        part + (unit if len(part) == len(x) else unit.mean()) / 10 for part, unit in zip(rho, scales, strict=True)
+    ]
     return Subproblem(
         anchor=admm.images(x, point.eta, terms, response),
         gradient=gradient,
@@ -136,26 +183,24 @@ def _step_length(block: Block, point: Point, target: Point, value: Scalar, chang
     return jnp.where(at_fault, shortened, length)
 
 
-def _adapted(term: Term, gain: Array, held: Array, slack: Array) -> Array:
+def _adapted(term: Term, gain: Array, held: Array, slack: Array, pace: _Pace) -> Array:
     """Stiffen held entries and loosen the others, so that ADMM acts like an active-set method."""
-    least, most = _GAIN_WHEN_HELD
+    least, most = pace.held
     if term.operator is difference:
         # A long run bends like a chain of springs. If a round ran out of steps and failed, its links may stiffen more.
         most *= jnp.where(slack, max(1, (gain.shape[1] + 1) / 8) ** 2, 1)  # type: ignore[assignment]
-    stiffer = jnp.clip(gain * _GAIN_STEP, least, jnp.maximum(gain, most))
-    return jnp.where(
-        term._in_use(), jnp.where(held, stiffer, jnp.clip(gain / _GAIN_STEP, term._loosest, 1)), _FIRST_GAIN
-    )
+    stiffer = jnp.clip(gain * pace.step, least, jnp.maximum(gain, most))
+    return jnp.where(term._in_use(), jnp.where(held, stiffer, jnp.clip(gain / pace.step, pace.loosest, 1)), pace.first)
 
 
 def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool, carry: _Round) -> _Round:
-    point, memory, iterations, _ = carry.outcome
+    point, memory, iterations, count, *_ = carry.outcome
     value, (enough, size) = block.objective(point), negligible(block, point, tol)
     noise = rounding_error(block.response, point.eta, value)
 
-    problem = subproblem(block, point, memory.gain, constant)
+    problem, pace = subproblem(block, point, memory.gain, constant), _ON_SET if block.is_restricted else _ON_ENTRIES
     solve = factorised(block, problem, carry.caution)
-    run = admm.iterate(problem, solve, Iterate(carry.z, memory.dual, carry.z), enough / 30, _STEPS_PER_ROUND)
+    run = admm.iterate(problem, solve, Iterate(carry.z, memory.dual, carry.z), enough / 30, pace.steps)
     z, dual, _ = run.state
     held = each(lambda term, *split: term._held(*split), problem.splits, z, dual, problem.rho)
     x = feasible(admm.with_structure(z[0], block.terms, held, z), block.terms, block.ball)
@@ -164,48 +209,57 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool
     length = _step_length(block, point, target, value, change, noise)
     # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
     unsettled = jnp.where(exact, abs(change), change)
+    settled = enough + resolution(block, point.x) if block.is_restricted else enough
     converged = (
-        (run.energy <= enough)
+        (run.energy <= settled)
         & (run.drift(problem) <= jnp.sqrt(enough) * jnp.sqrt(size) / 2 + enough)
-        & (step_size(block, point, target) <= enough)
+        & (step_size(block, point, target) <= settled)
         & (unsettled <= negligible_change(block.response, block.terms.split, enough, size) + noise)
     )
 
     broken = ~jnp.isfinite(run.energy)
     z, dual = jax.tree.map(lambda new, old: jnp.where(broken, old, new), (z, dual), (carry.z, memory.dual))
-    slack = (run.steps == _STEPS_PER_ROUND) & (length == 0)
-    gain = each(lambda *split: _adapted(*split, slack), problem.splits, memory.gain, held)  # type: ignore[call-arg]
+    slack = (run.steps == pace.steps) & (length == 0)
+    gain = each(lambda *split: _adapted(*split, slack, pace), problem.splits, memory.gain, held)  # type: ignore[call-arg]
     # A model that is solved at once and still climbs, round after round, has a spoilt factorisation.
     stalls = jnp.where((length == 0) & (run.steps <= 2), carry.stalls + 1, 0)
     caution = carry.caution * jnp.where(broken | (stalls > 2), 4, 1)
-    point, memory = _between(point, target, length), Memory(dual=dual, gain=gain)
-    outcome = Outcome(point, memory, iterations=iterations + run.steps, converged=converged)
-    return _Round(outcome, z=z, caution=caution, stalls=stalls, rounds=carry.rounds + 1, descended=length > 0)
+    point, memory = _between(point, target, length), memory._replace(dual=dual, gain=gain)
+    outcome = Outcome(point, memory, iterations=iterations + run.steps, rounds=count + 1, converged=converged)
+    return _Round(outcome, z=z, caution=caution, stalls=stalls, change=change, descended=length > 0)
 
 
 def _newton_round(block: Block, tol: Scalar, carry: _Round) -> _Round:
     point, size = newton.descend(block, carry.outcome.point)
     outcome = carry.outcome._replace(point=point, converged=size <= negligible(block, point, tol)[0])
-    return carry._replace(outcome=outcome, rounds=carry.rounds + 1)
+    return carry._replace(outcome=outcome._replace(rounds=outcome.rounds + 1))
 
 
 def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: Count | int, exact: bool) -> Outcome:
-    """Run rounds until the block has converged or, unless `exact`, until one of them has descended."""
+    """Run rounds until the block has converged or, unless `exact`, until one of them has descended.
+
+    A working set is left once it has served.
+    """
     response, splits = block.response, block.terms.convex_at(point.x).split
     constant = block.newton() if response.loss._constant_curvature else None
     z = admm.images(point.x, point.eta, block.terms, response)
     dual = [term._agreeing(*split) for term, *split in zip(splits, z, memory.dual, strict=False)]
     dual[:1] = [jnp.where(block.ball, memory.dual[0], first) for first in dual[:1]]
     memory = memory._replace(dual=(*dual, *memory.dual[len(splits) :]))
-    sound = jnp.isfinite(block.objective(point))
+    value = block.objective(point)
 
     def unfinished(carry: _Round) -> Array:
-        return sound & (carry.rounds < max_rounds) & ~carry.outcome.converged & (exact | ~carry.descended)
+        outcome, goes_on = carry.outcome, exact | ~carry.descended
+        if block.is_restricted:
+            goes_on = abs(carry.change) >= _SERVED * (value - block.objective(outcome.point))
+        return jnp.isfinite(value) & (outcome.rounds < max_rounds) & ~outcome.converged & goes_on
 
     def advance(carry: _Round) -> _Round:
         return _round(block, constant, tol, exact, carry) if splits else _newton_round(block, tol, carry)
 
     no, zero = jnp.asarray(False), jnp.int32(0)
-    outcome = Outcome(point, memory, iterations=zero, converged=no)
-    first = _Round(outcome, z=z, caution=jnp.ones((), point.x.dtype), stalls=zero, rounds=zero, descended=no)
+    outcome = Outcome(point, memory, iterations=zero, rounds=zero, converged=no)
+    first = _Round(
+        outcome, z=z, caution=jnp.ones_like(value), stalls=zero, change=jnp.full_like(value, jnp.inf), descended=no
+    )
     return lax.while_loop(unfinished, advance, first).outcome

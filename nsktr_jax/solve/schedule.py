@@ -15,16 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..tensor.compiling import map_fits, when
+from ..tensor.compiling import map_fits, select, when
 from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.design import Resident, Samples
 from ..tensor.outputs import as_rows, joined, output_mode
 from ..tensor.shapes import Batch, Count, Predictor, Unpenalised
 from . import starts
 from .losses import Response
-from .rounds import fresh_memory
-from .sweep import Estimate, Momentum, Objective, Progress, per_fit, select, sweep
+from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
+from .working_set import fresh_memory
 
 # Enough to tell a good start from a poor one.
 AUDITION_SWEEPS, AUDITION_TOL = 8, 1e-2
@@ -101,8 +101,11 @@ def _after_starts(problem: Problem) -> Count:
 @per_fit
 def init(problem: Problem) -> State:
     origin, zero, phase = problem.origin, jnp.int32(0), _after_starts(problem)
-    pairs = zip(origin.model._blocks, problem.terms, strict=True)
-    memory = tuple(fresh_memory(as_rows(x, terms.length), terms, problem.response) for x, terms in pairs)
+    lengths = [terms.length for terms in problem.terms]
+    memory = tuple(
+        fresh_memory(as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :])
+        for index, (x, terms) in enumerate(zip(origin.model._blocks, problem.terms, strict=True))
+    )
     if problem.starts is not None:
         phase = jnp.where((problem.starts.count > 0) & _dead(origin, problem.starts.rank)[0].any(), Phase.DRAW, phase)
     progress, best = Progress(origin, memory, Momentum(previous=(), streak=zero)), problem.starts and origin

@@ -5,7 +5,7 @@ lets the samples come from disk.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,19 +14,19 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, map_fits, quick_jit
-from ..tensor.design import Designs, Samples, is_small, lone_design
+from ..tensor.compiling import bookkeeping_jit, map_fits, quick_jit, select
+from ..tensor.design import Designs, Modes, Samples, is_small, mode_groups
 from ..tensor.models import Kruskal, Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
-from ..tensor.shapes import Batch, Count, Flag, Matrix, Offsets, Predictor, Scalar, Unpenalised
-from . import newton, rounds
+from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Scalar, Unpenalised
+from . import newton, working_set
 from .balance import balanced, in_unit_ball
 from .band import pad_last
 from .block import centred_block, feasible, negligible_change, negligible_step, rounding_error, step_size, times
 from .losses import Response
 from .rounds import Memory
-from .terms import Terms
+from .terms import MCP, SCAD, Group, Terms
 
 # A block that has not descended after this many rounds waits for the next sweep.
 _MAX_ROUNDS = 12
@@ -85,10 +85,6 @@ class _Update(NamedTuple):
     level: Offsets
     eta: Predictor
     step: Scalar
-
-
-def select(condition: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
 
 
 def per_fit(function: Callable) -> Callable:
@@ -155,7 +151,7 @@ def _improved(
         design, columns, goal.response, terms, ball, x, update.level, update.offsets, goal.annealing, length
     )
     if terms.split:
-        end, memory, _, converged = rounds.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
+        end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
         step = jnp.where(converged, step_size(block, start, end), jnp.inf)
     else:
         end, step = newton.descend(block, start)
@@ -198,12 +194,36 @@ def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: 
     return select(goal.active & ~overshot, new, old)
 
 
-def _can_share_code(model: Model, goal: Objective) -> bool:
-    """Whether one fit's blocks all take ADMM steps, and are alike but for lengths that are cheap to pad."""
-    squares = [length**2 for length in model.shape]
-    plain = isinstance(model, Kruskal) and goal.shrinkage is None and goal.response.y.ndim == 1
-    alike = plain and len(squares) > 1 and all(terms.split and not terms.others for terms in goal.terms)
-    return alike and max(squares) <= max(_MOST_PADDING * sum(squares) / len(squares), _ALWAYS_PADDED**2)
+def _are_alike(terms: Sequence[Terms]) -> bool:
+    """Whether blocks all take ADMM steps, and differ only in lengths that are cheap to pad."""
+    squares = [block.length**2 for block in terms]
+    same = len(set(squares)) == 1 and len({_layout(block) for block in terms}) == 1
+    paddable = all(isinstance(term, Group | MCP | SCAD) for block in terms for term in block.others)
+    paddable &= len({_layout(block.others) for block in terms}) == 1 and all(block.l1 is not None for block in terms)
+    is_cheap = max(squares) <= max(_MOST_PADDING * sum(squares) / len(squares), _ALWAYS_PADDED**2)
+    return bool(terms[0].split) and (same or (paddable and is_cheap))
+
+
+def _layout(tree: object) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
+
+
+def _loops(samples: Samples, model: Model, goal: Objective, memories: Sequence[Memory]) -> list[Modes]:
+    """The blocks in order, with neighbours together if one fit can update them by the same code."""
+    shape, alone = tuple(terms.length for terms in goal.terms), [(block,) for block in range(len(goal.terms))]
+    if np.ndim(goal.tol) or not isinstance(model, Kruskal) or goal.shrinkage is not None:
+        return alone
+
+    def can_loop(modes: Modes) -> bool:
+        plain = all(model.shape[mode] == shape[mode] and memories[mode].priority is None for mode in modes)
+        return plain and _are_alike([goal.terms[mode] for mode in modes])
+
+    if is_small(samples) and goal.response.y.ndim == 1 and can_loop(every := tuple(range(len(shape)))):
+        return [every]
+    return [
+        loop for group in mode_groups(shape) for loop in ([group] if can_loop(group) else [(mode,) for mode in group])
+    ]
 
 
 def _stacked(*leaves: Array) -> Array:
@@ -214,31 +234,38 @@ def _stacked(*leaves: Array) -> Array:
 
 
 def _in_one_loop(
-    X: Batch, columns: Unpenalised, goal: Objective, opened: Model, balls: tuple, memories: tuple, update: _Update
-) -> tuple[Model, tuple[Memory, ...], _Update]:
-    """Update the modes, padded to one length, in a loop, so that one block's code is all there is to compile."""
-    lengths = opened.shape
+    design_of: Callable[[int, Model], Array],
+    columns: Unpenalised,
+    goal: Objective,
+    modes: Modes,
+    balls: Sequence[Flag],
+    old: tuple[Model, list[Memory], _Update],
+) -> tuple[Model, list[Memory], _Update]:
+    """Update these modes, padded to one length, in a loop, so that one block's code is all there is to compile."""
+    model, memories, update = old
+    lengths = [model.shape[mode] for mode in modes]
 
     def model_of(rows: Array) -> Model:
-        return opened._with_blocks([x[:, :length].T for x, length in zip(rows, lengths, strict=True)])
+        new = {mode: x[:, :length].T for mode, x, length in zip(modes, rows, lengths, strict=True)}
+        return model._with_blocks([new.get(mode, factor) for mode, factor in enumerate(model.factors)])
 
     def design(mode: int, rows: Array) -> Array:
-        return pad_last(lone_design(X, _as_stack(model_of(rows)), mode)[:, 0], 0, max(lengths) - lengths[mode])
+        return pad_last(design_of(mode, _as_stack(model_of(rows)))[:, 0], 0, max(lengths) - model.shape[mode])
 
     def advance(carry: tuple[Array, _Update], of_mode: tuple) -> tuple[tuple[Array, _Update], Memory]:
-        (rows, update), (mode, length, terms, memory, ball) = carry, of_mode
-        matrix = lax.switch(mode, [functools.partial(design, mode) for mode in range(len(lengths))], rows)
-        old = rows[mode].T, memory, update
+        (rows, update), (turn, length, terms, memory, ball) = carry, of_mode
+        matrix = lax.switch(turn, [functools.partial(design, mode) for mode in modes], rows)
+        old = rows[turn].T, memory, update
         factor, memory, update = _improved(matrix, columns, goal._replace(terms=(terms,)), ball, old, False, length)
-        return (rows.at[mode].set(factor.T), update), memory
+        return (rows.at[turn].set(factor.T), update), memory
 
-    by_mode = jax.tree.map(_stacked, *zip(goal.terms, memories, balls, strict=True))
-    modes, first = (np.arange(len(lengths)), np.array(lengths, columns.dtype)), (factor.T for factor in opened.factors)
-    (rows, update), padded = lax.scan(advance, (_stacked(*first), update), (*modes, *by_mode))
-    memories = tuple(
-        jax.tree.map(lambda new, before, mode=mode: new[mode, ..., : before.shape[-1]], padded, memory)
-        for mode, memory in enumerate(memories)
-    )
+    by_mode = jax.tree.map(_stacked, *((goal.terms[mode], memories[mode], balls[mode]) for mode in modes))
+    turns, first = (np.arange(len(modes)), np.array(lengths, columns.dtype)), (model.factors[mode].T for mode in modes)
+    (rows, update), padded = lax.scan(advance, (_stacked(*first), update), (*turns, *by_mode))
+    for turn, mode in enumerate(modes):
+        memories[mode] = jax.tree.map(
+            lambda new, before, turn=turn: new[turn, ..., : before.shape[-1]], padded, memories[mode]
+        )
     return model_of(rows), memories, update
 
 
@@ -254,14 +281,15 @@ def sweep(
     `busy` may index some fits of a stack, among them all the active ones, to leave the rest out of the passes.
     """
     (opened, balls, update), stacked = _open(goal, progress), bool(np.ndim(goal.tol))
-    if not stacked and is_small(samples) and _can_share_code(opened, goal):
-        return _close(
-            goal, progress, opened, *_in_one_loop(samples.X, columns, goal, opened, balls, progress.memory, update)
-        )
-    model, blocks, memories, alone = opened, list(opened._blocks), list(progress.memory), len(goal.terms) == 1
+    model, memories, alone = opened, list(progress.memory), len(goal.terms) == 1
     designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]), busy)
-    for index, ball in enumerate(balls):
-        problem = columns, _of_block(goal, model, block=index), ball, (blocks[index], memories[index], update)
+    for loop in _loops(samples, model, goal, memories):
+        index, blocks = loop[0], list(model._blocks)
+        if len(loop) > 1:
+            design_of = designs.in_loop(_as_stack(model), loop)
+            model, memories, update = _in_one_loop(design_of, columns, goal, loop, balls, (model, memories, update))
+            continue
+        problem = columns, _of_block(goal, model, block=index), balls[index], (blocks[index], memories[index], update)
         if stacked:
             found = _improved_stack(designs(model, index), *problem, alone=alone)
         else:

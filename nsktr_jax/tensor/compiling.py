@@ -179,6 +179,10 @@ def map_fits(function: Callable, *stacks: Any) -> Any:
     return lax.map(lambda fit: function(*fit), stacks) if on_cpu() else jax.vmap(function)(*stacks)
 
 
+def select(condition: Any, chosen: Item, otherwise: Item) -> Item:
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
+
+
 def when(condition: Any, function: Callable, value: Any) -> Any:
     """`function(value)` if the condition holds. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
     if not isinstance(condition, jax.core.Tracer):

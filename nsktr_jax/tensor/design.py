@@ -159,7 +159,7 @@ def design(X: Array, models: Model, kept: Modes, block: int) -> Array:
     return finish(contract(X, models, kept), models, kept, block)
 
 
-def lone_design(X: Array, models: Model, mode: int) -> Array:
+def _lone_design(X: Array, mode: int, models: Model) -> Array:
     """The designs of one mode of small Kruskal models, with nothing kept for the next mode."""
     kept = next(group for group in mode_groups(models.shape) if mode in group)
     columns = len(models.factors[0]) * pooled_columns(models, kept)
@@ -210,6 +210,14 @@ class Designs:
         if self._wanted is None:
             return self._of_joint(models, block)
         return _spread(self._of_joint(_taken(models, self._wanted), block), self._wanted, len(models.factors[0]))
+
+    def in_loop(self, models: Model, modes: Modes) -> Callable[[int, Model], Array]:
+        """Gives a mode's designs inside a loop over one group of modes, or over all, while only those change."""
+        if modes not in self._groups:
+            return lambda mode, models: self._samples.map(_lone_design, mode, models)
+        # The group's pass must be made before the loop.
+        self(models, modes[0])
+        return lambda mode, models: self(models, mode)
 
     def _kept(self, block: int) -> Modes:
         return self._groups[0] if block in self._groups[0] else self._groups[-1]

@@ -1,26 +1,44 @@
-"""A coarse copy of large samples to tune on, and the way back to full size."""
+"""A coarse copy of large samples, or of long smooth modes, to tune on, and the way back to full size."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..tensor.basis import Basis, halved
+from ..tensor.basis import Basis, coarse_basis, halved
 from ..tensor.models import Model
+from ..tensor.shapes import Matrix
 from .batching import Search
 from .family_paths import FamilyValidation
 from .refinement import refine_strength
+from .study import Study
 from .validation import Candidate, is_large
 
 # About how many numbers the copy has.
 _TARGET = 2**24
 _SHORTEST = 16
+# A smooth mode is halved to no less than this, while it keeps this part of the variance of so many fibres.
+_SHORTEST_SMOOTH, _KEPT, _FIBRES = 24, 0.9, 1024
 
 
-def coarse_shape(count: int, shape: tuple[int, ...], fixed: Sequence[bool]) -> tuple[int, ...]:
+def _is_smooth(fibres: Matrix, length: int) -> bool:
+    """Whether the means of so many runs keep nearly all that varies along the mode."""
+    fibres = np.asarray(fibres[:: math.ceil(len(fibres) / _FIBRES)], float)
+    fibres -= fibres.mean(1, keepdims=True)
+    means = fibres @ coarse_basis(fibres.shape[1:], [length], float).matrices[0]
+    return (means**2).sum() > _KEPT * (fibres**2).sum()
+
+
+def coarse_shape(study: Study, fixed: Sequence[bool]) -> tuple[int, ...]:
     """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
-    return (
-        halved(shape, _TARGET / count, _SHORTEST, np.flatnonzero(fixed).tolist()) if is_large(count, shape) else shape
-    )
+    count, shape = len(study.weights), list(study.driver.shape)
+    for mode in (mode for mode, length in enumerate(shape) if length >= 4 * _SHORTEST_SMOOTH and not fixed[mode]):
+        halvings = range(int(math.log2(shape[mode] / _SHORTEST_SMOOTH)), 0, -1)
+        lengths = (math.ceil(shape[mode] / 2**times) for times in halvings)
+        shape[mode] = next((length for length in lengths if _is_smooth(study.survey.fibres[mode], length)), shape[mode])
+    if not is_large(count, study.driver.shape):
+        return tuple(shape)
+    return halved(shape, _TARGET / count, _SHORTEST, np.flatnonzero(fixed).tolist())
 
 
 def _expanded(model: Model, basis: Basis, smooth: Sequence[bool]) -> Model:

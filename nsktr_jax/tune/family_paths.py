@@ -18,6 +18,7 @@ from ..solve.penalty import are_quadratic, block_terms, scaled
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import is_zero, merged_columns
 from ..tensor.models import Rank, with_rank
+from ..tensor.precision import in_type
 from ..tensor.shapes import Offsets, Predictor, Unpenalised
 from .batching import Search, together
 from .families import NAMED, Family, calibrated, describe, options, weight_columns, weight_multiple
@@ -29,6 +30,8 @@ RANKING_SWEEPS, RANKING_TOL = 6, 4e-2
 _JUDGING_SWEEPS = 8
 # As shares of a constant's loss: a gain that does not show in R², and the least noise that a costly fit allows for.
 _SLIGHT, _LEAST_NOISE = 1e-6, 1e-2
+# Up to this length, an idle prior costs less than a program without it.
+_SHORT = 64
 
 Families = Sequence[Family | Penalty]
 
@@ -74,6 +77,15 @@ class FamilyValidation(Validation):
         ]
         return [True] * len(examples) if are_quadratic(examples) else [prior is not None for prior in self.space.priors]
 
+    @functools.cached_property
+    def _idle_priors(self) -> list[tuple[Prior, ...]]:
+        """A short mode that may be given its prior always has that term, for the same reason."""
+        zero, dtype = np.zeros((), self.space.driver.dtype), self.space.driver.dtype
+        return [
+            in_type(tuple(prior._weighted(zero) for prior in _priors_among(choices)[:1] if length <= _SHORT), dtype)
+            for choices, length in zip(self.allowed, self.space.driver.shape, strict=True)
+        ]
+
     def fits(
         self,
         setting: Setting,
@@ -84,6 +96,8 @@ class FamilyValidation(Validation):
     ) -> list[Fit]:
         driver, limits = self.space.driver, {"max_sweeps": RANKING_SWEEPS, "tol": RANKING_TOL} | limits
         terms = block_terms(list(setting.penalties), driver.shape, setting.rank, driver.dtype, self._quadratic)
+        pairs = itertools.zip_longest(terms, self._idle_priors, fillvalue=())
+        terms = tuple(block._replace(others=block.others or idle) for block, idle in pairs)
         if start is not None:
             origins = [origin._replace(model=merged_columns(origin.model)) for origin in origins]
         return [
@@ -217,10 +231,7 @@ class FamilyValidation(Validation):
         allowed, constants = self.allowed, self.constants(rank)
         unordered = [choices[0] for choices in allowed]
         ordered = [next((one for one in choices if one is NAMED["smooth"]), choices[0]) for choices in allowed]
-        learned = [
-            next((one for one in choices if isinstance(getattr(one, "kind", None), Prior)), choices[0])
-            for choices in allowed
-        ]
+        learned = [next((one for one in choices if _priors_among([one])), choices[0]) for choices in allowed]
         # Beyond matrices the leading components of the data are a less certain guide.
         plans = [
             (unordered, [(FROM_DATA, constants)] + [(RANDOM, constants)] * (len(allowed) > 2)),
@@ -235,6 +246,10 @@ class FamilyValidation(Validation):
             paths.setdefault(_identities(families), (families, []))[1].append(starts)
         most = np.inf if smaller is None else smaller.setting.strength / self.pace.weaker
         return [self._top(rank, families, rivals, most) for families, rivals in paths.values()]
+
+
+def _priors_among(families: Families) -> list[Prior]:
+    return [kind for family in families if isinstance(kind := getattr(family, "kind", None), Prior)]
 
 
 def _identities(families: Families) -> tuple[int, ...]:

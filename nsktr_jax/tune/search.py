@@ -112,8 +112,9 @@ def _with_families(
     kind = GreedyValidation if settings.method == "greedy" else FamilyValidation
     if is_large(count, shape):
         study.announce()
-    small = shape if kind is GreedyValidation else coarse.coarse_shape(count, shape, settings.fixed_modes)
+    small = shape if kind is GreedyValidation or folds is None else coarse.coarse_shape(study, settings.fixed_modes)
     copy = None if small == shape else projected(driver, coarse_basis(shape, small, driver.dtype))
+    at_one_rank = Space(dataclasses.replace(driver, headroom=0))
 
     def fitted(response: Response, plan: _Plan) -> Search[Fitted]:
         def validation(space: Space) -> FamilyValidation:
@@ -122,9 +123,10 @@ def _with_families(
         if folds is None or not _has_signal(study, response):
             return (yield from fit_untuned(validation(Space(driver))))
         best = yield from _tuned(validation(copy or Space(driver)))
-        if copy is not None:
-            full = validation(Space(driver))
-            best = yield from (coarse.at_full_size(full, best) if coarse.explains_something(best) else _tuned(full))
+        if copy is not None and coarse.explains_something(best):
+            best = yield from coarse.at_full_size(validation(at_one_rank), best)
+        elif copy is not None:
+            best = yield from _tuned(validation(Space(driver)))
         return (yield from finish_alone(best))
 
     return complete(together(itertools.starmap(fitted, planned)))

@@ -55,8 +55,6 @@ class Term(eqx.Module):
     concave: ClassVar[bool] = False
     # Rescaling takes the cost to grow with this power of a component's scale. A square bounds most terms.
     _degree: ClassVar[int] = 2
-    # The least ρ, over the curvature, at which the step below still converges quickly.
-    _loosest: ClassVar[float] = 0.03
     # Whether the operator treats each component by itself.
     _by_component: ClassVar[bool] = False
 
@@ -98,6 +96,10 @@ class Term(eqx.Module):
     def _in_use(self) -> Array:
         return self.weight > 0
 
+    def _least_rho(self, x: Array, curvature: Array) -> Array | float:
+        """Below this, the step that follows converges slowly."""
+        return 0.03 * curvature
+
     def _ascend(self, image: Array, dual: Array, rho: Array) -> tuple[Array, Array]:
         """ADMM's next copy of the operator's image, and its next dual variable."""
         shifted = image + dual / rho
@@ -122,7 +124,6 @@ class Absolute(Term):
 
     coupled: ClassVar = ()
     _degree: ClassVar = 1
-    _loosest: ClassVar = 1e-7
 
     def value(self, z: Array) -> Array:
         return abs(z)
@@ -140,6 +141,9 @@ class Absolute(Term):
     def _in_use(self) -> Array:
         low, high, _ = self._interval()
         return low < high
+
+    def _least_rho(self, x: Array, curvature: Array) -> Array | float:
+        return 0.0
 
     def _ascend(self, image: Array, dual: Array, rho: Array) -> tuple[Array, Array]:
         low, high, width = self._interval()

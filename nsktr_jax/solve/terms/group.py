@@ -23,6 +23,10 @@ class Group(Term):
         squares = (z**2).sum(0)
         return jnp.sqrt(jnp.where(squares > 0, squares, 1)) * (squares > 0)
 
+    def _least_rho(self, x: Array, curvature: Array) -> Array | float:
+        # The norm curves across its row, by the weight over the row's length.
+        return jnp.minimum(0.03 * curvature, divide(0.3 * self.weight, self.value(x), jnp.inf))
+
     def prox(self, z: Array, step: Array) -> Array:
         norm = self.value(z)
         # Beside a constraint, a row may only tend to the threshold. A margin lets it arrive.

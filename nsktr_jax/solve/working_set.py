@@ -1,0 +1,141 @@
+"""Minimise over a long block on a working set of its runs (cut pursuit: Landrieu and Obozinski, 2017).
+
+Rounds of ADMM solve for the runs' values. One gradient in all the entries then tells which runs to split or wake.
+A solution with more runs than the set holds is found by the same rounds on all the entries.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from ..tensor.compiling import select, when
+from ..tensor.shapes import Count, Flag, Rows, Scalar
+from . import rounds, runs
+from .block import Block, Point, negligible, resolution, rounding_error, step_size
+from .columns import along
+from .losses import Response
+from .rounds import Memory, Outcome
+from .terms import Terms, difference
+
+# A set pays for its compilation on a mode of the first length that stands out from the others, or of the second.
+_LONG, _VERY_LONG, _STANDS_OUT = 96, 256, 1.5
+# This part of the set is always left for new runs.
+_SPARE = 1 / 8
+# Small jumps that are on their way out may fill a set. If so many in a row are full, the solution does not fit.
+_FILLINGS = 3
+# Up to so many multiplications, a set affords the factorisation that does not square its condition.
+_STABLE_WORK = 4e6
+# The most rounds on one set, and for a block of a sweep that starts again from zero.
+_ROUNDS_PER_SET, _ROUNDS_FROM_ZERO = 12, 60
+# A set holds this many times the root of the number of entries, up to the second number.
+_ROOM, _MOST_RUNS = 4, 256
+
+
+def fresh_memory(x: Rows, terms: Terms, response: Response, other_lengths: Sequence[int] = ()) -> Memory:
+    """That of `rounds`, with priorities for a working set if this block should have one."""
+    memory, length = rounds.fresh_memory(x, terms, response), terms.length
+    is_long = length >= min(_VERY_LONG, max(_LONG, _STANDS_OUT * max(other_lengths, default=0)))
+    if not is_long or not runs.can_restrict(terms) or response.loss._split:
+        return memory
+    unknown = jnp.full(length if runs.is_grouped(terms) else x.size, jnp.nan, x.dtype)
+    return memory._replace(priority=unknown, crowded=jnp.asarray(False))
+
+
+def _capacity(block: Block) -> int:
+    length = runs.chain_length(block)
+    return min(16 * math.ceil(_ROOM * math.sqrt(length) / 16), length, _MOST_RUNS)
+
+
+def _has_room(block: Block, x: Rows) -> Flag:
+    return runs.needed(block, x).sum(-1).max() <= (1 - _SPARE) * _capacity(block)
+
+
+def _may_be_sparse(block: Block) -> Flag:
+    terms = block.terms
+    has_kinks = jnp.stack([term._in_use().any() for term in terms.split]).any() & ~block.ball
+    return has_kinks & ~runs.fuses(terms) if runs.is_grouped(terms) else has_kinks
+
+
+def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
+    """Choose a set, solve on it, and find the next set's priorities."""
+    point, memory, capacity = old.point, old.memory, _capacity(block)
+    x, priority = point.x, memory.priority.reshape(-1, runs.chain_length(block))  # type: ignore[union-attr]
+    kept = runs.chosen(block, x, priority, capacity)
+    small = runs.restricted(block, x, kept)
+    work = math.prod(small.design.shape) * small.design.shape[-1]
+    small = small._replace(stable=work <= _STABLE_WORK)
+    start = point._replace(x=runs.on_entries(kept, block, x, x))
+
+    def of_runs(splits: tuple) -> tuple:
+        pairs = zip(small.terms.split, splits, strict=False)
+        return tuple(
+            (runs.on_links if term.operator is difference else runs.on_entries)(kept, block, x, values)
+            for term, values in pairs
+        )
+
+    small_memory = rounds.set_memory(start.x, small.terms, of_runs(memory.dual))
+    found = rounds.minimise(small, start, small_memory, tol, max_rounds, exact)
+
+    end = found.point._replace(x=kept.spread(found.point.x).reshape(x.shape))
+    dual = list(memory.dual)
+    if runs.is_grouped(block.terms):
+        dual[-1] = kept.spread(found.memory.dual[-1])
+    memory = memory._replace(
+        dual=tuple(dual), priority=runs.priorities(block, end.x, runs.steadied_force(small, found.point)).ravel()
+    )
+    settled = step_size(small, start, found.point) <= negligible(small, start, tol)[0] + resolution(small, start.x)
+    return Outcome(
+        end,
+        memory,
+        iterations=old.iterations + found.iterations,
+        rounds=old.rounds + jnp.maximum(found.rounds, 1),
+        converged=found.converged & settled & ~jnp.isnan(priority).any(),
+    )
+
+
+class _Search(NamedTuple):
+    """Whether the last set was `informed` by a gradient, and how many sets in a row have been filled."""
+
+    outcome: Outcome
+    informed: Flag
+    fillings: Count
+
+
+def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
+    """As `rounds.minimise`."""
+    if memory.priority is None:
+        return rounds.minimise(block, point, memory, tol, max_rounds, exact)
+    # Entries that are all different, as a start leaves them, are quicker to build up from zero than to merge.
+    from_zero, value = ~_has_room(block, point.x), block.objective(point)
+    tried = _may_be_sparse(block) & ~(from_zero & memory.crowded) & jnp.isfinite(value)
+    zero = Point(x=0 * point.x, level=point.level, eta=along(block.columns, point.level))
+    most = jnp.where(from_zero, jnp.maximum(max_rounds, _ROUNDS_FROM_ZERO), max_rounds)
+
+    def unfinished(search: _Search) -> Flag:
+        outcome = search.outcome
+        wanted = tried & (exact | from_zero | ~search.informed) & ~outcome.converged & (outcome.rounds < most)
+        return jnp.where(search.fillings > 0, search.fillings < _FILLINGS, wanted)
+
+    def advance(search: _Search) -> _Search:
+        informed = ~jnp.isnan(search.outcome.memory.priority[0])  # type: ignore[index]
+        outcome = _on_set(block, search.outcome, tol, jnp.minimum(_ROUNDS_PER_SET, max_rounds), exact)
+        return _Search(outcome, informed, fillings=jnp.where(_has_room(block, outcome.point.x), 0, search.fillings + 1))
+
+    no, none = jnp.asarray(False), jnp.int32(0)
+    first = Outcome(select(from_zero, zero, point), memory, iterations=none, rounds=none, converged=no)
+    found, _, fillings = lax.while_loop(unfinished, advance, _Search(first, informed=no, fillings=none))
+    is_worse = from_zero & ~(block.objective(found.point) <= value + rounding_error(block.response, point.eta, value))
+    crowded = fillings > 0
+    terms, x = block.terms.convex_at(found.point.x).split, found.point.x
+    dual = tuple(term._agreeing(term.operator(x), old) for term, old in zip(terms, found.memory.dual, strict=True))
+    memory = found.memory._replace(dual=dual, crowded=jnp.where(tried, crowded | is_worse, memory.crowded))
+    found = found._replace(point=select(is_worse | ~tried, point, found.point), memory=memory)
+
+    def on_all_entries(old: Outcome) -> Outcome:
+        new = rounds.minimise(block, old.point, old.memory, tol, max_rounds, exact)
+        return new._replace(iterations=old.iterations + new.iterations, rounds=old.rounds + new.rounds)
+
+    return when(~tried | crowded | is_worse, on_all_entries, found)
