@@ -26,7 +26,10 @@ Splits = tuple[Array, ...]
 
 
 class Subproblem(NamedTuple):
-    """What stays fixed while ADMM iterates. Steps are measured from the `anchor`."""
+    """What stays fixed while ADMM iterates. Steps are measured from the `anchor`.
+
+    With `gaps_at_kinks`, the `primal_weight` holds only where a split is at zero, and elsewhere ρ does.
+    """
 
     anchor: Splits
     gradient: Rows
@@ -36,6 +39,7 @@ class Subproblem(NamedTuple):
     ball: Flag
     rho: Splits
     primal_weight: Splits
+    gaps_at_kinks: bool = False
 
     @property
     def splits(self) -> tuple[Term, ...]:
@@ -108,6 +112,7 @@ def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Scalar, l
     """Step until the energy of the primal and dual residuals is `enough`, or `limit` times."""
 
     def energy(weight: Array, rho: Array, z: Array, image: Array, old: Array) -> Array:
+        weight = jnp.where(z == 0, weight, rho) if problem.gaps_at_kinks else weight
         return weight * (z - image) ** 2 + rho * (z - old) ** 2
 
     def advance(run: Run) -> Run:

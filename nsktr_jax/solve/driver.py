@@ -17,13 +17,14 @@ from ..tensor.design import Resident, Samples, is_small
 from ..tensor.devices import on_host
 from ..tensor.models import Rank, rank_of, with_rank, zero_model
 from ..tensor.outputs import joint_shape
-from ..tensor.shapes import Batch, Unpenalised
+from ..tensor.shapes import Batch, Flag, Unpenalised
 from . import schedule, starts
 from .columns import Columns
 from .losses import Response
 from .schedule import UNSHARED, Phase, Problem, Starts, State
 from .sweep import Estimate
 from .terms import Terms
+from .working_set import Reach, is_stuck
 
 # Sweeps of a stack between two checkpoints, and between two looks at an accelerator's results.
 _SEGMENT = 4
@@ -43,9 +44,9 @@ def _constant(columns: Columns, response: Response) -> Estimate:
 
 
 @functools.partial(quick_jit, small=UNSHARED)
-def _lone_fit(X: Batch, columns: Unpenalised, problem: Problem) -> tuple[Estimate, jax.Array]:
+def _lone_fit(X: Batch, columns: Unpenalised, problem: Problem) -> tuple[Estimate, jax.Array, Flag]:
     state, history = schedule.solved(X, columns, problem, _STRETCH)
-    return state.progress.estimate, history
+    return state.progress.estimate, history, is_stuck(state.progress.memory)
 
 
 @functools.lru_cache(256)
@@ -111,6 +112,7 @@ class Driver:
     memory : the bytes that a stack's designs may take
     output_mode : the mode whose factor several outputs do not share
     headroom : the highest rank that will probably be tried, or 0 if only one will be
+    draws : whether any fit will have a start. If not, the programs are shorter.
     """
 
     samples: Samples
@@ -121,6 +123,7 @@ class Driver:
     hooks: Hooks = dataclasses.field(default_factory=Hooks)
     output_mode: int = 0
     headroom: int = 0
+    draws: bool = True
 
     @property
     def dtype(self) -> np.dtype:
@@ -146,21 +149,26 @@ class Driver:
 
     def _problem(self, fit: Fit) -> Problem:
         rank, number = rank_of(fit.origin.model), self.dtype.type
-        origin = fit.origin._replace(model=with_rank(fit.origin.model, self._capacity(rank)))
+        origin = fit.origin._replace(model=with_rank(fit.origin.model, self._capacity(rank, fit.response.outputs)))
         problem = Problem(fit.response, fit.terms, origin, np.int32(min(fit.max_sweeps, 2**31 - 1)), number(fit.tol))
         if fit.shrinkage is not None:
             return problem._replace(shrinkage=np.asarray(fit.shrinkage, self.dtype))
+        if not self.draws:
+            is_sparse = any(np.any(term.weight) for terms in fit.terms for term in terms.split)
+            return problem._replace(reach=Reach.SET if is_sparse else Reach.ENTRIES) if self.runs_lone_fits else problem
         count, first, rank = np.array([fit.start is not None, fit.start or 0, np.max(rank)], np.int32)
         plan = Starts(count=count, first=first, rank=rank, seed=np.uint32(fit.seed), softening=number(0))
         return problem._replace(starts=plan)
 
-    def _capacity(self, rank: Rank) -> Rank:
+    def _capacity(self, rank: Rank, outputs: int) -> Rank:
         """The rank to compute at. On small data, spare columns of zeros cost less than another compilation."""
         if isinstance(rank, tuple) or not self.headroom or len(self.shape) == 1:
             return rank
-        count, capacity = len(self.columns.matrix), self.headroom + 3 * max(0, math.ceil((rank - self.headroom) / 3))
-        work = count * max((capacity * max(self.shape)) ** 2, 4 * math.prod(self.shape))
-        return capacity if work <= _SMALL_WORK else rank
+        for capacity in self.headroom + 3 * max(0, math.ceil((rank - self.headroom) / 3)), rank + rank % 2:
+            per_sample = max((capacity * max(self.shape)) ** 2, 4 * math.prod(self.shape))
+            if outputs * len(self.columns.matrix) * per_sample <= _SMALL_WORK:
+                return capacity
+        return rank
 
     def _width(self, problem: Problem) -> int:
         rank, outputs = int(np.max(rank_of(problem.origin.model))), problem.response.outputs
@@ -173,7 +181,10 @@ class Driver:
         left, histories = int(problem.max_sweeps), []
         while True:
             stretch = problem._replace(max_sweeps=np.int32(min(left, _STRETCH)))
-            estimate, history = _lone_fit(self.samples.X, self.columns.matrix, stretch)
+            estimate, history, stuck = _lone_fit(self.samples.X, self.columns.matrix, stretch)
+            if problem.reach is Reach.SET and stuck:
+                problem = problem._replace(reach=Reach.ENTRIES)
+                continue
             histories.append(np.asarray(history))
             left -= _STRETCH
             if left <= 0 or np.isnan(histories[-1][-1]) or (problem.tol > 0 and estimate.converged):

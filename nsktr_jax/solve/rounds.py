@@ -1,6 +1,6 @@
 """Minimise over one block by rounds: a Newton model, ADMM on it, then a step that must not climb."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,15 +54,11 @@ _SERVED = 0.03
 
 
 class Memory(NamedTuple):
-    """What ADMM carries from one solve of a block to the next.
-
-    A block with a working set also carries each entry's `priority`, and whether the last set was `crowded`.
-    """
+    """What ADMM carries from one solve of a block to the next, and what any working set does."""
 
     dual: Splits
     gain: Splits
-    priority: Array | None = None
-    crowded: Flag | None = None
+    working_set: Any = None
 
 
 class Outcome(NamedTuple):
@@ -87,10 +83,14 @@ def fresh_memory(x: Rows, terms: Terms, response: Response) -> Memory:
     return Memory(dual=zeros, gain=each(lambda zero: zero + _ON_ENTRIES.first, zeros))
 
 
-def set_memory(x: Rows, terms: Terms, dual: Splits) -> Memory:
-    """For a new working set, in which what is not at a kink is likely to stay free."""
-    gain = (jnp.where(term.operator(x) == 0, _ON_SET.first, _ON_SET.first / _ON_SET.step) for term in terms.split)
-    return Memory(dual=dual, gain=tuple(part.astype(x.dtype) for part in gain))
+def set_memory(x: Rows, terms: Terms, dual: Splits, exact: bool) -> Memory:
+    """For a new working set, in which what is not at a kink is likely to stay free.
+
+    A sweep leaves a block near its solution, where short steps are more often kept than bold ones.
+    """
+    first = _ON_SET.first * (1 if exact else _ON_SET.step)
+    gains = (jnp.where(term.operator(x) == 0, first, first / _ON_SET.step).astype(x.dtype) for term in terms.split)
+    return Memory(dual=dual, gain=tuple(gains))
 
 
 def _rho(term: Term, gain: Array, scale: Array, x: Rows) -> Array:
@@ -129,7 +129,6 @@ def subproblem(block: Block, point: Point, gain: Splits, system: NewtonSystem | 
     rho = [_rho(*split, x) for split in zip(terms.split, gain, scales, strict=False)]
     if block.is_restricted:
         rho = [_resolvable(term, part, x) for term, part in zip(terms.split, rho, strict=True)]
-        scales = [unit * (term.operator(x) == 0) for term, unit in zip(terms.split, scales, strict=True)]
     # Projecting onto the ball is a proximal step only if a component has one ρ. It gets the geometric
     # mean of its curvature and the ball's multiplier.
     multiplier = abs((gradient * x).sum(1, keepdims=True))
@@ -147,6 +146,7 @@ def subproblem(block: Block, point: Point, gain: Splits, system: NewtonSystem | 
         ball=block.ball,
         rho=(*rho, *on_residuals),
         primal_weight=(*weight, *on_residuals),
+        gaps_at_kinks=block.is_restricted,
     )
 
 
@@ -203,7 +203,11 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool
     run = admm.iterate(problem, solve, Iterate(carry.z, memory.dual, carry.z), enough / 30, pace.steps)
     z, dual, _ = run.state
     held = each(lambda term, *split: term._held(*split), problem.splits, z, dual, problem.rho)
-    x = feasible(admm.with_structure(z[0], block.terms, held, z), block.terms, block.ball)
+    x = feasible(
+        admm.with_structure(run.state.image[0] if block.is_restricted else z[0], block.terms, held, z),
+        block.terms,
+        block.ball,
+    )
     target = proposal(problem, point, run.state, x)
     change = block.objective(target) - value
     length = _step_length(block, point, target, value, change, noise)
@@ -246,12 +250,12 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     dual = [term._agreeing(*split) for term, *split in zip(splits, z, memory.dual, strict=False)]
     dual[:1] = [jnp.where(block.ball, memory.dual[0], first) for first in dual[:1]]
     memory = memory._replace(dual=(*dual, *memory.dual[len(splits) :]))
-    value = block.objective(point)
+    value, slight = block.objective(point), 0 if exact else negligible(block, point, tol)[0] * _SERVED
 
     def unfinished(carry: _Round) -> Array:
         outcome, goes_on = carry.outcome, exact | ~carry.descended
         if block.is_restricted:
-            goes_on = abs(carry.change) >= _SERVED * (value - block.objective(outcome.point))
+            goes_on = abs(carry.change) >= _SERVED * (value - block.objective(outcome.point)) + slight
         return jnp.isfinite(value) & (outcome.rounds < max_rounds) & ~outcome.converged & goes_on
 
     def advance(carry: _Round) -> _Round:

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..tensor.precision import divide
 from ..tensor.shapes import Flag, Predictor, Rows
-from .admm import with_structure
+from .admm import Splits, with_structure
 from .band import pad_last
 from .block import Block, Point, pulled, times
 from .terms import Group, Terms, difference, identity
@@ -168,14 +168,21 @@ def chosen(block: Block, x: Rows, priority: Chains, capacity: int) -> Runs:
     return Runs(starts, ((starts[:, None] <= entries) & (entries < ends[:, None])).astype(x.dtype))
 
 
-def on_entries(runs: Runs, block: Block, x: Rows, values: Array) -> PerRun:
-    """Each run's value, from an array with one for each entry of x."""
-    return runs.first(_chained(block, x, values))
+def values(runs: Runs, block: Block, x: Rows) -> PerRun:
+    return runs.first(_chained(block, x, x))
 
 
-def on_links(runs: Runs, block: Block, x: Rows, values: Array) -> Float[Array, "chains links"]:
-    """The same for the differences between runs."""
-    return runs.first(_links(block, x, values))[:, 1:]
+def duals_on_runs(runs: Runs, block: Block, x: Rows, duals: Splits) -> Splits:
+    """Those of l1, tv and any group lasso. Concave terms have become part of l1."""
+    grouped = [runs.first(dual) for dual in duals[2:] if is_grouped(block.terms)]
+    return runs.summed(_chained(block, x, duals[0])), runs.first(_links(block, x, duals[1]))[:, 1:], *grouped
+
+
+def duals_on_entries(runs: Runs, block: Block, old: Splits, duals: Splits) -> Splits:
+    """The way back. A run's entries share its duals, which is a fair guess for a later split."""
+    on_values = runs.spread(duals[0] / runs.members.sum(1)).reshape(old[0].shape)
+    on_links = runs.spread(pad_last(duals[1], 1, 0)).reshape(old[0].shape)[:, 1:]
+    return on_values, on_links, *(map(runs.spread, duals[2:]) if is_grouped(block.terms) else old[2:])
 
 
 def restricted(block: Block, x: Rows, runs: Runs) -> Block:
@@ -187,7 +194,7 @@ def restricted(block: Block, x: Rows, runs: Runs) -> Block:
     ridge = _chained(block, x, terms.ridge.weight) + links * after_zero + jnp.roll(links * asleep, -1, -1)
     small = Terms(
         l1=terms.l1._weighted(runs.summed(_chained(block, x, _lasso_weights(terms, x)))),
-        tv=terms.tv._weighted(on_links(runs, block, x, terms.tv.weight)),
+        tv=terms.tv._weighted(runs.first(_links(block, x, terms.tv.weight))[:, 1:]),
         ridge=terms.ridge._weighted(runs.summed(ridge)),
         smooth=terms.smooth._weighted(runs.first(links * (1 - after_zero))[:, 1:]),
     )

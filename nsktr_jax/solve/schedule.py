@@ -24,7 +24,7 @@ from . import starts
 from .losses import Response
 from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
-from .working_set import fresh_memory
+from .working_set import Reach, fresh_memory, is_stuck
 
 # Enough to tell a good start from a poor one.
 AUDITION_SWEEPS, AUDITION_TOL = 8, 1e-2
@@ -66,6 +66,7 @@ class Problem(NamedTuple):
     tol: Any
     shrinkage: Any = None
     starts: Starts | None = None
+    reach: Reach = Reach.EITHER
 
 
 class State(NamedTuple):
@@ -103,7 +104,9 @@ def init(problem: Problem) -> State:
     origin, zero, phase = problem.origin, jnp.int32(0), _after_starts(problem)
     lengths = [terms.length for terms in problem.terms]
     memory = tuple(
-        fresh_memory(as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :])
+        fresh_memory(
+            as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :], problem.reach
+        )
         for index, (x, terms) in enumerate(zip(origin.model._blocks, problem.terms, strict=True))
     )
     if problem.starts is not None:
@@ -148,7 +151,7 @@ def _objective(problem: Problem, phase: Count, age: Count, start: Count) -> Obje
 def _advanced(problem: Problem, state: State) -> State:
     """Count a sweep, and move on if it was its phase's last."""
     phase, estimate, age = state.phase, state.progress.estimate, state.age + (state.phase != Phase.DONE)
-    failed = jnp.isnan(estimate.objective)
+    failed = jnp.isnan(estimate.objective) | is_stuck(state.progress.memory)
     finished = (phase == Phase.SOLVE) & (
         failed | (estimate.converged & (problem.tol > 0)) | (age >= problem.max_sweeps)
     )

@@ -216,7 +216,7 @@ def _loops(samples: Samples, model: Model, goal: Objective, memories: Sequence[M
         return alone
 
     def can_loop(modes: Modes) -> bool:
-        plain = all(model.shape[mode] == shape[mode] and memories[mode].priority is None for mode in modes)
+        plain = all(model.shape[mode] == shape[mode] and memories[mode].working_set is None for mode in modes)
         return plain and _are_alike([goal.terms[mode] for mode in modes])
 
     if is_small(samples) and goal.response.y.ndim == 1 and can_loop(every := tuple(range(len(shape)))):

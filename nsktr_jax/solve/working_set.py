@@ -4,12 +4,15 @@ Rounds of ADMM solve for the runs' values. One gradient in all the entries then 
 A solution with more runs than the set holds is found by the same rounds on all the entries.
 """
 
+import enum
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from ..tensor.compiling import select, when
 from ..tensor.shapes import Count, Flag, Rows, Scalar
@@ -18,7 +21,7 @@ from .block import Block, Point, negligible, resolution, rounding_error, step_si
 from .columns import along
 from .losses import Response
 from .rounds import Memory, Outcome
-from .terms import Terms, difference
+from .terms import Terms
 
 # A set pays for its compilation on a mode of the first length that stands out from the others, or of the second.
 _LONG, _VERY_LONG, _STANDS_OUT = 96, 256, 1.5
@@ -34,14 +37,37 @@ _ROUNDS_PER_SET, _ROUNDS_FROM_ZERO = 12, 60
 _ROOM, _MOST_RUNS = 4, 256
 
 
-def fresh_memory(x: Rows, terms: Terms, response: Response, other_lengths: Sequence[int] = ()) -> Memory:
-    """That of `rounds`, with priorities for a working set if this block should have one."""
+@jax.tree_util.register_static
+class Reach(enum.Enum):
+    """What a long block is solved on. A caller who can start again on all the entries need not compile both."""
+
+    EITHER, SET, ENTRIES = range(3)
+
+
+class WorkingSet(NamedTuple):
+    """Each entry's priority for the next set, or NaN, and whether the solution has outgrown the set."""
+
+    priority: Float[Array, " entries"]
+    crowded: Flag
+    reach: Reach
+
+
+def fresh_memory(
+    x: Rows, terms: Terms, response: Response, other_lengths: Sequence[int] = (), reach: Reach = Reach.EITHER
+) -> Memory:
+    """That of `rounds`, with a working set if this block should have one."""
     memory, length = rounds.fresh_memory(x, terms, response), terms.length
     is_long = length >= min(_VERY_LONG, max(_LONG, _STANDS_OUT * max(other_lengths, default=0)))
-    if not is_long or not runs.can_restrict(terms) or response.loss._split:
+    if reach is Reach.ENTRIES or not is_long or not runs.can_restrict(terms) or response.loss._split:
         return memory
     unknown = jnp.full(length if runs.is_grouped(terms) else x.size, jnp.nan, x.dtype)
-    return memory._replace(priority=unknown, crowded=jnp.asarray(False))
+    return memory._replace(working_set=WorkingSet(unknown, crowded=jnp.asarray(False), reach=reach))
+
+
+def is_stuck(memories: Sequence[Memory]) -> Flag:
+    """Whether a block has outgrown a set that it may not leave."""
+    sets = (memory.working_set for memory in memories if memory.working_set is not None)
+    return jnp.array([kept.crowded for kept in sets if kept.reach is Reach.SET], bool).any(0)
 
 
 def _capacity(block: Block) -> int:
@@ -62,29 +88,21 @@ def _may_be_sparse(block: Block) -> Flag:
 def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
     """Choose a set, solve on it, and find the next set's priorities."""
     point, memory, capacity = old.point, old.memory, _capacity(block)
-    x, priority = point.x, memory.priority.reshape(-1, runs.chain_length(block))  # type: ignore[union-attr]
+    x, priority = point.x, memory.working_set.priority.reshape(-1, runs.chain_length(block))
     kept = runs.chosen(block, x, priority, capacity)
     small = runs.restricted(block, x, kept)
     work = math.prod(small.design.shape) * small.design.shape[-1]
     small = small._replace(stable=work <= _STABLE_WORK)
-    start = point._replace(x=runs.on_entries(kept, block, x, x))
+    start = point._replace(x=runs.values(kept, block, x))
 
-    def of_runs(splits: tuple) -> tuple:
-        pairs = zip(small.terms.split, splits, strict=False)
-        return tuple(
-            (runs.on_links if term.operator is difference else runs.on_entries)(kept, block, x, values)
-            for term, values in pairs
-        )
-
-    small_memory = rounds.set_memory(start.x, small.terms, of_runs(memory.dual))
+    small_memory = rounds.set_memory(start.x, small.terms, runs.duals_on_runs(kept, block, x, memory.dual), exact)
     found = rounds.minimise(small, start, small_memory, tol, max_rounds, exact)
 
     end = found.point._replace(x=kept.spread(found.point.x).reshape(x.shape))
-    dual = list(memory.dual)
-    if runs.is_grouped(block.terms):
-        dual[-1] = kept.spread(found.memory.dual[-1])
+    priorities = runs.priorities(block, end.x, runs.steadied_force(small, found.point))
     memory = memory._replace(
-        dual=tuple(dual), priority=runs.priorities(block, end.x, runs.steadied_force(small, found.point)).ravel()
+        dual=runs.duals_on_entries(kept, block, memory.dual, found.memory.dual),
+        working_set=memory.working_set._replace(priority=priorities.ravel()),
     )
     settled = step_size(small, start, found.point) <= negligible(small, start, tol)[0] + resolution(small, start.x)
     return Outcome(
@@ -106,11 +124,11 @@ class _Search(NamedTuple):
 
 def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
     """As `rounds.minimise`."""
-    if memory.priority is None:
+    if memory.working_set is None:
         return rounds.minimise(block, point, memory, tol, max_rounds, exact)
     # Entries that are all different, as a start leaves them, are quicker to build up from zero than to merge.
     from_zero, value = ~_has_room(block, point.x), block.objective(point)
-    tried = _may_be_sparse(block) & ~(from_zero & memory.crowded) & jnp.isfinite(value)
+    tried = _may_be_sparse(block) & ~(from_zero & memory.working_set.crowded) & jnp.isfinite(value)
     zero = Point(x=0 * point.x, level=point.level, eta=along(block.columns, point.level))
     most = jnp.where(from_zero, jnp.maximum(max_rounds, _ROUNDS_FROM_ZERO), max_rounds)
 
@@ -120,7 +138,7 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
         return jnp.where(search.fillings > 0, search.fillings < _FILLINGS, wanted)
 
     def advance(search: _Search) -> _Search:
-        informed = ~jnp.isnan(search.outcome.memory.priority[0])  # type: ignore[index]
+        informed = ~jnp.isnan(search.outcome.memory.working_set.priority[0])
         outcome = _on_set(block, search.outcome, tol, jnp.minimum(_ROUNDS_PER_SET, max_rounds), exact)
         return _Search(outcome, informed, fillings=jnp.where(_has_room(block, outcome.point.x), 0, search.fillings + 1))
 
@@ -128,14 +146,16 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     first = Outcome(select(from_zero, zero, point), memory, iterations=none, rounds=none, converged=no)
     found, _, fillings = lax.while_loop(unfinished, advance, _Search(first, informed=no, fillings=none))
     is_worse = from_zero & ~(block.objective(found.point) <= value + rounding_error(block.response, point.eta, value))
-    crowded = fillings > 0
     terms, x = block.terms.convex_at(found.point.x).split, found.point.x
     dual = tuple(term._agreeing(term.operator(x), old) for term, old in zip(terms, found.memory.dual, strict=True))
-    memory = found.memory._replace(dual=dual, crowded=jnp.where(tried, crowded | is_worse, memory.crowded))
+    may_leave, failed = memory.working_set.reach is Reach.EITHER, ~tried | (fillings > 0) | is_worse
+    # Annealing tries no set, and says nothing of the solution.
+    crowded = jnp.where(tried | (not may_leave), failed, memory.working_set.crowded)
+    memory = found.memory._replace(dual=dual, working_set=found.memory.working_set._replace(crowded=crowded))
     found = found._replace(point=select(is_worse | ~tried, point, found.point), memory=memory)
 
     def on_all_entries(old: Outcome) -> Outcome:
         new = rounds.minimise(block, old.point, old.memory, tol, max_rounds, exact)
         return new._replace(iterations=old.iterations + new.iterations, rounds=old.rounds + new.rounds)
 
-    return when(~tried | crowded | is_worse, on_all_entries, found)
+    return when(failed, on_all_entries, found) if may_leave else found

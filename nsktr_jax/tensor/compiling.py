@@ -29,7 +29,7 @@ _EFFORTS: dict[str, dict[str, Any]] = {
     "small": _QUICK
     | {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_parallel_codegen_split_count": 4,
     },

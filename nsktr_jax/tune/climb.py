@@ -14,6 +14,8 @@ from .validation import Candidate, Top, Validation, best_of
 _PATH_LENGTH = 12
 # A step that gains less than this fraction of the loss is on a plateau.
 _PLATEAU = 1e-3
+# One that loses less than this fraction does not show that a sparse fit has begun to follow the noise.
+_FLAT = 1e-2
 
 
 def walk(best: Candidate, factor: float, step: str, patience: int, spares: Sequence[Estimate]) -> Search[Candidate]:
@@ -26,7 +28,9 @@ def walk(best: Candidate, factor: float, step: str, patience: int, spares: Seque
         last = yield from validation.moved(last, factor, last.estimates if alive else spares, step)
         gains = last.beats(best) and not best.scores.loss - last.scores.loss <= validation.slight
         helps = gains and last.beats(best, fraction=_PLATEAU)
-        misses = 0 if helps or not alive else misses + 1 + best.beats(last, *validation.pace.cliff)
+        # On collinear entries, many steps may pass before the next run is worth its cost.
+        waits = factor < 1 and not best.beats(last, fraction=_FLAT) and validation.is_sparse(last)
+        misses = 0 if helps or not alive else misses + (not waits) + best.beats(last, *validation.pace.cliff)
         best = last if gains else best
         if misses >= patience:
             break

@@ -21,6 +21,7 @@ from ..tensor.models import Rank, with_rank
 from ..tensor.precision import in_type
 from ..tensor.shapes import Offsets, Predictor, Unpenalised
 from .batching import Search, together
+from .bic import effective_parameter_count, parameter_count
 from .families import NAMED, Family, calibrated, describe, options, weight_columns, weight_multiple
 from .validation import Candidate, Pace, Row, Setting, Top, Validation, is_large, lowest
 
@@ -140,6 +141,12 @@ class FamilyValidation(Validation):
 
     def is_alive(self, candidate: Candidate) -> bool:
         return len(self.healthy(candidate.estimates)) == len(candidate.estimates)
+
+    def is_sparse(self, candidate: Candidate) -> bool:
+        model = with_rank(candidate.estimates[0].model, candidate.setting.rank)
+        return 4 * effective_parameter_count(model) < min(
+            parameter_count(model), np.count_nonzero(self.response.weights)
+        )
 
     def _explained(self, estimates: Sequence[Estimate]) -> float:
         return max(float(np.median(self._gains(estimates)[0])), 1e-20)

@@ -114,7 +114,7 @@ def _with_families(
         study.announce()
     small = shape if kind is GreedyValidation or folds is None else coarse.coarse_shape(study, settings.fixed_modes)
     copy = None if small == shape else projected(driver, coarse_basis(shape, small, driver.dtype))
-    at_one_rank = Space(dataclasses.replace(driver, headroom=0))
+    at_one_rank = Space(dataclasses.replace(driver, headroom=0, draws=False))
 
     def fitted(response: Response, plan: _Plan) -> Search[Fitted]:
         def validation(space: Space) -> FamilyValidation:

@@ -133,6 +133,10 @@ class Validation(abc.ABC):
         """Whether its factors have not been crushed."""
         return True
 
+    def is_sparse(self, candidate: Candidate) -> bool:
+        """Whether its factors have few distinct values, for their entries and for the samples."""
+        return False
+
     @property
     def slight(self) -> float:
         """A gain in held-out loss that is not worth going on for."""
