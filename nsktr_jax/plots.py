@@ -108,6 +108,7 @@ def plot_factors(
     wavelengths: ArrayLike | None = None,
     output: int = 0,
     ax: Axes | None = None,
+    effects: bool = False,
 ) -> Axes:
     """Draw one mode's factor, (I_d, R), as a line for each component, or for the first ten.
 
@@ -120,14 +121,20 @@ def plot_factors(
         Those of the last mode. By default, any that `nsktr fit` stored in the model.
     output : int
     ax : Axes, optional
+    effects : bool
+        Multiply each entry by the training samples' standard deviation there. A band that hardly varies may
+        have a large coefficient, and yet little effect.
     """
     index = _output(estimator, output)
+    if effects and estimator._spreads is None:
+        raise ValueError("This model does not know its training samples' spread. Fit it again to draw effects.")
     factors = estimator.models_[index].factors
     mode = _index(mode, len(factors), "mode")
     scale = _scale(estimator, mode, wavelengths)
     ax = _axes(ax)
-    lines = _curves(ax, scale, np.asarray(factors[mode])[:, :_MOST_COMPONENTS])
-    ax.set_ylabel("factor")
+    spreads = estimator._spreads[mode][:, None] if effects else 1
+    lines = _curves(ax, scale, np.asarray(factors[mode])[:, :_MOST_COMPONENTS] * spreads)
+    ax.set_ylabel("factor × spread" if effects else "factor")
     if len(lines) > 1:
         names = [str(own + 1) for own in range(len(lines))]
         ax.legend(lines, names, title="component", fontsize="small", ncols=1 + len(lines) // 6)

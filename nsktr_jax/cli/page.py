@@ -157,6 +157,9 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
     names = [own.name for own in mode_scales(estimator)]
     for mode in modes if len(shape) > 1 else ():
         yield f"The factor by {names[mode]}.", of(plots.plot_factors, mode)
+    for mode in modes if estimator._spreads is not None else ():
+        caption = f"The effect by {names[mode]}: the factor times the samples' spread."
+        yield caption, partial(of(plots.plot_factors, mode), effects=True)
     for pair in list(itertools.combinations(modes, 2))[:_MOST_MAPS]:
         yield f"Coefficients by {names[pair[0]]} and {names[pair[1]]}.", of(plots.plot_coefficients, pair)
     if len(shape) == 1:

@@ -116,7 +116,8 @@ def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
-        rank += f" (an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank)"
+        rank += f" (the fewest components that predict as well as an average of {len(parts)} models, "
+        rank += f"of {low + ' and ' if low else ''}full rank)"
     return rank, ", ".join(map(penalty_text, penalties_of(estimator, output)))
 
 

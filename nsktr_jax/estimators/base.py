@@ -39,6 +39,7 @@ from .preparation import Preparation
 from .runtime.checkpoint import Checkpoint
 from .runtime.placing import chosen_devices
 from .runtime.progress import announce, progress_bar
+from .spreads import Spreads
 from .training import Resources, Workbench
 from .uncertainty import novelty
 from .uncertainty.conformal import held_out_rows
@@ -51,6 +52,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     # How wrong each held-out prediction was, if there were folds.
     _errors: np.ndarray | None = None
     _limits: dict[str, Any] | None = None
+    _spreads: list[np.ndarray] | None = None
 
     rank: Any
     penalty: Any
@@ -126,8 +128,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
         resources = self._resources(dtype)
-        glimpse = novelty.Glimpse(data.X.shape[1:], data.weights > 0)
-        checkpoint = self._scan(data, resources, glimpse, (settings, loss, folds, self.fit_intercept, resources.memory))
+        watchers = glimpse, spreads = novelty.Glimpse(data.X.shape[1:], data.weights > 0), Spreads(data.weights > 0)
+        checkpoint = self._scan(
+            data, resources, watchers, (settings, loss, folds, self.fit_intercept, resources.memory)
+        )
         centres = self._centres(data)
         with while_fitting(), progress_bar(self.verbose) as report:
             limits = novelty.learn_limits(glimpse, data.groups)
@@ -138,7 +142,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             outputs, joint = bench.fit(loss, folds, settings)
         self._joint = joint
         self._adopt(outputs, data, centres)
-        self._limits = limits
+        self._limits, self._spreads = limits, spreads.by_mode()
         names.record(self, X=X, y=y, covariates=covariates)
         new_samples.remember(self, preparation, data.X)
         if checkpoint is not None:
@@ -193,15 +197,15 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         memory = None if self.memory is None else parse_bytes(self.memory)
         return Resources(dtype, memory=memory, devices=chosen_devices(self.devices))
 
-    def _scan(self, data: Data, resources: Resources, glimpse: novelty.Glimpse, settings: Any) -> Checkpoint | None:
-        """Check X, and in the same pass take a glimpse of it and stamp it for the checkpoint."""
+    def _scan(self, data: Data, resources: Resources, watchers: tuple, settings: Any) -> Checkpoint | None:
+        """Check X, and in the same pass show it to the watchers and stamp it for the checkpoint."""
         dtype, memory = resources.dtype, resources.memory
         if self.checkpoint is None:
-            checks.scan(data.X, dtype, memory, glimpse)
+            checks.scan(data.X, dtype, memory, *watchers)
             return None
         of_samples = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
         checks.scan(
-            data.X, dtype, memory, glimpse, lambda _, chunk: of_samples.update(np.ascontiguousarray(chunk).data)
+            data.X, dtype, memory, *watchers, lambda _, chunk: of_samples.update(np.ascontiguousarray(chunk).data)
         )
         return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
 

@@ -36,7 +36,7 @@ _SPLITTERS = {
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
 # What an estimator has only if its input told it.
-_OPTIONAL = ("preparation_", "_profile", "_parts", "_joint", "_errors", "_limits", *ATTRIBUTES.values())
+_OPTIONAL = ("preparation_", "_profile", "_parts", "_joint", "_errors", "_limits", "_spreads", *ATTRIBUTES.values())
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:

@@ -17,6 +17,8 @@ from .terms import Term, Terms, difference, identity
 
 # A step that is too long after this many halvings calls for a new Newton model.
 _HALVINGS = 8
+# Multiplications for a Gram matrix.
+_STABLE_WORK = 5e6
 
 Slopes = Float[Array, "*outputs unpenalised entries"]
 
@@ -86,6 +88,10 @@ class Block(NamedTuple):
         root = root if self.design.ndim == 2 or self.apart else root.reshape(-1, root.shape[-1])
         projection = projection_onto(self.columns, weights)
         return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable))
+
+    def stabilised(self) -> "Block":
+        """With the stable factorisation, if it is small enough for that to cost little."""
+        return self._replace(stable=self.response.y.size * self.design.shape[-1] ** 2 <= _STABLE_WORK)
 
     def objective(self, point: Point) -> Scalar:
         return self.response.total(point.eta) + self.terms.value(point.x)

@@ -213,7 +213,7 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool
     length = _step_length(block, point, target, value, change, noise)
     # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
     unsettled = jnp.where(exact, abs(change), change)
-    settled = enough + resolution(block, point.x) if block.is_restricted else enough
+    settled = enough + resolution(block, point.x) if block.is_restricted or block.stable else enough
     converged = (
         (run.energy <= settled)
         & (run.drift(problem) <= jnp.sqrt(enough) * jnp.sqrt(size) / 2 + enough)

@@ -93,7 +93,7 @@ def _cut_gains(block: Block, x: Rows, sides: Array) -> Chains:
     return jnp.maximum(jnp.roll(gains[0], 1, -1), gains[1, :, ::-1])
 
 
-def _evenly(length: int) -> np.ndarray:
+def evenly(length: int) -> np.ndarray:
     """Highest at the multiples of the highest powers of two, and between 0 and 1."""
     places = np.arange(1, length + 1)
     return (np.log2(places & -places) / np.log2(2 * length)).astype(np.float32)
@@ -140,7 +140,7 @@ def priorities(block: Block, x: Rows, force: Predictor) -> Chains:
         gains = jnp.where(fuses(terms), cuts, _chained(block, x, gains))
     gains = jnp.where(needed(block, x), 0, divide(gains, abs(gains).max(-1, keepdims=True)))
     peaks = (gains > 0) & (gains >= jnp.roll(gains, 1, -1)) & (gains >= jnp.roll(gains, -1, -1))
-    return gains + jnp.where(peaks, 3, 2 * (gains > 0) * _evenly(gains.shape[-1]))
+    return gains + jnp.where(peaks, 3, 2 * (gains > 0) * evenly(gains.shape[-1]))
 
 
 class Runs(NamedTuple):
@@ -159,13 +159,19 @@ class Runs(NamedTuple):
         return (self.members @ values[..., None])[..., 0]
 
 
+def members_of(
+    starts: Int[Array, "... runs"], ends: Int[Array, "... runs"], length: int
+) -> Bool[Array, "... entries runs"]:
+    entries = jnp.arange(length)[:, None]
+    return (starts[..., None, :] <= entries) & (entries < ends[..., None, :])
+
+
 def chosen(block: Block, x: Rows, priority: Chains, capacity: int) -> Runs:
     """The runs of x, and further ones by their priority. With none known, they are spread evenly."""
-    priority = jnp.where(jnp.isnan(priority), _evenly(priority.shape[-1]), priority)
+    priority = jnp.where(jnp.isnan(priority), evenly(priority.shape[-1]), priority)
     starts = jnp.sort(lax.top_k(jnp.where(needed(block, x), 5, priority), capacity)[1])
     ends = jnp.where(fuses(block.terms), jnp.roll(starts, -1, -1).at[:, -1].set(priority.shape[-1]), starts + 1)
-    entries = jnp.arange(priority.shape[-1])[:, None]
-    return Runs(starts, ((starts[:, None] <= entries) & (entries < ends[:, None])).astype(x.dtype))
+    return Runs(starts, members_of(starts, ends, priority.shape[-1]).astype(x.dtype))
 
 
 def values(runs: Runs, block: Block, x: Rows) -> PerRun:

@@ -7,6 +7,7 @@
 """
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..tensor.compiling import map_fits, select, when
-from ..tensor.components import dead_columns, mostly_positive
+from ..tensor.compiling import map_fits, quick_jit, select, when
+from ..tensor.components import dead_columns
 from ..tensor.design import Resident, Samples
 from ..tensor.outputs import as_rows, joined, output_mode
-from ..tensor.shapes import Batch, Count, Predictor, Unpenalised
-from . import starts
+from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
+from . import pooling, starts
 from .losses import Response
 from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
@@ -30,6 +31,8 @@ from .working_set import Reach, fresh_memory, is_stuck
 AUDITION_SWEEPS, AUDITION_TOL = 8, 1e-2
 # Up to this many numbers in X, a CPU gains more from running each fit to its end than from sharing passes.
 UNSHARED = 2**22
+# After every so many sweeps of large samples come at most so many on a pooled copy.
+_POOLING_PERIOD, _POOLED_SWEEPS = 3, 100
 
 
 class Phase(enum.IntEnum):
@@ -161,9 +164,7 @@ def _advanced(problem: Problem, state: State) -> State:
     annealed = (phase == Phase.ANNEAL) & (age >= starts.ANNEALING_SWEEPS)
     heard = (phase == Phase.AUDITION) & (failed | estimate.converged | (age >= AUDITION_SWEEPS))
 
-    # Clipping would kill a component whose sign lies in the wrong modes.
-    nonneg = [terms.nonneg for terms in problem.terms]
-    signed = estimate._replace(model=mostly_positive(estimate.model, nonneg, jnp.argmin(jnp.array(nonneg))))
+    signed = estimate._replace(model=starts.within_constraints(estimate.model, problem.terms, problem.response))
     best = select(heard & ((state.start == 0) | (estimate.objective < state.best.objective)), estimate, state.best)
     state = state._replace(best=best, start=state.start + heard)
     more = jnp.where(annealed, problem.starts.count > 1, state.start < problem.starts.count)
@@ -192,6 +193,38 @@ def step(
     return _advanced(problem, state._replace(progress=sweep(samples, columns, state.progress, goal, busy)))
 
 
+def _settled(X: Batch, columns: Unpenalised, problem: Problem, state: State, small: pooling.Pooled) -> State:
+    """The state after sweeps on the pooled samples X."""
+    origin = state.progress.estimate._replace(model=small.model)
+    inner = problem._replace(terms=small.terms, origin=origin, max_sweeps=_POOLED_SWEEPS, starts=None)
+    found = solved(X, columns, jax.tree.map(jnp.asarray, inner))[0].progress.estimate
+    # Only a sweep of all the entries can tell whether the runs are the right ones.
+    estimate = found._replace(model=small.basis.lift(found.model), converged=jnp.asarray(False))
+    momentum = Momentum(previous=estimate.model._blocks, streak=jnp.int32(0))
+    return state._replace(progress=state.progress._replace(estimate=estimate, momentum=momentum))
+
+
+_settle = quick_jit(_settled)
+
+
+def is_due_for_pooling(phase: Count, age: Count) -> Flag:
+    return (phase == Phase.SOLVE) & (age > AUDITION_SWEEPS) & (age % _POOLING_PERIOD == 0)
+
+
+def pooled_step(samples: Samples, columns: Unpenalised, problem: Problem, state: State) -> State:
+    """For one fit of large samples that is slow to converge: now and then, many sweeps on its factors' runs."""
+    model = state.progress.estimate.model
+    shape = pooling.pooled_shape(len(columns), model, problem.terms)
+    if shape is None or problem.shrinkage is not None or not samples.can_hold(math.prod(shape)):
+        return state
+    small = pooling.pooled(model, problem.terms, shape=shape)
+    return when(
+        is_due_for_pooling(state.phase, state.age) & small.holds & (problem.tol > 0),
+        lambda old: _settle(small.basis.project(samples), columns, problem, old, small),
+        state,
+    )
+
+
 def solved(
     X: Batch, columns: Unpenalised, problem: Problem, recorded: int = 1
 ) -> tuple[State, Float[Array, "*fits recorded"]]:
@@ -202,6 +235,7 @@ def solved(
     def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
         old, history = carry
         new = step(Resident(X), columns, old, problem)
+        new = new if np.ndim(problem.tol) else pooled_step(Resident(X), columns, problem, new)
         place = (old.phase == Phase.SOLVE)[..., None] & (old.age[..., None] == jnp.arange(recorded))
         return new, jnp.where(place, new.progress.estimate.objective[..., None], history)
 

@@ -1,5 +1,6 @@
 """Where a fit starts, and the annealing that steers it clear of poor local minima."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..tensor import lapack
-from ..tensor.components import dead_columns
+from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.models import Model, Rank, Tucker, zero_model
+from ..tensor.outputs import output_mode
 from ..tensor.precision import divide
 from .columns import Columns, along
 from .losses import Response
 from .sweep import Estimate
+from .terms import Terms
 
 # A start's number gives its kind. Even ones are smooth, which suits ordered modes. The others assume no order.
 SMOOTH, FROM_DATA, RANDOM = 0, 1, 3
@@ -76,3 +79,16 @@ def drawn(model: Model, rank: Any, descent: Array, start: Array, key: Array) -> 
         first = dead[0].reshape(-1, *[1] * (model.core.ndim - 1))
         fresh.append(jnp.where(first, noises[-1].reshape(model.core.shape), model.core))
     return model._with_blocks(fresh)
+
+
+def within_constraints(model: Model, terms: Sequence[Terms], response: Response) -> Model:
+    """The same predictions with as little below zero in the nonnegative modes as can be, since clipping loses that."""
+    nonneg, shape = [block.nonneg for block in terms], [block.length for block in terms[: len(model.factors)]]
+    if not response.loss._couples_outputs:
+        return mostly_positive(model, nonneg, jnp.argmin(jnp.array(nonneg)))
+    # Adding one vector to every class's factor changes no probability.
+    mode = output_mode(model, shape)
+    model = mostly_positive(model, nonneg, mode)
+    by_class = model.factors[mode].reshape(response.outputs, shape[mode], -1)
+    raised = (by_class - nonneg[mode] * by_class.min(0)).reshape(model.factors[mode].shape)
+    return model._with_factors([*model.factors[:mode], raised, *model.factors[mode + 1 :]])

@@ -151,6 +151,8 @@ def _improved(
         design, columns, goal.response, terms, ball, x, update.level, update.offsets, goal.annealing, length
     )
     if terms.split:
+        # With no other block to move, all that is left to gain may lie in the weakest directions.
+        block = block.stabilised() if alone else block
         end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
         step = jnp.where(converged, step_size(block, start, end), jnp.inf)
     else:

@@ -29,8 +29,6 @@ _LONG, _VERY_LONG, _STANDS_OUT = 96, 256, 1.5
 _SPARE = 1 / 8
 # Small jumps that are on their way out may fill a set. If so many in a row are full, the solution does not fit.
 _FILLINGS = 3
-# Up to so many multiplications, a set affords the factorisation that does not square its condition.
-_STABLE_WORK = 4e6
 # The most rounds on one set, and for a block of a sweep that starts again from zero.
 _ROUNDS_PER_SET, _ROUNDS_FROM_ZERO = 12, 60
 # A set holds this many times the root of the number of entries, up to the second number.
@@ -90,9 +88,7 @@ def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: int, exact: boo
     point, memory, capacity = old.point, old.memory, _capacity(block)
     x, priority = point.x, memory.working_set.priority.reshape(-1, runs.chain_length(block))
     kept = runs.chosen(block, x, priority, capacity)
-    small = runs.restricted(block, x, kept)
-    work = math.prod(small.design.shape) * small.design.shape[-1]
-    small = small._replace(stable=work <= _STABLE_WORK)
+    small = runs.restricted(block, x, kept).stabilised()
     start = point._replace(x=runs.values(kept, block, x))
 
     small_memory = rounds.set_memory(start.x, small.terms, runs.duals_on_runs(kept, block, x, memory.dual), exact)

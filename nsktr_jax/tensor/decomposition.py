@@ -1,7 +1,7 @@
 """Between models and whole coefficient tensors. On the host, none of this compiles anything."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -9,6 +9,10 @@ from jaxtyping import Float
 from .basis import Basis, leading_directions
 from .models import Kruskal, Model, Rank, Tucker
 from .shapes import Numbers, Tensor, library
+
+_ALTERNATIONS, _DAMPING = 12, 1e-3
+
+Stacks = list[Float[np.ndarray, "stack length rank"]]
 
 
 def dense(model: Model) -> Float[np.ndarray, "*modes"]:
@@ -24,6 +28,14 @@ def multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarra
     """The tensor times a matrix along each mode."""
     xp = library(tensor)
     return functools.reduce(lambda product, matrix: xp.tensordot(product, matrix, (0, 1)), matrices, tensor)
+
+
+def each_multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarray]) -> Float[np.ndarray, "*modes"]:
+    """The same for each output of a joint tensor."""
+    for matrix in matrices:
+        product = np.moveaxis(tensor, 0, -1).reshape(-1, matrix.shape[1]) @ matrix.T
+        tensor = product.reshape(*tensor.shape[1:], -1)
+    return tensor
 
 
 def leading_factors(tensor: Tensor, count: int) -> list[Float[Numbers, "length count"]]:
@@ -74,27 +86,56 @@ def heaviest_first(model: Kruskal) -> Kruskal:
     )
 
 
+def _contracted(
+    tensors: Float[np.ndarray, "stack ..."], factors: Stacks, mode: int
+) -> Float[np.ndarray, "stack length rank"]:
+    """Each tensor, unfolded along the mode, times the Khatri-Rao product of its other factors."""
+    others = [factor for other, factor in enumerate(factors) if other != mode]
+    khatri_rao = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1, a.shape[2]), others)
+    return np.moveaxis(tensors, mode + 1, 1).reshape(len(tensors), tensors.shape[mode + 1], -1) @ khatri_rao
+
+
+def dense_stack(factors: Stacks) -> Float[np.ndarray, "stack ..."]:
+    return np.stack([dense(Kruskal(member)) for member in zip(*factors, strict=True)])
+
+
+def approximations(tensors: Float[np.ndarray, "stack ..."], ranks: Iterable[int]) -> Iterator[Stacks]:
+    """For each of these rising ranks, factors that rebuild the tensors about as well as any.
+
+    Alternating least squares goes on from the last rank's factors and the leading vectors of what they left.
+    """
+    factors, modes = [np.zeros((len(tensors), length, 0)) for length in tensors.shape[1:]], range(tensors.ndim - 1)
+    for rank in ranks:
+        new = [leading_factors(left, rank - factors[0].shape[2]) for left in tensors - dense_stack(factors)]
+        factors = [np.concatenate([old, np.stack(columns)], 2) for old, *columns in zip(factors, *new, strict=True)]
+        for mode in list(modes) * (_ALTERNATIONS if len(modes) > 2 else 2):
+            gram = np.prod([factors[other].mT @ factors[other] for other in modes if other != mode], 0)
+            # Damping keeps twin components from growing against each other, and unlike a ridge it shrinks nothing.
+            damped = gram + np.eye(rank) * (_DAMPING * gram + 1e-300)
+            step = _contracted(tensors, factors, mode) - factors[mode] @ gram
+            factors[mode] = factors[mode] + np.linalg.solve(damped, step.mT).mT
+        yield list(factors)
+
+
 class Frame:
     """Orthonormal directions for each mode, in which tensors from several bases can be added."""
 
     def __init__(self, bases: Sequence[Basis]) -> None:
         distinct = {id(basis): basis.matrices for basis in bases}.values()
         modes = zip(*distinct, strict=True)
-        self._basis = Basis(tuple(np.linalg.qr(np.concatenate(spans, 1, dtype=float))[0] for spans in modes))
+        self.basis = Basis(tuple(np.linalg.qr(np.concatenate(spans, 1, dtype=float))[0] for spans in modes))
         self._turns = [
-            [frame.T @ matrix for frame, matrix in zip(self._basis.matrices, basis.matrices, strict=True)]
+            [frame.T @ matrix for frame, matrix in zip(self.basis.matrices, basis.matrices, strict=True)]
             for basis in bases
         ]
 
-    def total(self, tensors: Sequence[Float[np.ndarray, "*modes"]]) -> Kruskal:
-        """The sum of a tensor from each basis, which may be a joint one, as a model of the samples."""
+    def total(self, tensors: Sequence[Float[np.ndarray, "*modes"]]) -> Float[np.ndarray, "*modes"]:
+        """The sum of a tensor from each basis, which may be a joint one."""
+        return np.sum(list(map(each_multiplied, tensors, self._turns)), 0)
 
-        def turned(tensor: np.ndarray, turns: list[np.ndarray]) -> np.ndarray:
-            copies = (np.eye(length // turn.shape[1]) for length, turn in zip(tensor.shape, turns, strict=True))
-            return multiplied(tensor, list(map(np.kron, copies, turns)))
-
-        total = np.sum(list(map(turned, tensors, self._turns)), 0)
+    def model(self, tensor: Float[np.ndarray, "*modes"]) -> Kruskal:
+        """Exactly this tensor, as a model of the samples."""
         # With the longest mode last, the rank is at most the product of the others.
-        order = np.argsort(total.shape, kind="stable")
-        factors = outer_products(total.transpose(order))
-        return self._basis.lift(Kruskal(tuple(factors[place] for place in np.argsort(order))))  # type: ignore[return-value]
+        order = np.argsort(tensor.shape, kind="stable")
+        factors = outer_products(tensor.transpose(order))
+        return self.basis.lift(Kruskal(tuple(factors[place] for place in np.argsort(order))))  # type: ignore[return-value]

@@ -37,6 +37,12 @@ def joined(tensors: Float[Numbers, "outputs ..."], mode: int) -> Tensor:
     return library(tensors).moveaxis(tensors, 0, mode).reshape(joint_shape(tensors.shape[1:], len(tensors), mode))
 
 
+def parted(tensor: Tensor, shape: Sequence[int]) -> Float[Numbers, "outputs ..."]:
+    """The inverse of `joined`, for samples of this shape."""
+    mode = int(np.argmax(np.not_equal(tensor.shape, shape)))
+    return library(tensor).moveaxis(tensor.reshape(*shape[:mode], -1, *shape[mode:]), mode, 0)
+
+
 def by_output(model: Model, shape: Sequence[int]) -> Model:
     """A stack with an ordinary model for each output."""
     outputs, mode, xp = output_count(model, shape), output_mode(model, shape), library(model.factors[0])

@@ -32,7 +32,9 @@ def _is_smooth(fibres: Matrix, length: int) -> bool:
 def coarse_shape(study: Study, fixed: Sequence[bool]) -> tuple[int, ...]:
     """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
     count, shape = len(study.weights), list(study.driver.shape)
-    for mode in (mode for mode, length in enumerate(shape) if length >= 4 * _SHORTEST_SMOOTH and not fixed[mode]):
+    # A vector has no rank or start to settle.
+    long = [mode for mode, length in enumerate(shape) if length >= 4 * _SHORTEST_SMOOTH and len(shape) > 1]
+    for mode in (mode for mode in long if not fixed[mode]):
         halvings = range(int(math.log2(shape[mode] / _SHORTEST_SMOOTH)), 0, -1)
         lengths = (math.ceil(shape[mode] / 2**times) for times in halvings)
         shape[mode] = next((length for length in lengths if _is_smooth(study.survey.fibres[mode], length)), shape[mode])

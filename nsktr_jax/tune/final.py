@@ -12,10 +12,13 @@ from ..tensor.models import Kruskal, Model, rank_of, with_rank
 from ..tensor.shapes import Offsets
 from .average import Average, Mixing, alone
 from .batching import Search, together
+from .compression import Compressed, compressed
 from .families import describe, weight_columns
 from .family_paths import FamilyValidation
 from .priors.shrinkage import ShrinkageValidation
+from .scores import Scores
 from .spaces import Space
+from .study import Study
 from .validation import Candidate, Row, Validation
 
 
@@ -48,10 +51,12 @@ def mixed(array: np.ndarray, mixing: Mixing, axis: int = 0) -> np.ndarray:
     return (mixing.T @ split).reshape(array.shape)
 
 
-def summed(spaces: Sequence[Space], tensors: Sequence[np.ndarray], mixings: Sequence[Mixing], frame: Frame) -> Kruskal:
-    """The joint model of the samples that is the sum of these spaces' tensors, with their outputs mixed."""
+def summed(
+    spaces: Sequence[Space], tensors: Sequence[np.ndarray], mixings: Sequence[Mixing], frame: Frame
+) -> np.ndarray:
+    """The joint tensor in the frame that is the sum of these spaces' tensors, with their outputs mixed."""
     parts = zip(tensors, mixings, spaces, strict=True)
-    return heaviest_first(frame.total([mixed(tensor, mixing, space.output_mode) for tensor, mixing, space in parts]))
+    return frame.total([mixed(tensor, mixing, space.output_mode) for tensor, mixing, space in parts])
 
 
 def _converged(candidate: Candidate, first: Finished) -> Search[Finished]:
@@ -87,35 +92,47 @@ def _recentred(validation: Validation, eta: np.ndarray, held_out: np.ndarray) ->
     return np.average((held_out - eta)[rows], weights=weights[rows]), held_out
 
 
-def _lifted(average: Average, finals: Sequence[Estimate], unit: float) -> tuple[Model, np.ndarray, np.ndarray]:
-    """The model, the offsets, and the η of the training samples, in the user's units."""
-    (candidates, mixings, _), first = zip(*average.members, strict=True), average.members[0].candidate
-    spaces, mixings = [candidate.validation.space for candidate in candidates], [unit * mixing for mixing in mixings]
-    is_sum = len(finals) > 1 or first.validation.is_full_rank
-    # In a sum, the folds' mean is steadier, and the fit of all the samples knows more. They get half each.
-    estimates = [
-        [final] * len(folds) + on_host(folds) if is_sum and len(folds := candidate.estimates) > 1 else [final]
-        for candidate, final in zip(candidates, finals, strict=True)
-    ]
+def _total(average: Average, groups: Sequence[Sequence[Estimate]], name: str) -> np.ndarray:
+    """The average's η or offsets, where each member is the mean of its group of estimates."""
+    means = (np.mean([getattr(estimate, name) for estimate in group], 0, float) for group in groups)
+    return np.sum([mixed(mean, member.mixing) for mean, member in zip(means, average.members, strict=True)], 0)
 
-    def total(name: str) -> np.ndarray:
-        means = (np.mean([getattr(estimate, name) for estimate in group], 0, float) for group in estimates)
-        return np.sum(list(map(mixed, means, mixings)), 0)
 
-    if is_sum:
-        tensors = [
-            np.mean([space.tensor(found.model) for found in group], 0)
-            for space, group in zip(spaces, estimates, strict=True)
-        ]
-        model: Model = summed(spaces, tensors, mixings, Frame([space.basis for space in spaces]))  # type: ignore[misc]
+def _lifted_sum(
+    study: Study, judge: Validation, average: Average, finals: Sequence[Estimate]
+) -> tuple[Compressed, list[list[Estimate]]]:
+    """The model of the samples, and the estimates that each member is the mean of."""
+    (candidates, mixings, _), count = zip(*average.members, strict=True), len(average.members[0].candidate.estimates)
+    spaces = [candidate.validation.space for candidate in candidates]
+    frame, by_member = Frame([space.basis for space in spaces]), on_host([one.estimates for one in candidates])
+    *folds, final = (
+        summed(spaces, [space.tensor(found.model) for space, found in zip(spaces, group, strict=True)], mixings, frame)
+        for group in (*zip(*by_member, strict=True), finals)
+    )
+    if count == 1:
+        return compressed(study, judge, frame, [*folds, final], average.scores), [[found] for found in finals]
+    # The folds' mean is steadier, and the fit of all the samples knows more. They get half each.
+    groups = [[found] * count + group for found, group in zip(finals, by_member, strict=True)]
+    return compressed(study, judge, frame, [*folds, (final + np.mean(folds, 0)) / 2], average.scores), groups
+
+
+def _lifted(
+    study: Study | None, judge: Validation, average: Average, finals: Sequence[Estimate]
+) -> tuple[Model, np.ndarray, np.ndarray, Scores]:
+    """The model, the offsets and the η of the training samples, in the user's units, and the held-out scores."""
+    (first, mixing, _), unit = average.members[0], judge.unit
+    space, groups = first.validation.space, [list(finals)]
+    if study is not None and (len(finals) > 1 or first.validation.is_full_rank):
+        (model, scores, shift), groups = _lifted_sum(study, judge, average, finals)
+        mixing = np.eye(len(mixing))
     else:
-        model = spaces[0].lift(with_rank(finals[0].model, first.setting.rank))
-    if not is_sum and isinstance(first.validation, ShrinkageValidation):
+        model, scores, shift = space.lift(with_rank(finals[0].model, first.setting.rank)), average.scores, 0.0  # type: ignore[assignment]
+    if isinstance(judge, ShrinkageValidation):
         factors = list(model.factors)
-        factors[spaces[0].output_mode] = mixed(factors[spaces[0].output_mode], mixings[0])
+        factors[space.output_mode] = mixed(factors[space.output_mode], unit * mixing)
         model = model._with_factors(factors)
         model = heaviest_first(model) if isinstance(model, Kruskal) else model
-    return model, total("offsets"), total("eta")
+    return model, unit * _total(average, groups, "offsets"), unit * (_total(average, groups, "eta") + shift), scores
 
 
 def _part(candidate: Candidate, mixing: Mixing, share: float) -> dict[str, Any]:
@@ -130,20 +147,20 @@ def _part(candidate: Candidate, mixing: Mixing, share: float) -> dict[str, Any]:
     }
 
 
-def finish(average: Average, judge: Validation) -> Search[Fitted]:
-    """`judge` is what scored the average."""
+def finish(average: Average, judge: Validation, study: Study | None = None) -> Search[Fitted]:
+    """`judge` is what scored the average. One that is more than a low-rank model needs the study."""
     judge.reach("final fit", 0.9)
     finals = yield from together(_refitted(member.candidate) for member in average.members)
     heaviest = int(np.argmax([member.share for member in average.members]))
     leader, unit, ranks = average.members[heaviest].candidate, judge.unit, judge.settings.ranks
-    model, offsets, eta = _lifted(average, [final.estimate for final in finals], unit)
-    shift, held_out = _recentred(judge, eta, unit * judge.held_out(average.scores).astype(float))
+    model, offsets, eta, scores = _lifted(study, judge, average, [final.estimate for final in finals])
+    shift, held_out = _recentred(judge, eta, unit * judge.held_out(scores).astype(float))
     if judge.space.driver.columns.has_intercept:
         offsets[..., 0] += (unit * average.offset + shift).reshape(offsets.shape[:-1])
     penalties, parts = leader.validation.penalties(leader), []
     if isinstance(judge, ShrinkageValidation):
         model = with_rank(model, ranks[0]) if len(ranks) == 1 else model
-        row = leader.validation.row_of(leader.setting, average.scores, "final")
+        row = leader.validation.row_of(leader.setting, scores, "final")
         judge.rows.append(row | {"rank": rank_of(model), "chosen": True} | weight_columns(penalties))
         parts = [_part(*member) for member in average.members]
     else:

@@ -85,4 +85,7 @@ def with_parts(
         ]
         for finished in zip(*by_member, strict=True):
             tensors = [space.tensor(found.estimate.model) for space, found in zip(spaces, finished, strict=True)]
-            yield summed(spaces, tensors, mixings, frame), all(found.estimate.converged for found in finished)
+            yield (
+                frame.model(summed(spaces, tensors, mixings, frame)),
+                all(found.estimate.converged for found in finished),
+            )

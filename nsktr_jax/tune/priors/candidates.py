@@ -169,4 +169,4 @@ def under_priors(
     contested = bool(study.settings.modes_with("auto")) and families_may_win(
         study.driver, best_of(lows), best_of(fulls)
     )
-    return (yield from finish((yield from contest.average(members)), contest.judge)), contested
+    return (yield from finish((yield from contest.average(members)), contest.judge, study)), contested
