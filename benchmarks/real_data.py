@@ -24,13 +24,9 @@ from tensorly.regression import CP_PLSR, CPRegressor
 import nsktr_jax as nk
 from harness import QUICK, label, print_table, run_parts
 from nsktr_jax.tensor.compiling import while_fitting
-from tasks import PINES, TASKS, Arrays, folds, is_present
+from tasks import PINES, TASKS, Arrays, folds, is_numeric, is_present, test_error
 
 Method = Callable[[Arrays, np.ndarray], np.ndarray | None]
-
-
-def is_numeric(train: Arrays) -> bool:
-    return train["y"].dtype.kind == "f"
 
 
 def tuned(
@@ -136,13 +132,9 @@ RECORD = Path(__file__).with_name("peers.csv")
 SKIPPED = {(task, peer) for task in ("pines_corn_soy", "pines_crops") for peer in ("LDA", "N-PLS")}
 
 
-def test_error(test: Arrays, predicted: np.ndarray) -> float:
-    return np.sqrt(np.mean((predicted - test["y"]) ** 2)) if is_numeric(test) else 100 * np.mean(predicted != test["y"])
-
-
-def ours(task: str) -> tuple[tuple[int, ...], float, float, float]:
-    """The training shape; and as means over the folds, the error, the seconds without compilation, and the coverage."""
-    errors, times, inside, compiling = [], [], [], []
+def ours(task: str) -> tuple[tuple[int, ...], float, float, float, float]:
+    """The training shape; over the folds, the mean error, seconds without compilation and coverage; the median rank."""
+    errors, times, inside, ranks, compiling = [], [], [], [], []
 
     def listen(event: str, duration: float, **_: Any) -> None:
         if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
@@ -155,13 +147,14 @@ def ours(task: str) -> tuple[tuple[int, ...], float, float, float]:
         model.fit(**train)
         times.append(max(time.perf_counter() - start - sum(compiling), 0))
         errors.append(test_error(test, model.predict(test["X"])))
+        ranks.append(model.rank_)
         if is_numeric(train):
             low, high = model.predict_interval(test["X"])
             inside += list((low <= test["y"]) & (test["y"] <= high))
         else:
             inside += list((model.predict_set(test["X"]) & (test["y"][:, None] == model.classes_)).any(1))
     jax.monitoring.unregister_event_duration_listener(listen)
-    return parts[0][0]["X"].shape, np.mean(errors), np.mean(times), 100 * np.mean(inside)
+    return parts[0][0]["X"].shape, np.mean(errors), np.mean(times), 100 * np.mean(inside), np.median(ranks)
 
 
 def peer_error(task: str, peer: str) -> float:
@@ -206,7 +199,7 @@ def real_tasks() -> None:
     tasks, peers, ratios, rows = [*filter(is_present, wanted)], recorded(), {}, []
     peers |= best_peers([task for task in tasks if peers.get(task, {}).get("data") != digest(task)])
     for task in tasks:
-        (shape, wrong, taken, coverage), peer = ours(task), peers[task]
+        (shape, wrong, taken, coverage, rank), peer = ours(task), peers[task]
         ratios[task] = wrong / float(peer["error"])
         cells = (
             f"{wrong:#.4g}",
@@ -214,9 +207,10 @@ def real_tasks() -> None:
             f"{ratios[task]:.2f}",
             f"{taken:.1f}",
             f"{coverage:.1f}",
+            f"{rank:g}",
         )
         rows.append((task.replace("_", " "), label(shape), *cells))
-    print_table(["task", "training X", "our error", "best peer", "ratio", "our fit, s", "coverage, %"], rows)
+    print_table(["task", "training X", "our error", "best peer", "ratio", "our fit, s", "coverage, %", "rank"], rows)
     mean, others = statistics.geometric_mean(ratios.values()), [ratios[task] for task in tasks if task not in PINES]
     print(f"\nThe ratio's geometric mean is **{mean:.2f}**", end="")
     print(f", or {statistics.geometric_mean(others):.2f} without Pines." if others else ".")

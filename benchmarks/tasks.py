@@ -54,3 +54,11 @@ def folds(task: str) -> list[tuple[Arrays, Arrays]]:
         return {name: data[name][rows] for name in ("X", "y", "groups")}
 
     return [(part(turn != fold), part(turn == fold)) for fold in range(4)]
+
+
+def is_numeric(train: Arrays) -> bool:
+    return train["y"].dtype.kind == "f"
+
+
+def test_error(test: Arrays, predicted: np.ndarray) -> float:
+    return np.sqrt(np.mean((predicted - test["y"]) ** 2)) if is_numeric(test) else 100 * np.mean(predicted != test["y"])

@@ -23,7 +23,7 @@ from harness import (
     watched_memory,
 )
 from speed import Sweeps
-from tasks import TASKS, folds, is_present
+from tasks import TASKS, folds, is_numeric, is_present
 
 FIRST = 400, 14, 11, 9
 STREAMED = (300, 48, 88, 113) if QUICK else (2200, 48, 88, 113)
@@ -55,7 +55,7 @@ def first_fit() -> None:
 
 def _default_fit(task: str, count: int) -> list[float]:
     train = folds(task)[0][0]
-    model = nk.KruskalRegressor() if train["y"].dtype.kind == "f" else nk.KruskalClassifier()
+    model = nk.KruskalRegressor() if is_numeric(train) else nk.KruskalClassifier()
     return [seconds(lambda: model.fit(**train)) for _ in range(count)]
 
 

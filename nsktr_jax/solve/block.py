@@ -87,7 +87,7 @@ class Block(NamedTuple):
         root = design * jnp.sqrt(weights)[..., None]
         root = root if self.design.ndim == 2 or self.apart else root.reshape(-1, root.shape[-1])
         projection = projection_onto(self.columns, weights)
-        return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable))
+        return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable, self.is_restricted))
 
     def stabilised(self) -> "Block":
         """With the stable factorisation, if it is small enough for that to cost little."""

@@ -154,7 +154,7 @@ class Driver:
         if fit.shrinkage is not None:
             return problem._replace(shrinkage=np.asarray(fit.shrinkage, self.dtype))
         if not self.draws:
-            is_sparse = any(np.any(term.weight) for terms in fit.terms for term in terms.split)
+            is_sparse = any(np.any(term.weight) for term in max(fit.terms, key=lambda terms: terms.length).split)
             return problem._replace(reach=Reach.SET if is_sparse else Reach.ENTRIES) if self.runs_lone_fits else problem
         count, first, rank = np.array([fit.start is not None, fit.start or 0, np.max(rank)], np.int32)
         plan = Starts(count=count, first=first, rank=rank, seed=np.uint32(fit.seed), softening=number(0))

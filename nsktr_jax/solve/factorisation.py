@@ -37,8 +37,8 @@ class Curvature(NamedTuple):
         return jnp.broadcast_to(self.diagonal, (x.size // size, size)).reshape(x.shape)
 
 
-def curvature_of(root: Design, multiply_out: bool) -> Curvature:
-    if not multiply_out or root.shape[-2] < root.shape[-1]:
+def curvature_of(root: Design, multiply_out: bool, even_if_wide: bool = False) -> Curvature:
+    if not multiply_out or (root.shape[-2] < root.shape[-1] and not even_if_wide):
         return Curvature(root=root, gram=None, diagonal=(root**2).sum(-2))
     gram = root.mT @ root
     return Curvature(root=root, gram=gram, diagonal=(gram * jnp.eye(gram.shape[-1], dtype=gram.dtype)).sum(-1))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Int
 
 from ..tensor.basis import Basis, halved
@@ -18,7 +18,7 @@ from ..tensor.outputs import as_block, as_rows
 from ..tensor.shapes import Flag, Matrix
 from .balance import in_unit_ball
 from .band import pad_last
-from .runs import evenly, members_of
+from .runs import evenly, with_priority
 from .terms import Terms, difference
 
 # From this many numbers in X, passes take most of a sweep's time. The copy has about this part of them.
@@ -60,8 +60,8 @@ def _pooled(model: Model, terms: tuple[Terms, ...], shape: tuple[int, ...]) -> P
         jumps = ~pad_last((difference(rows) == 0).all(0), 1, 0)
         # Spare runs go where a jump may move to.
         priority = 4 * jumps + (jnp.roll(jumps, 1) | jnp.roll(jumps, -1)) + evenly(block.length)
-        starts = jnp.sort(lax.top_k(priority, capacity)[1])
-        members = members_of(starts, jnp.append(starts[1:], block.length), block.length).astype(factor.dtype)
+        (starts,), (places,) = with_priority(priority[None], capacity)
+        members = (places[:, None] == jnp.arange(capacity)).astype(factor.dtype)
         small = as_block(rows[:, starts], factor.shape[1])
         modes.append((members, small, _on_runs(block, starts, members), jumps.sum() <= capacity))
     matrices, factors, small_terms, holds = zip(*modes, strict=True)

@@ -3,6 +3,7 @@
 The entries that one system solves for lie end to end in a *chain*, component after component.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -144,34 +145,33 @@ def priorities(block: Block, x: Rows, force: Predictor) -> Chains:
 
 
 class Runs(NamedTuple):
-    """Where each run starts, and 1 for each entry and the run that it is in. An entry that is in none is zero."""
+    """Where each run starts, and the run of each entry. An entry that is in none stays zero, and is in the one past."""
 
     starts: Int[Array, "chains runs"]
-    members: Float[Array, "chains entries runs"]
+    places: Int[Array, "chains entries"]
 
     def first(self, values: Chains) -> PerRun:
         return jnp.take_along_axis(values, self.starts, -1, mode="promise_in_bounds")
 
-    def summed(self, values: Chains) -> PerRun:
-        return (values[:, None] @ self.members)[:, 0]
+    def summed(self, values: Float[Array, "chains entries ..."]) -> Float[Array, "chains runs ..."]:
+        places = jnp.broadcast_to(self.places, values.shape[:2])
+        return jax.vmap(functools.partial(jax.ops.segment_sum, num_segments=self.starts.shape[1]))(values, places)
 
     def spread(self, values: PerRun) -> Chains:
-        return (self.members @ values[..., None])[..., 0]
+        return jnp.take_along_axis(pad_last(values, 0, 1), self.places, -1, mode="promise_in_bounds")
 
 
-def members_of(
-    starts: Int[Array, "... runs"], ends: Int[Array, "... runs"], length: int
-) -> Bool[Array, "... entries runs"]:
-    entries = jnp.arange(length)[:, None]
-    return (starts[..., None, :] <= entries) & (entries < ends[..., None, :])
+def with_priority(priority: Chains, capacity: int, is_whole: Flag | bool = True) -> Runs:
+    """Runs that start at the entries of highest priority. They reach to the next start, or else have one entry."""
+    starts = jnp.sort(lax.top_k(priority, capacity)[1])
+    is_start = jnp.put_along_axis(jnp.zeros(priority.shape, bool), starts, True, -1, inplace=False)
+    return Runs(starts, jnp.where(is_whole | is_start, jnp.cumsum(is_start, -1) - 1, capacity))
 
 
 def chosen(block: Block, x: Rows, priority: Chains, capacity: int) -> Runs:
     """The runs of x, and further ones by their priority. With none known, they are spread evenly."""
     priority = jnp.where(jnp.isnan(priority), evenly(priority.shape[-1]), priority)
-    starts = jnp.sort(lax.top_k(jnp.where(needed(block, x), 5, priority), capacity)[1])
-    ends = jnp.where(fuses(block.terms), jnp.roll(starts, -1, -1).at[:, -1].set(priority.shape[-1]), starts + 1)
-    return Runs(starts, members_of(starts, ends, priority.shape[-1]).astype(x.dtype))
+    return with_priority(jnp.where(needed(block, x), 5, priority), capacity, fuses(block.terms))
 
 
 def values(runs: Runs, block: Block, x: Rows) -> PerRun:
@@ -186,14 +186,14 @@ def duals_on_runs(runs: Runs, block: Block, x: Rows, duals: Splits) -> Splits:
 
 def duals_on_entries(runs: Runs, block: Block, old: Splits, duals: Splits) -> Splits:
     """The way back. A run's entries share its duals, which is a fair guess for a later split."""
-    on_values = runs.spread(duals[0] / runs.members.sum(1)).reshape(old[0].shape)
+    on_values = runs.spread(duals[0] / runs.summed(jnp.ones(runs.places.shape, duals[0].dtype))).reshape(old[0].shape)
     on_links = runs.spread(pad_last(duals[1], 1, 0)).reshape(old[0].shape)[:, 1:]
     return on_values, on_links, *(map(runs.spread, duals[2:]) if is_grouped(block.terms) else old[2:])
 
 
 def restricted(block: Block, x: Rows, runs: Runs) -> Block:
     """The problem in the values of the runs."""
-    terms, design, asleep = block.terms, block.design, 1 - runs.members.sum(-1)
+    terms, design, asleep = block.terms, block.design, (runs.places == runs.starts.shape[1]).astype(x.dtype)
     assert terms.l1 is not None and terms.tv is not None and terms.smooth is not None
     # A difference from an entry that stays zero is a ridge.
     links, after_zero = _links(block, x, terms.smooth.weight), jnp.roll(asleep, 1, -1)
@@ -209,6 +209,9 @@ def restricted(block: Block, x: Rows, runs: Runs) -> Block:
         small = small._replace(others=(group._weighted(jnp.broadcast_to(group.weight, terms.length)[kept]),))
         design = design.reshape(*design.shape[:-1], -1, terms.length)[..., kept].reshape(*design.shape[:-1], -1)
         return block._replace(design=design, terms=small, filled=1.0, is_restricted=True)
-    is_apart = len(runs.starts) > 1
-    design = design @ (runs.members if is_apart else runs.members[0])
-    return block._replace(design=design, terms=small, filled=1.0, is_restricted=True, apart=is_apart)
+    # Without the barrier, XLA would gather each column from across the rows, at five times the cost.
+    columns, is_apart = lax.optimization_barrier(jnp.moveaxis(design, -1, 0)), len(runs.starts) > 1
+    design = jnp.moveaxis(runs.summed(jnp.broadcast_to(columns, (len(runs.starts), *columns.shape))), 1, -1)
+    return block._replace(
+        design=design if is_apart else design[0], terms=small, filled=1.0, is_restricted=True, apart=is_apart
+    )

@@ -19,14 +19,14 @@ from ..tensor.design import Designs, Modes, Samples, is_small, mode_groups
 from ..tensor.models import Kruskal, Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
-from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Scalar, Unpenalised
+from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Rows, Scalar, Unpenalised
 from . import newton, working_set
 from .balance import balanced, in_unit_ball
 from .band import pad_last
 from .block import centred_block, feasible, negligible_change, negligible_step, rounding_error, step_size, times
 from .losses import Response
 from .rounds import Memory
-from .terms import MCP, SCAD, Group, Terms
+from .terms import MCP, SCAD, Group, Terms, difference, identity
 
 # A block that has not descended after this many rounds waits for the next sweep.
 _MAX_ROUNDS = 12
@@ -135,6 +135,19 @@ def _of_block(goal: Objective, model: Model, *, block: int) -> Objective:
     return goal._replace(terms=(terms,), shrinkage=None, annealing=None if block == len(model.factors) else annealing)
 
 
+def _without_dead(memory: Memory, terms: Terms, design: Float[Array, "samples components length"], x: Rows) -> Memory:
+    """A dead component has no curvature, so ADMM would never work off the duals that it had in life."""
+    # One product is far quicker than looking at every number, and no live component cancels in it.
+    mixed = np.cos(np.arange(len(design)) ** 1.5).astype(x.dtype) @ design.reshape(len(design), -1)
+    seen = mixed.reshape(design.shape[1:]).any(1)
+    seen = seen.reshape(-1, len(x)).any(0) if len(seen) > len(x) else jnp.tile(seen, len(x) // len(seen))
+    alive = (seen | x.any(1))[:, None]
+    # A loss with a kink has the last dual, and no term here.
+    by_component = [term.operator in (identity, difference) for term in terms.split] + [False]
+    pairs = zip(memory.dual, by_component, strict=False)
+    return memory._replace(dual=tuple(dual * alive if flag else dual for dual, flag in pairs))
+
+
 def _improved(
     design: Float[Array, "samples components length"],
     columns: Unpenalised,
@@ -153,6 +166,7 @@ def _improved(
     if terms.split:
         # With no other block to move, all that is left to gain may lie in the weakest directions.
         block = block.stabilised() if alone else block
+        memory = _without_dead(memory, terms, design, x)
         end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
         step = jnp.where(converged, step_size(block, start, end), jnp.inf)
     else:

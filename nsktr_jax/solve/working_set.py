@@ -31,8 +31,11 @@ _SPARE = 1 / 8
 _FILLINGS = 3
 # The most rounds on one set, and for a block of a sweep that starts again from zero.
 _ROUNDS_PER_SET, _ROUNDS_FROM_ZERO = 12, 60
-# A set holds this many times the root of the number of entries, up to the second number.
-_ROOM, _MOST_RUNS = 4, 256
+# A set holds this many times the root of the number of entries. If the samples could support more runs, it holds
+# this share of the entries, up to the last number.
+_ROOM, _SHARE, _MOST_RUNS = 4, 1 / 14, 1024
+# A solution has at most one nonzero run for each sample, and zeros and new runs need room too.
+_RUNS_PER_SAMPLE = 1.4
 
 
 @jax.tree_util.register_static
@@ -70,7 +73,8 @@ def is_stuck(memories: Sequence[Memory]) -> Flag:
 
 def _capacity(block: Block) -> int:
     length = runs.chain_length(block)
-    return min(16 * math.ceil(_ROOM * math.sqrt(length) / 16), length, _MOST_RUNS)
+    wanted = max(_ROOM * math.sqrt(length), min(_SHARE * length, _RUNS_PER_SAMPLE * len(block.columns)))
+    return min(16 * math.ceil(wanted / 16), length, _MOST_RUNS)
 
 
 def _has_room(block: Block, x: Rows) -> Flag:
@@ -128,9 +132,14 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     zero = Point(x=0 * point.x, level=point.level, eta=along(block.columns, point.level))
     most = jnp.where(from_zero, jnp.maximum(max_rounds, _ROUNDS_FROM_ZERO), max_rounds)
 
+    def is_behind(reached: Point) -> Flag:
+        return from_zero & ~(block.objective(reached) <= value + rounding_error(block.response, point.eta, value))
+
     def unfinished(search: _Search) -> Flag:
         outcome = search.outcome
-        wanted = tried & (exact | from_zero | ~search.informed) & ~outcome.converged & (outcome.rounds < most)
+        wanted = (
+            tried & (exact | is_behind(outcome.point) | ~search.informed) & ~outcome.converged & (outcome.rounds < most)
+        )
         return jnp.where(search.fillings > 0, search.fillings < _FILLINGS, wanted)
 
     def advance(search: _Search) -> _Search:
@@ -141,7 +150,7 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     no, none = jnp.asarray(False), jnp.int32(0)
     first = Outcome(select(from_zero, zero, point), memory, iterations=none, rounds=none, converged=no)
     found, _, fillings = lax.while_loop(unfinished, advance, _Search(first, informed=no, fillings=none))
-    is_worse = from_zero & ~(block.objective(found.point) <= value + rounding_error(block.response, point.eta, value))
+    is_worse = is_behind(found.point)
     terms, x = block.terms.convex_at(found.point.x).split, found.point.x
     dual = tuple(term._agreeing(term.operator(x), old) for term, old in zip(terms, found.memory.dual, strict=True))
     may_leave, failed = memory.working_set.reach is Reach.EITHER, ~tried | (fillings > 0) | is_worse
