@@ -1,0 +1,72 @@
+"""Sparse and piecewise-constant fits of long smooth modes, and averages in few components."""
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from sklearn.linear_model import RidgeCV
+
+import nsktr_jax as nk
+from nsktr_jax import plots
+from nsktr_jax.tensor.decomposition import approximations, dense_stack
+from nsktr_jax.tune import coarse, compression
+from problems import error, spectra
+
+
+def rmse(model, X, y):
+    return np.sqrt(np.mean((model.predict(X) - y) ** 2))
+
+
+def patches(count, length, seed=0):
+    """Four noisy looks at each spectrum, so that one component is enough."""
+    X, y, _ = spectra(count, (length,), seed)
+    return X[:, None] + np.random.default_rng(seed).standard_normal((count, 4, length), "f4") / 2, y
+
+
+def test_only_a_mode_in_order_is_smooth():
+    fibres = spectra(shape=(4, 200))[0]
+    fibres = (fibres - fibres.mean(0)).reshape(-1, 200)
+    assert coarse._is_smooth(fibres, 25) and not coarse._is_smooth(
+        np.random.default_rng(0).permuted(fibres.T, axis=0).T, 100
+    )
+
+
+@pytest.mark.slow
+def test_a_fused_fit_is_tuned_on_a_coarse_copy_and_ends_in_few_runs():
+    (X, y), (new, new_y) = patches(150, 200), patches(1000, 200, 1)
+    model, ridge = nk.KruskalRegressor(1, "fused").fit(X, y), RidgeCV(np.logspace(-3, 5, 30)).fit(X.reshape(150, -1), y)
+    assert model.converged_ and {"coarse path", "strength"} <= set(model.cv_results_["step"])
+    assert len(np.unique(model.factors_[1])) < 60
+    assert rmse(model, new, new_y) < 1.1 * rmse(ridge, new.reshape(1000, -1), new_y)
+
+
+@pytest.mark.parametrize("shape", [(9, 14), (5, 6, 20), (3, 4, 5, 6)])
+def test_approximations_recover_a_low_rank(shape):
+    rng = np.random.default_rng(0)
+    tensors = dense_stack([rng.standard_normal((4, length, 2)) for length in shape])
+    one, two = (error(dense_stack(factors), tensors) for factors in approximations(tensors, [1, 2]))
+    assert two < 1e-2 < 0.1 < one < 0.7
+
+
+def test_an_average_is_cut_to_the_components_that_held_out_samples_need(monkeypatch):
+    (X, y), (new, new_y) = patches(150, 60), patches(1000, 60, 1)
+    # Every candidate gets a share, so that the result is an average.
+    monkeypatch.setattr("nsktr_jax.tune.average.lead", lambda *_: 0.0)
+    few = nk.KruskalRegressor().fit(X, y)
+    monkeypatch.setattr(compression, "_RANKS", ())
+    whole = nk.KruskalRegressor().fit(X, y)
+    assert few.rank_ < whole.rank_ == 4 and rmse(few, new, new_y) < 1.03 * rmse(whole, new, new_y)
+    assert np.mean((few.cv_decision_ - y) ** 2) <= 1.011 * np.mean((whole.cv_decision_ - y) ** 2)
+    assert not np.array_equal(few.cv_decision_, whole.cv_decision_)
+
+
+def test_effects_are_the_factor_times_the_spread(tmp_path):
+    X, y, _ = spectra()
+    weights = np.arange(len(X)) < 60
+    nk.save(nk.KruskalRegressor().fit(X, y, sample_weight=weights), tmp_path / "model.npz")
+    model = nk.load(tmp_path / "model.npz")
+    line = plots.plot_factors(model, effects=True, ax=Figure().subplots()).lines[1]
+    spread = np.sqrt(X[weights].var(0, float).mean(0))
+    np.testing.assert_allclose(line.get_ydata(), model.factors_[1][:, 0] * spread, rtol=1e-6)
+    model._spreads = None
+    with pytest.raises(ValueError, match="Fit it again"):
+        plots.plot_factors(model, effects=True)
