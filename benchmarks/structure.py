@@ -25,7 +25,7 @@ OPTIONS = {
 TASKS = ["sugar_ash", "wheat_protein", "gas", "racket_sports", "tree_species", "pines_distinct"]
 FRACTIONS = 1e-1, 1e-2, 1e-3, 1e-4
 PLANTED = (200, 12, 44, 26) if QUICK else (954, 24, 176, 102)
-_PATIENCE = 180
+_PATIENCE, _MOST_SWEEPS = 180, 150
 
 
 class _Compiling:
@@ -121,7 +121,7 @@ def _planted_fit() -> tuple[float, float, int, int, float, float]:
     coef[tuple(slice(length // 4, 5 * length // 8) for length in coef.shape)] = 1
     X, y = observe(coef, PLANTED[0], np.random.default_rng(0))
     X, start = jnp.asarray(X), time.perf_counter()
-    result = jax.block_until_ready(nk.fit(X, y, 3, nk.Penalty(l1=2e3, tv=1e5, nonneg=True)))
+    result = jax.block_until_ready(nk.fit(X, y, 3, nk.Penalty(l1=2e3, tv=1e5, nonneg=True), max_sweeps=_MOST_SWEEPS))
     taken = time.perf_counter() - start - compiling.seconds()
     return (
         taken,

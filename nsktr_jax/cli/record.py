@@ -116,8 +116,14 @@ def output_facts(estimator: Any, output: int) -> tuple[str, str]:
     rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
-        rank += f" (the fewest components that predict as well as an average of {len(parts)} models, "
-        rank += f"of {low + ' and ' if low else ''}full rank)"
+        average = f"an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank"
+        # Earlier releases did not try to cut an average.
+        wording = {
+            True: "cut from {}, within 1 % of its held-out loss",
+            False: "{}; fewer components predict worse",
+            None: "{}",
+        }
+        rank += f" ({wording[parts[0].get('is_cut')].format(average)})"
     return rank, ", ".join(map(penalty_text, penalties_of(estimator, output)))
 
 

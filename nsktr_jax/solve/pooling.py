@@ -19,7 +19,7 @@ from ..tensor.shapes import Flag, Matrix
 from .balance import in_unit_ball
 from .band import pad_last
 from .runs import evenly, with_priority
-from .terms import Terms, difference
+from .terms import Term, Terms, difference
 
 # From this many numbers in X, passes take most of a sweep's time. The copy has about this part of them.
 LARGE, _SHRINKING, _SHORTEST = 2**26, 1 / 12, 16
@@ -45,12 +45,10 @@ class Pooled(NamedTuple):
 
 
 def _on_runs(terms: Terms, starts: Int[Array, " runs"], members: Matrix) -> Terms:
-    return Terms(
-        *(
-            term._weighted(term.weight[starts[1:] - 1] if term.operator is difference else term.weight @ members)
-            for term in terms.each
-        )
-    )
+    def weights(term: Term) -> Array:
+        return term.weight[starts[1:] - 1] if term.operator is difference else term.weight @ members
+
+    return Terms(*(term._weighted(weights(term)) for term in terms.each))  # type: ignore[arg-type]
 
 
 def _pooled(model: Model, terms: tuple[Terms, ...], shape: tuple[int, ...]) -> Pooled:

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from ..tensor.precision import divide
 from ..tensor.shapes import Flag, Predictor, Rows
-from .admm import Splits, with_structure
+from .admm import Splits, each, with_structure
 from .band import pad_last
 from .block import Block, Point, pulled, times
 from .terms import Group, Terms, difference, identity
@@ -51,7 +51,7 @@ def _links(block: Block, x: Rows, weights: Array) -> Chains:
 def _lasso_weights(terms: Terms, x: Rows) -> Array:
     """With the tangents of any concave terms."""
     tangents = () if is_grouped(terms) else terms.convex_at(x).others
-    return sum((term.weight for term in tangents), terms.l1.weight)  # type: ignore[union-attr]
+    return sum((term.weight for term in tangents), terms.l1.weight)  # type: ignore[union-attr, return-value]
 
 
 def fuses(terms: Terms) -> Flag:
@@ -100,7 +100,7 @@ def evenly(length: int) -> np.ndarray:
     return (np.log2(places & -places) / np.log2(2 * length)).astype(np.float32)
 
 
-def _slope(block: Block, x: Rows, force: Predictor) -> Rows:
+def slope_of(block: Block, x: Rows, force: Predictor) -> Rows:
     """The objective's gradient, without the terms that are at a kink."""
     terms = block.terms.convex_at(x)
     away = (term._transposed(jax.grad(term._cost)(z) * (z != 0), x) for term in terms.split for z in [term.operator(x)])
@@ -115,21 +115,21 @@ def steadied_force(small: Block, point: Point) -> Predictor:
     response, terms = small.response, small.terms
     force, curvature = response.gradient(point.eta), response.step_curvature(point.eta)
     slope, held = (
-        _slope(small, point.x, force),
+        slope_of(small, point.x, force),
         tuple((term.operator(point.x) == 0) & term._in_use() for term in terms.split),
     )
-    direction = with_structure(divide(slope, abs(slope).max()), terms, held, (0,) * len(held))
+    direction = with_structure(divide(slope, abs(slope).max()), terms, held, each(lambda _: 0, held))
     shift = times(small.design, direction)
     bend = (curvature * shift**2).sum() + 2 * sum(term._cost(term.operator(direction)) for term in terms.quadratic)
     return force - divide((slope * direction).sum(), bend) * curvature * shift
 
 
-def priorities(block: Block, x: Rows, force: Predictor) -> Chains:
+def priorities(block: Block, x: Rows, slope: Rows) -> Chains:
     """How much each entry deserves to start a run, between -1 and 4, from one gradient in all the entries.
 
     Where the optimality conditions fail, neighbours fail together. So the worst of each neighbourhood comes first.
     """
-    terms, slope = block.terms, _slope(block, x, force)
+    terms = block.terms
     l1, nonneg = _lasso_weights(terms, x), terms.nonneg
     up, down = slope + l1 * (x == 0), l1 * (x == 0) - slope
     down = jnp.where(nonneg & (x == 0), jnp.maximum(down, 0), down)
@@ -149,6 +149,10 @@ class Runs(NamedTuple):
 
     starts: Int[Array, "chains runs"]
     places: Int[Array, "chains entries"]
+
+    @property
+    def asleep(self) -> Bool[Array, "chains entries"]:
+        return self.places == self.starts.shape[1]
 
     def first(self, values: Chains) -> PerRun:
         return jnp.take_along_axis(values, self.starts, -1, mode="promise_in_bounds")
@@ -184,16 +188,17 @@ def duals_on_runs(runs: Runs, block: Block, x: Rows, duals: Splits) -> Splits:
     return runs.summed(_chained(block, x, duals[0])), runs.first(_links(block, x, duals[1]))[:, 1:], *grouped
 
 
-def duals_on_entries(runs: Runs, block: Block, old: Splits, duals: Splits) -> Splits:
-    """The way back. A run's entries share its duals, which is a fair guess for a later split."""
-    on_values = runs.spread(duals[0] / runs.summed(jnp.ones(runs.places.shape, duals[0].dtype))).reshape(old[0].shape)
-    on_links = runs.spread(pad_last(duals[1], 1, 0)).reshape(old[0].shape)[:, 1:]
+def duals_on_entries(runs: Runs, block: Block, old: Splits, duals: Splits, slope: Rows) -> Splits:
+    """The way back. A run's entries share its duals, and one that is in no run is held against its slope."""
+    shared = runs.spread(duals[0] / runs.summed(jnp.ones(runs.places.shape, slope.dtype)))
+    on_values = jnp.where(runs.asleep, -slope.reshape(shared.shape), shared).reshape(slope.shape)
+    on_links = runs.spread(pad_last(duals[1], 1, 0)).reshape(slope.shape)[:, 1:]
     return on_values, on_links, *(map(runs.spread, duals[2:]) if is_grouped(block.terms) else old[2:])
 
 
 def restricted(block: Block, x: Rows, runs: Runs) -> Block:
     """The problem in the values of the runs."""
-    terms, design, asleep = block.terms, block.design, (runs.places == runs.starts.shape[1]).astype(x.dtype)
+    terms, design, asleep = block.terms, block.design, runs.asleep.astype(x.dtype)
     assert terms.l1 is not None and terms.tv is not None and terms.smooth is not None
     # A difference from an entry that stays zero is a ridge.
     links, after_zero = _links(block, x, terms.smooth.weight), jnp.roll(asleep, 1, -1)

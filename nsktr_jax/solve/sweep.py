@@ -227,9 +227,9 @@ def _layout(tree: object) -> tuple:
 
 def _loops(samples: Samples, model: Model, goal: Objective, memories: Sequence[Memory]) -> list[Modes]:
     """The blocks in order, with neighbours together if one fit can update them by the same code."""
-    shape, alone = tuple(terms.length for terms in goal.terms), [(block,) for block in range(len(goal.terms))]
+    shape = tuple(terms.length for terms in goal.terms)
     if np.ndim(goal.tol) or not isinstance(model, Kruskal) or goal.shrinkage is not None:
-        return alone
+        return [(block,) for block in range(len(shape))]
 
     def can_loop(modes: Modes) -> bool:
         plain = all(model.shape[mode] == shape[mode] and memories[mode].working_set is None for mode in modes)

@@ -87,7 +87,7 @@ def _may_be_sparse(block: Block) -> Flag:
     return has_kinks & ~runs.fuses(terms) if runs.is_grouped(terms) else has_kinks
 
 
-def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
+def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: Count, exact: bool) -> Outcome:
     """Choose a set, solve on it, and find the next set's priorities."""
     point, memory, capacity = old.point, old.memory, _capacity(block)
     x, priority = point.x, memory.working_set.priority.reshape(-1, runs.chain_length(block))
@@ -99,10 +99,10 @@ def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: int, exact: boo
     found = rounds.minimise(small, start, small_memory, tol, max_rounds, exact)
 
     end = found.point._replace(x=kept.spread(found.point.x).reshape(x.shape))
-    priorities = runs.priorities(block, end.x, runs.steadied_force(small, found.point))
+    slope = runs.slope_of(block, end.x, runs.steadied_force(small, found.point))
     memory = memory._replace(
-        dual=runs.duals_on_entries(kept, block, memory.dual, found.memory.dual),
-        working_set=memory.working_set._replace(priority=priorities.ravel()),
+        dual=runs.duals_on_entries(kept, block, memory.dual, found.memory.dual, slope),
+        working_set=memory.working_set._replace(priority=runs.priorities(block, end.x, slope).ravel()),
     )
     settled = step_size(small, start, found.point) <= negligible(small, start, tol)[0] + resolution(small, start.x)
     return Outcome(

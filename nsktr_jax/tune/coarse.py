@@ -23,18 +23,20 @@ _SHORTEST_SMOOTH, _KEPT, _FIBRES = 24, 0.9, 1024
 
 def _is_smooth(fibres: Matrix, length: int) -> bool:
     """Whether the means of so many runs keep nearly all that varies along the mode."""
-    fibres = np.asarray(fibres[:: math.ceil(len(fibres) / _FIBRES)], float)
+    fibres = np.asarray(fibres)[:: math.ceil(len(fibres) / _FIBRES)].astype(float)
     fibres -= fibres.mean(1, keepdims=True)
     means = fibres @ coarse_basis(fibres.shape[1:], [length], float).matrices[0]
     return (means**2).sum() > _KEPT * (fibres**2).sum()
 
 
-def coarse_shape(study: Study, fixed: Sequence[bool]) -> tuple[int, ...]:
-    """The shape to tune at. A `fixed` mode keeps its length, since its weights are for that length."""
+def coarse_shape(study: Study) -> tuple[int, ...]:
+    """The shape to tune at. A fixed mode keeps its length, since its weights are for that length."""
     count, shape = len(study.weights), list(study.driver.shape)
-    # A vector has no rank or start to settle.
-    long = [mode for mode, length in enumerate(shape) if length >= 4 * _SHORTEST_SMOOTH and len(shape) > 1]
-    for mode in (mode for mode in long if not fixed[mode]):
+    settings, fixed = study.settings, study.settings.fixed_modes
+    # A vector has no rank or start to settle, and other searches and criteria are asked for to judge the entries.
+    is_usual = len(shape) > 1 and (settings.method, settings.criterion) == ("path", "cv")
+    long = [mode for mode, length in enumerate(shape) if length >= 4 * _SHORTEST_SMOOTH and not fixed[mode]]
+    for mode in long if is_usual else ():
         halvings = range(int(math.log2(shape[mode] / _SHORTEST_SMOOTH)), 0, -1)
         lengths = (math.ceil(shape[mode] / 2**times) for times in halvings)
         shape[mode] = next((length for length in lengths if _is_smooth(study.survey.fibres[mode], length)), shape[mode])

@@ -97,7 +97,7 @@ class FamilyValidation(Validation):
     ) -> list[Fit]:
         driver, limits = self.space.driver, {"max_sweeps": RANKING_SWEEPS, "tol": RANKING_TOL} | limits
         terms = block_terms(list(setting.penalties), driver.shape, setting.rank, driver.dtype, self._quadratic)
-        pairs = itertools.zip_longest(terms, self._idle_priors, fillvalue=())
+        pairs = zip(terms, [*self._idle_priors, ()], strict=False)
         terms = tuple(block._replace(others=block.others or idle) for block, idle in pairs)
         if start is not None:
             origins = [origin._replace(model=merged_columns(origin.model)) for origin in origins]
@@ -144,9 +144,8 @@ class FamilyValidation(Validation):
 
     def is_sparse(self, candidate: Candidate) -> bool:
         model = with_rank(candidate.estimates[0].model, candidate.setting.rank)
-        return 4 * effective_parameter_count(model) < min(
-            parameter_count(model), np.count_nonzero(self.response.weights)
-        )
+        count = int(np.count_nonzero(self.response.weights))
+        return 4 * effective_parameter_count(model) < min(parameter_count(model), count)
 
     def _explained(self, estimates: Sequence[Estimate]) -> float:
         return max(float(np.median(self._gains(estimates)[0])), 1e-20)

@@ -162,7 +162,7 @@ def finish(average: Average, judge: Validation, study: Study | None = None) -> S
         model = with_rank(model, ranks[0]) if len(ranks) == 1 else model
         row = leader.validation.row_of(leader.setting, scores, "final")
         judge.rows.append(row | {"rank": rank_of(model), "chosen": True} | weight_columns(penalties))
-        parts = [_part(*member) for member in average.members]
+        parts = [_part(*member) | {"is_cut": scores is not average.scores} for member in average.members]
     else:
         leader.row["chosen"] = True
     return Fitted(

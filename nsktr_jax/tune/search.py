@@ -112,7 +112,7 @@ def _with_families(
     kind = GreedyValidation if settings.method == "greedy" else FamilyValidation
     if is_large(count, shape):
         study.announce()
-    small = shape if kind is GreedyValidation or folds is None else coarse.coarse_shape(study, settings.fixed_modes)
+    small = shape if kind is GreedyValidation or folds is None else coarse.coarse_shape(study)
     copy = None if small == shape else projected(driver, coarse_basis(shape, small, driver.dtype))
     at_one_rank = Space(dataclasses.replace(driver, headroom=0, draws=False))
 

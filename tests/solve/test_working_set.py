@@ -74,11 +74,13 @@ def test_float32_converges_on_collinear_spectra_in_few_steps():
 
 
 @pytest.mark.slow
-def test_first_and_second_derivatives_match_finite_differences(float64):
+@pytest.mark.parametrize("nonneg", [False, True])
+def test_first_and_second_derivatives_match_finite_differences(nonneg, float64):
     A, y = collinear(rank=1)
 
     def size(weight):
-        return (nk.solve_block(A, y, nk.Penalty(l1=weight / 10, tv=weight, ridge=weight), tol=1e-10).x ** 2).sum()
+        penalty = nk.Penalty(ridge=weight / 10, nonneg=True) if nonneg else nk.Penalty(weight / 10, weight, weight)
+        return (nk.solve_block(A, y, penalty, tol=1e-10).x ** 2).sum()
 
     def with_slope(weight):
         return jnp.stack(jax.jvp(size, (weight,), (1.0,)))
