@@ -69,7 +69,7 @@ def solve_block(
         Stop once a step is this small relative to the root of the objective: by default 1e-4 in float32,
         and 1e-7 in float64.
     max_rounds : int
-        The most factorisations. Each serves up to 50 ADMM steps.
+        The most factorisations. Each serves up to 50 ADMM steps; on a long block's working set, two serve 25 each.
     """
     A = real_numbers(A, "A")
     A = jnp.asarray(A, working_dtype(A.dtype))

@@ -130,7 +130,8 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     from_zero, value = ~_has_room(block, point.x), block.objective(point)
     tried = _may_be_sparse(block) & ~(from_zero & memory.working_set.crowded) & jnp.isfinite(value)
     zero = Point(x=0 * point.x, level=point.level, eta=along(block.columns, point.level))
-    most = jnp.where(from_zero, jnp.maximum(max_rounds, _ROUNDS_FROM_ZERO), max_rounds)
+    # A round on a set has half the steps of one on all the entries.
+    most = jnp.maximum(2 * max_rounds, from_zero * _ROUNDS_FROM_ZERO)
 
     def is_behind(reached: Point) -> Flag:
         return from_zero & ~(block.objective(reached) <= value + rounding_error(block.response, point.eta, value))

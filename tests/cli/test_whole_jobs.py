@@ -75,4 +75,4 @@ def test_a_folder_becomes_a_model_predictions_and_a_report(nsktr, leaves, tmp_pa
     nsktr("report", model)
     page = (tmp_path / "model.html").read_text("utf-8")
     assert f"{rmse:.4g}" in page and "Coefficient of Site=west" in page and "<td>1-5</td>" in page
-    assert page.count("<img") == 9
+    assert page.count("<img") == 12

@@ -46,7 +46,8 @@ def test_outer_products_rebuild_any_tensor(lengths):
 def test_tensors_from_two_bases_add_up(shape, outputs):
     rng = np.random.default_rng(0)
     bases, tensors = [random_basis(shape, rng) for _ in range(2)], rng.standard_normal((2, outputs, *shape))
-    total = Frame(bases).total([joined(stack, 0) for stack in tensors])
+    frame = Frame(bases)
+    total = frame.model(frame.total([joined(stack, 0) for stack in tensors]))
     modes = range(1, len(shape) + 1)
     wanted = sum(
         tensorly.tenalg.multi_mode_dot(stack, basis.matrices, modes)
