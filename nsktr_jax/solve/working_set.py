@@ -104,7 +104,7 @@ def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: Count, exact: b
         dual=runs.duals_on_entries(kept, block, memory.dual, found.memory.dual, slope),
         working_set=memory.working_set._replace(priority=runs.priorities(block, end.x, slope).ravel()),
     )
-    settled = step_size(small, start, found.point) <= negligible(small, start, tol)[0] + resolution(small, start.x)
+    settled = step_size(small, start, found.point) <= negligible(small, start, tol)[0] + 4 * resolution(small, start.x)
     return Outcome(
         end,
         memory,
