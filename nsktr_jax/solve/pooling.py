@@ -7,15 +7,17 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Int
 
 from ..tensor.basis import Basis, halved
-from ..tensor.compiling import bookkeeping_jit
+from ..tensor.compiling import bookkeeping_jit, quick_jit
+from ..tensor.design import Resident
 from ..tensor.models import Kruskal, Model
 from ..tensor.outputs import as_block, as_rows
-from ..tensor.shapes import Flag, Matrix
+from ..tensor.shapes import Batch, Flag, Matrix
 from .balance import in_unit_ball
 from .band import pad_last
 from .runs import evenly, with_priority
@@ -42,6 +44,14 @@ class Pooled(NamedTuple):
     model: Model
     terms: tuple[Terms, ...]
     holds: Flag
+
+
+@quick_jit
+def summed(X: Batch, basis: Basis) -> Batch:
+    """The pooled samples. All at once they need half of X's memory again, but a loop would gather a sharded X."""
+    if jax.device_count() > 1:
+        return basis.project(Resident(X))
+    return lax.map(lambda sample: basis.project(Resident(sample[None]))[0], X)
 
 
 def _on_runs(terms: Terms, starts: Int[Array, " runs"], members: Matrix) -> Terms:

@@ -220,7 +220,7 @@ def pooled_step(samples: Samples, columns: Unpenalised, problem: Problem, state:
     small = pooling.pooled(model, problem.terms, shape=shape)
     return when(
         is_due_for_pooling(state.phase, state.age) & small.holds & (problem.tol > 0),
-        lambda old: _settle(small.basis.project(samples), columns, problem, old, small),
+        lambda old: _settle(samples.map(pooling.summed, small.basis), columns, problem, old, small),
         state,
     )
 
