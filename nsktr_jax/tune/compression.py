@@ -1,19 +1,16 @@
 """Cuts an average of models to the fewest components that leave its held-out loss as it is."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
 from ..tensor.basis import Basis
-from ..tensor.compiling import RUN_ONCE, quick_jit
 from ..tensor.decomposition import Frame, approximations, dense_stack, each_multiplied
 from ..tensor.devices import on_host
 from ..tensor.models import Kruskal, rank_of
 from ..tensor.outputs import parted
-from ..tensor.shapes import Batch, Matrix, Tensor
+from ..tensor.shapes import Matrix, Tensor
 from .scores import Scores
 from .study import Study
 from .validation import Validation
@@ -31,12 +28,6 @@ class Compressed(NamedTuple):
     model: Kruskal
     scores: Scores
     shift: np.ndarray | float
-
-
-@functools.partial(quick_jit, plain=RUN_ONCE)
-def _products(X: Batch, tensors: Float[np.ndarray, "tensors entries"], centre: Tensor | None) -> Matrix:
-    X = X.astype(tensors.dtype) if centre is None else X.astype(tensors.dtype) - centre
-    return X.reshape(len(X), -1) @ tensors.T
 
 
 def _spreads(frame: Frame, fibres: Sequence[Matrix]) -> tuple[list[np.ndarray], Basis]:
@@ -66,7 +57,8 @@ def compressed(study: Study, judge: Validation, frame: Frame, tensors: Sequence[
             parted(each_multiplied(error, basis.matrices), driver.shape) for error in dense_stack(factors) - wanted
         ]
         flat = np.array(errors, driver.dtype).reshape(len(errors) * len(errors[0]), -1)
-        *shifts, shift = on_host(driver.samples.map(_products, flat, judge.space.centre)).T.reshape(-1, *held_out.shape)
+        products = Basis((flat.T,)).project(driver.samples, judge.space.centre)
+        *shifts, shift = on_host(products).T.reshape(-1, *held_out.shape)
         if not scores.beats(found := judge.scored([held_out + fold for fold in shifts]), fraction=_ALLOWED):
             model = basis.lift(Kruskal(tuple(factor[-1] for factor in factors)))
             return Compressed(model, found, shift=shift)  # type: ignore[arg-type]
