@@ -88,6 +88,20 @@ def in_new_process(call: str, release: bool = False, timeout: float | None = Non
         return [*map(float, subprocess.check_output(command, cwd=folder, env=environment, timeout=timeout).split())]
 
 
+class Compiling:
+    """The stretches of time from now on in which any thread traces, lowers or compiles."""
+
+    def __init__(self) -> None:
+        self._spans: list[tuple[float, float]] = []
+        jax.monitoring.register_event_time_span_listener(lambda _, start, end, **__: self._spans.append((start, end)))
+
+    def seconds(self) -> float:
+        total, reached = 0.0, 0.0
+        for start, end in sorted(self._spans):
+            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
+        return total
+
+
 def seconds(function: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(function())

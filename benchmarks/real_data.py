@@ -1,18 +1,16 @@
 """Our defaults and their peers on the real tasks. Numbers are scored by RMSE, and classes by the percentage missed."""
 
 import csv
+import functools
 import hashlib
 import multiprocessing
 import statistics
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
-import jax
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.decomposition import PCA
@@ -22,7 +20,7 @@ from sklearn.model_selection import GroupKFold
 from tensorly.regression import CP_PLSR, CPRegressor
 
 import nsktr_jax as nk
-from harness import QUICK, label, print_table, run_parts
+from harness import QUICK, Compiling, label, print_table, run_parts, seconds
 from nsktr_jax.tensor.compiling import while_fitting
 from tasks import PINES, TASKS, Arrays, folds, is_numeric, is_present, test_error
 
@@ -134,18 +132,10 @@ SKIPPED = {(task, peer) for task in ("pines_corn_soy", "pines_crops") for peer i
 
 def ours(task: str) -> tuple[tuple[int, ...], float, float, float, float]:
     """The training shape; over the folds, the mean error, seconds without compilation and coverage; the median rank."""
-    errors, times, inside, ranks, compiling = [], [], [], [], []
-
-    def listen(event: str, duration: float, **_: Any) -> None:
-        if event.endswith(("backend_compile_duration", "jaxpr_to_mlir_module_duration")):
-            compiling.append(duration)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    errors, times, inside, ranks = [], [], [], []
     for train, test in (parts := folds(task)):
-        model, start = nk.KruskalRegressor() if is_numeric(train) else nk.KruskalClassifier(), time.perf_counter()
-        compiling.clear()
-        model.fit(**train)
-        times.append(max(time.perf_counter() - start - sum(compiling), 0))
+        model, compiling = nk.KruskalRegressor() if is_numeric(train) else nk.KruskalClassifier(), Compiling()
+        times.append(seconds(functools.partial(model.fit, **train)) - compiling.seconds())
         errors.append(test_error(test, model.predict(test["X"])))
         ranks.append(model.rank_)
         if is_numeric(train):
@@ -153,7 +143,6 @@ def ours(task: str) -> tuple[tuple[int, ...], float, float, float, float]:
             inside += list((low <= test["y"]) & (test["y"] <= high))
         else:
             inside += list((model.predict_set(test["X"]) & (test["y"][:, None] == model.classes_)).any(1))
-    jax.monitoring.unregister_event_duration_listener(listen)
     return parts[0][0]["X"].shape, np.mean(errors), np.mean(times), 100 * np.mean(inside), np.median(ranks)
 
 

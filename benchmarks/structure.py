@@ -14,7 +14,19 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import lars_path
 
 import nsktr_jax as nk
-from harness import QUICK, RELEASE, error, in_new_process, label, observe, print_table, run_parts, seconds, warm_seconds
+from harness import (
+    QUICK,
+    RELEASE,
+    Compiling,
+    error,
+    in_new_process,
+    label,
+    observe,
+    print_table,
+    run_parts,
+    seconds,
+    warm_seconds,
+)
 from tasks import folds, is_numeric, is_present, test_error
 
 OPTIONS = {
@@ -28,20 +40,6 @@ PLANTED = (200, 12, 44, 26) if QUICK else (954, 24, 176, 102)
 _PATIENCE, _MOST_SWEEPS = 180, 150
 
 
-class _Compiling:
-    """The stretches of time in which any thread traces, lowers or compiles."""
-
-    def __init__(self) -> None:
-        self._spans: list[tuple[float, float]] = []
-        jax.monitoring.register_event_time_span_listener(lambda _, start, end, **__: self._spans.append((start, end)))
-
-    def seconds(self) -> float:
-        total, reached = 0.0, 0.0
-        for start, end in sorted(self._spans):
-            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
-        return total
-
-
 def _stop(*_: object) -> None:
     raise TimeoutError
 
@@ -51,7 +49,7 @@ def _tuned_fit(task: str, option: str, again: bool) -> tuple[float, float, float
 
     Unless it is fitted `again`, the warm time is the first one less its compilation.
     """
-    (train, test), compiling = folds(task)[0], _Compiling()
+    (train, test), compiling = folds(task)[0], Compiling()
     model = (nk.KruskalRegressor if is_numeric(train) else nk.KruskalClassifier)(**OPTIONS[option])
     signal.signal(signal.SIGALRM, _stop)
     signal.alarm(0 if again else _PATIENCE)
@@ -85,7 +83,8 @@ def structured_fits() -> None:
     print()
     for option, pairs in ratios.items():
         speed, errors = (
-            statistics.geometric_mean([*filter(math.isfinite, values)] or [1]) for values in zip(*pairs, strict=True)
+            statistics.geometric_mean([*filter(math.isfinite, values)] or [math.nan])
+            for values in zip(*pairs, strict=True)
         )
         print(f"With `{option}`, warm fits are **{speed:.1f}** times as fast, at {errors:.2f} times the error.")
 
@@ -117,7 +116,7 @@ def long_blocks() -> None:
 
 
 def _planted_fit() -> tuple[float, float, int, int, float, float]:
-    coef, compiling = np.zeros(PLANTED[1:], "f4"), _Compiling()
+    coef, compiling = np.zeros(PLANTED[1:], "f4"), Compiling()
     coef[tuple(slice(length // 4, 5 * length // 8) for length in coef.shape)] = 1
     X, y = observe(coef, PLANTED[0], np.random.default_rng(0))
     X, start = jnp.asarray(X), time.perf_counter()

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, on_cores, on_cpu, quick_jit, rehearse
+from ..tensor.compiling import bookkeeping_jit, layout, on_cores, on_cpu, quick_jit, rehearse
 from ..tensor.design import Resident, Samples, is_small
 from ..tensor.devices import on_host
 from ..tensor.models import Rank, rank_of, with_rank, zero_model
@@ -203,7 +203,7 @@ class Driver:
             if (
                 on_cpu()
                 and is_small(self.samples, 2 * _LARGE)
-                and not (done := _rehearsals(self.shape, *_program(stack)))
+                and not (done := _rehearsals(self.shape, self.dtype, *layout(stack)))
             ):
                 done.append(rehearse(functools.partial(self._first_sweep, stack)))  # type: ignore[func-returns-value]
             estimates, objectives = self._completed(stack)
@@ -263,18 +263,12 @@ class Driver:
         return np.argsort(done, kind="stable")[:third]
 
 
-def _program(problem: Problem) -> tuple:
-    """What decides which program solves a problem."""
-    leaves, structure = jax.tree.flatten(problem)
-    return structure, *((leaf.shape, leaf.dtype) for leaf in leaves)
-
-
 def run(fits: Sequence[Fit]) -> list[Finished]:
     """The results of fits whose drivers have the same hooks."""
     problems, hooks = [fit.driver._problem(fit) for fit in fits], fits[0].driver.hooks
     lone, alike, finished = list[int](), defaultdict[tuple, list[int]](list), dict[int, Finished]()
     for index, (fit, problem) in enumerate(zip(fits, problems, strict=True)):
-        (lone if fit.driver.runs_lone_fits else alike[fit.driver, _program(problem)]).append(index)
+        (lone if fit.driver.runs_lone_fits else alike[fit.driver, layout(problem)]).append(index)
 
     def side_by_side() -> list[Finished]:
         hooks.tell()

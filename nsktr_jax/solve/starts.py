@@ -11,7 +11,7 @@ from jax import Array, lax
 from ..tensor import lapack
 from ..tensor.components import dead_columns, mostly_positive
 from ..tensor.models import Model, Rank, Tucker, zero_model
-from ..tensor.outputs import output_mode
+from ..tensor.outputs import output_mode, raised
 from ..tensor.precision import divide
 from .columns import Columns, along
 from .losses import Response
@@ -86,9 +86,5 @@ def within_constraints(model: Model, terms: Sequence[Terms], response: Response)
     nonneg, shape = [block.nonneg for block in terms], [block.length for block in terms[: len(model.factors)]]
     if not response.loss._couples_outputs:
         return mostly_positive(model, nonneg, jnp.argmin(jnp.array(nonneg)))
-    # Adding one vector to every class's factor changes no probability.
     mode = output_mode(model, shape)
-    model = mostly_positive(model, nonneg, mode)
-    by_class = model.factors[mode].reshape(response.outputs, shape[mode], -1)
-    raised = (by_class - nonneg[mode] * by_class.min(0)).reshape(model.factors[mode].shape)
-    return model._with_factors([*model.factors[:mode], raised, *model.factors[mode + 1 :]])
+    return raised(mostly_positive(model, nonneg, mode), shape, nonneg[mode])

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, map_fits, quick_jit, select
+from ..tensor.compiling import bookkeeping_jit, layout, map_fits, quick_jit, select
 from ..tensor.design import Designs, Modes, Samples, is_small, mode_groups
 from ..tensor.models import Kruskal, Model
 from ..tensor.outputs import as_block, as_rows
@@ -213,16 +213,11 @@ def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: 
 def _are_alike(terms: Sequence[Terms]) -> bool:
     """Whether blocks all take ADMM steps, and differ only in lengths that are cheap to pad."""
     squares = [block.length**2 for block in terms]
-    same = len(set(squares)) == 1 and len({_layout(block) for block in terms}) == 1
+    same = len(set(squares)) == 1 and len({layout(block) for block in terms}) == 1
     paddable = all(isinstance(term, Group | MCP | SCAD) for block in terms for term in block.others)
-    paddable &= len({_layout(block.others) for block in terms}) == 1 and all(block.l1 is not None for block in terms)
+    paddable &= len({layout(block.others) for block in terms}) == 1 and all(block.l1 is not None for block in terms)
     is_cheap = max(squares) <= max(_MOST_PADDING * sum(squares) / len(squares), _ALWAYS_PADDED**2)
     return bool(terms[0].split) and (same or (paddable and is_cheap))
-
-
-def _layout(tree: object) -> tuple:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *map(np.shape, leaves)
 
 
 def _loops(samples: Samples, model: Model, goal: Objective, memories: Sequence[Memory]) -> list[Modes]:

@@ -109,6 +109,12 @@ def is_tracing(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), _constant()))
 
 
+def layout(tree: object) -> tuple:
+    """Trees of one precision that agree in this can share a program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
+
+
 class Program:
     """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none.
 

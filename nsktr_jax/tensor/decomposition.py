@@ -25,15 +25,9 @@ def dense(model: Model) -> Float[np.ndarray, "*modes"]:
 
 
 def multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarray]) -> Float[np.ndarray, "*modes"]:
-    """The tensor times a matrix along each mode."""
-    xp = library(tensor)
-    return functools.reduce(lambda product, matrix: xp.tensordot(product, matrix, (0, 1)), matrices, tensor)
-
-
-def each_multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarray]) -> Float[np.ndarray, "*modes"]:
-    """The same for each output of a joint tensor."""
+    """The tensor, or each output of a joint one, times a matrix along each mode."""
     for matrix in matrices:
-        product = np.moveaxis(tensor, 0, -1).reshape(-1, matrix.shape[1]) @ matrix.T
+        product = library(tensor).moveaxis(tensor, 0, -1).reshape(-1, matrix.shape[1]) @ matrix.T
         tensor = product.reshape(*tensor.shape[1:], -1)
     return tensor
 
@@ -131,7 +125,7 @@ class Frame:
 
     def total(self, tensors: Sequence[Float[np.ndarray, "*modes"]]) -> Float[np.ndarray, "*modes"]:
         """The sum of a tensor from each basis, which may be a joint one."""
-        return np.sum(list(map(each_multiplied, tensors, self._turns)), 0)
+        return np.sum(list(map(multiplied, tensors, self._turns)), 0)
 
     def model(self, tensor: Float[np.ndarray, "*modes"]) -> Kruskal:
         """Exactly this tensor, as a model of the samples."""

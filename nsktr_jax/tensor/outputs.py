@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .models import Model
-from .shapes import Matrix, Numbers, Rows, Tensor, library
+from .shapes import Flag, Matrix, Numbers, Rows, Tensor, library
 
 
 def longest_mode(shape: Sequence[int]) -> int:
@@ -54,6 +54,14 @@ def by_output(model: Model, shape: Sequence[int]) -> Model:
 def output_models(model: Model, shape: Sequence[int]) -> list[Model]:
     stack = by_output(model, shape)
     return [jax.tree.map(lambda leaf, output=output: leaf[output], stack) for output in range(len(stack.factors[0]))]
+
+
+def raised(model: Model, shape: Sequence[int], wanted: Flag | bool = True) -> Model:
+    """Each output's factor less the lowest output's at every entry. Of classes, that changes no probability."""
+    mode = output_mode(model, shape)
+    stack = model.factors[mode].reshape(-1, shape[mode], model.factors[mode].shape[1])
+    factor = (stack - wanted * stack.min(0)).reshape(model.factors[mode].shape)
+    return model._with_factors([*model.factors[:mode], factor, *model.factors[mode + 1 :]])
 
 
 def as_rows(block: Matrix, length: int) -> Rows:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..tensor.basis import Basis
-from ..tensor.decomposition import Frame, approximations, dense_stack, each_multiplied
+from ..tensor.decomposition import Frame, approximations, dense_stack, multiplied
 from ..tensor.devices import on_host
 from ..tensor.models import Kruskal, rank_of
 from ..tensor.outputs import parted
@@ -51,11 +51,9 @@ def compressed(study: Study, judge: Validation, frame: Frame, tensors: Sequence[
     if not (ranks := [rank for rank in _RANKS if rank < rank_of(exact)]):  # type: ignore[operator]
         return Compressed(exact, scores, shift=0.0)
     roots, basis = _spreads(frame, study.survey.fibres)
-    wanted, held_out = np.stack([each_multiplied(tensor, roots) for tensor in tensors]), on_host(scores.eta)
+    wanted, held_out = np.stack([multiplied(tensor, roots) for tensor in tensors]), on_host(scores.eta)
     for factors in approximations(wanted, ranks):
-        errors = [
-            parted(each_multiplied(error, basis.matrices), driver.shape) for error in dense_stack(factors) - wanted
-        ]
+        errors = [parted(multiplied(error, basis.matrices), driver.shape) for error in dense_stack(factors) - wanted]
         flat = np.array(errors, driver.dtype).reshape(len(errors) * len(errors[0]), -1)
         products = Basis((flat.T,)).project(driver.samples, judge.space.centre)
         *shifts, shift = on_host(products).T.reshape(-1, *held_out.shape)

@@ -16,6 +16,7 @@ import numpy as np
 from ..solve import Prior, Response, Stage
 from ..solve.losses import Squared, indicators
 from ..tensor.basis import coarse_basis
+from ..tensor.outputs import raised
 from . import coarse
 from .batching import Search, complete, together
 from .climb import at_rank, climb
@@ -144,8 +145,21 @@ def _with_rows_of(winner: Fitted, loser: Fitted) -> Fitted:
     return winner._replace(rows=[*(row | {"chosen": False} for row in loser.rows), *winner.rows])
 
 
+def _with_free_classes(study: Study, response: Response) -> Fitted:
+    """Any factors of classes can be raised to nonnegative ones that predict the same, so they are fitted freely.
+
+    Under the constraint, ADMM would creep along the direction that all classes share.
+    """
+    nonneg = tuple(flag and mode != study.driver.output_mode for mode, flag in enumerate(study.settings.nonneg))
+    [found] = search(dataclasses.replace(study, settings=study.settings._replace(nonneg=nonneg)), [response], True)
+    return found._replace(model=raised(found.model, study.driver.shape))
+
+
 def search(study: Study, responses: Sequence[Response], classes: bool) -> list[Fitted]:
     """Tune and fit responses of one shape and loss, each by itself."""
+    mode, quadratic = study.driver.output_mode, study.settings.modes_with("auto", "learned", "ridge", "smooth")
+    if responses[0].loss._couples_outputs and study.settings.nonneg[mode] and mode in quadratic:
+        return [_with_free_classes(study, response) for response in responses]
     plans = [complete(_with_priors(study, response, classes)) for response in responses]
     rivalled, settings = [index for index, plan in enumerate(plans) if plan.needs_families], study.settings
     if len(responses) == 1 and plans[0].fitted is None and isinstance(responses[0].loss, Squared):

@@ -70,3 +70,11 @@ def test_effects_are_the_factor_times_the_spread(tmp_path):
     model._spreads = None
     with pytest.raises(ValueError, match="Fit it again"):
         plots.plot_factors(model, effects=True)
+
+
+def test_nonnegative_classes_predict_as_free_ones_do():
+    X, y, _ = spectra(150, (40,))
+    labels = np.digitize(y, np.quantile(y, [1 / 3, 2 / 3]))
+    free, raised = (nk.KruskalClassifier(penalty="learned", nonneg=flag).fit(X, labels) for flag in (False, True))
+    assert raised.converged_ and (raised.factors_[0].min(0) == 0).all() and free.factors_[0].min() < 0
+    np.testing.assert_allclose(raised.predict_proba(X), free.predict_proba(X), atol=1e-4)

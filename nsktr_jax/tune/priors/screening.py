@@ -173,6 +173,6 @@ def families_may_win(driver: Driver, best: Candidate, full: Candidate | None) ->
     if (was_cut or numbers) and not best_of([best, full or best]).scores.beats(constant, 1, FAR_BEHIND * numbers):
         return True
     level = _LENIENT if numbers and full is not None and best.beats(full, 2) else _STRICT
-    # One output may gain merely from being fitted by itself, so the two heaviest must agree.
-    heaviest = np.argsort(-np.atleast_2d(validation.response.y) @ validation.response.weights, kind="stable")[:2]
-    return all(_has_structure(driver, best, int(output), level) for output in heaviest)
+    # One output may gain merely from being fitted by itself, so the heavier half must agree, and at least two.
+    order = np.argsort(-np.atleast_2d(validation.response.y) @ validation.response.weights, kind="stable")
+    return all(_has_structure(driver, best, int(output), level) for output in order[: max(2, len(order) // 2)])
