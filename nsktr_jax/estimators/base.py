@@ -184,7 +184,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         )
 
     def _has_folds(self, settings: Settings) -> bool:
-        return self.cv is not None or len(settings.ranks) > 1 or not all(settings.fixed_modes)
+        return self.cv is not None or settings.is_tuned
 
     def _folds(self, data: Data, settings: Settings) -> Folds | None:
         strata = data.responses[:, 0] if data.classes is None else data.classes

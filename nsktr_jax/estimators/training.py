@@ -22,6 +22,7 @@ from ..tensor.outputs import longest_mode
 from ..tensor.shapes import Batch, Weights
 from ..tune.final import Fitted
 from ..tune.folds import Folds
+from ..tune.nested import nested
 from ..tune.search import search
 from ..tune.settings import Settings
 from ..tune.study import Study
@@ -130,6 +131,8 @@ class Workbench:
             # Gradients are taken through fits of one output, so there each class stands against the rest.
             fits = search(study, [self.response(loss, output) for output in outputs], True)
         split = (
-            output for fit in fits for output in by_output(fit._replace(model=oriented(fit.model)), self._driver.shape)
+            output
+            for fit in nested(study, fits)
+            for output in by_output(fit._replace(model=oriented(fit.model)), self._driver.shape)
         )
         return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)

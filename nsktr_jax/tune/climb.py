@@ -32,7 +32,7 @@ def walk(best: Candidate, factor: float, step: str, patience: int, spares: Seque
         waits = factor < 1 and not best.beats(last, fraction=_FLAT) and validation.is_sparse(last)
         misses = 0 if helps or not alive else misses + (not waits) + best.beats(last, *validation.pace.cliff)
         best = last if gains else best
-        if misses >= patience:
+        if misses >= (1 if validation.is_repeat else patience):
             break
     return best
 

@@ -74,7 +74,7 @@ def at_full_size(full: FamilyValidation, best: Candidate) -> Search[Candidate]:
         return (yield from full.tried(best.setting, origins, "fixed"))
     # A learned prior is for one length, so each family gives way to its twin at full size.
     modes = zip(families, coarse.allowed, full.allowed, strict=True)
-    twins = [twin for family, small, large in modes for one, twin in zip(small, large, strict=True) if one is family]
+    twins = [large[small.index(family)] for family, small, large in modes]
     return (
         yield from refine_strength(
             (yield from full.tried(full.setting_at(rank, twins, strength, origins), origins, "strength"))

@@ -46,12 +46,16 @@ def _losses(response: Response, columns: Unpenalised, level: Offsets, eta: Predi
 
 @dataclasses.dataclass(eq=False)
 class FamilyValidation(Validation):
-    """A mode in a prior's basis has a ridge. One that needs its own entries may be `offered` its prior as a term."""
+    """A mode in a prior's basis has a ridge. One that needs its own entries may be `offered` its prior as a term.
+
+    If families are `kept` from an earlier search, only their strength is tuned.
+    """
 
     # A higher rank must gain about what the coarse steps leave to gain at the lower one.
     pace: ClassVar = Pace(weaker=1 / 4, stronger=2, patience=1, cliff=(2, 0), rank_margin=(1, 0.02))
 
     offered: Sequence[Prior | None] = ()
+    kept: Families = ()
 
     def __post_init__(self) -> None:
         self._random = np.random.default_rng(self.settings.seed)
@@ -245,6 +249,9 @@ class FamilyValidation(Validation):
         ]
         if _identities(learned) != _identities(unordered):
             plans.append((learned, [(SMOOTH, constants)]))
+        if self.kept:
+            is_rough = not (_priors_among(self.kept) or any(getattr(one, "assumes_order", 0) for one in self.kept))
+            plans = [(list(self.kept), plans[0 if is_rough else 1][1])]
         if smaller is not None:
             plans.append((list(smaller.setting.families), [(FROM_DATA, grown)]))
         paths: dict[tuple[int, ...], tuple[Families, list]] = {}

@@ -1,6 +1,6 @@
 """From the chosen candidates to a model of the samples: fit them on all the samples, lift them, and add them up."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +10,23 @@ from ..tensor.decomposition import Frame, heaviest_first
 from ..tensor.devices import on_host
 from ..tensor.models import Kruskal, Model, rank_of, with_rank
 from ..tensor.shapes import Offsets
-from .average import Average, Mixing, alone
+from .average import Average, Mixing
 from .batching import Search, together
 from .compression import Compressed, compressed
 from .families import describe, weight_columns
 from .family_paths import FamilyValidation
+from .folds import Folds
 from .priors.shrinkage import ShrinkageValidation
 from .scores import Scores
 from .spaces import Space
 from .study import Study
 from .validation import Candidate, Row, Validation
+
+# A fit that only predicts an outer fold stops here.
+_ROUGH_SWEEPS, _ROUGH_TOL = 12, 1e-2
+
+# Given an outer fold's training weights and the folds within them, η for all the samples.
+Repeat = Callable[[np.ndarray, Folds], Search[np.ndarray]]
 
 
 class Fitted(NamedTuple):
@@ -31,6 +38,7 @@ class Fitted(NamedTuple):
     loss : the one that it ended with
     held_out : η from the folds, if there were any
     parts : under learned priors, what is needed to fit each member of the average again
+    repeat : if anything was tuned, tunes it again on an outer fold
     """
 
     model: Model
@@ -43,6 +51,7 @@ class Fitted(NamedTuple):
     held_out: np.ndarray | None
     rows: list[Row]
     parts: Sequence[dict[str, Any]] = ()
+    repeat: Repeat | None = None
 
 
 def mixed(array: np.ndarray, mixing: Mixing, axis: int = 0) -> np.ndarray:
@@ -98,22 +107,29 @@ def _total(average: Average, groups: Sequence[Sequence[Estimate]], name: str) ->
     return np.sum([mixed(mean, member.mixing) for mean, member in zip(means, average.members, strict=True)], 0)
 
 
-def _lifted_sum(
-    study: Study, judge: Validation, average: Average, finals: Sequence[Estimate]
-) -> tuple[Compressed, list[list[Estimate]]]:
-    """The model of the samples, and the estimates that each member is the mean of."""
-    (candidates, mixings, _), count = zip(*average.members, strict=True), len(average.members[0].candidate.estimates)
+def _halves(average: Average, finals: Sequence[Estimate]) -> list[list[Estimate]]:
+    """The estimates that each member of a sum is the mean of.
+
+    The folds' mean is steadier, and the fit of all the samples knows more. They get half each.
+    """
+    by_member = on_host([member.candidate.estimates for member in average.members])
+    return [[found] * len(group) + group * (len(group) > 1) for found, group in zip(finals, by_member, strict=True)]
+
+
+def _is_sum(average: Average) -> bool:
+    return len(average.members) > 1 or average.members[0].candidate.validation.is_full_rank
+
+
+def _lifted_sum(study: Study, judge: Validation, average: Average, finals: Sequence[Estimate]) -> Compressed:
+    candidates, mixings, _ = zip(*average.members, strict=True)
     spaces = [candidate.validation.space for candidate in candidates]
     frame, by_member = Frame([space.basis for space in spaces]), on_host([one.estimates for one in candidates])
     *folds, final = (
         summed(spaces, [space.tensor(found.model) for space, found in zip(spaces, group, strict=True)], mixings, frame)
         for group in (*zip(*by_member, strict=True), finals)
     )
-    if count == 1:
-        return compressed(study, judge, frame, [*folds, final], average.scores), [[found] for found in finals]
-    # The folds' mean is steadier, and the fit of all the samples knows more. They get half each.
-    groups = [[found] * count + group for found, group in zip(finals, by_member, strict=True)]
-    return compressed(study, judge, frame, [*folds, (final + np.mean(folds, 0)) / 2], average.scores), groups
+    final = final if len(folds) == 1 else (final + np.mean(folds, 0)) / 2
+    return compressed(study, judge, frame, [*folds, final], average.scores)
 
 
 def _lifted(
@@ -122,8 +138,8 @@ def _lifted(
     """The model, the offsets and the η of the training samples, in the user's units, and the held-out scores."""
     (first, mixing, _), unit = average.members[0], judge.unit
     space, groups = first.validation.space, [list(finals)]
-    if study is not None and (len(finals) > 1 or first.validation.is_full_rank):
-        (model, scores, shift), groups = _lifted_sum(study, judge, average, finals)
+    if study is not None and _is_sum(average):
+        (model, scores, shift), groups = _lifted_sum(study, judge, average, finals), _halves(average, finals)
         mixing = np.eye(len(mixing))
     else:
         model, scores, shift = space.lift(with_rank(finals[0].model, first.setting.rank)), average.scores, 0.0  # type: ignore[assignment]
@@ -179,8 +195,21 @@ def finish(average: Average, judge: Validation, study: Study | None = None) -> S
     )
 
 
-def finish_alone(best: Candidate) -> Search[Fitted]:
-    return finish(alone(best), best.validation)
+def _roughly_refitted(candidate: Candidate) -> Search[Estimate]:
+    validation = candidate.validation
+    limits = {"max_sweeps": min(_ROUGH_SWEEPS, validation.settings.max_sweeps), "tol": _ROUGH_TOL}
+    origin = min(candidate.estimates, key=lambda found: np.nan_to_num(np.asarray(found.objective), nan=np.inf))
+    [found] = yield validation.fits(candidate.setting, [validation.whole_response], [origin], **limits)
+    return on_host(found.estimate)
+
+
+def predicted(average: Average, judge: Validation) -> Search[np.ndarray]:
+    """About the η that `finish` would give all the samples, those of no weight too, without making a model."""
+    finals = yield from together(_roughly_refitted(member.candidate) for member in average.members)
+    eta = judge.unit * _total(average, _halves(average, finals) if _is_sum(average) else [finals], "eta")
+    shift, _ = _recentred(judge, eta, judge.unit * judge.held_out(average.scores).astype(float))
+    offset = (judge.unit * average.offset + shift) * judge.space.driver.columns.has_intercept
+    return eta + offset.reshape(*eta.shape[:-1], 1)
 
 
 def fit_untuned(validation: FamilyValidation) -> Search[Fitted]:

@@ -71,6 +71,29 @@ def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None
     return Folds(train=counts[:, 0], test=counts[:, 1], groups=codes)
 
 
+def inner_folds(folds: Folds, used: np.ndarray, seed: int) -> Folds:
+    """Up to four folds of the `used` samples, which one outer fold trains on.
+
+    They are what is left of the other folds, and so keep their buffers and their order in time.
+    """
+    train, test, most = folds.train * used, folds.test * used, DEFAULT_FOLDS - 1
+    usable = np.flatnonzero(train.any(1) & test.any(1))
+    # Small folds are merged, unless they overlap, as repeated ones do.
+    usable = usable if (test[usable] > 0).sum(0).max() <= 1 else usable[:most]
+    bundles = [bundle for bundle in np.array_split(usable, most) if len(bundle) and train[bundle].all(0).any()]
+    if bundles:
+        return folds._replace(
+            train=np.stack([train[bundle].min(0) for bundle in bundles]),
+            test=np.stack([test[bundle].sum(0) for bundle in bundles]),
+        )
+    if used.sum() < 2:
+        # One sample makes the same constant under any setting.
+        return folds._replace(train=used[None].astype(train.dtype), test=used[None].astype(test.dtype))
+    dealt = make_folds(most, used, False, folds.groups if np.ptp(folds.groups[used]) else None, used, seed)
+    groups = dealt.groups.astype(folds.groups.dtype)
+    return Folds(train=dealt.train.astype(train.dtype), test=dealt.test.astype(test.dtype), groups=groups)
+
+
 def default_folds(
     y: np.ndarray, classify: bool, groups: np.ndarray | None, used: np.ndarray, seed: int, size: int
 ) -> Folds:

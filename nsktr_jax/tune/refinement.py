@@ -18,6 +18,8 @@ _SWITCH_MARGIN = 1.0
 
 
 def refine_strength(best: Candidate) -> Search[Candidate]:
+    if best.validation.is_repeat:
+        return best
     factors = best.validation.pace.stronger ** np.array([1.0, -1.0])
     return best_of((yield from together(walk(best, factor, "strength", 1, best.estimates) for factor in factors)))
 

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..solve import Prior, Response, Stage
-from ..solve.losses import Squared, indicators
+from ..solve.losses import Squared
 from ..tensor.basis import coarse_basis
 from ..tensor.outputs import raised
 from . import coarse
+from .average import alone
 from .batching import Search, complete, together
 from .climb import at_rank, climb
 from .family_paths import FamilyValidation
-from .final import Fitted, finish_alone, fit_untuned
+from .final import Fitted, finish, fit_untuned, predicted
+from .folds import Folds
 from .other_searches import GreedyValidation, refine_by_gradient
 from .pilot import with_pilot
 from .priors.candidates import under_priors, unit_of
@@ -71,6 +73,23 @@ def _tuned(validation: FamilyValidation) -> Search[Candidate]:
     return best
 
 
+def _finished(best: Candidate, full: FamilyValidation | None = None) -> Search[Fitted]:
+    """The final fit of a candidate, which is carried over to the `full` samples if it is of their coarse copy."""
+    settings = best.validation.settings
+
+    def carried(found: Candidate, full: FamilyValidation | None) -> Search[Candidate]:
+        return found if full is None else (yield from coarse.at_full_size(full, found))
+
+    def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
+        inner = best.validation.within(weights, folds, kept=best.setting.families)
+        found = yield from climb(inner) if all(settings.fixed_modes) else at_rank(inner, best.setting.rank)
+        found = yield from carried(found, full and full.within(weights, folds))
+        return (yield from predicted(alone(found), found.validation))
+
+    last = yield from carried(best, full)
+    return (yield from finish(alone(last), last.validation))._replace(repeat=repeat if settings.is_tuned else None)
+
+
 def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Plan]:
     settings, order = study.settings, len(study.driver.shape)
     modes, asked = settings.modes_with("auto", "learned"), bool(settings.modes_with("learned"))
@@ -80,9 +99,7 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
         return _Plan()
     study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
     study.driver.hooks.tell()
-    choices = best, _, plain = study.choices(
-        response._replace(y=indicators(response.y)) if classes else response, modes
-    )
+    choices = best, _, plain = study.choices(response, classes)
     uncut = [mode for mode in range(order) if mode not in modes or settings.nonneg[mode]]
     if not uncut and settings.method == "path" and float(study.survey.size):
         return _Plan(*(yield from under_priors(study, response, classes, choices)))
@@ -100,7 +117,7 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
         FamilyValidation(space, response, study.folds, settings, [], classes=classes, offered=offers)
     )
     contested = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
-    return _Plan((yield from finish_alone(found)), needs_families=contested, offered=offered)
+    return _Plan((yield from _finished(found)), needs_families=contested, offered=offered)
 
 
 def _with_families(
@@ -125,10 +142,10 @@ def _with_families(
             return (yield from fit_untuned(validation(Space(driver))))
         best = yield from _tuned(validation(copy or Space(driver)))
         if copy is not None and coarse.explains_something(best):
-            best = yield from coarse.at_full_size(validation(at_one_rank), best)
-        elif copy is not None:
+            return (yield from _finished(best, validation(at_one_rank)))
+        if copy is not None:
             best = yield from _tuned(validation(Space(driver)))
-        return (yield from finish_alone(best))
+        return (yield from _finished(best))
 
     return complete(together(itertools.starmap(fitted, planned)))
 

@@ -32,6 +32,10 @@ class Settings(NamedTuple):
         return [isinstance(asked, Penalty) for asked in self.penalties]
 
     @property
+    def is_tuned(self) -> bool:
+        return len(self.ranks) > 1 or not all(self.fixed_modes)
+
+    @property
     def fixed_penalties(self) -> list[Penalty]:
         """Each mode's given penalty, or only its constraint if its weights are tuned."""
         pairs = zip(self.penalties, self.nonneg, strict=True)

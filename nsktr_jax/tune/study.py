@@ -1,5 +1,6 @@
 """The samples, folds and settings that all the searches of one fit share."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -7,6 +8,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..solve import Driver, Prior, Response
+from ..solve.losses import indicators
 from ..tensor.basis import Basis, coarse_basis
 from ..tensor.design import Samples
 from ..tensor.devices import on_host
@@ -39,10 +41,12 @@ class Study:
     @functools.cached_property
     def glance(self) -> tuple[Samples, np.ndarray, np.ndarray]:
         """A few hundred samples, their rows, and 1 for those that count."""
-        most, rows = sketch.most_samples(self.driver.shape), np.arange(len(self.weights))
+        most, rows, counts = sketch.most_samples(self.driver.shape), np.arange(len(self.weights)), self.weights > 0
+        # A row that is in no fold, as in a gap in time, has no say in what the folds predict.
+        counts &= self.folds is None or (self.folds.train + self.folds.test).any(0)
         if len(rows) <= most and self.driver.is_on_one_device:
-            return self.driver.samples, rows, (self.weights > 0).astype(self.driver.dtype)
-        rows = np.sort(np.random.default_rng(self.settings.seed).permutation(rows[self.weights > 0])[:most])
+            return self.driver.samples, rows, counts.astype(self.driver.dtype)
+        rows = np.sort(np.random.default_rng(self.settings.seed).permutation(rows[counts])[:most])
         samples, count = self.subset(rows)
         return samples, np.resize(rows, count), (np.arange(count) < len(rows)).astype(self.driver.dtype)
 
@@ -61,14 +65,24 @@ class Study:
         samples, _, used = self.glance
         return sketch.sketched(samples, used, self.survey)
 
-    def choices(self, response: Response, modes: Sequence[int]) -> tuple[Choice, Choice, Choice]:
-        """The best priors for these modes, their runner-up, and the plain ridge."""
+    @functools.cached_property
+    def brief_sketch(self) -> Sketch:
+        return sketch.shortened(self.sketch)
+
+    def within(self, weights: np.ndarray, folds: Folds) -> "Study":
+        """Of the samples that one fold trains on. It shares what was learned without y."""
+        inner = copy.copy(self)
+        inner.weights, inner.folds, inner.brief_sketch = weights, folds, self.brief_sketch
+        return inner
+
+    def choices(self, response: Response, classes: bool, is_brief: bool = False) -> tuple[Choice, Choice, Choice]:
+        """The best priors for the modes that may learn one, their runner-up, and the plain ridge."""
         assert self.folds is not None
-        rows = self.glance[1]
-        given = response.y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
-        return choice.chosen(
-            self.sketch, choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows]), modes
-        )
+        rows, y = self.glance[1], indicators(response.y) if classes else response.y
+        given = y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
+        trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
+        modes = self.settings.modes_with("auto", "learned")
+        return choice.chosen(self.brief_sketch, trial, modes, 1) if is_brief else choice.chosen(self.sketch, trial, modes)
 
     def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
         return sketch.basis_lengths(self.sketch, len(self.weights), uncut)

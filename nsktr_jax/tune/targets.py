@@ -4,7 +4,9 @@ import numpy as np
 
 from ..solve import Huber, Quantile, Response
 from ..tensor.outputs import output_models
+from .batching import Search
 from .final import Fitted, mixed
+from .folds import Folds
 from .priors.candidates import unit_of
 from .scores import Losses, lead
 from .search import scores_of, search
@@ -35,7 +37,12 @@ def _shared(study: Study, response: Response) -> Fitted:
     factors = list(found.model.factors)
     factors[mode] = mixed(np.asarray(factors[mode]), np.diag(units))
     scaled = {name: getattr(found, name) * units[:, None] for name in ("offsets", "held_out")}
-    return found._replace(model=found.model._with_factors(factors), **scaled)
+
+    def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
+        assert found.repeat is not None
+        return (yield from found.repeat(weights, folds)) * units[:, None]
+
+    return found._replace(model=found.model._with_factors(factors), repeat=found.repeat and repeat, **scaled)
 
 
 def fit_targets(study: Study, response: Response) -> list[Fitted]:
@@ -44,11 +51,10 @@ def fit_targets(study: Study, response: Response) -> list[Fitted]:
     separate, settings = search(study, targets, False), study.settings
     # Huber's threshold and a quantile's rounding belong to one target, and gradients are taken through one.
     can_share = not isinstance(response.loss, Huber | Quantile) and settings.method != "gradient"
-    is_tuned = len(settings.ranks) > 1 or not all(settings.fixed_modes)
     if (
         len(targets) == 1
         or len(study.driver.shape) == 1
-        or not (can_share and is_tuned)
+        or not (can_share and settings.is_tuned)
         or any(fit.held_out is None for fit in separate)
     ):
         return separate

@@ -90,7 +90,8 @@ def lowest(finished: Sequence[Finished]) -> Finished:
 class Validation(abc.ABC):
     """A response and its folds, in one space. A subclass says how a strength becomes a fit, and how fits start.
 
-    y is the user's over `unit`. `classes` tells whether it stands for classes, whatever the loss.
+    y is the user's over `unit`. `classes` tells whether it stands for classes, whatever the loss. A search that
+    `is_repeat` serves only to score the first one on an outer fold, so it is brief.
     """
 
     pace: ClassVar[Pace]
@@ -103,6 +104,7 @@ class Validation(abc.ABC):
     classes: bool = False
     unit: float = 1.0
     softening: float = 0.0
+    is_repeat: bool = False
 
     @abc.abstractmethod
     def tops(self, rank: Rank, smaller: Candidate | None) -> list[Search[Top]]:
@@ -146,10 +148,16 @@ class Validation(abc.ABC):
         return self.settings.tol
 
     def reach(self, label: str, fraction: float) -> None:
-        self.space.driver.hooks.stage = Stage(label, fraction)
+        if not self.is_repeat:
+            self.space.driver.hooks.stage = Stage(label, fraction)
 
     def varied(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def within(self, weights: np.ndarray, folds: Folds, **changes: Any) -> Self:
+        """For a repeat on the samples of these weights."""
+        response = self.response._replace(weights=weights)
+        return self.varied(response=response, folds=folds, rows=[], is_repeat=True, **changes)
 
     @property
     def is_full_rank(self) -> bool:

@@ -12,11 +12,11 @@ from ...solve.losses import LikelihoodOrSquares, Squared
 from ..average import Average, alone, averaged, calibrated, linked
 from ..batching import Search, together
 from ..climb import at_rank, climb
-from ..final import Fitted, finish
-from ..folds import DEFAULT_FOLDS
+from ..final import Fitted, finish, predicted
+from ..folds import DEFAULT_FOLDS, Folds
 from ..spaces import Space, full_rank
 from ..study import Study
-from ..validation import Candidate, Row, best_of
+from ..validation import Candidate, best_of
 from .choice import Choice
 from .screening import FAR_BEHIND, families_may_win
 from .shrinkage import ShrinkageValidation
@@ -60,18 +60,25 @@ class Coordinates(NamedTuple):
 
 
 class _Contest:
-    """The candidates of one response. Classes are fitted by their likelihood, and also by least squares."""
+    """The candidates of one response. Classes are fitted by their likelihood, and also by least squares.
 
-    def __init__(self, study: Study, response: Response, classes: bool, first: Coordinates) -> None:
-        unit, rows = unit_of(response), list[Row]()
-        scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
-        scaled = of_classes(scaled, True) if classes else scaled
-        judge = ShrinkageValidation(first.low, scaled, study.folds, study.settings, rows, classes=classes, unit=unit)
-        self.judge, self.has_modes, self._vector = judge.adapted(0.0), len(study.driver.shape) > 1, first.full.driver
-        settings = study.settings
+    A repeat tries only the kinds of model that were `kept` in the first search's average, at their ranks.
+    """
+
+    def __init__(self, judge: ShrinkageValidation, first: Coordinates, kept: Average | None = None) -> None:
+        self.judge, self.has_modes, self._vector = judge, len(first.low.driver.shape) > 1, first.full.driver
+        settings, self._has_likelihood, self._rank = judge.settings, judge.classes, None
         open_rank = len(settings.ranks) > 1 and isinstance(settings.ranks[0], int) and settings.criterion == "cv"
         # Averaging raises the rank, so it needs the rank left open.
         self.may_average = open_rank or not self.has_modes
+        if kept is not None:
+            candidates = [member.candidate for member in kept.members]
+            self._rank = max((one.setting.rank for one in candidates if not one.validation.is_full_rank), default=None)
+            self._has_likelihood = any(one.validation.is_likelihood for one in candidates)
+            self.has_modes = self._rank is not None
+
+    def _low(self, validation: ShrinkageValidation) -> Search[Candidate]:
+        return climb(validation) if self._rank is None else at_rank(validation, self._rank)
 
     def validation(
         self, where: Coordinates, guess: float, guide: Candidate | None, likelihood: bool
@@ -91,7 +98,7 @@ class _Contest:
 
         def of_numbers() -> Search[list[Candidate]]:
             low = self.validation(where, full.setting.strength, full, False)
-            return [full, (yield from climb(low)) if self.has_modes else full]
+            return [full, (yield from self._low(low)) if self.has_modes else full]
 
         def of_likelihood() -> Search[list[Candidate]]:
             # Log-odds are about the least-squares scores over their residual variance.
@@ -100,10 +107,10 @@ class _Contest:
                 found.append((yield from self.full(where, guess, True)))
                 guess = found[0].setting.strength
             if self.has_modes:
-                found.append((yield from climb(self.validation(where, guess, full, True))))
+                found.append((yield from self._low(self.validation(where, guess, full, True))))
             return found
 
-        groups = yield from together([of_numbers(), *([of_likelihood()] if self.judge.classes else [])])
+        groups = yield from together([of_numbers(), *([of_likelihood()] if self._has_likelihood else [])])
         return [member for group in groups for member in group]
 
     def twins(self, where: Coordinates, full: Candidate, members: Sequence[Candidate]) -> Search[list[Candidate]]:
@@ -137,13 +144,20 @@ class _Contest:
         return (yield from self._average([member for member in members if not member.validation.is_full_rank], False))
 
 
+def _judge(study: Study, response: Response, classes: bool, space: Space) -> ShrinkageValidation:
+    unit = unit_of(response)
+    scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
+    scaled = of_classes(scaled, True) if classes else scaled
+    return ShrinkageValidation(space, scaled, study.folds, study.settings, [], classes=classes, unit=unit).adapted(0.0)
+
+
 def under_priors(
     study: Study, response: Response, classes: bool, choices: Sequence[Choice]
 ) -> Search[tuple[Fitted, bool]]:
     """The fit with every mode in its prior's basis, and whether sparse or piecewise-constant factors may do better."""
     best, runner_up, plain = choices
     first = Coordinates.of(study, best.kinds)
-    contest = _Contest(study, response, classes, first)
+    contest = _Contest(_judge(study, response, classes, first.low), first)
     searches: list[Search] = [
         contest.judge.rehearsed(),
         contest.full(first, float(best.strength) * contest.judge.stiffness()),
@@ -169,4 +183,15 @@ def under_priors(
     contested = bool(study.settings.modes_with("auto")) and families_may_win(
         study.driver, best_of(lows), best_of(fulls)
     )
-    return (yield from finish((yield from contest.average(members)), contest.judge, study)), contested
+    average = yield from contest.average(members)
+
+    def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
+        inner = study.within(weights, folds)
+        choice = inner.choices(response, classes, is_brief=True)[0 if others else -1]
+        where = Coordinates.of(inner, choice.kinds)
+        again = _Contest(contest.judge.within(weights, folds, space=where.low), where, average)
+        full = yield from again.full(where, float(choice.strength) * again.judge.stiffness())
+        found = yield from again.average((yield from again.members(where, full)))
+        return (yield from predicted(found, again.judge))
+
+    return (yield from finish(average, contest.judge, study))._replace(repeat=repeat), contested

@@ -143,8 +143,8 @@ def _trier(sketch: Sketch, trial: Trial) -> Callable[[Kinds], Choice]:
     )
 
 
-def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int]) -> tuple[Choice, Choice, Choice]:
-    """The better and the worse of two greedy passes over these modes, and the plain ridge.
+def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int], passes: int = 2) -> tuple[Choice, Choice, Choice]:
+    """The better and the worse of up to two greedy passes over these modes, and the plain ridge.
 
     The passes start from the longest mode's best prior and from its runner-up.
     """
@@ -158,13 +158,13 @@ def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int]) -> tuple[Choice, 
     longest, *others = sorted(modes, key=lambda mode: -sketch.modes[mode].loadings.shape[1])
     firsts = varied(np.zeros((1, order), np.int32), longest)
     xp = library(firsts.loss)
-    pair = _taken(firsts, xp.argsort(firsts.loss, stable=True)[:2])
+    pair = _taken(firsts, xp.argsort(firsts.loss, stable=True)[:passes])
     for mode in others:
         if sketch.modes[mode].loadings.shape[1] > 1:
             found = varied(pair.kinds, mode)
-            pair = _taken(found, (found.loss.reshape(2, -1) * _HANDICAP).argmin(1) + np.array([0, len(KINDS)]))
+            pair = _taken(found, (found.loss.reshape(passes, -1) * _HANDICAP).argmin(1) + np.arange(passes) * len(KINDS))
     better = pair.loss.argmin()
-    return _taken(pair, better), _taken(pair, 1 - better), _taken(firsts, 0)
+    return _taken(pair, better), _taken(pair, passes - 1 - better), _taken(firsts, 0)
 
 
 def is_clear(choice: Choice, plain: Choice) -> Flag:

@@ -22,6 +22,7 @@ from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weigh
 
 # The most samples that are looked at; and for their copy and for each mode's fibres, the most numbers.
 _MOST_SAMPLES, _MOST_NUMBERS, _MOST_FIBRES = 512, 2**22, 2**14
+_BRIEF_NUMBERS = 2**16
 # Beyond sampling noise, a mode's covariance may be this far from the identity, in mean square, and count as white.
 _WHITE = 0.05
 
@@ -183,6 +184,13 @@ def sketched(samples: Samples, used: Weights, survey: Survey) -> Sketch:
     return Sketch(
         samples=jnp.where(used.reshape(-1, *[1] * len(modes)) > 0, divide(small, survey.size), 0), modes=modes
     )
+
+
+def shortened(sketch: Sketch) -> Sketch:
+    """With only the directions that hold the most, for choices that must be quick."""
+    count, *lengths = sketch.samples.shape
+    lengths = _within(lengths, max(_BRIEF_NUMBERS / count, _LENGTHS[0]))
+    return sketch._replace(samples=jax.device_put(np.asarray(sketch.samples)[:, *map(slice, lengths)]))
 
 
 def under(samples: Batch, roots: Sequence[Array], kinds: Kinds) -> Batch:

@@ -1,0 +1,47 @@
+"""Predictions that are held out from the tuning too: each fold's come from a search of its training samples alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..solve import Stage
+from .batching import Search, complete, together
+from .final import Fitted
+from .folds import DEFAULT_FOLDS, inner_folds, training_weights
+from .study import Study
+
+# What tuning gains by luck falls with the root of the number of independent units. Beyond these, it is less than
+# what each fold loses by training on fewer samples, unless there is next to nothing to learn.
+_MOST_UNITS, _MOST_SAMPLES = 400, 1000
+
+
+def _luck_matters(study: Study) -> bool:
+    assert study.folds is not None
+    groups = study.folds.groups[study.weights > 0]
+    return len(groups) <= _MOST_SAMPLES and len(np.unique(groups)) <= _MOST_UNITS
+
+
+def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
+    """The fits, with a held-out η for which no sample had a say in its own priors, strengths, average or link."""
+    if (folds := study.folds) is None or not _luck_matters(study):
+        return list(fits)
+    study.driver.hooks.stage = Stage("scoring on outer folds", 0.93)
+    weights = training_weights(folds.train, study.weights)
+
+    def held_out(fitted: Fitted) -> Search[Fitted]:
+        if fitted.repeat is None:
+            return fitted
+        total = 0.0
+        # Each search holds a projection of the samples, so only a few run at once.
+        for first in range(0, len(weights), DEFAULT_FOLDS):
+            batch = range(len(weights))[first : first + DEFAULT_FOLDS]
+            etas = yield from together(
+                fitted.repeat(weights[fold], inner_folds(folds, weights[fold] > 0, study.settings.seed))
+                for fold in batch
+            )
+            for fold, eta in zip(batch, etas, strict=True):
+                total += np.where(folds.test[fold] > 0, eta, 0) * folds.test[fold]
+        tested = folds.test.sum(0)
+        return fitted._replace(held_out=total / np.where(tested > 0, tested, np.nan))
+
+    return complete(together(map(held_out, fits)))
