@@ -1,5 +1,6 @@
 """`nsktr compare`."""
 
+import copy
 import time
 import warnings
 from collections.abc import Iterator
@@ -8,7 +9,6 @@ from typing import Any, NamedTuple
 
 import click
 import numpy as np
-from sklearn.base import clone
 
 from ..data.dataset import Dataset
 from ..data.patches import Patches
@@ -183,6 +183,7 @@ def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tupl
     results = []
     with counting_bar(one_line(f"{label}, rank")) as bar:
         for estimator in candidates:
+            estimator._nests = False  # The validation part is there to choose, and the test part to score.
             with warnings.catch_warnings(record=True) as caught:
                 estimator.fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
             # A constant target leaves nothing to tune, and so no held-out predictions.
@@ -203,7 +204,8 @@ def _peer_rows(peers: Peers, like: Any, classify: bool, y: np.ndarray, seen: _Pa
     [(train, validation)], known = like.cv, y[seen.rows]
     weights = None if seen.weights is None else seen.weights[validation]
     folds, started = make_folds(like.cv, known, classify, None, np.ones(len(known), bool), 0), time.perf_counter()
-    for name, held, predicted in peers.predictions(known, classify, folds, seen.weights):
+    for name, peer in peers.tuned(known, classify, seen.weights):
+        held, predicted = peer.held_out(folds, nests=False), peer.predicted(folds)
         validated = score(like, [""], known[validation], held[validation], weights, known[train])[0]
         tested = score(like, [""], y[test.rows], predicted, test.weights, known)[0]
         seconds, started = round(time.perf_counter() - started, 2), time.perf_counter()
@@ -214,7 +216,7 @@ def _seconds_once_compiled(estimator: Any, seen: _Part, y: np.ndarray) -> float:
     """Time the fit again. Methods share compiled code, so whichever ran first has paid for the others."""
     with warnings.catch_warnings(action="ignore"):
         started = time.perf_counter()
-        clone(estimator).fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
+        copy.copy(estimator).fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
     return round(time.perf_counter() - started, 2)
 
 

@@ -11,9 +11,11 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
+from ..estimators.inputs.checks import Data
 from ..estimators.persistence import save
 from ..estimators.runtime.compilation import keep_compiled_programs
-from ..tune.folds import DEFAULT_FOLDS
+from ..tune.folds import DEFAULT_FOLDS, Folds
+from ..tune.nested import luck_matters
 from . import options
 from .console import note, show
 from .maps import REPORT_SIDE, overview
@@ -198,17 +200,16 @@ def _settings(data: Path, given: dict[str, Any], task: str) -> dict[str, str]:
     return {name: str(own) for name, own in (named | {"task": task, "groups": given["groups"]}).items() if own}
 
 
-def _peer_scores(record: Record, estimator: Any, source: Dataset, X: Any, rows: np.ndarray) -> dict[str, list[Score]]:
+def _peer_scores(record: Record, estimator: Any, source: Dataset, data: Data, folds: Folds) -> dict[str, list[Score]]:
     """The flat models' scores on the estimator's own folds."""
     observed: Any = record.observed
-    data = estimator._checked(X, observed, source.groups, source.sample_weight, source.covariates)
-    folds = estimator._folds(data, estimator._settings(X.shape[1:], np.float32))
-    peers, scores = Peers([X], source.covariates), defaultdict[str, list[Score]](list)
+    peers, scores = Peers([data.X], source.covariates), defaultdict[str, list[Score]](list)
+    rows = held_out(estimator)[0]
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     for target, y in zip(record.targets, observed.reshape(len(observed), -1).T, strict=True):
-        for name, held, _ in peers.predictions(y, data.classes is not None, folds, data.weights):
+        for name, peer in peers.tuned(y, data.classes is not None, data.weights):
             scores[name + " on a coarser copy" * peers.is_coarse] += score(
-                estimator, [target], y[rows], held[rows], weights
+                estimator, [target], y[rows], peer.held_out(folds, nests=True)[rows], weights
             )
     return dict(scores)
 
@@ -220,16 +221,19 @@ def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None
     rows, predicted = held_out(estimator)
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     record.scores = score(estimator, record.targets, record.observed[rows], predicted, weights)
-    record.peers = _peer_scores(record, estimator, source, X, rows)
+    data = estimator._checked(X, record.observed, source.groups, source.sample_weight, source.covariates)
+    settings = estimator._settings(X.shape[1:], np.float32)
+    folds = estimator._folds(data, settings)
+    record.peers = _peer_scores(record, estimator, source, data, folds)
     units = len(rows) if source.groups is None else len(np.unique(source.groups[rows]))
-    count = len(estimator.cv) if source.patches is not None else min(estimator.cv, units)
-    record.validation = f"cross-validated on {count} folds"
+    record.validation = f"cross-validated on {len(folds.test)} folds"
     if source.patches is not None:
         record.validation += f" of {units} spatial groups, with no overlap between training and held-out patches"
     elif source.groups is not None:
         record.validation += f" of {units} whole groups"
-    if _tunes(estimator.get_params(deep=False)):
-        record.validation += ", which also tuned the model, so new data may score worse"
+    if settings.is_tuned:
+        nested = luck_matters(folds, data.weights)
+        record.validation += ", each tuned again without its samples" if nested else ", which also tuned the model"
 
 
 def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """Ridge or logistic regression, and PLS, on the flattened samples: what a tensor model has to beat."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -20,7 +21,8 @@ from ..tensor.basis import coarse_basis, halved, leading_directions
 from ..tensor.compiling import while_fitting
 from ..tensor.decomposition import multiplied
 from ..tensor.design import Resident
-from ..tune.folds import Folds
+from ..tune.folds import DEFAULT_FOLDS, Folds, inner_folds
+from ..tune.nested import luck_matters
 
 _MOST_NUMBERS = 2**24
 # Up to the first size, all principal components are kept. Beyond it, and for logistic regression, the second number.
@@ -61,13 +63,18 @@ def _logistic(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterato
 
 
 def _pls(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
-    used = weights > 0
+    used, mean = weights > 0, np.average(Y, 0, weights)
+    scores, roots = scores - np.average(scores, 0, weights), np.sqrt(weights[used] / weights.sum())
+    # scikit-learn takes no weights, and centres. This reflection keeps all inner products, and leaves a mean of zero.
+    normal = roots + len(roots) ** -0.5
+    weighted = (values[used] * roots[:, None] for values in (scores, Y - mean))
+    reflected = (rows - np.outer(2 * normal / (normal @ normal), normal @ rows) for rows in weighted)
     count = max(1, min(_PLS_COMPONENTS, used.sum() - 1, scores.shape[1]))
     with warnings.catch_warnings(action="ignore"):
-        model = PLSRegression(count, scale=False, max_iter=50).fit(scores[used], Y[used])
-    latent = model.transform(scores)
+        model = PLSRegression(count, scale=False, max_iter=50).fit(*reflected)
+    latent = scores @ model.x_rotations_
     for kept in range(1, _PLS_COMPONENTS + 1):
-        yield Y[used].mean(0) + latent[:, :kept] @ model.y_loadings_[:, :kept].T
+        yield mean + latent[:, :kept] @ model.y_loadings_[:, :kept].T
 
 
 class Peers:
@@ -105,35 +112,55 @@ class Peers:
         spread = covariates.std(0)
         return np.concatenate([(covariates - covariates.mean(0)) / np.where(spread > 0, spread, 1), scores], 1)
 
-    def predictions(
-        self, y: np.ndarray, classify: bool, folds: Folds, weights: np.ndarray | None = None
-    ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each peer's name, and at its best setting its held-out predictions of y, and those of the other parts."""
-        labels, padding = np.unique(y), (0, len(self._plain) - len(y))
-        weights = np.pad(np.ones(len(y)) if weights is None else weights, padding)
-        Y = np.pad(1.0 * (y[:, None] == labels) if classify else y[:, None].astype(float), (padding, (0, 0)))
-        tested = folds.test.sum(0)
+    def tuned(self, y: np.ndarray, classify: bool, weights: np.ndarray | None) -> Iterator[tuple[str, "Tuning"]]:
+        """Each peer's name, and its settings on the responses of the first part."""
+        weights = np.ones(len(y)) if weights is None else weights
+        if classify:
+            yield "logistic", Tuning([(_logistic, self._standardised)], y, True, weights)
+        else:
+            yield "ridge", Tuning([(_ridge, self._standardised), (_ridge, self._plain)], y, False, weights)
+        yield "PLS", Tuning([(_pls, self._plain)], y, classify, weights)
 
-        def decided(values: np.ndarray) -> np.ndarray:
-            return labels[values.argmax(-1)] if classify else values[..., 0]
 
-        peers: dict[str, list[tuple[Peer, np.ndarray]]] = {
-            "logistic" if classify else "ridge": [
-                (_logistic if classify else _ridge, own) for own in (self._standardised, self._plain)[: 2 - classify]
-            ],
-            "PLS": [(_pls, self._plain)],
-        }
-        for name, variants in peers.items():
+class Tuning:
+    """All settings of one peer. The responses are those of the first rows of its scores."""
 
-            def settings(weights: np.ndarray, variants: list = variants) -> np.ndarray:
-                with while_fitting():
-                    return np.array([own for peer, scores in variants for own in peer(scores, Y, weights)])
+    def __init__(
+        self, variants: list[tuple[Peer, np.ndarray]], y: np.ndarray, classify: bool, weights: np.ndarray
+    ) -> None:
+        self._variants, self._y, self._weights = variants, y, weights
+        self._labels = np.unique(y) if classify else None
+        self._padding = 0, len(variants[0][1]) - len(y)
+        Y = 1.0 * (y[:, None] == self._labels) if classify else y[:, None].astype(float)
+        self._Y = np.pad(Y, (self._padding, (0, 0)))
+        # Two outer folds share an inner training set.
+        self._of_rows = functools.lru_cache(DEFAULT_FOLDS**2)(self._fitted)
 
-            splits = zip(folds.train, folds.test, strict=True)
-            totals = sum(
-                settings(np.pad(train, padding) * weights)[:, : len(y)] * test[:, None] for train, test in splits
-            )
-            held = decided(totals / np.maximum(tested, 1)[:, None])
-            errors = held != y if classify else (held - y) ** 2
-            best = np.argmin(np.nan_to_num(errors @ (tested * weights[: len(y)]), nan=np.inf))
-            yield name, held[best], decided(settings(weights)[best, len(y) :]) if padding[1] else held[best, :0]
+    def _fitted(self, counts: tuple[int, ...]) -> np.ndarray:
+        weights = np.pad(counts * self._weights, self._padding)
+        with while_fitting():
+            return np.array([found for peer, scores in self._variants for found in peer(scores, self._Y, weights)])
+
+    def _decided(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 0] if self._labels is None else self._labels[values.argmax(-1)]
+
+    def _pooled(self, folds: Folds, settings: Sequence[Any]) -> np.ndarray:
+        """The held-out predictions, when each fold takes its own index into the settings."""
+        parts = zip(folds.train, folds.test, settings, strict=True)
+        total = sum(self._of_rows(tuple(train))[at, : len(test)] * test[:, None] for train, test, at in parts)
+        return self._decided(total / np.maximum(folds.test.sum(0), 1)[:, None])
+
+    def _best(self, folds: Folds) -> int:
+        held = self._pooled(folds, [slice(None)] * len(folds.test))
+        errors = (held - self._y) ** 2 if self._labels is None else held != self._y
+        return int(np.argmin(np.nan_to_num(errors @ (folds.test.sum(0) * self._weights), nan=np.inf)))
+
+    def held_out(self, folds: Folds, nests: bool) -> np.ndarray:
+        """The folds' predictions at the best setting or, as for the tensor model, at that of their inner folds."""
+        if not (nests and luck_matters(folds, self._weights)):
+            return self._pooled(folds, [self._best(folds)] * len(folds.test))
+        return self._pooled(folds, [self._best(inner_folds(folds, row * self._weights > 0, 0)) for row in folds.train])
+
+    def predicted(self, folds: Folds) -> np.ndarray:
+        """The predictions of the other rows, by the best setting on all responses."""
+        return self._decided(self._of_rows((1,) * len(self._y))[self._best(folds), len(self._y) :])

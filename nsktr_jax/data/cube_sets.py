@@ -4,17 +4,19 @@ import abc
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from .arrays import open_dataset
 from .chunks import CHUNK_BYTES, rows_per_chunk
 from .cube import Cube, NoData, Orientation
 from .formats._common import reading
 from .layout import Layout, agreed
 from .recipe import COUNTS, Recipe
+from .reopening import closed
 
 
 def holds_counts(cube: Cube) -> bool:
@@ -96,6 +98,10 @@ class Cubes(abc.ABC):
         return np.asarray(self[:], dtype)
 
 
+def _samples_in(path: Path, variable: str | None) -> Cube:
+    return open_dataset(path, variable).samples
+
+
 class CubeStack(Cubes):
     """One record for all samples, which are its first axis. It may be on disk, in the file at `path`."""
 
@@ -103,6 +109,12 @@ class CubeStack(Cubes):
         self.samples, self.path, self.variable = samples, path, variable
         self._step = rows_per_chunk(samples.stored.shape, samples.stored.dtype.itemsize, 8 * CHUNK_BYTES)
         self._last: tuple[int, np.ndarray] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self.path is None:
+            return vars(self) | {"_last": None}
+        read = partial(_samples_in, self.path, self.variable)
+        return vars(self) | {"_last": None, "samples": closed(self.samples, self.path, read)}
 
     def __len__(self) -> int:
         return self.samples.stored.shape[0]
@@ -271,6 +283,18 @@ class Measurements(np.ndarray):
         if self.source is None or not whole_samples or not (isinstance(rows, slice) or np.ndim(rows) == 1):
             return picked
         return self.of(picked, Subset(self.source, np.arange(len(self))[rows]))
+
+    def __reduce__(self) -> Any:
+        return self.of, (np.asarray(self), self.source)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return self.__reduce__()
+
+    def __copy__(self) -> Any:
+        return self.copy("K")
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy("K")
 
     def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)

@@ -2,6 +2,7 @@
 
 import mmap
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,10 @@ import numpy as np
 
 from .axes import Axis
 from .cube import Cube
+from .cubes import map_cube
 from .formats._common import reading
 from .formats._entries import Sliced
+from .reopening import closed
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +34,10 @@ class Scene:
             )
         if isinstance(self.cube.stored, Sliced) and (self.cube.orientation.order or (0,))[0]:
             object.__setattr__(self, "cube", replace(self.cube, stored=self.cube.stored[:]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        path = Path(self.name)
+        return vars(self) | {"cube": closed(self.cube, path, partial(map_cube, path, self.variable))}
 
     @property
     def axes(self) -> tuple[Axis, ...]:

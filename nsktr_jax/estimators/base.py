@@ -53,6 +53,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     _errors: np.ndarray | None = None
     _limits: dict[str, Any] | None = None
     _spreads: list[np.ndarray] | None = None
+    _nests = True
 
     rank: Any
     penalty: Any
@@ -120,7 +121,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         """
         unnamed = isinstance(groups, Unnamed)
         preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
-        X = X if preparation is None else preparation.fit_transform(X)
+        X = X if preparation is None else preparation.fit(X)._samples(X)
         data = self._checked(X, y, groups.values if unnamed else groups, sample_weight, covariates)
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
@@ -134,7 +135,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         )
         centres = self._centres(data)
         with while_fitting(), progress_bar(self.verbose) as report:
-            limits = novelty.learn_limits(glimpse, data.groups)
+            limits = novelty.learn_limits(
+                glimpse, data.groups, None if isinstance(self.cv, numbers.Integral | None) else folds
+            )
             hooks = Hooks(report) if checkpoint is None else Hooks(report, checkpoint.record)
             bench = Workbench(
                 data, centres, bool(self.fit_intercept), resources, hooks, announce if self.verbose else None
@@ -181,6 +184,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             tol=default_tol(dtype) if self.tol is None else float(self.tol),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             adapt_delta=getattr(self, "delta", None) is None,
+            nests=self._nests,
         )
 
     def _has_folds(self, settings: Settings) -> bool:
@@ -248,14 +252,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)
-        names.column_order(self, X, "X")
         X, shape = checks.as_samples(new_samples.prepared_for(self, X)), self.models_[0].shape
         if tuple(X.shape[1:]) != shape:
             message = f"The model takes samples of shape {shape}, but those of X have shape {tuple(X.shape[1:])}."
-            if X.shape[1] != shape[0] and len(shape) == len(X.shape) - 1 == 1:
-                name = type(self).__name__
-                message += f" X has {X.shape[1]} features, but {name} is expecting {shape[0]} features as input."
-            raise ValueError(message)
+            raise ValueError(message + names.width_note(self, tuple(X.shape[1:]), shape))
         return X
 
     def is_unusual(self, X: Any) -> np.ndarray:

@@ -55,9 +55,12 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         if len(present := np.unique(y[weights > 0])) < 2:
             raise ValueError(f"A classifier needs at least two classes, but y has one class: {present.tolist()[0]!r}.")
         if self.class_weight is not None:
-            weights = (
-                weights * compute_class_weight(self.class_weight, classes=labels, y=y, sample_weight=weights)[codes]
-            )
+            # A class of no weight has no share to balance.
+            rows = (weights > 0) | (self.class_weight != "balanced")
+            classes, places = np.unique(y[rows], return_inverse=True)
+            factors = compute_class_weight(self.class_weight, classes=classes, y=y[rows], sample_weight=weights[rows])
+            weights = weights.copy()
+            weights[rows] *= factors[places]
             check_weights(weights)
         positives = np.arange(len(labels)) if len(labels) > 2 else np.array([1])
         return np.where(codes[:, None] == positives, 1.0, -1.0), weights, y

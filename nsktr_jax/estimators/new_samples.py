@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..data.chunks import in_chunks
 from ..data.cube import Cube
 from ..data.cube_sets import Cubes, CubeStack, from_files
 from ..data.gather import for_one_pass
 from ..data.layout import Layout
 from ..data.recipe import Recipe
+from .inputs import names
 from .preparation import Preparation, as_cubes
 
-# How many samples, and how many numbers at most, are looked at to tell in which form samples are.
+# How many samples, and how many numbers at most, are looked at to tell what an array is like.
 _GLANCE, _GLANCE_NUMBERS = 16, 2**22
 
 
@@ -42,22 +44,29 @@ def _wants_stored_values(estimator: Any, cubes: Cubes, scene: bool) -> bool:
     if cubes.is_plain:
         return False
 
-    def distance(read: list[Cube]) -> float:
-        same_shape = [cube.values for cube in read if cube.shape == read[0].shape]
+    def distance(cube: Cube) -> float:
         if scene:  # a strip of one has another shape than a patch, so only the sizes of their values compare
-            return float(abs(np.log(abs(np.nan_to_num(same_shape)).mean() / estimator._profile.mean() + 1e-300)))
-        found = _profile(np.stack(same_shape))
+            return float(abs(np.log(abs(np.nan_to_num(cube.values)).mean() / estimator._profile.mean() + 1e-300)))
+        found = _profile(cube.values[np.newaxis])
         return float(np.linalg.norm(found - estimator._profile)) if len(found) == len(estimator._profile) else np.inf
 
-    first = range(min(len(cubes), _GLANCE, max(1, _GLANCE_NUMBERS // estimator.coef_.size)))
-    stored = distance([*map(cubes.stored_cube, first)]) < distance([*map(cubes.cube, first)]) / 2
-    if not stored:
+    # Each cube speaks for itself, unless it reads the same in both ways.
+    distances = (
+        (index, distance(cubes.stored_cube(index)), distance(cubes.cube(index))) for index in range(len(cubes))
+    )
+    wishes = {stored < physical / 2: index for index, stored, physical in distances if stored != physical}
+    if len(wishes) > 1:
+        raise ValueError(
+            f"The model was fitted on plain arrays. {cubes.name(wishes[True])} resembles them as it is stored, but "
+            f"{cubes.name(wishes[False])} does not. Pass arrays, or fit on the X of `read_dataset`."
+        )
+    if True not in wishes:
         warnings.warn(
             "The model was fitted on plain arrays, so it is taken to expect physical units and standard orientation, "
             "as `open_cube` gives them. Fit on the X of `read_dataset` to leave no doubt.",
             stacklevel=2,
         )
-    return stored
+    return True in wishes
 
 
 def recipe_for(estimator: Any, cubes: Cubes, scene: bool = False) -> Recipe:
@@ -66,48 +75,66 @@ def recipe_for(estimator: Any, cubes: Cubes, scene: bool = False) -> Recipe:
     return Recipe(Layout(estimator.models_[0].shape), stored=_wants_stored_values(estimator, cubes, scene))
 
 
-def _looks_standardised(X: Any, recipe: Recipe) -> bool:
-    """Standardised values have both signs and a mean square near 1; standardising them again would give far more."""
-    values = np.nan_to_num(_glance(X))
-    again = (values - np.array(recipe.mean)) / np.array(recipe.scale)
-    return bool(
-        (values < 0).mean() > 0.05 and 4 * max((values**2).mean(), 1) < (again**2).mean() and abs(values).mean() < 3
-    )
+def _standardised_already(samples: np.ndarray, recipe: Recipe) -> np.ndarray:
+    """For each sample by itself, whether it may have been standardised, and whether that is beyond doubt: (N, 2)."""
+    mean, scale = np.array(recipe.mean), np.array(recipe.scale)
+    values = np.asarray(samples, float).reshape(len(samples), -1, len(mean))
+    size, again = (np.sqrt((part**2).mean((1, 2))) for part in (values, (values - mean) / scale))
+    usual = np.sqrt((mean**2 + scale**2).mean())
+    # Standardised values are fractions near 1, and standardising them again would give far more.
+    possible = (size > 0.01) & (size < 5) & (again > 2 * np.maximum(size, 1)) & (values % 1 != 0).any((1, 2))
+    # No lamp or artefact changes a sample's size thirty times, or turns bands that are always positive negative.
+    turned = ((values * mean < 0) & (abs(mean) > 2 * scale)).mean((1, 2)) > 0.05
+    return np.stack([possible, possible & ((usual > 30) | (size > 30 * usual) | (turned & (size > 0.1)))], 1)
 
 
-def _is_prepared(X: Any, recipe: Recipe) -> bool:
-    """Whether an array that says nothing of itself has been through the recipe already."""
-    shape, raw = tuple(getattr(X, "shape", ())[1:]), recipe.layout.shape
-    if shape != recipe.output_shape:
-        return False
-    raw = raw[:-1] if recipe.matrices else raw
+def _prepared_already(X: Any, recipe: Recipe) -> np.ndarray:
+    """Which samples of an array of the prepared shape, which says nothing of itself, have been through the recipe."""
+    shape, raw = tuple(X.shape[1:]), recipe.layout.shape[: -1 if recipe.matrices else None]
     could_be_raw = shape == raw or (recipe.size is not None and recipe.resample == 1 and recipe.bands is None)
-    if recipe.mean is None or recipe.preprocess is not None:
-        return not could_be_raw
-    standardised = _looks_standardised(X, recipe)
-    if could_be_raw and standardised:
+    is_standardised = recipe.mean is not None and recipe.preprocess is None
+    if could_be_raw and not is_standardised:
+        return np.zeros(X.shape[0], bool)
+    if not could_be_raw:
+        if is_standardised and abs(np.nan_to_num(_glance(X))).mean() > 3:
+            warnings.warn(
+                "X has the shape of prepared samples and is used as it is, but it does not look standardised. "
+                f"Give the model samples of shape {raw}, and it prepares them itself.",
+                stacklevel=2,
+            )
+        return np.ones(X.shape[0], bool)
+    with np.errstate(all="ignore"):
+        possible, sure = np.concatenate([_standardised_already(chunk, recipe) for _, chunk in in_chunks(X)]).T
+    if sure.all():
         warnings.warn("X looks standardised already, so the model's own preparation is skipped.", stacklevel=2)
-    if not could_be_raw and abs(np.nan_to_num(_glance(X))).mean() > 3:
+    elif possible.any():
         warnings.warn(
-            "X has the shape of prepared samples and is used as it is, but it does not look standardised. "
-            f"Give the model samples of shape {raw}, and it prepares them itself.",
+            f"Of the {len(sure)} samples of X, {sure.sum()} look standardised already and are used as they are, and "
+            f"{(possible & ~sure).sum()} more may be. All others are standardised by the model. To give it prepared "
+            "samples only, set its preparation_ to None.",
             stacklevel=2,
         )
-    return standardised or not could_be_raw
+    return sure
 
 
 def prepared_for(estimator: Any, X: Any, repeatedly: bool = False) -> Any:
     """X after the estimator's own preparation, if it has one, to be read once or `repeatedly`."""
+    done = np.zeros(1, bool)
     if (cubes := from_files(X)) is None:
         if (preparation := getattr(estimator, "preparation_", None)) is None:
+            names.column_order(estimator, X, "X")
             return X
-        cubes = as_cubes(X)
-        shaped = cubes.samples.stored if isinstance(cubes, CubeStack) else np.asarray(X[0])[np.newaxis]
-        if _is_prepared(shaped, preparation.recipe_):
-            return X
+        cubes, recipe = as_cubes(X), preparation.recipe_
+        fits = {cube.shape for _, cube in cubes.described} == {recipe.output_shape}
+        # The names are those of the columns before any was dropped.
+        if not fits or recipe.output_shape == recipe.layout.shape:
+            names.column_order(estimator, X, "X")
+        if fits:
+            given = cubes.samples.stored if isinstance(cubes, CubeStack) else np.stack(X)
+            if (done := _prepared_already(given, recipe)).all():
+                return X
     recipe = recipe_for(estimator, cubes)
-    return (
-        Preparation(memory=estimator.memory).following(recipe).transform(X)
-        if repeatedly
-        else for_one_pass(cubes, recipe)
-    )
+    if not (repeatedly or done.any()):
+        return for_one_pass(cubes, recipe)
+    samples = Preparation(memory=estimator.memory).following(recipe)._samples(X)
+    return np.where(done.reshape(-1, *[1] * len(recipe.output_shape)), X, samples) if done.any() else samples

@@ -23,7 +23,7 @@ from ..solve.terms import Term
 from ..tensor.models import Kruskal, Tucker
 from .base import TensorEstimator
 from .classifiers import KruskalClassifier, TuckerClassifier
-from .inputs.names import ATTRIBUTES
+from .inputs.names import ATTRIBUTES, copy_features
 from .preparation import Preparation
 from .regressors import KruskalRegressor, TuckerRegressor
 
@@ -122,6 +122,7 @@ def without_pipeline(estimator: Any) -> Any:
     check_is_fitted(steps[0])
     estimator = copy.copy(steps[1])
     estimator.preparation_ = steps[0]
+    copy_features(steps[0], estimator)
     return estimator
 
 
@@ -181,6 +182,8 @@ def load(path: str | Path) -> Any:
         fitted = _from_version_1(fitted) if version == 1 else fitted
         for name in (*_fitted_names(estimator), *(name for name in _OPTIONAL if name in fitted)):
             setattr(estimator, name, fitted[name])
+        if fitted.get("preparation_") is not None:
+            copy_features(estimator, estimator.preparation_)
         _check_finite(estimator)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise damaged(path, error if isinstance(error, ValueError) else repr(error)) from None

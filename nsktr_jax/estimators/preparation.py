@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.cube import Cube, NoData
@@ -14,7 +15,7 @@ from ..data.layout import agreed
 from ..data.notes import note
 from ..data.recipe import Recipe, plan
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
-from .inputs import checks
+from .inputs import checks, names
 from .runtime.progress import counting_bar
 
 
@@ -67,6 +68,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     ----------
     output_shape_ : the shape of a prepared sample
     wavelengths_ : array with the wavelength of each prepared band in nm, or None
+    feature_names_in_ : array with the columns of a data frame, which later ones must have in the same order
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the samples' shape, wavelengths and bad bands, and the statistics for msc and standardising."""
         cubes = as_cubes(X)
+        names.record(self, X=X)
         recipe = plan(
             agreed(cubes.described, resizing=self.size is not None),
             self.bands,
@@ -127,13 +130,31 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """The prepared samples, (N, *output_shape_). They keep their stored type if no value changes."""
+        return self._samples(X)
+
+    def _samples(self, X: Any) -> Any:
+        """What `transform` gives, and never a data frame."""
         check_is_fitted(self)
+        names.column_order(self, X, "X")
         cubes = as_cubes(X)
+        if from_files(X) is None and (
+            width := names.width_note(self, cubes.described[0][1].shape, self.recipe_.layout.shape)
+        ):
+            raise ValueError(f"The bands must agree with those of the training data.{width}")
         on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")
         memory = parse_bytes(self.memory) if self.memory is not None else DEFAULT_MEMORY if on_disk else None
         with counting_bar("reading", self.verbose) as bar:
             samples = gather(cubes, self.recipe_, memory, bar)
         return samples if on_disk or memory else np.asarray(samples)
+
+    @available_if(lambda self: not hasattr(self, "recipe_") or len(self.output_shape_) == 1)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of a prepared spectrum's bands. Samples of more modes have no columns, and stay arrays."""
+        check_is_fitted(self)
+        given = names.input_features(self, input_features)
+        if self.recipe_.resample == 1:
+            return given[self.recipe_.kept_bands]
+        return np.array([f"preparation{index}" for index in range(self.output_shape_[0])], object)
 
     @property
     def output_shape_(self) -> tuple[int, ...]:

@@ -19,6 +19,9 @@ from .penalty import per_mode
 # A block's system grows with the square of the rank. No data that fits in memory can support more.
 MAX_RANK = 1000
 
+# A value whose square overflows float32 is no measurement if it is also this many times the size of others.
+_HUGE, _OUTLYING = 1e19, 1e12
+
 
 def positive_integer(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:  # type: ignore[operator]
@@ -52,12 +55,20 @@ def check_samples(shape: tuple[int, ...]) -> None:
 
 
 def check_finite(values: np.ndarray, name: str, first_sample: int = 0) -> None:
-    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-        position = np.unravel_index(np.argmin(finite), values.shape)
+    """Refuse NaN, infinity, and a no-data value that has lost its tag."""
+    if values.dtype.kind != "f" or not values.size or -_HUGE < float(values.min()) <= float(values.max()) < _HUGE:
+        return
+    position = np.unravel_index(np.argmax(sizes := abs(values)), values.shape)
+    if not np.isfinite(values[position]):
+        position = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
         what = "NaN" if np.isnan(values[position]) else "infinity"
-        place = f", at index {tuple(map(int, position[1:]))}" if values.ndim > 1 else ""
         advice = " Fill in missing values first, or drop the sample." if what == "NaN" else ""
-        raise ValueError(f"{name} contains {what} in sample {first_sample + position[0]}{place}.{advice}")
+    elif sizes[position] / _OUTLYING > np.quantile(sizes[sizes > 0], 0.25, method="lower"):
+        what, advice = f"{values[position]:.3g}", " That looks like a mark for no data: fill it in, or drop the sample."
+    else:
+        return
+    place = f", at index {tuple(map(int, position[1:]))}" if values.ndim > 1 else ""
+    raise ValueError(f"{name} contains {what} in sample {first_sample + position[0]}{place}.{advice}")
 
 
 def check_weights(weights: np.ndarray) -> None:

@@ -68,37 +68,25 @@ def _options(effort: str) -> dict[str, Any]:
 
 
 _thread_pools = functools.cache(ThreadpoolController)
+_tuning = threading.Lock()
 
 
-class _Tuning:
-    """Settings of the whole process, which hold from the first of any overlapping fits until the last has ended."""
+@contextlib.contextmanager
+def while_fitting() -> Iterator[None]:
+    """A context for running fits: LAPACK has one thread, and garbage is collected less often.
 
-    def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, contextlib.ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            if self._users == 1:
-                # LAPACK's threads spin after each small factorisation, and starve XLA's.
-                self._undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-                # Tracing makes many objects, and each full collection walks all that the imports made.
-                self._undo.callback(gc.set_threshold, *(thresholds := gc.get_threshold()))
-                gc.set_threshold(thresholds[0] and max(thresholds[0], _YOUNG_OBJECTS), *thresholds[1:])
-
-    def __exit__(self, *error: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo.close()
-
-
-_tuning = _Tuning()
-
-
-def while_fitting() -> _Tuning:
-    """A context for running fits: LAPACK has one thread, and garbage is collected less often."""
-    return _tuning
+    Both are settings of the process. Of overlapping fits, only the first makes them and undoes them, since
+    threadpoolctl ignores any other thread meanwhile.
+    """
+    with contextlib.ExitStack() as undo:
+        if _tuning.acquire(blocking=False):
+            undo.callback(_tuning.release)
+            # LAPACK's threads spin after each small factorisation, and starve XLA's.
+            undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            # Tracing makes many objects, and each full collection walks all that the imports made.
+            undo.callback(gc.set_threshold, *(thresholds := gc.get_threshold()))
+            gc.set_threshold(thresholds[0] and max(thresholds[0], _YOUNG_OBJECTS), *thresholds[1:])
+        yield
 
 
 _constant = jax.jit(lambda: False)

@@ -7,7 +7,7 @@ import numpy as np
 from ..solve import Stage
 from .batching import Search, complete, together
 from .final import Fitted
-from .folds import DEFAULT_FOLDS, inner_folds, training_weights
+from .folds import DEFAULT_FOLDS, Folds, inner_folds, training_weights
 from .study import Study
 
 # What tuning gains by luck falls with the root of the number of independent units. Beyond these, it is less than
@@ -15,15 +15,15 @@ from .study import Study
 _MOST_UNITS, _MOST_SAMPLES = 400, 1000
 
 
-def _luck_matters(study: Study) -> bool:
-    assert study.folds is not None
-    groups = study.folds.groups[study.weights > 0]
+def luck_matters(folds: Folds, weights: np.ndarray) -> bool:
+    """Whether the folds' score of a setting that they chose is too good."""
+    groups = folds.groups[weights > 0]
     return len(groups) <= _MOST_SAMPLES and len(np.unique(groups)) <= _MOST_UNITS
 
 
 def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
     """The fits, with a held-out η for which no sample had a say in its own priors, strengths, average or link."""
-    if (folds := study.folds) is None or not _luck_matters(study):
+    if (folds := study.folds) is None or not study.settings.nests or not luck_matters(folds, study.weights):
         return list(fits)
     study.driver.hooks.stage = Stage("scoring on outer folds", 0.93)
     weights = training_weights(folds.train, study.weights)

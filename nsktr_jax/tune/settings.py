@@ -20,6 +20,7 @@ class Settings(NamedTuple):
     seed: int
     adapt_delta: bool
     likely_rank: int = 3
+    nests: bool = True
 
     @property
     def headroom(self) -> int:

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ..solve import Penalty, fit
 from ..solve.arguments import positive_integer
 from ..solve.penalty import as_penalty, per_mode
-from ..tensor.compiling import on_cores, on_cpu, quick_jit, usable_cores, while_fitting
+from ..tensor.compiling import bookkeeping_jit, on_cores, on_cpu, quick_jit, usable_cores, while_fitting
 from ..tensor.components import estimation_error
 from ..tensor.devices import by_rows, on_host
 from ..tensor.models import Model
@@ -24,6 +24,8 @@ from .families import weight_columns
 from .pure import fit_cv
 
 _OF_TUNING = {"folds", "nonneg"}
+
+Rows = Iterator[tuple[list[int], dict]]
 
 
 @precise
@@ -59,17 +61,9 @@ def simulate(
     return X, y if loss == "squared" else jnp.where(y > 0, 1, -1).astype(signal.dtype)
 
 
-@functools.partial(jax.jit, static_argnames="draw")
-def _drawn(key_data: Array, draw: Callable) -> tuple:
-    return draw(jax.random.wrap_key_data(key_data))
-
-
-@functools.partial(quick_jit, static_argnames=("names", "score", "options"))
-def _scored(
-    drawn: tuple, key_data: Array, penalties: Any, names: tuple, score: Callable, options: tuple
-) -> dict[str, Array]:
-    (X, y, truth), key = drawn, jax.random.wrap_key_data(key_data)
-    given, key = dict(options), jax.random.fold_in(key, 2**31 - 1)
+@functools.partial(quick_jit, static_argnames=("names", "options"))
+def _fitted(X: Array, y: Array, key_data: Array, penalties: Any, names: tuple, options: tuple) -> tuple:
+    given, key = dict(options), jax.random.fold_in(jax.random.wrap_key_data(key_data), 2**31 - 1)
     if any(names):
         given.pop("starts", None)
         asked = [name or given for name, given in zip(names, penalties, strict=True)]
@@ -77,36 +71,32 @@ def _scored(
         penalties = result.penalty
     else:
         result = fit(X, y, penalty=penalties, key=key, **{name: given[name] for name in given.keys() - _OF_TUNING})
-    scores = score(result.model, truth)
+    status = {"objective": result.objective, "sweeps": result.sweeps, "converged": result.converged}
+    return result.model, weight_columns([as_penalty(penalty) for penalty in penalties]) | status
+
+
+def _scored(score: Callable, model: Model, columns: dict[str, Array], truth: Any) -> dict[str, Array]:
+    scores = score(model, truth)
     scores = scores if isinstance(scores, dict) else {"score": scores}
     if any(jnp.ndim(value) for value in scores.values()):
         raise ValueError("score must return a number, or a dict of numbers.")
-    failed = ~jnp.isfinite(jnp.array([result.objective, *scores.values()])).all()
-    status = {
-        "objective": result.objective,
-        "sweeps": result.sweeps,
-        "converged": result.converged,
-        "failed": failed,
-    }
-    if clash := scores.keys() & {*status, "run", "penalty"}:
+    if clash := scores.keys() & {*columns, "failed", "run", "penalty"}:
         raise ValueError(f"The table has its own column {clash.pop()!r}: give the score another name.")
-    return weight_columns([as_penalty(penalty) for penalty in penalties]) | scores | status
+    return columns | scores | {"failed": ~jnp.isfinite(jnp.array([columns["objective"], *scores.values()])).all()}
 
 
-def _run(key_data: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple) -> Any:
-    return _scored(_drawn(key_data, draw), key_data, penalties, names=names, score=score, options=options)
-
-
-@functools.partial(jax.jit, static_argnames=("names", "draw", "score", "options", "sharding"))
-def _run_chunk(
-    keys: Array, penalties: Any, names: tuple, draw: Callable, score: Callable, options: tuple, sharding: Any
-) -> Any:
-    runs = jax.vmap(functools.partial(_run, names=names, draw=draw, score=score, options=options))
+def _over_runs(function: Callable, sharding: Any) -> Callable:
+    runs = jax.vmap(function)
     if sharding is not None:
         # Each device runs its own share to the end, and exchanges nothing.
         spec = sharding.spec
         runs = jax.shard_map(runs, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
-    return runs(keys, penalties)
+    return jax.jit(runs)
+
+
+@functools.lru_cache
+def _chunk_fitter(names: tuple, options: tuple, sharding: Any) -> Callable:
+    return _over_runs(functools.partial(_fitted, names=names, options=options), sharding)
 
 
 def _bytes_per_run(X: jax.ShapeDtypeStruct, rank: int | tuple[int, ...], fits: int) -> int:
@@ -129,32 +119,34 @@ def _kinds(asked: list[list[Penalty | str]], runs: int) -> Iterator[tuple[tuple,
         yield kind[0], penalties, [run * len(asked) + index for index in chosen for run in range(runs)]
 
 
-def _in_chunks(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
+def _in_chunks(keys: np.ndarray, asked: list, at_once: int, draw: Callable, score: Callable, options: tuple) -> Rows:
     """Yield rows of the table and their results, `vmap`ped and spread over all devices."""
     devices = jax.device_count()
     sharding = by_rows(jax.devices()) if devices > 1 else None
+    draw, score = _over_runs(draw, sharding), _over_runs(score, sharding)
     for names, penalties, rows in _kinds(asked, len(keys)):
         size = devices * math.ceil(len(rows) / math.ceil(len(rows) / (devices * at_once)) / devices)
         for first in range(0, len(rows), size):
             chunk = rows[first : first + size]
             runs, chosen = np.divmod(np.resize(chunk, size), len(asked))
             stacked = jax.tree.map(lambda *weights: np.stack(weights), *(penalties[index] for index in chosen))
-            yield chunk, on_host(_run_chunk(keys[runs], stacked, names, sharding=sharding, **static))
+            X, y, truth = draw(keys[runs])
+            yield chunk, on_host(score(*_chunk_fitter(names, options, sharding)(X, y, keys[runs], stacked), truth))
 
 
-def _on_cores(keys: np.ndarray, asked: list, at_once: int, **static: Any) -> Iterator[tuple[list[int], dict]]:
+def _on_cores(keys: np.ndarray, asked: list, at_once: int, draw: Callable, score: Callable, options: tuple) -> Rows:
     """The same, one run to a core. Under `vmap` a CPU would run every loop for as long as the slowest run needs."""
-
-    draw = static.pop("draw")
+    draw, score = jax.jit(draw), bookkeeping_jit(score)
 
     # Runs go key by key, so that each key's data is drawn once for all the penalties of a kind.
     @functools.lru_cache(min(usable_cores(), at_once))
     def drawn(run: int) -> tuple:
-        return _drawn(keys[run], draw)
+        return draw(keys[run])
 
     def one(names: tuple, penalties: list, row: int) -> tuple[list[int], dict]:
         run, index = divmod(row, len(asked))
-        found = _scored(drawn(run), keys[run], penalties[index], names=names, **static)
+        X, y, truth = drawn(run)
+        found = score(*_fitted(X, y, keys[run], penalties[index], names=names, options=options), truth)
         return [row], jax.tree.map(np.atleast_1d, on_host(found))
 
     for names, penalties, rows in _kinds(asked, len(keys)):
@@ -212,7 +204,12 @@ def monte_carlo(
         or not len(penalties)
     ):
         raise ValueError("Give at least one key, as from jax.random.split(key, runs), and a list of penalties.")
-    drawn = jax.eval_shape(draw, jax.random.wrap_key_data(key_data[0]))
+
+    # JAX remembers a trace by its function. These are new in each call, so they read the user's variables afresh.
+    def drawing(key_data: Array) -> tuple:
+        return draw(jax.random.wrap_key_data(key_data))
+
+    scoring, drawn = functools.partial(_scored, score), jax.eval_shape(drawing, key_data[0])
     if len(drawn) != 3:
         raise ValueError(f"draw must return X, y and the truth, but returns {len(drawn)} values.")
     by_mode = [per_mode(penalty, drawn[0].ndim - 1, "penalty") for penalty in penalties]
@@ -221,7 +218,7 @@ def monte_carlo(
     total = len(key_data) * len(by_mode)
     at_once = max(1, positive_integer(memory, "memory") // _bytes_per_run(drawn[0], rank, fits))
     way = _on_cores if on_cpu() and jax.process_count() == 1 else _in_chunks
-    finished = way(key_data, by_mode, at_once, draw=draw, score=score, options=(("rank", rank), *options.items()))
+    finished = way(key_data, by_mode, at_once, drawing, scoring, (("rank", rank), *options.items()))
 
     runs, chosen = np.divmod(np.arange(total), len(by_mode))
     table = {"run": runs, "penalty": chosen}

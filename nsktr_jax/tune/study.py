@@ -82,7 +82,9 @@ class Study:
         given = y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
         trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
         modes = self.settings.modes_with("auto", "learned")
-        return choice.chosen(self.brief_sketch, trial, modes, 1) if is_brief else choice.chosen(self.sketch, trial, modes)
+        return (
+            choice.chosen(self.brief_sketch, trial, modes, 1) if is_brief else choice.chosen(self.sketch, trial, modes)
+        )
 
     def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
         return sketch.basis_lengths(self.sketch, len(self.weights), uncut)

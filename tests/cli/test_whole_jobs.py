@@ -59,7 +59,7 @@ def test_a_folder_becomes_a_model_predictions_and_a_report(nsktr, leaves, tmp_pa
     rmse = np.mean((estimator.cv_decision_ - leaves.y) ** 2) ** 0.5
     assert rmse < 0.1 * leaves.y.std()
     assert f"RMSE {rmse:.4g}, against {leaves.y.std():.4g} for predicting the mean" in fitted.stdout
-    assert "5 folds of 15 whole groups, which also tuned" in fitted.stdout
+    assert "5 folds of 15 whole groups, each tuned again without" in fitted.stdout
     assert estimator.covariate_coef_ == pytest.approx([5], abs=0.2)
     assert estimator.metadata_["wavelengths"].tolist() == [400, 500, 600, 700, 800]
 

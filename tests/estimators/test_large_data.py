@@ -91,7 +91,7 @@ def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="other settings"):
         nk.KruskalRegressor(2, nonneg=True, checkpoint=tmp_path / "progress").fit(X, Y)
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="another version"):
-        patch.setattr(checkpoint, "_release", lambda: "0.0.1")
+        patch.setattr(checkpoint, "release_stamp", lambda: "0.0.1")
         model.fit(X, Y)
     later_sweeps = interrupt_after(None, monkeypatch)
     np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)

@@ -191,9 +191,11 @@ def test_the_bootstrap_refits_the_average():
 def test_the_flat_peers_are_as_good_as_scikit_learns():
     folds, ridge = make_folds(5, Y, False, None, np.ones(150, bool), 0), RidgeCV(np.logspace(-3, 5, 30))
     wanted = rmse(ridge.fit(X.reshape(150, -1), Y).predict(NEW.reshape(1000, -1)))
-    found = list(Peers([X, NEW]).predictions(Y, False, folds))
-    assert [name for name, _, _ in found] == ["ridge", "PLS"]
-    for _, held, predicted in found:
-        assert rmse(predicted) < 1.1 * wanted and 0.8 * wanted < rmse(held, Y) < 1.4 * wanted
-    for _, _, predicted in Peers([X, NEW]).predictions(Y > 0, True, folds):
+    found = dict(Peers([X, NEW]).tuned(Y, False, None))
+    assert list(found) == ["ridge", "PLS"]
+    for peer in found.values():
+        assert rmse(peer.predicted(folds)) < 1.1 * wanted
+        assert 0.8 * wanted < rmse(peer.held_out(folds, nests=True), Y) < 1.4 * wanted
+    for _, peer in Peers([X, NEW]).tuned(Y > 0, True, None):
+        predicted = peer.predicted(folds)
         assert (predicted == (NEW_Y > 0)).mean() > 0.8

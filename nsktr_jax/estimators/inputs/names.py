@@ -51,6 +51,32 @@ def column_order(estimator: Any, values: Any, argument: str) -> list[int] | slic
     raise ValueError(f"The {noun} names should match those that were passed during fit.\n{details}")
 
 
+def width_note(estimator: Any, shape: tuple[int, ...], fitted: tuple[int, ...]) -> str:
+    """What scikit-learn's checks look for in the error, if vectors have another length than the fitted ones."""
+    if len(shape) == len(fitted) == 1 and shape != fitted:
+        return f" X has {shape[0]} features, but {type(estimator).__name__} is expecting {fitted[0]} features as input."
+    return ""
+
+
+def input_features(transformer: Any, given: Any) -> np.ndarray:
+    """The names of a transformer's input columns, by the rules of scikit-learn and in its words."""
+    fitted, count = getattr(transformer, "feature_names_in_", None), transformer.n_features_in_
+    if given is None:
+        return np.array([f"x{index}" for index in range(count)], object) if fitted is None else fitted
+    if fitted is not None and not np.array_equal(given, fitted):
+        raise ValueError("input_features is not equal to feature_names_in_.")
+    if len(given) != count:
+        raise ValueError(f"input_features should have length equal to number of features ({count}), got {len(given)}.")
+    return np.asarray(given, object)
+
+
+def copy_features(source: Any, target: Any) -> None:
+    """Let the target expect the columns of X that the source does."""
+    vars(target).pop(name := ATTRIBUTES["X"], None)
+    if hasattr(source, name):
+        setattr(target, name, getattr(source, name))
+
+
 def check_indexes(**arguments: Any) -> None:
     """Warn if pandas objects list the same rows in different orders."""
     indexes = {

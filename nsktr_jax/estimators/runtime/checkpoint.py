@@ -1,11 +1,7 @@
 """Checkpoints. A fit is a fixed sequence of short computations, so it resumes by recalling their results."""
 
-import functools
-import hashlib
-import re
 import zipfile
 from collections.abc import Callable
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -13,34 +9,16 @@ import jax
 import numpy as np
 
 from ...data.atomic import atomic_write
+from .stamps import release_stamp, stamp_of
 
 _STAMP = "nsktr-checkpoint.txt"
-
-
-@functools.cache
-def _release() -> str:
-    """A checkpoint replays the search step by step, so any change to the code that fits is another version."""
-    package = Path(__file__).parents[2]
-    files = sorted(
-        path for layer in ("tensor", "solve", "tune", "estimators") for path in package.glob(f"{layer}/**/*.py")
-    )
-    return f"{version('nsktr-jax')} {hashlib.sha256(b''.join(map(Path.read_bytes, files))).hexdigest()}"
-
-
-def _stamp(tree: Any) -> str:
-    leaves, structure = jax.tree.flatten(tree)
-    # Addresses differ from process to process, and some versions of Equinox print one.
-    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(structure)).encode())
-    for leaf in leaves:
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()
 
 
 class Checkpoint:
     """A folder with a file for each finished computation, and a stamp of the data and settings."""
 
     def __init__(self, folder: str | Path, data: Any, settings: Any) -> None:
-        data_stamp, settings_stamp = _stamp(data), _stamp(settings)
+        data_stamp, settings_stamp = stamp_of(data), stamp_of(settings)
         self._folder, self._count = Path(folder), 0
         if jax.process_count() > 1:
             raise ValueError("A checkpoint serves one process, but this fit runs on several.")
@@ -51,9 +29,9 @@ class Checkpoint:
         if not stamp.exists():
             self._remove_steps()
             with atomic_write(stamp) as file:
-                file.write("\n".join([data_stamp, settings_stamp, _release()]).encode())
+                file.write("\n".join([data_stamp, settings_stamp, release_stamp()]).encode())
         found_data, found_settings, release, *_ = [*stamp.read_text(errors="replace").split("\n"), "", ""]
-        if release != _release():
+        if release != release_stamp():
             raise ValueError(
                 f"The checkpoint in {folder} was made by another version of nsktr-jax, and cannot be resumed. "
                 "Finish it with that version, delete it, or name another folder."

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
+from ...solve import Prior
 from ...solve.arguments import positive_integer
 from ...solve.driver import Hooks
 from ...tensor.compiling import while_fitting
@@ -65,6 +66,10 @@ def _resample_counts(groups: np.ndarray | None, weights: np.ndarray, resamples: 
     drawn = check_random_state(random_state).multinomial(count, np.full(count, 1 / count), resamples)
     counts[:, used] = drawn[:, codes]
     return counts
+
+
+def _is_prior(part: Any) -> bool:
+    return isinstance(part, Prior)
 
 
 def _summarised(models: Sequence[Model], level: float) -> Bootstrap:
@@ -130,7 +135,8 @@ def bootstrap(
 
     A resample is a set of sample weights, and many share each pass through a large X. Each is fitted
     under a weaker penalty too, and the intervals are extrapolated from the two fits to none, as a penalty
-    biases the estimate. So they need not be centred on `coef_`.
+    biases the estimate. So they need not be centred on `coef_`. Learned priors leave out the directions
+    that they make unlikely, which no weaker penalty brings back: such a model gets a warning.
 
     Parameters
     ----------
@@ -145,7 +151,6 @@ def bootstrap(
     if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
         raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
     data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, sample_weight, covariates)
-    names.column_order(estimator, X, "X")
     targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
     data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
     given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
@@ -173,5 +178,11 @@ def bootstrap(
         total = len(counts) * len(outputs)
         message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    if estimator._parts or any(map(_is_prior, jax.tree.leaves(estimator.penalty_, _is_prior))):
+        warnings.warn(
+            "Under learned priors, bootstrap intervals describe the smoothed coefficients only, and can miss a narrow "
+            'true peak. For intervals of the true ones, fit with a family of penalties, such as penalty="fused".',
+            stacklevel=3,
+        )
     summaries = [_summarised(models, level) for models in refits]
     return jax.tree.map(lambda *parts: parts[0] if len(parts) == 1 else np.stack(parts), *summaries)

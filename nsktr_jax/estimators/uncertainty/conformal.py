@@ -1,4 +1,4 @@
-"""Conformal limits, from the held-out errors that tuning leaves behind."""
+"""Conformal limits, from the errors of the folds' held-out predictions."""
 
 import math
 import numbers

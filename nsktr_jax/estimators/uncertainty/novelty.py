@@ -1,4 +1,4 @@
-"""Tells samples that are unlike the training data, by their leverage in a PCA and their residual from it."""
+"""Tells samples that are unlike the training data, by their leverage in a PCA, their residual and their brightness."""
 
 import math
 from typing import Any, NamedTuple
@@ -8,13 +8,16 @@ import numpy as np
 from ...data.chunks import in_chunks
 from ...solve.arguments import check_finite
 from ...tensor.basis import leading_directions
+from ...tune.folds import DEFAULT_FOLDS, Folds, inner_folds
 
 # Every fit pays for this, so it looks at a random part of the samples and of their entries.
 _MOST_SAMPLES, _MOST_ENTRIES = 256, 1024
 _MOST_COMPONENTS, _EXPLAINED = 20, 0.99
-_FEWEST_SAMPLES, _FOLDS = 10, 5
-# Of the held-out samples' leverages, and of their residuals.
+_FEWEST_SAMPLES = 10
+# Of each distance of the held-out samples.
 _LEVEL = 0.99
+# Beyond this share of the training samples, those that are this many times as far out as the last set no limit.
+_BULK, _GAP = 0.85, 2.0
 # A sample whose entries spread this much less than those of any training sample is a blank.
 _BLANK = 0.1
 
@@ -25,11 +28,11 @@ class Components(NamedTuple):
     variances: np.ndarray
 
     def distances(self, flat: np.ndarray) -> np.ndarray:
-        """Hotelling's T² and the squared residual Q of each sample, (N, 2)."""
+        """Hotelling's T², the squared residual Q, and the squared excess brightness of each sample, (N, 3)."""
         centred = flat - self.mean
         scores = centred @ self.directions
         residuals = centred - scores @ self.directions.T
-        return np.stack([(scores**2 / self.variances).sum(1), (residuals**2).sum(1)], 1)
+        return np.stack([(scores**2 / self.variances).sum(1), (residuals**2).sum(1), (centred @ self.mean) ** 2], 1)
 
 
 def _components(flat: np.ndarray, count: int | None = None) -> Components:
@@ -56,24 +59,47 @@ class Glimpse:
         self.values[within] = chunk[self.rows[within, None] - first, *self._places]
 
 
-def learn_limits(glimpse: Glimpse, groups: np.ndarray | None) -> dict | None:
-    """What `are_unusual` needs, as plain arrays, or None if the samples are too few."""
+def _splits(rows: np.ndarray, groups: np.ndarray | None, folds: Folds | None) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Masks of training and test rows. Limits come from whole groups that are as new to a PCA as samples will be."""
+    if folds is not None:
+        given = Folds(folds.train[:, rows], folds.test[:, rows], folds.groups[rows])
+        given = inner_folds(given, np.ones(len(rows), bool), 0) if len(given.test) > DEFAULT_FOLDS else given
+        pairs = zip(given.train > 0, given.test > 0, strict=True)
+        if usable := [(train, test) for train, test in pairs if train.sum() > 1 and test.any()]:
+            return usable
+    codes = np.unique(rows if groups is None else groups[rows], return_inverse=True)[1]
+    dealt = (codes if codes.any() else np.arange(len(rows))) % DEFAULT_FOLDS
+    return [(dealt != fold, dealt == fold) for fold in set(dealt)]
+
+
+def _gross(distances: np.ndarray) -> np.ndarray:
+    """Which samples lie beyond a wide gap, in any column of squared distances. A long tail has no such gap."""
+    ordered = np.sort(distances, 0)[int(_BULK * len(distances)) - 1 :]
+    before_gap = np.where(ordered[1:] > _GAP**2 * ordered[:-1], ordered[:-1], np.inf)
+    return (distances > before_gap.min(0, initial=np.inf)).any(1)
+
+
+def learn_limits(glimpse: Glimpse, groups: np.ndarray | None, folds: Folds | None) -> dict | None:
+    """What `are_unusual` needs, as plain arrays, or None if the samples are too few. `folds` are the user's."""
     rows, flat = glimpse.rows, glimpse.values
     if len(rows) < _FEWEST_SAMPLES:
         return None
-    whole = _components(flat)
-    # Limits come from whole groups that a PCA has not seen, as new samples will be.
-    codes = np.unique(rows if groups is None else groups[rows], return_inverse=True)[1]
-    folds = (codes if codes.any() else np.arange(len(rows))) % _FOLDS
-    count = len(whole.variances)
-    held = np.concatenate(
-        [_components(flat[folds != fold], count).distances(flat[folds == fold]) for fold in set(folds)]
-    )
+    # Blanks and lamps would hide each other in a PCA, so they go first.
+    spreads, levels = flat.std(1), flat @ np.median(flat, 0)
+    kept = (spreads >= _BLANK * np.quantile(spreads, 1 - _BULK)) & ~_gross((levels - np.median(levels))[:, None] ** 2)
     # A residual as small as the samples' rounding says nothing.
-    rounding = 1e-10 * (flat**2).sum(1).mean()
+    rounding = np.array([0, 1e-10 * np.median((flat**2).sum(1)), 0])
+    for last in (False, True):
+        rows, flat = rows[kept], flat[kept]
+        whole, splits = _components(flat), _splits(rows, groups, folds)
+        parts = [_components(flat[train], len(whole.variances)).distances(flat[test]) for train, test in splits]
+        held, tested = np.maximum(np.concatenate(parts), rounding), [np.flatnonzero(test) for _, test in splits]
+        if last or not (gross := _gross(held)).any():
+            break
+        kept = ~np.isin(np.arange(len(rows)), np.concatenate(tested)[gross])
     return whole._asdict() | {
         "entries": glimpse.entries,
-        "highest": np.maximum(np.quantile(held, _LEVEL, 0, method="higher"), [0, rounding]),
+        "highest": np.quantile(held, _LEVEL, 0, method="higher"),
         "flattest": _BLANK * flat.std(1).min(),
     }
 
@@ -87,5 +113,7 @@ def are_unusual(limits: dict[str, Any] | None, X: Any) -> np.ndarray:
     for first, chunk in in_chunks(X):
         check_finite(chunk, "X", first)
         flat = chunk.reshape(len(chunk), -1)[:, limits["entries"]].astype(float)
-        flags.append((components.distances(flat) > limits["highest"]).any(1) | (flat.std(1) < limits["flattest"]))
+        # Released models have no limit of brightness.
+        distances = components.distances(flat)[:, : len(limits["highest"])]
+        flags.append((distances > limits["highest"]).any(1) | (flat.std(1) < limits["flattest"]))
     return np.concatenate(flags)

@@ -4,20 +4,20 @@ import abc
 import math
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...tensor.precision import divide
 from ...tensor.shapes import Scalar, Weights
+from ..portable import Portable
 from ..terms import Term
 
 # Where a loss is linear, a Newton step assumes this part of the curvature that would end it at y.
 LINEAR_CURVATURE = 0.2
 
 
-class Loss(eqx.Module):
+class Loss(Portable):
     """A loss of y and the linear predictor η. Subclass it, and pass an instance as `loss=`.
 
     Every method takes arrays of shape (N,), and works sample by sample. Only `value(y, eta)` is needed: it

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..portable import Portable
+
 
 def as_weight(value: Any) -> Any:
     # Integers become floats, so that weights of 1 and of 1.5 share one compilation.
@@ -31,7 +33,7 @@ def difference(x: Array) -> Array:
     return x[..., 1:] - x[..., :-1]
 
 
-class Term(eqx.Module):
+class Term(Portable):
     """One term of a penalty: the sum of weight·value(operator(x)). Subclass it, and give it to `Penalty(terms=...)`.
 
     x is a transposed factor, (R, I), with a component in each row. Define `value(z)`, which may be a

@@ -162,7 +162,9 @@ def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int], passes: int = 2) 
     for mode in others:
         if sketch.modes[mode].loadings.shape[1] > 1:
             found = varied(pair.kinds, mode)
-            pair = _taken(found, (found.loss.reshape(passes, -1) * _HANDICAP).argmin(1) + np.arange(passes) * len(KINDS))
+            pair = _taken(
+                found, (found.loss.reshape(passes, -1) * _HANDICAP).argmin(1) + np.arange(passes) * len(KINDS)
+            )
     better = pair.loss.argmin()
     return _taken(pair, better), _taken(pair, passes - 1 - better), _taken(firsts, 0)
 

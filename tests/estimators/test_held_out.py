@@ -1,0 +1,110 @@
+"""Scores, intervals and limits come from samples that chose nothing."""
+
+import numpy as np
+import pytest
+from sklearn.cross_decomposition import PLSRegression
+from sklearn.model_selection import GroupKFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
+
+import nsktr_jax as nk
+from nsktr_jax.cli import peers
+from nsktr_jax.tune.folds import inner_folds, make_folds
+from problems import spectra
+
+X, Y, AMOUNTS = spectra(60)
+NEW = spectra(1000, seed=1)[0]
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*only zero")
+
+
+@pytest.mark.slow
+def test_noise_scores_as_chance_and_its_sets_cover():
+    found = []
+    for seed in range(24):
+        rng = np.random.default_rng(seed)
+        samples, new = (rng.standard_normal((count, 8, 30)).cumsum(2).cumsum(1).astype("f4") for count in (40, 500))
+        model = nk.KruskalClassifier(penalty="learned").fit(samples, y := rng.permutation(40) % 2)
+        found.append([((model.cv_decision_ > 0) == y).mean(), model.predict_set(new).mean()])
+    accuracy, coverage = np.mean(found, 0)
+    assert accuracy == pytest.approx(0.5, abs=0.05) and coverage > 0.88
+
+
+def test_a_fold_has_no_say_in_its_own_priors_and_strength():
+    cv = [(np.arange(40), np.arange(40, 60))]
+    other = np.r_[Y[:40], Y[40:] + np.random.default_rng(0).normal(0, Y.std() / 2, 20)]
+    first, second = (nk.KruskalRegressor(1, "learned", cv=cv).fit(X, y).cv_decision_[40:] for y in (Y, other))
+    np.testing.assert_allclose(first, second, atol=0.01 * Y.std())
+
+
+def test_rows_in_no_fold_change_no_held_out_prediction():
+    cv = [(np.r_[:20], np.r_[40:60]), (np.r_[40:60], np.r_[:20])]
+    other = np.r_[Y[:20], Y[39:19:-1], Y[40:]]
+    first, second = (nk.KruskalRegressor(1, "learned", cv=cv).fit(X, y).cv_decision_ for y in (Y, other))
+    np.testing.assert_allclose(first, second, atol=1e-3 * Y.std())
+
+
+@pytest.mark.parametrize("cv", [2, 5, 12, LeaveOneOut(), TimeSeriesSplit(4, gap=3), ShuffleSplit(7, random_state=0)])
+def test_inner_folds_lie_within_the_outer_training_rows_and_keep_groups_whole(cv):
+    groups = np.arange(60) // 2 if isinstance(cv, int) else None
+    folds = make_folds(cv, Y, False, groups, np.ones(60, bool), 0)
+    for train in folds.train > 0:
+        inner = inner_folds(folds, train, 0)
+        assert not (inner.train + inner.test)[:, ~train].any()
+        for trained, tested in zip(inner.train > 0, inner.test > 0, strict=True):
+            assert trained.any() and tested.any() and not {*folds.groups[trained]} & {*folds.groups[tested]}
+
+
+def test_the_peers_score_noise_as_chance():
+    accuracies = []
+    for seed in range(30):
+        y = np.random.default_rng(seed).permutation(60) % 2
+        folds, (_, peer) = (
+            make_folds(5, y, True, None, np.ones(60, bool), 0),
+            [*peers.Peers([X]).tuned(y, True, None)][1],
+        )
+        accuracies.append([(peer.held_out(folds, nests) == y).mean() for nests in (True, False)])
+    nested, tuned = np.mean(accuracies, 0)
+    assert nested == pytest.approx(0.5, abs=0.03) and tuned > nested + 0.04
+
+
+def test_a_weight_counts_in_pls_as_copies_of_its_sample():
+    flat, counts = X.reshape(60, -1).astype(float), np.arange(60) % 4
+    wanted = PLSRegression(3, scale=False).fit(flat.repeat(counts, 0), Y.repeat(counts)).predict(flat)
+    np.testing.assert_allclose([*peers._pls(flat, Y[:, None], 1.0 * counts)][2][:, 0], wanted, atol=1e-5)
+
+
+def test_a_class_of_no_weight_leaves_the_others_balanced():
+    y = np.digitize(Y, np.quantile(Y, [0.25, 0.8]))
+    weights = nk.KruskalClassifier(class_weight="balanced")._encode(y, 1.0 * (y != 2))[1]
+    np.testing.assert_allclose(np.bincount(y, weights), [24, 24, 0])
+
+
+def test_the_bootstrap_says_that_learned_priors_smooth():
+    model = nk.KruskalRegressor(1, "learned").fit(X, Y)
+    with pytest.warns(UserWarning, match="smoothed coefficients only"):
+        nk.bootstrap(model, X, Y, resamples=2)
+
+
+@pytest.mark.parametrize("gains", [[0], [0, 0, 0, 0], [3], [2, 2, 2], [0, 10]], ids=str)
+def test_outliers_in_training_do_not_blind_is_unusual(gains):
+    spoiled = X * np.r_[gains, np.ones(60 - len(gains))].reshape(-1, 1, 1).astype("f4")
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=1.0)).fit(spoiled, Y)
+    assert model.is_unusual(spoiled)[: len(gains)].all() and model.is_unusual(NEW).mean() < 0.1
+    assert min(model.is_unusual(gain * NEW).mean() for gain in (0, 1.5, 2)) > 0.95
+
+
+def test_is_unusual_keeps_replicates_together_as_the_given_folds_do():
+    groups, shares = np.arange(60) // 3, []
+    for seed in range(6):
+        scans = spectra(20, seed=seed + 2)[0].repeat(3, 0)
+        model = nk.KruskalRegressor(1, nk.Penalty(ridge=1.0), cv=list(GroupKFold(5).split(X, Y, groups)))
+        shares.append(model.fit(scans, Y).is_unusual(NEW).mean())
+    assert np.mean(shares) < 0.2
+
+
+@pytest.mark.parametrize("mark", [np.finfo("f4").min, 9.97e36, 1e20])
+@pytest.mark.parametrize("name", ["X", "y", "covariates"])
+def test_a_no_data_value_without_its_tag_is_refused_by_sample(name, mark):
+    given = {"X": X.copy(), "y": Y.copy(), "covariates": AMOUNTS[:, :2].copy()}
+    given[name].reshape(60, -1)[37, 0] = mark
+    with pytest.raises(ValueError, match=rf"{name} contains .*e\+\d\d in sample 37.*no data"):
+        nk.KruskalRegressor().fit(**given)
