@@ -165,9 +165,9 @@ class KruskalRegressor(TensorRegressor):
         With K > 1 outputs, these three are lists of length K.
     converged_ : bool
     models_ : list of K models, for use with the functional API
-    cv_results_ : dict of equally long columns, with a row for each candidate that was tried
+    cv_results_ : dict of equally long columns, with the tuning scores of each candidate that was tried
     cv_decision_ : array of shape (N,) or (N, K), or None
-        The chosen candidate's η for each sample, from the fold that held it out.
+        Each sample's η from the fold that held it out. On up to 1,000 samples, that fold was tuned without it too.
     feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
         The column names of X, of the covariates and of several targets. Absent if there were none.
     preparation_ : Preparation

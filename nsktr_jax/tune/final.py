@@ -39,6 +39,7 @@ class Fitted(NamedTuple):
     held_out : η from the folds, if there were any
     parts : under learned priors, what is needed to fit each member of the average again
     repeat : if anything was tuned, tunes it again on an outer fold
+    is_lucky : whether luck may explain all that a family gained over a constant
     """
 
     model: Model
@@ -52,6 +53,7 @@ class Fitted(NamedTuple):
     rows: list[Row]
     parts: Sequence[dict[str, Any]] = ()
     repeat: Repeat | None = None
+    is_lucky: bool = False
 
 
 def mixed(array: np.ndarray, mixing: Mixing, axis: int = 0) -> np.ndarray:

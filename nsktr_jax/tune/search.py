@@ -75,19 +75,24 @@ def _tuned(validation: FamilyValidation) -> Search[Candidate]:
 
 def _finished(best: Candidate, full: FamilyValidation | None = None) -> Search[Fitted]:
     """The final fit of a candidate, which is carried over to the `full` samples if it is of their coarse copy."""
-    settings = best.validation.settings
+    settings, has_learned = best.validation.settings, best.validation.has_learned(best.scores)
 
     def carried(found: Candidate, full: FamilyValidation | None) -> Search[Candidate]:
         return found if full is None else (yield from coarse.at_full_size(full, found))
 
     def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
-        inner = best.validation.within(weights, folds, kept=best.setting.families)
-        found = yield from climb(inner) if all(settings.fixed_modes) else at_rank(inner, best.setting.rank)
+        inner = best.validation.within(weights, folds, kept=best.setting.families if has_learned else ())
+        found = (
+            yield from at_rank(inner, best.setting.rank)
+            if has_learned and not all(settings.fixed_modes)
+            else climb(inner)
+        )
         found = yield from carried(found, full and full.within(weights, folds))
         return (yield from predicted(alone(found), found.validation))
 
     last = yield from carried(best, full)
-    return (yield from finish(alone(last), last.validation))._replace(repeat=repeat if settings.is_tuned else None)
+    fitted = yield from finish(alone(last), last.validation)
+    return fitted._replace(repeat=repeat if settings.is_tuned else None, is_lucky=not has_learned)
 
 
 def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Plan]:
@@ -189,6 +194,8 @@ def search(study: Study, responses: Sequence[Response], classes: bool) -> list[F
         if (first := results.get(index)) is not None:
             response = responses[index]._replace(loss=rival.loss)
             ours, theirs = (scores_of(study, response, fit.held_out, classes) for fit in (first, rival))  # type: ignore[arg-type]
+            # Which of two fits of noise wins is luck too, so the same one always stands for both in the outer folds.
+            rival = rival._replace(repeat=first.repeat) if rival.is_lucky else rival
             rival = _with_rows_of(first, rival) if ours.beats(theirs, _PRIORS_MARGIN) else _with_rows_of(rival, first)
         results[index] = rival
     return [results[index] for index in range(len(responses))]

@@ -23,6 +23,8 @@ from .spaces import Space
 
 # Data with more numbers than this is tuned on a coarse copy, and no pass is spent on what predictions would not show.
 _LARGE = 2**27
+# In standard errors.
+_BEYOND_LUCK = 3.0
 
 Row = dict[str, Any]
 
@@ -158,6 +160,14 @@ class Validation(abc.ABC):
         """For a repeat on the samples of these weights."""
         response = self.response._replace(weights=weights)
         return self.varied(response=response, folds=folds, rows=[], is_repeat=True, **changes)
+
+    @property
+    def constant_scores(self) -> Scores:
+        return self.scored([self.space.driver.constant(1, self.response).eta])
+
+    def has_learned(self, scores: Scores) -> bool:
+        """Whether the scores beat a constant by more than luck explains. Only then do repeats inherit any choice."""
+        return scores.beats(self.constant_scores, _BEYOND_LUCK)
 
     @property
     def is_full_rank(self) -> bool:

@@ -47,8 +47,8 @@ def _content(value: Any, seen: set[int]) -> Iterator[bytes]:
         parts = [value.fget if isinstance(value, property) else value.__wrapped__]
     elif isinstance(value, Portable):
         parts = [type(value).__name__, type(value), *(part for _, part in sorted(vars(value).items()))]
-    elif (structure := jax.tree.structure(value, _is_portable)) != jax.tree.structure(0):
-        parts = [str(structure), *jax.tree.leaves(value, _is_portable)]
+    elif not jax.tree_util.all_leaves([value]):
+        parts = [str(jax.tree.structure(value, _is_portable)), *jax.tree.leaves(value, _is_portable)]
     elif isinstance(value, np.ndarray | jax.Array) and value.dtype != object:
         yield np.asarray(value).tobytes()
         return

@@ -62,12 +62,14 @@ class Coordinates(NamedTuple):
 class _Contest:
     """The candidates of one response. Classes are fitted by their likelihood, and also by least squares.
 
-    A repeat tries only the kinds of model that were `kept` in the first search's average, at their ranks.
+    A repeat tries only the kinds of model that were `kept` in the first search's average, at their ranks; or, if
+    none are, every kind at the lowest rank.
     """
 
     def __init__(self, judge: ShrinkageValidation, first: Coordinates, kept: Average | None = None) -> None:
         self.judge, self.has_modes, self._vector = judge, len(first.low.driver.shape) > 1, first.full.driver
-        settings, self._has_likelihood, self._rank = judge.settings, judge.classes, None
+        settings, self._has_likelihood = judge.settings, judge.classes
+        self._rank = settings.ranks[0] if judge.is_repeat else None
         open_rank = len(settings.ranks) > 1 and isinstance(settings.ranks[0], int) and settings.criterion == "cv"
         # Averaging raises the rank, so it needs the rank left open.
         self.may_average = open_rank or not self.has_modes
@@ -184,12 +186,13 @@ def under_priors(
         study.driver, best_of(lows), best_of(fulls)
     )
     average = yield from contest.average(members)
+    inherited = average if contest.judge.has_learned(average.scores) else None
 
     def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
         inner = study.within(weights, folds)
-        choice = inner.choices(response, classes, is_brief=True)[0 if others else -1]
+        choice = inner.choices(response, classes, is_brief=True)[0 if others or inherited is None else -1]
         where = Coordinates.of(inner, choice.kinds)
-        again = _Contest(contest.judge.within(weights, folds, space=where.low), where, average)
+        again = _Contest(contest.judge.within(weights, folds, space=where.low), where, inherited)
         full = yield from again.full(where, float(choice.strength) * again.judge.stiffness())
         found = yield from again.average((yield from again.members(where, full)))
         return (yield from predicted(found, again.judge))

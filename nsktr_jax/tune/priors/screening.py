@@ -168,7 +168,7 @@ def families_may_win(driver: Driver, best: Candidate, full: Candidate | None) ->
     if numbers and full is not None and best.beats(full, 2, FAR_BEHIND):
         return True
     # If next to nothing was learned, the signal may be sparse, or lie in what was cut.
-    constant = validation.scored([validation.space.driver.constant(1, validation.response).eta])
+    constant = validation.constant_scores
     was_cut = math.prod(validation.space.basis.shape) < math.prod(driver.shape) / 4  # type: ignore[union-attr]
     if (was_cut or numbers) and not best_of([best, full or best]).scores.beats(constant, 1, FAR_BEHIND * numbers):
         return True
