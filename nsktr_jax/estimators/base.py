@@ -224,7 +224,9 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         self._errors = None
         if self.cv_decision_ is not None:
             rows = held_out_rows(self.cv_decision_, data.weights)
-            self._errors = self._errors_of(self.cv_decision_[rows], data.responses[rows])
+            # A model that luck made bolder than its folds errs more than they do.
+            eta, excess = self.cv_decision_[rows], np.squeeze([output.boldness - 1 for output in outputs])
+            self._errors = self._errors_of(eta + excess * (eta - eta.mean(0)), data.responses[rows])
         self.metadata_: dict[str, Any] = {}
 
     def _warn(self, outputs: list[Fitted], data: Data) -> None:

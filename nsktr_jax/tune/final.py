@@ -40,6 +40,7 @@ class Fitted(NamedTuple):
     parts : under learned priors, what is needed to fit each member of the average again
     repeat : if anything was tuned, tunes it again on an outer fold
     is_lucky : whether luck may explain all that a family gained over a constant
+    boldness : how many times as widely its η spreads as that of the outer folds, if more
     """
 
     model: Model
@@ -54,6 +55,7 @@ class Fitted(NamedTuple):
     parts: Sequence[dict[str, Any]] = ()
     repeat: Repeat | None = None
     is_lucky: bool = False
+    boldness: float = 1.0
 
 
 def mixed(array: np.ndarray, mixing: Mixing, axis: int = 0) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Predictions that are held out from the tuning too: each fold's come from a search of its training samples alone."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,10 @@ def luck_matters(folds: Folds, weights: np.ndarray) -> bool:
     """Whether the folds' score of a setting that they chose is too good."""
     groups = folds.groups[weights > 0]
     return len(groups) <= _MOST_SAMPLES and len(np.unique(groups)) <= _MOST_UNITS
+
+
+def _spread(eta: Any, rows: np.ndarray) -> float:
+    return float(np.asarray(eta, float)[..., rows].var(-1).mean()) ** 0.5
 
 
 def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
@@ -42,6 +47,8 @@ def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
             for fold, eta in zip(batch, etas, strict=True):
                 total += np.where(folds.test[fold] > 0, eta, 0) * folds.test[fold]
         tested = folds.test.sum(0)
-        return fitted._replace(held_out=total / np.where(tested > 0, tested, np.nan))
+        eta = total / np.where(tested > 0, tested, np.nan)
+        ours, theirs = (_spread(one, tested * study.weights > 0) for one in (fitted.held_out, eta))
+        return fitted._replace(held_out=eta, boldness=max(1.0, ours / (theirs or np.inf)))
 
     return complete(together(map(held_out, fits)))
