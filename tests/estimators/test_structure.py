@@ -51,6 +51,8 @@ def test_an_average_is_cut_to_the_components_that_held_out_samples_need(monkeypa
     (X, y), (new, new_y) = patches(150, 60), patches(1000, 60, 1)
     # Every candidate gets a share, so that the result is an average.
     monkeypatch.setattr("nsktr_jax.tune.average.lead", lambda *_: 0.0)
+    # The cut is judged on the tuning folds.
+    monkeypatch.setattr(nk.KruskalRegressor, "_nests", False)
     few = nk.KruskalRegressor().fit(X, y)
     monkeypatch.setattr(compression, "_RANKS", ())
     whole = nk.KruskalRegressor().fit(X, y)
