@@ -61,7 +61,7 @@ def outer_folds() -> None:
         train = folds(task)[0][0]
         rows = np.sort(np.random.default_rng(0).permutation(len(train["y"]))[:count])
         train, times = {name: values[rows] for name, values in train.items()}, []
-        for nested in [training.nested, lambda study, fits: fits] * 3:
+        for nested in [training.nested, lambda study, fits, classes: fits] * 3:
             with mock.patch.object(training, "nested", nested):
                 start = time.perf_counter()
                 default_fit(train)

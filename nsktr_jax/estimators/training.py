@@ -130,9 +130,10 @@ class Workbench:
         else:
             # Gradients are taken through fits of one output, so there each class stands against the rest.
             fits = search(study, [self.response(loss, output) for output in outputs], True)
+        classes = None if self._data.classes is None else pad_rows(self._data.classes, self._count, "edge")
         split = (
             output
-            for fit in nested(study, fits)
+            for fit in nested(study, fits, classes)
             for output in by_output(fit._replace(model=oriented(fit.model)), self._driver.shape)
         )
         return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)

@@ -26,7 +26,15 @@ def _spread(eta: Any, rows: np.ndarray) -> float:
     return float(np.asarray(eta, float)[..., rows].var(-1).mean()) ** 0.5
 
 
-def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
+def _fair(folds: Folds, classes: np.ndarray | None) -> Folds:
+    """Buffers can leave an inner fold no sample of a class. Testing it on that class would only reward a constant."""
+    if classes is None:
+        return folds
+    test = folds.test * np.stack([np.isin(classes, classes[train > 0]) for train in folds.train])
+    return folds._replace(test=np.where(test.any(1, keepdims=True), test, folds.test))
+
+
+def nested(study: Study, fits: Sequence[Fitted], classes: np.ndarray | None) -> list[Fitted]:
     """The fits, with a held-out η for which no sample had a say in its own priors, strengths, average or link."""
     if (folds := study.folds) is None or not study.settings.nests or not luck_matters(folds, study.weights):
         return list(fits)
@@ -41,7 +49,7 @@ def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
         for first in range(0, len(weights), DEFAULT_FOLDS):
             batch = range(len(weights))[first : first + DEFAULT_FOLDS]
             etas = yield from together(
-                fitted.repeat(weights[fold], inner_folds(folds, weights[fold] > 0, study.settings.seed))
+                fitted.repeat(weights[fold], _fair(inner_folds(folds, weights[fold] > 0, study.settings.seed), classes))
                 for fold in batch
             )
             for fold, eta in zip(batch, etas, strict=True):
