@@ -45,6 +45,6 @@ def small_pines(monkeypatch):
     from tensorly import datasets
 
     scene = datasets.load_indian_pines()
-    truth = scene.ticks[0][1::3, ::3]
-    scene.update(tensor=scene.tensor[1::3, ::3, ::10], ticks=[truth * ((truth == 2) | (truth == 11) | (truth == 14))])
+    truth = scene.ticks[0][::3, ::3]
+    scene.update(tensor=scene.tensor[::3, ::3, ::10], ticks=[truth * ((truth == 2) | (truth == 11) | (truth == 14))])
     monkeypatch.setattr(datasets, "load_indian_pines", lambda: scene)

@@ -111,13 +111,20 @@ def _total(average: Average, groups: Sequence[Sequence[Estimate]], name: str) ->
     return np.sum([mixed(mean, member.mixing) for mean, member in zip(means, average.members, strict=True)], 0)
 
 
+def _averaged_folds(average: Average) -> list[int]:
+    """A lone fold steadies nothing."""
+    folds = average.members[0].candidate.validation.complete_folds
+    return folds if len(folds) > 1 else []
+
+
 def _halves(average: Average, finals: Sequence[Estimate]) -> list[list[Estimate]]:
     """The estimates that each member of a sum is the mean of.
 
     The folds' mean is steadier, and the fit of all the samples knows more. They get half each.
     """
-    by_member = on_host([member.candidate.estimates for member in average.members])
-    return [[found] * len(group) + group * (len(group) > 1) for found, group in zip(finals, by_member, strict=True)]
+    folds = _averaged_folds(average)
+    by_member = on_host([[member.candidate.estimates[fold] for fold in folds] for member in average.members])
+    return [[found] * max(1, len(group)) + group for found, group in zip(finals, by_member, strict=True)]
 
 
 def _is_sum(average: Average) -> bool:
@@ -132,7 +139,8 @@ def _lifted_sum(study: Study, judge: Validation, average: Average, finals: Seque
         summed(spaces, [space.tensor(found.model) for space, found in zip(spaces, group, strict=True)], mixings, frame)
         for group in (*zip(*by_member, strict=True), finals)
     )
-    final = final if len(folds) == 1 else (final + np.mean(folds, 0)) / 2
+    if steadying := [folds[fold] for fold in _averaged_folds(average)]:
+        final = (final + np.mean(steadying, 0)) / 2
     return compressed(study, judge, frame, [*folds, final], average.scores)
 
 
@@ -202,7 +210,7 @@ def finish(average: Average, judge: Validation, study: Study | None = None) -> S
 def _roughly_refitted(candidate: Candidate) -> Search[Estimate]:
     validation = candidate.validation
     limits = {"max_sweeps": min(_ROUGH_SWEEPS, validation.settings.max_sweeps), "tol": _ROUGH_TOL}
-    origin = min(candidate.estimates, key=lambda found: np.nan_to_num(np.asarray(found.objective), nan=np.inf))
+    origin = min(candidate.origins, key=lambda found: np.nan_to_num(np.asarray(found.objective), nan=np.inf))
     [found] = yield validation.fits(candidate.setting, [validation.whole_response], [origin], **limits)
     return on_host(found.estimate)
 

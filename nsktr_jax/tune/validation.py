@@ -51,6 +51,11 @@ class Candidate(NamedTuple):
     scores: Scores
     row: Row
 
+    @property
+    def origins(self) -> list[Estimate]:
+        """The estimates that a fit of all the samples may start from."""
+        return [self.estimates[fold] for fold in self.validation.complete_folds] or self.estimates
+
     def beats(self, other: "Candidate", margin: float = 0.0, fraction: float = 0.0) -> bool:
         return self.scores.beats(other.scores, margin, fraction)
 
@@ -202,6 +207,13 @@ class Validation(abc.ABC):
         assert self.folds is not None
         weights = training_weights(self.folds.train, self.response.weights)
         return [self.whole_response._replace(weights=row) for row in weights]
+
+    @functools.cached_property
+    def complete_folds(self) -> list[int]:
+        """Those that train on every class. The fit of any other rules a class out, beyond what a few steps undo."""
+        codes = self.response.y > 0 if self.response.y.ndim == 1 else self.response.y.argmax(0)
+        whole, *seen = (len({*codes[one.weights > 0].tolist()}) for one in (self.response, *self.fold_responses))
+        return [fold for fold, count in enumerate(seen) if count == whole or not self.classes]
 
     @functools.cached_property
     def _constants(self) -> list[Estimate]:

@@ -78,6 +78,12 @@ def test_a_class_of_no_weight_leaves_the_others_balanced():
     np.testing.assert_allclose(np.bincount(y, weights), [24, 24, 0])
 
 
+def test_a_class_that_one_fold_never_sees_is_still_predicted():
+    y = np.digitize(Y, np.quantile(Y, [0.4, 0.8]))
+    model = nk.KruskalClassifier(penalty="learned").fit(X, y, groups=np.where(y == 2, 60, np.arange(60)))
+    assert (model.predict(X)[y == 2] == 2).mean() > 0.7
+
+
 def test_the_bootstrap_says_that_learned_priors_smooth():
     model = nk.KruskalRegressor(1, "learned").fit(X, Y)
     with pytest.warns(UserWarning, match="smoothed coefficients only"):

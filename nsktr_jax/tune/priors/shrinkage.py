@@ -137,7 +137,7 @@ class ShrinkageValidation(Validation):
         return self.tried(last.setting._replace(strength=last.setting.strength * factor), origins, step)
 
     def on_all_samples(self, candidate: Candidate) -> Search[Finished]:
-        origins = candidate.estimates[: 1 if self.is_full_rank else None]
+        origins = candidate.origins[: 1 if self.is_full_rank else None]
         return lowest((yield self.fits(candidate.setting, [self.whole_response] * len(origins), origins, max_sweeps=1)))
 
     def penalties(self, candidate: Candidate) -> list[Penalty]:
