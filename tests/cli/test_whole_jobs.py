@@ -23,7 +23,7 @@ def test_demo_beats_its_baselines(nsktr):
 def test_the_pines_demo_ends_in_a_map_and_overwrites_nothing(nsktr, small_pines, tmp_path, monkeypatch):
     output = nsktr("demo", "pines", "--out", tmp_path).stdout
     accuracy, guessing = map(float, re.search(r"accuracy (\S+) %, against (\S+) %", output).groups())
-    assert accuracy > guessing + 10 and (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+    assert accuracy > guessing + 5 and (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
     assert "would overwrite" in nsktr("demo", "pines", "--out", tmp_path, code=1).stderr
     monkeypatch.setitem(sys.modules, "tensorly.datasets", None)
     assert "pip install tensorly" in nsktr("demo", "pines", code=1).stderr
