@@ -5,6 +5,7 @@ import time
 import warnings
 from unittest import mock
 
+import jax
 import numpy as np
 
 import nsktr_jax as nk
@@ -45,6 +46,7 @@ def few_samples() -> None:
     def row(count: int, shuffled: bool) -> list:
         cells = [count, "shuffled" if shuffled else "true"]
         for names in CLASSES, NUMBERS:
+            jax.clear_caches()  # Hundreds of compiled programs would exhaust the process's memory maps.
             present = tuple(filter(tasks.is_present, names))
             runs = [one_run(present, seed, count, shuffled) for seed in range(SEEDS * bool(present))]
             cells += [f"{100 * value:.1f}" for value in np.mean(runs, 0)] if runs else [""] * 3
