@@ -27,7 +27,7 @@ from harness import (
     warm_seconds,
     watched_memory,
 )
-from nsktr_jax.data.packed import Packed
+from nsktr_jax.data.samples.packed import Packed
 
 HYPERLEAF = 1590, 48, 352, 204
 

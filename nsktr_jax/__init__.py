@@ -5,17 +5,16 @@ The public API is the names below, and the module `nsktr_jax.plots`. Everything 
 
 from importlib.metadata import version as _version
 
-from .data.cubes import open_cube, read_cube
 from .data.dataset import read_dataset
-from .data.synthetic import make_signal
+from .data.formats.opening import open_cube, read_cube
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
 from .estimators.maps import predict_map
-from .estimators.persistence import load, save
 from .estimators.preparation import Preparation
 from .estimators.rank import suggest_rank
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.runtime.compilation import keep_compiled_programs
 from .estimators.runtime.placing import shard_samples
+from .estimators.saving.persistence import load, save
 from .estimators.uncertainty.bootstrap import bootstrap
 from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
 from .solve.lone_block import solve_block
@@ -26,6 +25,7 @@ from .tensor.models import Kruskal, Tucker
 from .tune.gradient import tune_by_gradient
 from .tune.paths import penalty_path
 from .tune.pure import fit_cv
+from .tune.signals import make_signal
 from .tune.simulation import monte_carlo, simulate
 
 __version__ = _version("nsktr-jax")

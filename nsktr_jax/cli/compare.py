@@ -11,9 +11,9 @@ import click
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..data.patches import Patches
+from ..data.scene.patches import Patches
+from ..data.scene.spatial_folds import apart
 from ..data.sizes import DEFAULT_MEMORY
-from ..data.spatial_folds import apart
 from ..estimators.inputs.checks import MAX_AUTO_RANK, ranks_up_to
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.runtime.progress import counting_bar

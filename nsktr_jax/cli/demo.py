@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.model_selection import train_test_split
 
-from ..data.synthetic import make_signal
 from ..estimators.classifiers import KruskalClassifier
 from ..estimators.regressors import KruskalRegressor
 from ..estimators.runtime.compilation import keep_compiled_programs
+from ..tune.signals import make_signal
 from ..tune.simulation import simulate
 from .console import show
 from .fit import fit

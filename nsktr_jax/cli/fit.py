@@ -12,8 +12,8 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.inputs.checks import Data
-from ..estimators.persistence import save
 from ..estimators.runtime.compilation import keep_compiled_programs
+from ..estimators.saving.persistence import save
 from ..tune.folds import DEFAULT_FOLDS, Folds
 from ..tune.nested import luck_matters
 from . import options

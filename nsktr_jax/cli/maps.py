@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.atomic import atomic_write
-from ..data.geotiff import write_geotiff
-from ..data.scenes import Scene
+from ..data.scene.map_file import write_geotiff
+from ..data.scene.scene import Scene
 from ..estimators.maps import Mapper, no_class
 from ..estimators.runtime.progress import counting_bar
 from .console import note

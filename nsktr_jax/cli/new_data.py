@@ -4,11 +4,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..data.arrays import is_dataset
-from ..data.cubes import describe_cube, format_of, map_cube
+from ..data.camera.lamp import Lamp
 from ..data.dataset import Dataset, read_dataset, with_labels
-from ..data.lamp import Lamp
-from ..data.tables import read_table
+from ..data.formats.data_sets import is_dataset
+from ..data.formats.opening import describe_cube, format_of, map_cube
+from ..data.tables.table import read_table
 from .record import Record
 from .sources import is_folder
 from .tasks import CLASSIFICATION, REGRESSION

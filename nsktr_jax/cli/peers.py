@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.cross_decomposition import PLSRegression
 from sklearn.utils.extmath import randomized_svd
 
-from ..data.chunks import in_chunks
+from ..data.samples.chunks import in_chunks
 from ..data.sizes import DEFAULT_MEMORY
 from ..solve import Driver, Fit, Response
 from ..solve.columns import Columns

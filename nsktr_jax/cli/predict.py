@@ -11,8 +11,8 @@ from sklearn.base import is_classifier
 from ..data.dataset import Dataset
 from ..estimators.maps import lamp_for
 from ..estimators.new_samples import recipe_for
-from ..estimators.persistence import load
 from ..estimators.preparation import Preparation
+from ..estimators.saving.persistence import load
 from ..estimators.uncertainty.conformal import limit
 from . import maps, options
 from .console import note

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from ..data.atomic import atomic_write
-from ..estimators.persistence import load
+from ..estimators.saving.persistence import load
 from . import options
 from .console import show
 from .outputs import check_output

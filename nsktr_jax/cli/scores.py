@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.columns import label_text
+from ..data.tables.columns import label_text
 
 
 class Score(NamedTuple):

@@ -4,8 +4,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..data.cube_files import CubeFiles
 from ..data.dataset import Dataset, read_dataset
+from ..data.samples.files import CubeFiles
 from ..estimators.preparation import Preparation
 
 TABLE_OPTIONS = ("labels", "id_column", "sheet", "encoding", "decimal")

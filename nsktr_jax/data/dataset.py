@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import is_dataset, open_dataset
-from .columns import label_text
-from .cube_files import CubeFiles
-from .cube_sets import CubeStack, from_files
-from .cubes import cube_id, files_of, format_of
-from .folder import list_cubes, sample_ids
-from .formats._common import FileError
-from .formats._text import NotMeasurements
-from .gather import decoded
-from .label_image import is_label_image, read_label_image
-from .labels import Levels, read_labels
-from .lamp import Lamp
-from .matching import NoMatch
-from .model_file import is_model_file
+from ..estimators.saving.model_file import is_model_file
+from .camera.lamp import Lamp
+from .formats.data_sets import is_dataset, open_dataset
+from .formats.opening import cube_id, files_of, format_of
+from .formats.text import NotMeasurements
+from .limits import FileError
 from .notes import note
-from .patches import DEFAULT_PATCH, Patches
-from .scenes import Scene
+from .prepare.gather import decoded
+from .samples.collection import CubeStack, from_files
+from .samples.files import CubeFiles
+from .samples.folder import list_cubes, sample_ids
+from .scene.label_image import is_label_image, read_label_image
+from .scene.patches import DEFAULT_PATCH, Patches
+from .scene.scene import Scene
+from .scene.spatial_folds import blocks_of, spatial_folds
 from .sizes import DEFAULT_MEMORY, parse_bytes
-from .spatial_folds import blocks_of, spatial_folds
-from .spectra_table import spectra_in
-from .tables import Table, read_table, some
+from .tables.columns import label_text
+from .tables.labels import Levels, read_labels
+from .tables.matching import NoMatch
+from .tables.spectra import spectra_in
+from .tables.table import Table, read_table, some
 
 StrPath = str | os.PathLike[str]
 

@@ -15,8 +15,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.chunks import in_chunks
-from ..data.cube_sets import from_files
+from ..data.samples.chunks import in_chunks
+from ..data.samples.collection import from_files
 from ..data.sizes import parse_bytes
 from ..solve.arguments import check_finite, default_tol, positive_integer
 from ..solve.driver import Hooks

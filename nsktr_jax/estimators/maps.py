@@ -11,20 +11,20 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.chunks import read_ahead, rows_per_chunk
-from ..data.cube import Cube
-from ..data.cube_sets import CubeList, holds_counts
-from ..data.formats._common import placeholder
-from ..data.lamp import Lamp
-from ..data.patches import mirrored
-from ..data.recipe import COUNTS, Recipe
-from ..data.resample import transposed_resize
-from ..data.scenes import Scene
+from ..data.camera.lamp import Lamp
+from ..data.cube.record import Cube
+from ..data.limits import placeholder
+from ..data.prepare.recipe import COUNTS, Recipe
+from ..data.prepare.resample import transposed_resize
+from ..data.samples.chunks import read_ahead, rows_per_chunk
+from ..data.samples.collection import CubeList, holds_counts
+from ..data.scene.patches import mirrored
+from ..data.scene.scene import Scene
 from ..tensor.compiling import usable_cores, while_fitting
 from ..tensor.decomposition import dense
 from .new_samples import recipe_for
-from .persistence import without_pipeline
 from .preparation import as_cube
+from .saving.persistence import without_pipeline
 
 # For each thread: a strip that stays in the processor's cache, and a tile of band products.
 _STRIP_BYTES, _TILE_BYTES, _MOST_TILE_ROWS, _MOST_THREADS = 2**21, 10**8, 96, 4

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..data.axes import Axis, standard_unit
-from ..data.resample import resize
+from ..data.cube.axes import Axis, standard_unit
+from ..data.prepare.resample import resize
 
 _USUAL_NAMES = {1: ("band",), 2: ("row", "column"), 3: ("row", "column", "band")}
 _SHOWN_UNITS = {"um": "µm", "1/cm": "cm⁻¹"}

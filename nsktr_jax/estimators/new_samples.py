@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..data.chunks import in_chunks
-from ..data.cube import Cube
-from ..data.cube_sets import Cubes, CubeStack, from_files
-from ..data.gather import for_one_pass
-from ..data.layout import Layout
-from ..data.recipe import Recipe
+from ..data.cube.layout import Layout
+from ..data.cube.record import Cube
+from ..data.prepare.gather import for_one_pass
+from ..data.prepare.recipe import Recipe
+from ..data.samples.chunks import in_chunks
+from ..data.samples.collection import Cubes, CubeStack, from_files
 from .inputs import names
 from .preparation import Preparation, as_cubes
 

@@ -8,12 +8,12 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.cube import Cube, NoData
-from ..data.cube_sets import CubeList, Cubes, CubeStack, from_files
-from ..data.gather import gather, sample_of
-from ..data.layout import agreed
+from ..data.cube.layout import agreed
+from ..data.cube.record import Cube, NoData
 from ..data.notes import note
-from ..data.recipe import Recipe, plan
+from ..data.prepare.gather import gather, sample_of
+from ..data.prepare.recipe import Recipe, plan
+from ..data.samples.collection import CubeList, Cubes, CubeStack, from_files
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
 from .inputs import checks, names
 from .runtime.progress import counting_bar

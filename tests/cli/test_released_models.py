@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.data.resample import resize
+from nsktr_jax.data.prepare.resample import resize
 from released_cubes import COMMANDS, HEADER, write_cubes
 from released_spectra import answers, draw
 

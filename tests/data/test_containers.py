@@ -8,9 +8,9 @@ import scipy.io
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from nsktr_jax.data.arrays import open_dataset
-from nsktr_jax.data.cube import NoData
-from nsktr_jax.data.cubes import describe_cube, open_cube, read_cube
+from nsktr_jax.data.cube.record import NoData
+from nsktr_jax.data.formats.data_sets import open_dataset
+from nsktr_jax.data.formats.opening import describe_cube, open_cube, read_cube
 
 CUBE = np.arange(1, 61, dtype="i2").reshape(4, 3, 5)
 STACK = np.stack([CUBE + 100 * index for index in range(6)])

@@ -10,9 +10,9 @@ import zarr
 from spectral.io import envi
 
 import nsktr_jax as nk
-from nsktr_jax.data import cube_files
-from nsktr_jax.data.arrays import is_dataset
-from nsktr_jax.data.folder import list_cubes
+from nsktr_jax.data.formats.data_sets import is_dataset
+from nsktr_jax.data.samples import files as cube_files
+from nsktr_jax.data.samples.folder import list_cubes
 
 X = np.random.default_rng(0).integers(0, 1000, (4, 6, 8, 5)).astype("u2")
 Y, IDS = np.arange(4.0), np.array(["a", "bb", "é", "d"])

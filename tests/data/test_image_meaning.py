@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import tifffile
 
-from nsktr_jax.data.cubes import cube_id, describe_cube, files_of, open_cube, read_cube, stored_values
-from nsktr_jax.data.folder import list_cubes
+from nsktr_jax.data.formats.opening import cube_id, describe_cube, files_of, open_cube, read_cube, stored_values
+from nsktr_jax.data.samples.folder import list_cubes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no geotransform|identity matrix|Use `@` matmul)")
 

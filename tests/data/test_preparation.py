@@ -6,10 +6,10 @@ import pytest
 from sklearn.base import clone
 
 import nsktr_jax as nk
-from nsktr_jax.data.axes import Axis
-from nsktr_jax.data.cube import Cube, NoData
-from nsktr_jax.data.recipe import Recipe
-from nsktr_jax.data.resample import resize
+from nsktr_jax.data.cube.axes import Axis
+from nsktr_jax.data.cube.record import Cube, NoData
+from nsktr_jax.data.prepare.recipe import Recipe
+from nsktr_jax.data.prepare.resample import resize
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (8, 12, 6)).astype("u2")
 WAVELENGTHS = (400.0, 410.0, 420.0, 430.0, 440.0, 450.0)

@@ -14,7 +14,7 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from nsktr_jax.data.cubes import cube_id, describe_cube, open_cube, read_cube
+from nsktr_jax.data.formats.opening import cube_id, describe_cube, open_cube, read_cube
 
 SHAPES = [(5, 7, 6), (4, 4, 4), (5, 7, 1), (5, 7, 3), (3, 5, 4), (1, 6, 5), (6, 1, 2)]
 
@@ -300,7 +300,7 @@ def test_a_lying_header_is_refused_before_allocating(tmp_path, name):
 
 
 def test_the_limit_on_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("nsktr_jax.data.formats._common.MAX_ARRAY_BYTES", 400)
+    monkeypatch.setattr("nsktr_jax.data.limits.MAX_ARRAY_BYTES", 400)
     for name, write in WRITERS.items():
         write(tmp_path / name, random_cube())
         with pytest.raises(ValueError, match="420 B. The limit .* is 400 B"):
@@ -323,7 +323,7 @@ def test_a_missing_extra_is_named(tmp_path, monkeypatch):
 
 def test_no_format_library_is_loaded_until_needed():
     script = (
-        "import sys, nsktr_jax.data.folder, nsktr_jax.data.arrays, nsktr_jax.data.labels\n"
+        "import sys, nsktr_jax.data.dataset\n"
         "print({'h5py', 'nibabel', 'openpyxl', 'spectral', 'tifffile', 'zarr'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import Cube, NoData
-from ._common import FileError
+from ..cube.record import Cube, NoData
+from ..limits import FileError
 from ._entries import Attributes, Container, Entry, Sliced, lookup, numbers, plain, text
 
 _IGNORE_ATTRIBUTES = ("_FillValue", "Data_Ignore_Value", "data ignore value")  # the last one present counts

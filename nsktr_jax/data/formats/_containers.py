@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import Cube, NoData
-from . import _cf, _hdf5, _matlab, _netcdf, _numpy, _spectra, _zarr
+from ..cube.record import Cube, NoData
+from ..limits import FileError, check_limit, placeholder
+from . import _cf, _hdf5, _matlab, _netcdf, _spectra, _zarr
+from . import npy as _numpy
 from ._choice import choose, mask_of
-from ._common import FileError, check_limit, placeholder
 from ._dimensions import Grid
 from ._entries import Container, Entry, groups_of, plain
 

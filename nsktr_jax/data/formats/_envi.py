@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..axes import Axis
-from ..cube import Cube, NoData
-from . import _gdal
-from ._common import FileError, check_holds, check_limit, native, placeholder, read_values
-from ._envi_header import (
+from ..cube.axes import Axis
+from ..cube.record import Cube, NoData
+from ..limits import FileError, check_holds, check_limit, native, placeholder, read_values
+from . import gdal
+from ._raster import Bands, interpreted
+from .envi_header import (
     Header,
     bad_bands,
     facts_of,
@@ -22,7 +23,6 @@ from ._envi_header import (
     value_type,
     whole_number,
 )
-from ._raster import Bands, interpreted
 
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}  # of (rows, columns, bands)
 
@@ -91,5 +91,5 @@ def read(path: Path, data: Path, load: bool, interpret: bool, mapped: bool) -> C
     if not interpret:
         bad_bands(path, header, bands)  # a list of the wrong length casts doubt on the shape
         return cube
-    cube = replace(cube, no_data=replace(cube.no_data, mask=_gdal.mask_beside(data, stored.shape, load)))
-    return interpreted(path, cube, [facts_of(path, header, bands), _gdal.facts_beside(data, bands)], load)
+    cube = replace(cube, no_data=replace(cube.no_data, mask=gdal.mask_beside(data, stored.shape, load)))
+    return interpreted(path, cube, [facts_of(path, header, bands), gdal.facts_beside(data, bands)], load)

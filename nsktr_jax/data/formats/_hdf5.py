@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..limits import FileError, check_expansion, check_holds, check_limit
 from ._cf import chosen_fill, netcdf_fill
-from ._common import FileError, check_expansion, check_holds, check_limit
 from ._entries import Attributes, Container, Dimension, Entry, Sliced, last_part, text
 
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._common import check_expansion, check_holds, check_limit
+from ..limits import check_expansion, check_holds, check_limit
 from ._entries import Container, Entry
 
 _HEADER_BYTES = 128

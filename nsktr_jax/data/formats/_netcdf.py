@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..limits import FileError, check_limit
 from ._cf import netcdf_fill
-from ._common import FileError, check_limit
 from ._entries import Container, Dimension, Entry, Sliced
 
 

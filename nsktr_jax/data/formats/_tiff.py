@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..cache import default_cache_dir
-from ..cube import Cube, NoData
+from ..cube.record import Cube, NoData
+from ..limits import FileError, check_expansion, check_holds, check_limit, choose_variable, placeholder
+from ..samples.cache import default_cache_dir
 from . import _tiff_tags
-from ._common import FileError, check_expansion, check_holds, check_limit, choose_variable, placeholder
 
 _UNCOMPRESSED = 1
 _LZW_DEFLATE_PACKBITS = (5, 8, 32946, 32773)

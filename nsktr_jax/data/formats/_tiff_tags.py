@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..cube import Cube, Orientation
-from . import _envi_header, _gdal, _nifti
-from ._common import FileError
-from ._pairs import existing, header_beside
+from ..cube.record import Cube, Orientation
+from ..limits import FileError
+from . import _nifti, envi_header, gdal
 from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
+from .pairs import existing, header_beside
 
 _ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION = 274, 282, 283
 PIXEL_SCALE, TIEPOINTS, TRANSFORMATION, GEO_KEYS, GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
@@ -28,7 +28,7 @@ _WORLD_SUFFIXES = (".tfw", ".tifw", ".wld")
 
 def sidecars(path: Path) -> list[Path]:
     header = header_beside(path)
-    return [*([header] if header else []), *_gdal.sidecars(path), *existing(path.with_suffix(""), _WORLD_SUFFIXES)]
+    return [*([header] if header else []), *gdal.sidecars(path), *existing(path.with_suffix(""), _WORLD_SUFFIXES)]
 
 
 def _is_opacity(band: np.ndarray, bits: int) -> bool:
@@ -68,13 +68,13 @@ def _mask_pages(tiff: Any, pages: Sequence[Any]) -> list[Any]:
 def _gdal_facts(path: Path, pages: Sequence[Any], bands: Bands) -> Facts:
     if not (text := pages[0].keyframe.tags.valueof(GDAL_METADATA)):
         return Facts()
-    items = _gdal.tag_items(path, text)
+    items = gdal.tag_items(path, text)
     if len(pages) > 1 and set(items) <= {None, 0}:  # each page is an image of one band, with a tag of its own
         first, items = items, defaultdict(dict, {None: items[None]})
         for band in range(bands.count):
             text = pages[band].aspage().tags.valueof(GDAL_METADATA) if band < len(pages) else None
-            items[band] = (_gdal.tag_items(path, text) if text else first)[0]
-    return _gdal.facts_of(path, items, bands)
+            items[band] = (gdal.tag_items(path, text) if text else first)[0]
+    return gdal.facts_of(path, items, bands)
 
 
 def _geo_keys(directory: Sequence[int]) -> dict[int, int]:
@@ -129,15 +129,15 @@ def _header_facts(image: Path, shape: tuple[int, ...], bands: Bands) -> Facts:
     with open(path, "rb") as file:
         if b"ENVI" not in file.read(1024).replace(b"\0", b""):  # other programs write .hdr files too
             return Facts()
-    header = _envi_header.read_header(path)
+    header = envi_header.read_header(path)
     for key, allowed in (("lines", shape[:1]), ("samples", shape[1:2]), ("bands", (bands.count, len(bands.indices)))):
-        if (given := _envi_header.whole_number(path, header, key, allowed[0])) not in allowed:
+        if (given := envi_header.whole_number(path, header, key, allowed[0])) not in allowed:
             raise FileError(f"{path} does not fit {image.name}: '{key}' is {given}, but the image has {allowed[0]}.")
-    return _envi_header.facts_of(path, header, bands)
+    return envi_header.facts_of(path, header, bands)
 
 
 def _ome_facts(path: Path, text: str, image: int, bands: Bands) -> Facts:
-    described = _gdal.parse_xml(path, text).findall("{*}Image/{*}Pixels")
+    described = gdal.parse_xml(path, text).findall("{*}Image/{*}Pixels")
     if image >= len(described):
         return Facts()
     pixels, facts = described[image], Facts()
@@ -175,11 +175,11 @@ def interpret(
     page, shape = pages[0].keyframe, cube.stored.shape
     bands = Bands(shape[2], _alpha(page, shape[2], values))
     masks = _mask_pages(tiff, pages)
-    mask = _gdal.mask_in(path, masks, shape, load) if masks else _gdal.mask_beside(path, shape, load)
+    mask = gdal.mask_in(path, masks, shape, load) if masks else gdal.mask_beside(path, shape, load)
     sources = [_gdal_facts(path, pages, bands), _place(page.tags)]
     if image == 0:  # files beside a TIFF describe its first image
         sources = [
-            _gdal.facts_beside(path, bands),
+            gdal.facts_beside(path, bands),
             *sources,
             _header_facts(path, shape, bands),
             _world_file_facts(path),

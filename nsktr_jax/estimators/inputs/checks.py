@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ...data.chunks import in_chunks
+from ...data.samples.chunks import in_chunks
 from ...solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
 from ...solve.penalty import Penalty, per_mode, terms_of
 from ...tensor.missing import check_present

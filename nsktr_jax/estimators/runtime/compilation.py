@@ -7,7 +7,7 @@ from contextlib import suppress
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ...data.cache import default_cache_dir, trim
+from ...data.samples.cache import default_cache_dir, trim
 from ...data.sizes import parse_bytes
 
 

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data import chunks
+from ...data.samples import chunks
 from ...data.sizes import DEFAULT_MEMORY
 from ...solve.arguments import check_samples, one_per_sample
 from ...tensor.design import Modes, Resident, Samples, contract

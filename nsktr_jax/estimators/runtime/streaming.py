@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...data import chunks
-from ...data.packed import Packed
+from ...data.samples import chunks
+from ...data.samples.packed import Packed
 from ...tensor.compiling import on_cpu
 from ...tensor.design import weighted_sum
 from ...tensor.devices import by_rows, from_shares, on_host

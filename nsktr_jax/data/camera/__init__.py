@@ -1,0 +1,1 @@
+"""A camera's references, and calibration to reflectance."""

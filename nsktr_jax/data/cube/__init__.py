@@ -1,0 +1,1 @@
+"""The record of one array and what its file says, and what samples must agree in."""

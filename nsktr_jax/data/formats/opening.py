@@ -1,0 +1,187 @@
+"""Reading one cube from a file of any supported format."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ..cube.record import Cube
+from ..limits import NUMERIC_KINDS, FileError, native, placeholder, reading
+from . import _containers, _envi, _nifti, _tiff, _tiff_tags, gdal, pairs
+from . import text as _text
+
+FORMATS = {
+    ".tif": "tiff",
+    ".tiff": "tiff",
+    ".btf": "tiff",
+    ".mat": "matlab",
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".hdf": "hdf5",
+    ".he5": "hdf5",
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".cdf": "netcdf",
+    ".nii.gz": "nifti",
+    ".nii": "nifti",
+    ".npy": "npy",
+    ".npz": "npz",
+    **dict.fromkeys(_text.SUFFIXES, "text"),
+}
+_PAIR_SUFFIXES = (".hdr", *pairs.DATA_SUFFIXES)
+
+
+def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
+    """Read an array from an ENVI, TIFF, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file. For ENVI, either the header or the data file.
+    variable : str, optional
+        Which array to read from a file that holds several.
+
+    Returns
+    -------
+    ndarray of shape (rows, columns, bands)
+        The values in their stored type and native byte order, bad bands and ignore values included.
+        A matrix gains a band axis of length 1; an array of another order keeps its shape.
+        `open_cube` gives them in physical units.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged or too large, or holds several arrays and none is named.
+    OSError
+        If the file, or the other half of an ENVI pair, cannot be opened.
+    """
+    return stored_values(path, _open(path, variable, load=True, interpret=False))
+
+
+def open_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Read an array together with all that its file says about it.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A file of any format that `read_cube` takes.
+    variable : str, optional
+        Which array to read from a file that holds several.
+
+    Returns
+    -------
+    Cube
+        Its `values` are in physical units and standard orientation, with NaN where there is no data,
+        and its `wavelengths` are in nm. A matrix gains a band axis of length 1.
+
+    Raises
+    ------
+    ValueError
+        As for `read_cube`, and if what the file says cannot be applied, such as a scale of zero.
+    OSError
+        If the file, or the other half of an ENVI pair, cannot be opened.
+    """
+    return _open(path, variable, load=True, interpret=True)
+
+
+def describe_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Return what `open_cube` would from headers alone, with placeholders for the values and the mask.
+
+    Warnings are left to the reading of the values, so that each is given once.
+    """
+    return _open(path, variable, load=False, interpret=True)
+
+
+def map_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+    """Return what `open_cube` would, but with the stored values left on disk where their format allows it."""
+    return _open(path, variable, load=True, interpret=True, mapped=True)
+
+
+def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
+    """Return what `read_cube` gives for the cube opened from `path`: only NIfTI's scaling is applied."""
+    if cube.is_packed and _is_nifti(Path(path)):
+        return _nifti.scaled(cube)
+    return cube.stored
+
+
+def _is_nifti(path: Path) -> bool:
+    kind = format_of(path)
+    return kind == "nifti" or (kind == "pair" and _nifti.is_header(pairs.pair(path)[0]))
+
+
+def _open(
+    path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool, mapped: bool = False
+) -> Cube:
+    path = Path(path)
+    if not path.is_file():
+        if path.is_dir():
+            raise IsADirectoryError(f"{path} is a folder, not a cube.")
+        raise FileNotFoundError(f"There is no file {path}.")
+    if path.stat().st_size == 0:
+        raise FileError(f"{path} is empty: it has 0 bytes.")
+    with reading(path):
+        cube = _read(path, variable, load, interpret, mapped)
+    stored = cube.stored
+    if stored.dtype.kind not in NUMERIC_KINDS:
+        raise FileError(f"{path} holds values of type {stored.dtype}, not numbers.")
+    if not (stored.dtype.isnative or mapped):
+        cube = replace(cube, stored=native(stored) if load else placeholder(stored.shape, stored.dtype))
+    return cube.with_band_axis()
+
+
+def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
+    kind = format_of(path)
+    if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
+        return (
+            _containers.read(path, kind, variable, load, mapped)
+            if interpret
+            else Cube(_containers.read_stored(path, kind, variable))
+        )
+    if kind is None:
+        raise FileError(
+            f"{path} is not of a known format. Cubes end in {', '.join(FORMATS)}, "
+            "or have an ENVI header (.hdr) beside them."
+        )
+    header, data = pairs.pair(path) if kind == "pair" else (path, path)
+    if data.suffix.lower() in pairs.TIFF_SUFFIXES:
+        return _tiff.read(data, variable, load, interpret, mapped)
+    if variable is not None:
+        raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
+    if kind == "text":
+        return _text.read(path)
+    if kind == "nifti" or _nifti.is_header(header):
+        return _nifti.read(path, load, interpret)
+    return _envi.read(header, data, load, interpret, mapped)
+
+
+def format_of(path: Path) -> str | None:
+    """Return the format that a file's name points to; ``"pair"`` is a header beside raw data."""
+    name = path.name.lower()
+    for suffix, kind in FORMATS.items():
+        if name.endswith(suffix) and not (kind == "text" and pairs.header_of(path)):
+            return kind
+    return "pair" if name.endswith(_PAIR_SUFFIXES) or pairs.header_of(path) else None
+
+
+def cube_id(path: str | os.PathLike[str]) -> str:
+    """Return a file's name without its format's endings: ``a.img.hdr`` and ``a.nii.gz`` give ``a``.
+
+    Any other ending goes too if the file is the data of a header without it, as ``a.001`` beside ``a.hdr``.
+    """
+    name = whole = os.path.basename(path)
+    for suffixes in ((".hdr",), (".ome.tif", ".ome.tiff", *FORMATS, *pairs.DATA_SUFFIXES, *pairs.RARER_SUFFIXES)):
+        ending = next((suffix for suffix in suffixes if name.lower().endswith(suffix)), "")
+        name = name[: len(name) - len(ending)]
+    if name == whole and os.path.isfile(path) and (header := pairs.header_of(Path(path))):
+        return cube_id(header)
+    return name
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    """Return every file that opening the cube at `path` reads, sidecars included."""
+    kind = format_of(path)
+    header, data = pairs.pair(path) if kind == "pair" else (path, path)
+    if data.suffix.lower() in pairs.TIFF_SUFFIXES:
+        return data, *_tiff_tags.sidecars(data)
+    return (header, data, *gdal.sidecars(data)) if kind == "pair" else (path,)

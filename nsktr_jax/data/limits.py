@@ -1,0 +1,119 @@
+"""What the readers share: the limits on size, and the wording of their errors."""
+
+import importlib
+import math
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cache
+from io import BufferedIOBase
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .sizes import format_bytes
+
+MAX_ARRAY_BYTES = 16 * 10**9
+MAX_DEFLATE_RATIO = 1032  # the most that one byte of a Deflate stream can stand for
+NUMERIC_KINDS = "biufc"
+
+Shapes = Mapping[str, tuple[int, ...]]
+
+
+class FileError(ValueError):
+    """A fault in a file, with a message that already names the file."""
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in whatever a format library raises; on damaged input that can be any type."""
+    try:
+        yield
+    except (FileError, FileNotFoundError, PermissionError, IsADirectoryError):
+        raise
+    except Exception as error:
+        raise FileError(f"Cannot read {path}: {str(error) or type(error).__name__}") from error
+
+
+def import_extra(module: str, extra: str, path: Path) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise FileError(f"Reading {path} needs {module}: pip install 'nsktr-jax[{extra}]'") from error
+
+
+def check_holds(path: Path, expected: int, actual: int) -> None:
+    if expected > actual:
+        raise FileError(
+            f"{path} is truncated, or its header is wrong: expected at least {expected} bytes, found {actual}."
+        )
+
+
+def check_expansion(path: Path, claimed: int, compressed: int, ratio: int = MAX_DEFLATE_RATIO) -> None:
+    if claimed > ratio * compressed:
+        raise FileError(
+            f"{path} is truncated, or its header is wrong: "
+            f"expected {claimed} bytes of data, more than its {compressed} bytes can hold."
+        )
+
+
+@cache
+def _machine_memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows has no sysconf
+        return MAX_ARRAY_BYTES
+
+
+def check_limit(path: Path, shape: Sequence[int], itemsize: int) -> None:
+    """Refuse an array that is empty or too large to read whole."""
+    if min(shape, default=1) < 1:
+        raise FileError(f"{path} holds no values: its shape is {tuple(shape)}.")
+    limit = min(MAX_ARRAY_BYTES, _machine_memory())
+    if (size := math.prod(shape) * itemsize) > limit:
+        raise FileError(
+            f"{path} holds an array of shape {tuple(shape)}, {format_bytes(size)}. "
+            f"The limit for an array that is read whole is {format_bytes(limit)}."
+        )
+
+
+def describe(shapes: Shapes) -> str:
+    listed = [f"{name} {shape}" for name, shape in list(shapes.items())[:30]]
+    return ", ".join(listed) + (f" and {len(shapes) - 30} more" if len(shapes) > 30 else "")
+
+
+def choose_variable(path: Path, shapes: Shapes, variable: str | None) -> str:
+    """Return the array asked for, or the file's only one. Single numbers do not count."""
+    if not shapes:
+        raise FileError(f"{path} holds no numeric array.")
+    if variable is None:
+        names = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
+        if len(names) > 1:
+            raise FileError(f"{path} holds several arrays. Name one as `variable`: {describe(shapes)}.")
+        return names[0]
+    wanted = str(variable).lstrip("/")
+    names = [wanted] if wanted in shapes else [name for name in shapes if name.endswith(f"/{wanted}")]
+    if len(names) != 1:
+        raise FileError(f"{path} has no single numeric array {variable!r}. It holds: {describe(shapes)}.")
+    return names[0]
+
+
+def placeholder(shape: Sequence[int], dtype: Any) -> np.ndarray:
+    """Return an array that takes no memory, to stand for values that are not read."""
+    return np.broadcast_to(np.zeros((), np.dtype(dtype).newbyteorder("=")), tuple(shape))
+
+
+def read_values(path: Path, file: BufferedIOBase, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """Read raw values from the file's position straight into a new array."""
+    values = np.empty(shape, dtype)
+    check_holds(path, values.nbytes, file.readinto(values.data))
+    return values
+
+
+def native(values: np.ndarray) -> np.ndarray:
+    """Return `values` in this machine's byte order, swapping in place where that is allowed."""
+    if values.dtype.isnative:
+        return values
+    return values.byteswap(inplace=values.flags.writeable).view(values.dtype.newbyteorder("="))

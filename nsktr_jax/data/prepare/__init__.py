@@ -1,0 +1,1 @@
+"""The steps from a cube to a sample."""

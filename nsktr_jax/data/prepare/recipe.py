@@ -1,0 +1,331 @@
+"""What is done to each cube before a model sees it, in a form that the model file can store."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..cube.layout import Layout
+from ..cube.record import Cube, NoData
+from ..limits import MAX_ARRAY_BYTES
+from ..sizes import format_bytes
+from .bands import parse_bands
+from .left_out import as_mask, as_runs, bridged
+from .resample import resize
+from .spectral_steps import Step, check_steps, parse_steps, preprocessed
+
+REFLECTANCE, COUNTS = "reflectance", "counts"
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The steps from a cube to a sample: decode, order and select bands, fill, preprocess, resize, standardise.
+
+    Attributes
+    ----------
+    layout : Layout
+        What a cube must agree with; bands are the last axis.
+    bands : tuple of int, optional
+        The bands to keep, counted from 0. By default, all.
+    fill : float or "mean", optional
+        What replaces missing values: a number, or the mean of the rest of that band of that cube.
+        By default, a cube that has any is refused.
+    size : tuple of int, optional
+        A common length for each axis but the last. With it, cubes may differ along those axes.
+    resample : float
+        The share of every axis's length to keep, in (0, 1], applied after `size`.
+    mean, scale : tuple of float, optional
+        Subtracted from, and dividing, each band of the result.
+    matrices : bool
+        Whether the cubes are images of one band, and the samples leave that axis out.
+    stored : bool
+        Whether the model takes values as they are stored, and not as their file means them.
+    variable : str, optional
+        The array to read from files that hold several.
+    preprocess : str, optional
+        Steps for each spectrum, such as "snv,savgol:11:2:1". The spectra of `matrices` are their rows.
+    reference : tuple of float, optional
+        The spectrum that msc corrects to.
+    left_out : tuple of int, optional
+        The runs of entries, among the kept bands, that no training sample had. They are constant in every sample.
+    calibration : REFLECTANCE, COUNTS or None
+        What the training samples were, as far as that is known.
+    """
+
+    layout: Layout
+    bands: tuple[int, ...] | None = None
+    fill: float | str | None = None
+    size: tuple[int, ...] | None = None
+    resample: float = 1.0
+    mean: tuple[float, ...] | None = None
+    scale: tuple[float, ...] | None = None
+    matrices: bool = False
+    stored: bool = False
+    variable: str | None = None
+    preprocess: str | None = None
+    reference: tuple[float, ...] | None = None
+    left_out: tuple[int, ...] | None = None
+    calibration: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("bands", "size", "mean", "scale", "reference", "left_out"):
+            if (entries := getattr(self, name)) is not None:
+                array = np.asarray(entries)
+                kinds = "iu" if name in ("bands", "size", "left_out") else "iuf"
+                if array.ndim != 1 or array.dtype.kind not in kinds or not np.isfinite(array).all():
+                    raise ValueError(f"`{name}` must be a list of finite numbers, not {entries!r}.")
+                object.__setattr__(self, name, tuple(array.tolist()))
+        if not (isinstance(self.resample, Real) and 0 < self.resample <= 1):
+            raise ValueError(f"`resample` must be above 0 and at most 1, like 0.25, not {self.resample!r}.")
+        object.__setattr__(self, "resample", float(self.resample))
+        if isinstance(self.fill, Real) and np.isfinite(float(self.fill)):
+            object.__setattr__(self, "fill", float(self.fill))
+        elif self.fill not in (None, "mean"):
+            raise ValueError(f"`fill` must be a finite number or 'mean', not {self.fill!r}.")
+        self._check_lengths()
+        check_steps(self._steps, self._runs)
+        if self.reference is not None and len(self.reference) != sum(self._runs):
+            raise ValueError("The reference of msc needs a value for each band.")
+
+    def _check_lengths(self) -> None:
+        *sides, bands = self.layout.shape
+        if self.size is not None and (len(self.size) != len(sides) or min(self.size) < 1):
+            raise ValueError(f"`size` must be {len(sides)} positive lengths, not {self.size}.")
+        if self.size and 4 * np.prod(self.output_shape, dtype=float) > MAX_ARRAY_BYTES:
+            raise ValueError(f"`size` {self.size} makes a cube larger than {format_bytes(MAX_ARRAY_BYTES)}.")
+        if self.bands is not None and not 0 <= min(self.bands) <= max(self.bands) < bands:
+            raise ValueError(f"`bands` must lie between 0 and {bands - 1}.")
+        if self.left_out and not 0 <= min(self.left_out) <= max(self.left_out) <= np.prod(sides) * len(self.kept_bands):
+            raise ValueError("The entries that are left out must lie within a cube.")
+        if self.mean is not None or self.scale is not None:
+            mean, scale = self.mean or (), self.scale or ()
+            if not len(mean) == len(scale) == self._resized_shape[-1] or min(scale) <= 0:
+                raise ValueError("Standardising needs a mean and a positive scale for each band.")
+
+    @property
+    def kept_bands(self) -> list[int]:
+        return list(self.bands or range(self.layout.shape[-1]))
+
+    @property
+    def _steps(self) -> tuple[Step, ...]:
+        return () if self.preprocess is None else parse_steps(self.preprocess)
+
+    @property
+    def _runs(self) -> list[int]:
+        """The lengths of a spectrum's stretches of neighbours, which no filter may cross."""
+        if self.matrices:
+            return [self.layout.shape[-2]]
+        kept = np.array(self.kept_bands)
+        return [len(run) for run in np.split(kept, np.flatnonzero(np.diff(kept) != 1) + 1)]
+
+    @property
+    def _resized_shape(self) -> tuple[int, ...]:
+        shape = self.layout.shape
+        lengths = (*(self.size or shape[:-1]), len(self.bands) if self.bands else shape[-1])
+        return tuple(max(1, int(length * self.resample + 0.5)) for length in lengths)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        """The shape of a prepared sample."""
+        return self._resized_shape[: -1 if self.matrices else None]
+
+    @property
+    def output_wavelengths(self) -> np.ndarray | None:
+        """The wavelength at each index of a prepared sample's last axis, in nm."""
+        wavelengths = self.layout.axes[len(self.output_shape) - 1].wavelengths
+        if wavelengths is None:
+            return None
+        return resize(wavelengths if self.matrices else wavelengths[self.kept_bands], self.output_shape[-1:])
+
+    @property
+    def only_selects(self) -> bool:
+        """Whether every valid value that is kept stays as it is."""
+        return self.resample == 1 and not (self.size or self.mean or self.preprocess or self.left_out)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """Which entries of a cube's kept bands are left out."""
+        return as_mask(self.left_out or (), (*self.layout.shape[:-1], len(self.kept_bands)))
+
+    @property
+    def constant(self) -> float:
+        """What the entries that are left out become."""
+        return self.fill if isinstance(self.fill, float) and self.preprocess is None else 0.0
+
+    @property
+    def is_pixelwise(self) -> bool:
+        """Whether every pixel of an image is treated alike and by itself."""
+        mixes = self.size or self.resample != 1 or self.fill == "mean" or self.matrices
+        return not mixes and bool((self.gaps == self.gaps[:1, :1]).all())
+
+    def of_pixels(self) -> "Recipe":
+        """The steps up to `preprocess`, for any array of shape (rows, columns, kept bands)."""
+        gaps = np.asarray(self.gaps.reshape(-1, len(self.kept_bands)).all(0))
+        steps: dict[str, Any] = {"preprocess": self.preprocess, "reference": self.reference, "left_out": as_runs(gaps)}
+        return Recipe(
+            Layout((1, 1, self.layout.shape[-1])), self.bands, None if self.fill == "mean" else self.fill, **steps
+        )
+
+    def check_calibration(self, found: str | None, name: str) -> None:
+        if (self.calibration, found) == (REFLECTANCE, COUNTS):
+            raise ValueError(
+                f"{name} holds counts, but the model was fitted on reflectance. "
+                "Put its white and dark references beside it, or give them as `white` and `dark`."
+            )
+        if (self.calibration, found) == (COUNTS, REFLECTANCE):
+            raise ValueError(f"The model was fitted on counts, so read {name} with `calibrate=False`.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the settings as plain JSON values."""
+        steps = {own.name: getattr(self, own.name) for own in fields(self)[1:]}
+        return self.layout.to_dict() | {key: list(own) if isinstance(own, tuple) else own for key, own in steps.items()}
+
+    @classmethod
+    def from_dict(cls, settings: Mapping[str, Any]) -> "Recipe":
+        """Rebuild a recipe from the result of `to_dict`."""
+        return cls(Layout.from_dict(settings), **{own.name: settings[own.name] for own in fields(cls)[1:]})
+
+    def band_indices(self, cube: Cube, name: str) -> np.ndarray:
+        """Where the kept bands are in this cube. One that disagrees with the layout is refused."""
+        orders = self.layout.orders(cube, name, resizing=self.size is not None)
+        self._refuse(self._bad_bands(cube, orders), name)
+        return orders.get(len(self.layout.shape) - 1, np.arange(self.layout.shape[-1]))[self.kept_bands]
+
+    def _bad_bands(self, cube: Cube, orders: Mapping[int, np.ndarray]) -> list[int]:
+        return sorted(self.layout.bad_bands_of(cube, orders).intersection(self.kept_bands)) if cube.bad_bands else []
+
+    @staticmethod
+    def _refuse(bad_bands: list[int], name: str) -> None:
+        if bad_bands:
+            raise ValueError(
+                f"{name} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad_bands)}. "
+                "Leave them out of `bands` when fitting."
+            )
+
+    def selected(self, cube: Cube, name: str, keep_missing: bool = False) -> np.ndarray:
+        """Return the bands in use, decoded and in the layout's order, with NaN where there is no data."""
+        if cube.stored.dtype.kind not in "biuf":
+            raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
+        orders = self.layout.orders(cube, name, resizing=self.size is not None)
+        bad = self._bad_bands(cube, orders)
+        self._refuse([] if keep_missing else bad, name)
+        values = (cube.values if bad else cube.decoded()).reshape(self.layout.shape_of(cube))
+        for axis, order in orders.items():
+            values = np.take(values, order, axis)
+        return values if self.bands is None else np.take(values, self.bands, axis=-1)
+
+    def apply(self, cube: Cube, name: str) -> np.ndarray:
+        """Return the sample, of shape `output_shape`; `name` stands for the cube in errors.
+
+        The stored type is kept unless values are scaled, filled, preprocessed, resized or standardised.
+        """
+        values = self.standardised(
+            resize(self.treated(self.selected(cube, name), name, cube.no_data), self._resized_shape)
+        )
+        return values[..., 0] if self.matrices else values
+
+    def standardised(self, values: np.ndarray) -> np.ndarray:
+        if self.mean is None:
+            return values
+        dtype = np.result_type(values.dtype, np.float32)
+        values = values - np.array(self.mean, dtype)
+        values /= np.array(self.scale, dtype)
+        return values
+
+    def treated(self, values: np.ndarray, name: str, no_data: NoData | None = None) -> np.ndarray:
+        """The kept bands, filled and preprocessed. `no_data` tells in errors how their file marks gaps."""
+        values = self._filled(values, no_data or NoData(), name)
+        if self.preprocess is not None:
+            values = preprocessed(self._spectra(values, name), self._steps, self._runs, self.reference, name).reshape(
+                values.shape
+            )
+        if not self.left_out:
+            return values
+        return np.where(self.gaps, np.asarray(self.constant, np.result_type(values.dtype, np.float32)), values)
+
+    def _spectra(self, values: np.ndarray, name: str) -> np.ndarray:
+        spectra = values[..., 0] if self.matrices else values
+        if spectra.shape[-1] != sum(self._runs):
+            raise ValueError(
+                f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self._runs)}."
+            )
+        return bridged(spectra, self.gaps[..., 0] if self.matrices else self.gaps) if self.left_out else spectra
+
+    def leaving_out_gaps_of(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
+        """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
+        gaps: Any = True
+        for cube, name in cubes:
+            if not (gaps := gaps & ~np.isfinite(self.selected(cube, name))).any():
+                return self
+        if gaps.all():
+            raise ValueError("Every entry of every sample is missing.")
+        return replace(self, left_out=as_runs(gaps))
+
+    def referenced_on(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
+        """Return a copy whose msc, if it has one, corrects to the mean spectrum of these named cubes."""
+        if Step("msc") not in self._steps:
+            return self
+        earlier = self._steps[: self._steps.index(Step("msc"))]
+        means = []
+        for cube, name in cubes:
+            spectra = self._spectra(self._filled(self.selected(cube, name), cube.no_data, name), name)
+            means.append(
+                preprocessed(spectra, earlier, self._runs, None, name).reshape(-1, sum(self._runs)).mean(0, float)
+            )
+        return replace(self, reference=tuple(np.mean(means, 0)))
+
+    def standardized_on(self, samples: Iterable[np.ndarray]) -> "Recipe":
+        """Return a copy that standardises each band, given the training samples as this one prepares them."""
+        count, mean, squares = 0, np.zeros(self._resized_shape[-1]), np.zeros(self._resized_shape[-1])
+        for sample in samples:  # Chan's pairwise update, which keeps its precision under a large offset
+            pixels = np.asarray(sample).reshape(-1, len(mean))
+            shift = pixels.mean(axis=0, dtype=float) - mean
+            share = len(pixels) / (count + len(pixels))
+            squares += pixels.var(axis=0, dtype=float) * len(pixels) + shift**2 * count * share
+            mean += shift * share
+            count += len(pixels)
+        deviation = np.sqrt(squares / count)
+        # A band that is constant up to float32 rounding must not have that rounding blown up.
+        scale = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
+        return replace(self, mean=tuple(mean), scale=tuple(scale))
+
+    def _filled(self, values: np.ndarray, no_data: NoData, name: str) -> np.ndarray:
+        """Entries that are left out stay as they are."""
+        if values.dtype.kind != "f" or (valid := np.isfinite(values)).all():
+            return values
+        if not (missing := ~valid & ~self.gaps if self.left_out else ~valid).any():
+            return values
+        if self.fill is None:
+            marks = [f"its no-data value {mark:g}" for mark in no_data.marks[:3]]
+            marks += [no_data.masked_as] * (no_data.mask is not None)
+            marks += ["outside its valid range"] * bool(np.isfinite(no_data.valid_range).any())
+            raise ValueError(
+                f"{name} has {np.count_nonzero(missing)} values that are {' or '.join(['NaN', 'infinite', *marks])}"
+                f"{', beyond those that every training sample lacks' * bool(self.left_out)}. "
+                "Set `fill` to a number or to 'mean' when fitting, or leave those bands out."
+            )
+        fill: Any = self.fill
+        if fill == "mean":
+            sides = tuple(range(values.ndim - 1))
+            if (missing.any(axis=sides) & ~valid.any(axis=sides)).any():
+                raise ValueError(f"{name} has a band with no valid value, so no mean to fill it with.")
+            fill = values.sum(axis=sides, where=valid, dtype=float) / np.maximum(valid.sum(axis=sides), 1)
+        return np.where(missing, np.asarray(fill, np.result_type(values.dtype, np.float32)), values)
+
+
+def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:
+    """Return the recipe for cubes of this layout, without their bad bands.
+
+    `bands` is a list of indices counted from 0, or text for `parse_bands`. `Recipe` explains the rest.
+    """
+    count, wavelengths = layout.shape[-1], layout.wavelengths
+    if isinstance(bands, str):
+        bands = parse_bands(bands, count, None if wavelengths is None else wavelengths.tolist())
+    kept = tuple(sorted(set(range(count) if bands is None else bands) - set(layout.bad_bands)))
+    if not kept:
+        raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
+    layout = Layout(layout.shape, layout.axes, layout.unit)
+    return Recipe(layout, None if kept == tuple(range(count)) else kept, **steps)

@@ -1,0 +1,1 @@
+"""The lazy collection of samples, and how it is found, read in chunks and cached."""

@@ -1,0 +1,120 @@
+"""Gathering prepared cubes into one array: in memory, or in a cache file when they do not fit."""
+
+import math
+import os
+import shutil
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from ..atomic import atomic_write
+from ..formats.npy import map_npy
+from ..limits import check_limit, reading
+from ..sizes import format_bytes, parse_bytes
+from .cache import default_cache_dir, trim
+
+Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
+
+_ABANDONED_AFTER_SECONDS = 3600
+_WORTH_A_THREAD = 2 * 10**6
+
+
+class _NeedsWiderType(Exception):
+    """A cube's values do not fit the type of the cubes before it."""
+
+
+def stack(
+    cube_at: Callable[[int], np.ndarray],
+    count: int,
+    memory: int | None,
+    cache: Path | None,
+    progress: Progress | None = None,
+) -> np.ndarray:
+    """Return `count` cubes as one array; above `memory` bytes, as a read-only map of `cache` or a temporary file."""
+    if cache is not None and memory is not None:
+        with suppress(OSError, ValueError), reading(cache):  # a missing or damaged cache is written anew
+            if (cached := map_npy(cache)).nbytes > memory:
+                with suppress(OSError):
+                    cache.touch()
+                return cached
+
+    first = [cube_at(0)]
+    shape, dtype = (count, *first[0].shape), first[0].dtype.newbyteorder("=")
+
+    def each(store: Callable[[int, np.ndarray], object]) -> None:
+        for index in range(count):
+            cube = first.pop() if first else cube_at(index)
+            if not np.can_cast(cube.dtype, dtype):
+                raise _NeedsWiderType(np.result_type(cube.dtype, dtype))
+            store(index, cube)
+            del cube  # before the next one is decoded
+            if progress:
+                progress(index + 1, count)
+
+    while True:
+        try:
+            if memory is not None and math.prod(shape) * dtype.itemsize > memory:
+                return _in_cache(each, shape, dtype, cache)
+            return _in_memory(each, shape, dtype)
+        except _NeedsWiderType as wider:
+            dtype = wider.args[0]  # starting again holds one copy; converting would hold two
+
+
+def _copied(cube: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Interleaving a large cube's bands takes longer than reading it, so two threads share that."""
+    half = len(cube) // 2 if cube.nbytes > _WORTH_A_THREAD else 0
+    with ThreadPoolExecutor(1) as pool:
+        other = pool.submit(np.copyto, target[:half], cube[:half]) if half else None
+        np.copyto(target[half:], cube[half:])
+    if other is not None:
+        other.result()
+    return target
+
+
+def _in_memory(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    try:
+        check_limit(Path("The data set"), shape, dtype.itemsize)
+    except ValueError as error:
+        raise ValueError(f"{error} Set a `memory` budget below that to stream it from disk.") from None
+    samples = np.empty(shape, dtype)
+    each(lambda index, cube: _copied(cube, samples[index]))
+    return samples
+
+
+def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype, cache: Path | None) -> np.memmap:
+    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
+    for partial in folder.glob(f".{'[0-9a-f]' * 32}.npy.*.partial"):  # left by a killed process
+        with suppress(OSError):
+            if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
+                partial.unlink()
+    needed = math.prod(shape) * dtype.itemsize
+    trim(folder.glob(f"{'[0-9a-f]' * 32}.npy"), parse_bytes(os.environ.get("NSKTR_CACHE_SIZE", "20GB")) - needed)
+    if needed > (free := shutil.disk_usage(folder).free):
+        raise OSError(
+            f"The decoded cubes need {format_bytes(needed)} in {folder}, which has "
+            f"{format_bytes(free)} free. Make room, choose another cache folder, or resample."
+        )
+
+    def in_order(cube: np.ndarray) -> np.ndarray:
+        return cube if cube.flags.c_contiguous and cube.dtype == dtype else _copied(cube, np.empty(cube.shape, dtype))
+
+    def write(file: IO[bytes]) -> None:
+        # Plain writes, unlike a writable map, keep the pages out of this process's memory.
+        each(lambda _, cube: file.write(in_order(cube).data))
+
+    if cache is None:
+        with tempfile.TemporaryFile(dir=folder) as temporary:  # the map outlives the file's name
+            write(temporary)
+            temporary.flush()
+            return np.memmap(temporary, dtype, "r", shape=shape)
+    with atomic_write(cache) as file:
+        npy.write_array_header_1_0(file, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
+        write(file)
+    return map_npy(cache)

@@ -1,0 +1,1 @@
+"""Large images: their ground truth, patches, spatial folds and maps."""

@@ -1,0 +1,76 @@
+"""One image that may be larger than memory, read a strip of rows at a time."""
+
+import mmap
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..cube.axes import Axis
+from ..cube.record import Cube
+from ..formats._entries import Sliced
+from ..formats.opening import map_cube
+from ..limits import reading
+from ..samples.reopening import closed
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """A cube of shape (rows, columns, bands), whose stored values may be on disk."""
+
+    cube: Cube
+    name: str
+    calibration: str | None = None
+    files: tuple[Path, ...] = ()
+    variable: str | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.cube.shape) != 3 or self.cube.stored.dtype.kind not in "biuf":
+            raise ValueError(
+                f"{self.name} has shape {self.cube.shape} and type {self.cube.stored.dtype}, "
+                "but a scene is real numbers of shape (rows, columns, bands)."
+            )
+        if isinstance(self.cube.stored, Sliced) and (self.cube.orientation.order or (0,))[0]:
+            object.__setattr__(self, "cube", replace(self.cube, stored=self.cube.stored[:]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        path = Path(self.name)
+        return vars(self) | {"cube": closed(self.cube, path, partial(map_cube, path, self.variable))}
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """Those of any window: where it lies is left out."""
+        *sides, bands = self.cube.axes
+        return *(Axis(unit=own.unit, spacing=own.spacing) for own in sides), bands
+
+    def strip(self, first: int, last: int) -> Cube:
+        """These rows of the standard orientation. From a memory map, nothing is copied."""
+        cube = self.cube
+        axis = (cube.orientation.order or (0,))[0]
+        rows = (
+            slice(cube.shape[0] - last, cube.shape[0] - first)
+            if axis in cube.orientation.flipped
+            else slice(first, last)
+        )
+
+        def part(values: Any) -> Any:
+            place = axis - 3 + len(getattr(values, "shape", ()))
+            if place < 0 or values.shape[place] == 1:
+                return values if place < 0 else np.asarray(values[:])
+            return np.asarray(values[(*[slice(None)] * place, rows) if place else rows])
+
+        with reading(Path(self.name)):
+            no_data = replace(cube.no_data, mask=part(cube.no_data.mask))
+            return replace(
+                cube, stored=part(cube.stored), scale=part(cube.scale), offset=part(cube.offset), no_data=no_data
+            )
+
+    def release(self) -> None:
+        """Let go of the mapped pages that have been read, which would otherwise count as this process's memory."""
+        base = self.cube.stored
+        while isinstance(base, np.ndarray) and not (isinstance(base, np.memmap) and base.mode == "c"):
+            base = base.base
+        if isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            base.madvise(mmap.MADV_DONTNEED)

@@ -1,0 +1,1 @@
+"""Tables of labels and of spectra, as people save them."""

@@ -1,0 +1,1 @@
+"""Model files, and what keeps those of earlier releases working."""
