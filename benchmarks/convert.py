@@ -115,11 +115,12 @@ def racket_sports(path: Path) -> Arrays:
 
 
 def connectome(path: Path) -> Arrays:
-    data = r_object(path)
-    sex = np.array(list(data["attr"].iloc[:, 3]), str)
+    # The published list has no names.
+    people, tensor = (data["attr"], data["tensor"]) if isinstance(data := r_object(path), dict) else data
+    sex = np.array(list(people.iloc[:, 3]), str)
     if set(sex) != {"F", "M"}:
         raise ValueError("expected F and M in the fourth column of attr")
-    return task(np.moveaxis(shaped(data["tensor"], "tensor", 68, 68, 136), 2, 0), sex)
+    return task(np.moveaxis(shaped(tensor, "tensor", 68, 68, 136), 2, 0), sex)
 
 
 def covid(path: Path) -> Arrays:

@@ -6,6 +6,7 @@ import statistics
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import h5py
 import nibabel
 import numpy as np
+import rasterio
 import scipy.io
 import tifffile
 from spectral.io import envi
@@ -98,6 +100,22 @@ def formats() -> None:
     )
 
 
+def read_with_gdal(path: Path) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"), rasterio.open(path) as image:
+        return image.read()
+
+
+def against_gdal() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        write_files(Path(folder), make_cube())
+        names = {"ENVI, BIL": "bil.img", "TIFF, planar": "planar.tif", "TIFF, contiguous, LZW": "lzw.tif"}
+        times = {
+            label: median_seconds([read_with_gdal, open_cube], Path(folder, name)) for label, name in names.items()
+        }
+    ratios = "; ".join(f"{ours / theirs:.2f} for {label}" for label, (theirs, ours) in times.items())
+    print(f"Over rasterio's time to read the values, that of `open_cube` is {ratios}.")
+
+
 def write_folder(folder: Path) -> None:
     tifffile.imwrite(folder / "0.tif", make_cube().transpose(2, 0, 1), planarconfig="separate")
     for index in range(1, FOLDER_CUBES):
@@ -128,4 +146,4 @@ def loading() -> None:
 
 if __name__ == "__main__":
     # Memory comes first: a new process inherits its parent's peak.
-    run_parts(__doc__, loading, formats)
+    run_parts(__doc__, loading, formats, against_gdal)

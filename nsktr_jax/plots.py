@@ -5,7 +5,7 @@ Each function draws on the matplotlib axes `ax`, or else on a new figure, and re
 """
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -313,11 +313,13 @@ def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None
     return ax
 
 
-def class_colours(count: int) -> np.ndarray:
-    """A colour for each class, (count, 3). Neighbours in the order differ in hue."""
-    if count <= 20:
-        return colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])[:, :3]
-    return colormaps["turbo"](np.arange(count) * 0.618034 % 1)[:, :3]
+def class_colours(classes: np.ndarray, given: Mapping[Any, Sequence[int]]) -> np.ndarray:
+    """A colour for each class, (classes, 3), unless it is `given` one. Neighbours in the order differ in hue."""
+    if (count := len(classes)) <= 20:
+        usual = colormaps["tab20"](np.r_[0:20:2, 1:20:2][:count])[:, :3]
+    else:
+        usual = colormaps["turbo"](np.arange(count) * 0.618034 % 1)[:, :3]
+    return np.array([given.get(label, 255 * one) for label, one in zip(classes.tolist(), usual, strict=True)]) / 255
 
 
 def plot_map(
@@ -327,6 +329,7 @@ def plot_map(
     name: str = "",
     size: Sequence[int] | None = None,
     ax: Axes | None = None,
+    legend: tuple[Mapping[Any, str], Mapping[Any, Sequence[int]]] = ({}, {}),
 ) -> Axes:
     """Draw the result of `predict_map` with a legend or a colour bar. Pixels with no data stay white.
 
@@ -338,6 +341,7 @@ def plot_map(
         What the values are.
     size : the scene's rows and columns, if `values` holds only every n-th pixel
     ax : Axes, optional
+    legend : two dicts, from some of the classes to their names, and to their colours as three bytes
     """
     if (values := np.asarray(values)).ndim != 2:
         raise ValueError(f"A map has shape (rows, columns), not {values.shape}.")
@@ -352,13 +356,13 @@ def plot_map(
         ax.figure.colorbar(image, ax=ax, extend="both").set_label(_shown(name), **_LITERAL)
         return ax
     labels = np.asarray(classes)
-    codes, colours = np.searchsorted(labels, values).clip(max=len(labels) - 1), class_colours(len(labels))
+    codes, colours = np.searchsorted(labels, values).clip(max=len(labels) - 1), class_colours(labels, legend[1])
     missing = labels[codes] != values
     ax.imshow(np.ma.masked_array(codes, missing), ListedColormap(colours), vmin=-0.5, vmax=len(labels) - 0.5, **placing)
     keys = [Patch(color=own) for own in colours] + [Patch(facecolor="white", edgecolor="0.5")] * bool(missing.any())
-    texts = [*map(_shown, labels), "no data"][: len(keys)]
+    texts = [*(_shown(legend[0].get(label, label)) for label in labels), "no data"][: len(keys)]
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False}
-    legend = ax.legend(keys, texts, title=_shown(name), fontsize="small", ncols=1 + len(keys) // 13, **beside)
-    for text in (*legend.get_texts(), legend.get_title()):
+    drawn = ax.legend(keys, texts, title=_shown(name), fontsize="small", ncols=1 + len(keys) // 13, **beside)
+    for text in (*drawn.get_texts(), drawn.get_title()):
         text.set(**_LITERAL)
     return ax

@@ -85,10 +85,11 @@ def spectra(count=150, shape=(4, 60), seed=0):
 
 
 def write_envi(stem, cube, wavelengths, more="", interleave="bil"):
-    """Write uint16 counts as a line camera does, and return the header's path."""
+    """Write uint16 counts, or float32 values, as a line camera does, and return the header's path."""
     cube.transpose({"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}[interleave]).tofile(f"{stem}.raw")
     sizes = "lines = {}\nsamples = {}\nbands = {}\n".format(*cube.shape)
     bands = f"wavelength units = nm\nwavelength = {{{', '.join(map(str, wavelengths))}}}\n"
     header = stem.with_name(f"{stem.name}.hdr")
-    header.write_text(f"ENVI\n{sizes}data type = 12\ninterleave = {interleave}\nbyte order = 0\n{bands}{more}")
+    kind = 4 if cube.dtype.kind == "f" else 12
+    header.write_text(f"ENVI\n{sizes}data type = {kind}\ninterleave = {interleave}\nbyte order = 0\n{bands}{more}")
     return header

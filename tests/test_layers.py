@@ -37,6 +37,13 @@ def test_a_layer_imports_only_those_above_it(layer):
     assert not {name[0] for name in names} & ({"tensorly", "cvxpy"} | ({"jax"} if layer == "data" else set()))
 
 
+def test_no_room_reaches_into_the_private_modules_of_another():
+    for path in PACKAGE.rglob("*.py"):
+        room = ["nsktr_jax", *path.relative_to(PACKAGE).parent.parts]
+        for name in (name for name in imports(path) if name[:2] == ["nsktr_jax", "data"]):
+            assert name[:3] == room or not any(part.startswith("_") for part in name), path
+
+
 def test_importing_loads_no_plotting_or_file_library():
     script = "import sys, nsktr_jax; print(*sys.modules)"
     loaded = set(
@@ -46,6 +53,8 @@ def test_importing_loads_no_plotting_or_file_library():
     assert not loaded & {
         "matplotlib",
         "tifffile",
+        "rasterio",
+        "pyogrio",
         "h5py",
         "spectral",
         "nibabel",

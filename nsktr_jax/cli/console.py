@@ -17,7 +17,7 @@ _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
 _ARGUMENT = re.compile(
-    r"`(bands|dark|decimal|encoding|fill|id_column|labels|memory|patch|resample|sheet|size|target|variable|white)`"
+    r"`(bands|dark|decimal|encoding|fill|id_column|labels|memory|patch|resample|sheet|size|target|task|variable|white)`"
 )
 _PHRASES = {
     "`calibrate=False`": "--no-calibration",

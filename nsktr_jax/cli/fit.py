@@ -18,7 +18,7 @@ from ..tune.folds import DEFAULT_FOLDS, Folds
 from ..tune.nested import luck_matters
 from . import options
 from .console import note, show
-from .maps import REPORT_SIDE, overview
+from .maps import REPORT_SIDE, Survey, overview
 from .outputs import check_output
 from .peers import Peers
 from .record import Record, model_text, output_facts, shape_text
@@ -80,15 +80,16 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 def fit(data: Path, out: Path | None, **given: Any) -> None:
     """Tune and fit a model, and print its cross-validated score.
 
-    DATA is a folder of cubes or of CSV matrices, a camera's export with a subfolder for each sample, one
-    scene, a table with a spectrum in each row, or a .npz, .mat, HDF5, netCDF or Zarr data set with the
-    arrays X and y, and optionally groups, covariates and sample_weight.
+    DATA is a folder of cubes or of CSV matrices, a camera's export with a subfolder for each sample, a
+    scene or a folder of its bands, a table of spectra, or a .npz, .mat, HDF5, netCDF or Zarr data set
+    with the arrays X and y, and optionally groups, covariates and sample_weight.
 
     \b
     Examples:
       nsktr fit data.npz --out model.npz
       nsktr fit images/ --labels train.csv --target Fertilizer --resample 0.25 --out model.npz
       nsktr fit scene.hdr --labels truth.tif --patch 5 --out model.npz
+      nsktr fit bands/ --labels fields.gpkg --target crop --out model.npz
       nsktr fit spectra.csv --target protein --preprocess snv --out model.npz
       nsktr fit images/ --labels train.csv --one-hot Cultivar=Heerup,Kvium,Sheriff --out model.npz
     """
@@ -124,10 +125,12 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
     _add_scores(record, estimator, source, X)
     if source.patches is not None:
         record.scene_size = list(source.patches.scene.cube.shape[:2])
-        record.map = overview(estimator, source.patches.scene, REPORT_SIDE)
+        record.map = overview(Survey(estimator, source.patches.scene), REPORT_SIDE)
+        record.legend = source.patches.truth.legend[:2]
     estimator.metadata_ = record.to_metadata(preparation)
     if out is not None:
         save(estimator, out)
+    show([("Labels", source.patches.truth.census)] if source.patches else [])
     show(_summary(estimator, record))
     if out is not None:
         show([("Saved", str(out))])

@@ -1,6 +1,7 @@
 """A scene's map as a GeoTIFF, as a picture, or small enough for a report."""
 
 import math
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,11 @@ from sklearn.base import is_classifier
 from ..data.atomic import atomic_write
 from ..data.scene.map_file import write_geotiff
 from ..data.scene.scene import Scene
+from ..data.scene.truth import Legend
 from ..estimators.maps import Mapper, no_class
 from ..estimators.runtime.progress import counting_bar
 from .console import note
+from .record import Record
 from .scores import label_texts
 
 TIFF_SUFFIXES = (".tif", ".tiff")
@@ -21,38 +24,55 @@ SUFFIXES = (*TIFF_SUFFIXES, ".png")
 _PICTURE_SIDE, REPORT_SIDE = 1600, 400
 
 
-def _decisions(mapper: Mapper, scene: Scene) -> Iterator[np.ndarray]:
-    with counting_bar("mapping, row") as bar:
-        done = 0
-        for eta in mapper.decisions():
-            bar(done := done + len(eta), scene.cube.shape[0])
-            yield eta
+class Survey:
+    """One pass of a model over a scene, which keeps η at some `centres`, (N, 2), that are sorted by row."""
+
+    def __init__(self, estimator: Any, scene: Scene, centres: np.ndarray | None = None) -> None:
+        self.estimator, self.scene, self.mapper = estimator, scene, Mapper(estimator, scene)
+        self._centres, self._kept = np.zeros((0, 2), int) if centres is None else centres, list[np.ndarray]()
+
+    def tiles(self) -> Iterator[np.ndarray]:
+        with counting_bar("mapping, row") as bar:
+            done = 0
+            for eta in self.mapper.decisions():
+                rows, columns = self._centres[slice(*np.searchsorted(self._centres[:, 0], [done, done + len(eta)]))].T
+                self._kept.append(eta[rows - done, columns])
+                bar(done := done + len(eta), self.scene.cube.shape[0])
+                yield eta
+
+    def at_centres(self) -> np.ndarray:
+        """η, (N, K), with NaN where the scene has no data."""
+        deque(() if self._kept else self.tiles(), 0)
+        return np.concatenate(self._kept)
 
 
-def overview(estimator: Any, scene: Scene, side: int) -> np.ndarray:
+def overview(survey: Survey, side: int) -> np.ndarray:
     """Every n-th pixel of the map, so that at most `side` are left along either axis."""
-    mapper, step = Mapper(estimator, scene), math.ceil(max(scene.cube.shape[:2]) / side)
-    parts, done = [], 0
-    for eta in _decisions(mapper, scene):
-        parts.append(mapper.predictions(eta[-done % step :: step, ::step]))
+    parts, done, step = [], 0, math.ceil(max(survey.scene.cube.shape[:2]) / side)
+    for eta in survey.tiles():
+        parts.append(survey.mapper.predictions(eta[-done % step :: step, ::step]))
         done += len(eta)
     return np.concatenate(parts)
 
 
-def _write_picture(path: Path, estimator: Any, scene: Scene, names: list[str]) -> None:
+def _write_picture(path: Path, survey: Survey, record: Record) -> None:
     import matplotlib.style
     from matplotlib.figure import Figure
 
     from ..plots import plot_map
 
-    values = overview(estimator, scene, _PICTURE_SIDE)
+    values, names, classes = (
+        overview(survey, _PICTURE_SIDE),
+        record.targets,
+        getattr(survey.estimator, "classes_", None),
+    )
     layers = values.reshape(*values.shape[:2], -1)
     height = float(np.clip(7 * len(values) / values.shape[1], 3, 10))
     with matplotlib.style.context("default"):
         figure = Figure(figsize=(9, height * len(names)), layout="compressed")
         for layer, (name, ax) in enumerate(zip(names, figure.subplots(len(names), squeeze=False)[:, 0], strict=True)):
             plot_map(
-                layers[..., layer], getattr(estimator, "classes_", None), name=name, size=scene.cube.shape[:2], ax=ax
+                layers[..., layer], classes, name=name, size=survey.scene.cube.shape[:2], ax=ax, legend=record.legend
             )
         with atomic_write(path) as file:
             figure.savefig(file, format="png", dpi=max(120, max(values.shape[:2]) // 6), bbox_inches="tight")
@@ -66,18 +86,18 @@ def _class_codes(classes: np.ndarray) -> np.ndarray:
     return np.arange(len(classes)) + 1
 
 
-def write_map(
-    path: Path, estimator: Any, scene: Scene, names: list[str], probabilities: bool, most: np.ndarray | None
-) -> None:
+def write_map(path: Path, survey: Survey, record: Record, probabilities: bool, most: np.ndarray | None) -> None:
     """In a GeoTIFF, probabilities and limits follow the prediction as further bands. `most` is a conformal limit."""
-    limits = most is not None
+    estimator, names, limits = survey.estimator, record.targets, most is not None
     if path.suffix.lower() not in TIFF_SUFFIXES:
         if probabilities or limits:
             raise ValueError("A picture shows the prediction only. For --probabilities or --interval, write a .tif.")
-        return _write_picture(path, estimator, scene, names)
-    mapper, dtype, no_data, palette = Mapper(estimator, scene), np.dtype(np.float32), np.nan, None
+        return _write_picture(path, survey, record)
+    dtype, no_data, legend = np.dtype(np.float32), np.nan, Legend()
     if classify := is_classifier(estimator):
-        codes, labels = _class_codes(estimator.classes_), label_texts(estimator.classes_)
+        codes, texts = _class_codes(estimator.classes_), label_texts(estimator.classes_).tolist()
+        labels = [record.legend[0].get(label, text) for label, text in zip(estimator.classes_, texts, strict=True)]
+        legend = Legend(dict(zip(codes.tolist(), labels, strict=True)))
         names = [
             *names,
             *(f"probability_{own}" for own in labels if probabilities),
@@ -86,11 +106,11 @@ def write_map(
         if len(names) == 1:
             no_data = no_class(codes)
             dtype = np.result_type(*(np.min_scalar_type(own) for own in (*codes, no_data, 128)))
-        if dtype == np.uint8:
+        if dtype in (np.uint8, np.uint16):
             from ..plots import class_colours
 
-            palette = np.zeros((256, 3), np.uint8)
-            palette[codes] = np.rint(255 * class_colours(len(codes)))
+            colours = np.rint(255 * class_colours(estimator.classes_, record.legend[1])).astype(int).tolist()
+            legend = legend._replace(colours=dict(zip(codes.tolist(), map(tuple, colours), strict=True)))
     elif limits:
         names = [*names, *(f"{name}_{end}" for end in ("lower", "upper") for name in names)]
 
@@ -104,5 +124,4 @@ def write_map(
             columns += [estimator._sets(flat, most)] if classify else estimator._ends(predicted, most)
         return np.where(np.isnan(eta[..., :1]), no_data, np.column_stack(columns).reshape(*eta.shape[:2], -1))
 
-    tiles, size = map(bands, _decisions(mapper, scene)), (scene.cube.shape[0], scene.cube.shape[1])
-    return write_geotiff(path, tiles, size, dtype, no_data, names, scene.cube.georeference, scene.files[0], palette)
+    return write_geotiff(path, map(bands, survey.tiles()), survey.scene, dtype, no_data, names, legend)

@@ -8,7 +8,7 @@ from ..data.camera.lamp import Lamp
 from ..data.dataset import Dataset, read_dataset, with_labels
 from ..data.formats.data_sets import is_dataset
 from ..data.formats.opening import describe_cube, format_of, map_cube
-from ..data.tables.table import read_table
+from ..data.tables.spectra import read_spectra_table
 from .record import Record
 from .sources import is_folder
 from .tasks import CLASSIFICATION, REGRESSION
@@ -65,7 +65,7 @@ def _dataset(
     path: Path, sample: tuple[int, ...], record: Record, variable: str | None, of_cubes: str | None
 ) -> Dataset | None:
     """The file as a data set, or None if it is one cube. Files of named arrays can be either."""
-    if format_of(path) in ("tiff", "pair", "nifti"):
+    if format_of(path) in ("tiff", "pair", "nifti", "gdal"):
         return None
     modes = len(sample)
     try:
@@ -105,7 +105,9 @@ def labelled_part(source: Dataset, record: Record, table: dict[str, Any], classi
     if labels is None:
         if is_folder(source) or not source.has_table:
             return None
-        labels = read_table(source.files[0], sheet=how["sheet"], encoding=how["encoding"])
+        labels = read_spectra_table(
+            source.files[0], [*names, *filter(None, [how["id_column"]])], how["sheet"], how["encoding"]
+        )
         if len(labels.rows) != len(source.ids) or not all(map(labels.has, names or [*record.one_hot.values()][0])):
             return None
     task = CLASSIFICATION if classify else REGRESSION

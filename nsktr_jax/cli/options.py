@@ -96,10 +96,12 @@ def _columns(*names: str, help: str) -> Callable:
 
 table = _together(
     click.option(
-        "--labels", type=FILE, help="A CSV, TSV or xlsx table with a row for each cube, or a scene's label image."
+        "--labels",
+        type=FILE,
+        help="A CSV, TSV or xlsx table of the cubes, or a scene's label image, polygons or points.",
     ),
     click.option("--id-column", metavar="COLUMN", help="The table's column of file names, if unclear."),
-    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx table, if unclear."),
+    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx table or layer of a GeoPackage, if unclear."),
     click.option("--encoding", metavar="NAME", help="The table's encoding, such as cp1251, if unclear."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if unclear."),
 )
@@ -134,7 +136,7 @@ lamp = _together(
 )
 variable = click.option("--variable", metavar="NAME", help="The array to read from files that hold several.")
 steps = _together(
-    click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120 or 450-900nm."),
+    click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120, 450-900nm or 600-1800cm-1."),
     click.option("--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values."),
     click.option(
         "--preprocess",

@@ -109,6 +109,7 @@ def _map(estimator: Any, record: Record) -> Iterator[str]:
             getattr(estimator, "classes_", None),
             name=record.targets[0],
             size=record.scene_size,
+            legend=record.legend,
         )
         yield _element("h2", "Map")
         yield _figures([("The training scene, as the model sees it. Labelled pixels were trained on.", draw)])
@@ -193,8 +194,9 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
     if steps.bands is not None:
         runs = np.split(np.array(steps.bands) + 1, np.flatnonzero(np.diff(steps.bands) != 1) + 1)
         yield "bands", ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
-    if (wavelengths := steps.output_wavelengths) is not None:
-        yield "wavelengths", f"{wavelengths.min():g} to {wavelengths.max():g}"
+    for scale in mode_scales(estimator):
+        if scale.positions.dtype.kind == "f":
+            yield scale.title, f"{scale.positions.min():g} to {scale.positions.max():g}"
     named = {
         "variable": steps.variable,
         "fill": steps.fill,

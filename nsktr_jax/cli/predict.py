@@ -8,7 +8,7 @@ import click
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.dataset import Dataset
+from ..data.scene.opening import files_of_truth, is_truth, open_scene
 from ..estimators.maps import lamp_for
 from ..estimators.new_samples import recipe_for
 from ..estimators.preparation import Preparation
@@ -16,6 +16,7 @@ from ..estimators.saving.persistence import load
 from ..estimators.uncertainty.conformal import limit
 from . import maps, options
 from .console import note
+from .ground_truth import truth_for, with_data
 from .new_data import is_scene, labelled_part, new_data, trained_on
 from .outputs import check_output, write_csv
 from .record import Record
@@ -40,6 +41,7 @@ _MOST_NAMED = 10
 )
 @click.option("--unusual", is_flag=True, help="Add a column that marks samples unlike the training data.")
 @options.table
+@click.option("--target", metavar="COLUMN", help="The labels' column among polygons or points.  [default: as at fit]")
 @options.variable
 @options.lamp
 @options.memory
@@ -55,6 +57,7 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
       nsktr predict model.npz images/ --out predictions.csv
       nsktr predict model.npz data.npz --probabilities
       nsktr predict model.npz scene.hdr --out map.tif
+      nsktr predict model.npz scene.hdr --out map.tif --labels test.gpkg
     """
     out = None if out == Path("-") else out
     estimator = load(model)
@@ -63,17 +66,27 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     most = None if (level := given["interval"]) is None else limit(estimator._errors, level)
     record, table = Record.of(estimator), {name: given[name] for name in TABLE_OPTIONS}
     lamp = lamp_for(estimator, *(given[name] for name in LAMP_OPTIONS))
-    if (
-        out is not None
-        and out.suffix.lower() in maps.SUFFIXES
-        and (record.map is not None or is_scene(data, estimator, variable))
-    ):
-        if given["unusual"] or table["labels"]:
-            raise ValueError("--unusual and --labels go with a table of predictions, not with a map.")
-        scene = lamp.scene(data, variable or trained_on(estimator))
-        check_output(out, [model, *scene.files])
-        maps.write_map(out, estimator, scene, record.targets, probabilities, most)
+    is_map = out is not None and out.suffix.lower() in maps.SUFFIXES
+    has_truth = table["labels"] is not None and is_truth(table["labels"])
+    if has_truth or (is_map and (record.map is not None or data.is_dir() or is_scene(data, estimator, variable))):
+        if given["unusual"] or (table["labels"] and not has_truth):
+            raise ValueError("--unusual and a table of --labels go with samples, not with a scene.")
+        scene = open_scene(data, lamp, variable or trained_on(estimator), [table["labels"]] * has_truth)
+        check_output(out, [model, *scene.files, *(files_of_truth(table["labels"]) if has_truth else ())])
+        truth = truth_for(estimator, record, scene, given) if has_truth else None
+        survey = maps.Survey(estimator, scene, None if truth is None else truth.centres)
+        if out is not None and is_map:
+            maps.write_map(out, survey, record, probabilities, most)
+        if truth is not None:
+            eta = survey.at_centres()
+            truth, eta = with_data(truth, eta), eta[np.isfinite(eta[:, 0])]
+            if not is_map:
+                ids = [f"r{row}c{column}" for row, column in truth.centres.tolist()]
+                _write(out, ids, _columns(estimator, record, eta, probabilities, most))
+            _report_scores(estimator, record, {truth.name: truth.y}, _predicted(estimator, eta), None, "pixels")
         return
+    if given["target"]:
+        raise ValueError("--target names the column of a scene's polygons or points. A table's is the model's own.")
     if record.map is not None and is_scene(data, estimator, variable):
         raise ValueError(f"{data} is a scene, and its map is an image. Give --out map.tif or --out map.png.")
     source = new_data(data, estimator, record, table, variable, lamp)
@@ -82,21 +95,10 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     X = reader.transform(source.X)
     estimator.preparation_ = None  # it has been applied, once for all that follows
     eta = estimator._linear_predictor(X, source.covariates)
-    predicted = estimator._from_decision(eta := eta[:, 0] if eta.shape[1] == 1 else eta)
-    if is_classifier(estimator):
-        header, columns = ["prediction"], [label_texts(predicted).tolist()]
-    else:
-        header = ["prediction"] if predicted.ndim == 1 else list(record.targets)
-        columns = predicted.reshape(len(predicted), -1).T.tolist()
-    if probabilities:
-        header += [f"probability_{label}" for label in label_texts(estimator.classes_)]
-        columns += estimator._probabilities(eta).T.tolist()
-    for name, column in () if most is None else _limits(estimator, record, eta, most):
-        header, columns = [*header, name], [*columns, column]
+    columns = _columns(estimator, record, eta, probabilities, most)
     unusual = estimator.is_unusual(X) if given["unusual"] or estimator._limits else np.zeros(0, bool)
-    if given["unusual"]:
-        header, columns = [*header, "unusual"], [*columns, unusual.astype(int).tolist()]
-    write_csv(out, ["id", *header], zip(source.ids, *columns, strict=True))
+    columns += [("unusual", unusual.astype(int).tolist())] * given["unusual"]
+    _write(out, source.ids, columns)
     if unusual.any():
         ids = [str(source.ids[row]) for row in np.flatnonzero(unusual)]
         named = ", ".join(ids[:_MOST_NAMED]) + ", ..." * (len(ids) > _MOST_NAMED)
@@ -104,9 +106,29 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
             f"Unusual: {len(ids)} of {len(unusual)} samples ({named}). A few in a hundred are normal; more are unsafe."
         )
     try:
-        _report_scores(estimator, record, source, table, predicted)
+        labelled = labelled_part(source, record, table, is_classifier(estimator)) or source
+        predicted = _predicted(estimator, eta)[slice(None) if labelled is source else labelled.rows]
+        _report_scores(estimator, record, labelled.targets, predicted, source.sample_weight, "samples")
     except ValueError as error:
         note(f"The predictions were not scored. {error}")
+
+
+def _predicted(estimator: Any, eta: np.ndarray) -> np.ndarray:
+    return estimator._from_decision(eta[:, 0] if eta.shape[1] == 1 else eta)
+
+
+def _columns(estimator: Any, record: Record, eta: np.ndarray, probabilities: bool, most: Any) -> list[tuple[str, list]]:
+    predicted, eta = _predicted(estimator, eta), eta[:, 0] if eta.shape[1] == 1 else eta
+    cells = (label_texts(predicted) if is_classifier(estimator) else predicted).reshape(len(eta), -1).T.tolist()
+    columns = list(zip(["prediction"] if predicted.ndim == 1 else record.targets, cells, strict=True))
+    if probabilities:
+        names = (f"probability_{label}" for label in label_texts(estimator.classes_))
+        columns += zip(names, estimator._probabilities(eta).T.tolist(), strict=True)
+    return columns if most is None else [*columns, *_limits(estimator, record, eta, most)]
+
+
+def _write(out: Path | None, ids: list[str], columns: list[tuple[str, list]]) -> None:
+    write_csv(out, ["id", *(name for name, _ in columns)], zip(ids, *(cells for _, cells in columns), strict=True))
 
 
 def _limits(estimator: Any, record: Record, eta: np.ndarray, most: np.ndarray) -> Iterator[tuple[str, list]]:
@@ -122,11 +144,8 @@ def _limits(estimator: Any, record: Record, eta: np.ndarray, most: np.ndarray) -
 
 
 def _report_scores(
-    estimator: Any, record: Record, source: Dataset, table: dict[str, Any], predicted: np.ndarray
+    estimator: Any, record: Record, targets: dict[str, np.ndarray], predicted: np.ndarray, weights: Any, noun: str
 ) -> None:
-    rows, targets = np.arange(len(predicted)), source.targets
-    if (labelled := labelled_part(source, record, table, is_classifier(estimator))) is not None:
-        rows, targets = np.asarray(labelled.rows), labelled.targets
     if not targets:
         return
     if len(targets) != len(record.targets):
@@ -134,10 +153,10 @@ def _report_scores(
     observed = np.stack(list(targets.values()), 1)
     if observed.dtype.kind == "U" and not is_classifier(estimator):
         raise ValueError("y holds text, but the model predicts numbers.")
-    weights = np.ones(len(rows)) if source.sample_weight is None else source.sample_weight
+    weights = np.ones(len(predicted)) if weights is None else weights
     if observed.dtype.kind == "f":
         weights = weights * np.isfinite(observed).all(1)
     if not (count := np.count_nonzero(weights > 0)):
         raise ValueError("No sample has a finite y and a positive weight.")
-    for own in score(estimator, record.targets, observed, predicted[rows], weights, record.observed):
-        note(f"{own} ({count} samples)")
+    for own in score(estimator, record.targets, observed, predicted, weights, record.observed):
+        note(f"{own} ({count} {noun})")

@@ -22,7 +22,7 @@ _MEANINGS = {
     "scad": "sparse, with large entries spared",
     "mcp": "sparse, with large entries spared",
 }
-_ADDED_LATER: dict[str, Any] = {"peers": {}, "scene_size": None, "map": None}
+_ADDED_LATER: dict[str, Any] = {"peers": {}, "scene_size": None, "map": None, "legend": ({}, {})}
 
 
 @dataclass(eq=False)
@@ -43,6 +43,8 @@ class Record:
     # Of a model of patches: its training scene's rows and columns, and that scene's map, made small.
     scene_size: list[int] | None = None
     map: np.ndarray | None = None
+    # The names and colours that its labels gave the classes.
+    legend: tuple[dict, dict] = ({}, {})
 
     def to_metadata(self, preparation: Preparation) -> dict[str, Any]:
         recipe = preparation.recipe_

@@ -4,8 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..data.dataset import Dataset, read_dataset
-from ..data.samples.files import CubeFiles
+import numpy as np
+
+from ..data.dataset import Dataset, read_dataset, with_patches
+from ..data.prepare.recipe import plan
 from ..estimators.preparation import Preparation
 
 TABLE_OPTIONS = ("labels", "id_column", "sheet", "encoding", "decimal")
@@ -21,12 +23,18 @@ def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Datase
     options = {name: given[name] for name in (*TABLE_OPTIONS, *_COLUMN_OPTIONS, *LAMP_OPTIONS)}
     data = read_dataset(path, target=given["targets"], one_hot=one_hot, task=task, lazy=True, **options)
     if not data.targets and is_folder(data):
-        scene = " For one scene, give its label image with --labels." * path.is_file()
+        scene = " For one scene, give its label image or polygons with --labels." * path.is_file()
         raise ValueError(f"{path} holds cubes, so give a table with --labels and its column with --target.{scene}")
     if not data.targets and data.has_table:
         raise ValueError(f"{path} is a table of spectra, so name the column to predict with --target.")
     if not data.targets:
         raise ValueError(f"{path} has no array y to predict. Save one beside X, as by np.savez(path, X=X, y=y).")
+    if data.patches is not None and not isinstance(given["fill"], float):
+        # As in a map, a pixel has no data if it lacks a band that is in use and that others have.
+        kept = np.array(plan(data.X.layout, given["bands"], matrices=False).kept_bands)
+        present = np.isfinite(data.X.stack.stored.pixels)[:, kept]
+        if not present[:, present.any(0)].all():
+            data = with_patches(data.patches, data.files, kept[present.any(0)].tolist())
     lists = [given[name] for name in _PER_MODE_OPTIONS if isinstance(given.get(name), list | tuple)]
     if is_folder(data) and any(len(own) == 3 for own in lists):
         return replace(data, X=replace(data.X, keeps_band_axis=True))
@@ -34,7 +42,7 @@ def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Datase
 
 
 def is_folder(data: Dataset) -> bool:
-    return isinstance(data.X, CubeFiles)
+    return bool(data.X.items)
 
 
 def preparation_of(given: dict[str, Any]) -> Preparation:

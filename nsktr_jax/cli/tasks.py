@@ -47,7 +47,7 @@ def target_and_task(source: Dataset, name: str, task: str | None) -> tuple[np.nd
     if task is None:
         task, reason = guess_task(y)
         if source.patches is not None:
-            task, reason = (CLASSIFICATION, "integers") if y.dtype.kind == "i" else (REGRESSION, "floats")
+            task, reason = (REGRESSION, "numbers") if y.dtype.kind == "f" else (CLASSIFICATION, "classes")
         hint = "" if y.dtype.kind == "U" else " --task says otherwise."
         note(f"Chose {task}, as {name} holds {reason}.{hint}")
     return y.astype(float) if task == REGRESSION else y, task

@@ -8,27 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.saving.model_file import is_model_file
 from .camera.lamp import Lamp
 from .formats.data_sets import is_dataset, open_dataset
-from .formats.opening import cube_id, files_of, format_of
+from .formats.opening import cube_id, format_of, refuse_binary_spectra
 from .formats.text import NotMeasurements
 from .limits import FileError
 from .notes import note
 from .prepare.gather import decoded
-from .samples.collection import CubeStack, from_files
-from .samples.files import CubeFiles
-from .samples.folder import list_cubes, sample_ids
-from .scene.label_image import is_label_image, read_label_image
+from .samples.collection import Samples, from_files
+from .samples.files import CubeFile
+from .samples.folder import NoCubes, list_cubes, sample_ids
+from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
-from .scene.scene import Scene
 from .scene.spatial_folds import blocks_of, spatial_folds
 from .sizes import DEFAULT_MEMORY, parse_bytes
 from .tables.columns import label_text
 from .tables.labels import Levels, read_labels
 from .tables.matching import NoMatch
-from .tables.spectra import spectra_in
-from .tables.table import Table, read_table, some
+from .tables.spectra import read_spectra_table, spectra_in
+from .tables.table import Table, some
 
 StrPath = str | os.PathLike[str]
 
@@ -127,18 +125,19 @@ def read_dataset(
 
     Parameters
     ----------
-    path : a folder of cubes or matrices, a camera's export, a list of cubes, a scene, a table of spectra,
-        or a data set in one file
-    labels : a CSV, TSV or xlsx table with a row for each sample, or a scene's label image, optional
+    path : a folder of cubes or matrices, a camera's export, a list of cubes, a table of spectra, a data set in
+        one file, or a scene: one file, or a folder or list with a file for each band
+    labels : a CSV, TSV or xlsx table with a row for each sample, or a scene's label image, polygons or points
         Samples without a complete row are left out, with a warning. A table of spectra may hold its own.
     target, groups, covariates, categorical : names of the table's columns
         `categorical` are covariates whose numbers are only codes.
     one_hot : dict from the name of a target to the 0/1 columns that spell its class
     task : "regression" or "classification", optional
-        How to read the targets. By default their cells decide.
+        How to read the targets. By default their cells decide; a scene's few whole numbers are classes.
     variable : str, optional
         The array to read from files that hold several.
     id_column, sheet, encoding, decimal : needed only when an error asks for them
+        The sheets of a GeoPackage are its layers.
     memory : bytes, or text such as "1GB"
         Samples that need more stay on disk.
     lazy : bool
@@ -163,13 +162,17 @@ def read_dataset(
         raise ValueError(f"`task` must be 'regression' or 'classification', not {task!r}.")
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
-    if file is not None and labels is not None and is_label_image(Path(labels)):
-        if any((groups, one_hot, names, columns["targets"][1:], *how.values())):
-            raise ValueError(f"{labels} is an image, so the options that name a table's columns do not apply.")
-        data = _from_scene(lamp.scene(file, variable), Path(labels), columns["targets"], task, patch)
+    refuse_binary_spectra(filter(None, [file]))
+    if labels is not None and is_truth(image := Path(labels)):
+        if any((one_hot, names, columns["targets"][1:], id_column, encoding, decimal)):
+            raise ValueError(f"{labels} labels a scene with one target, so the options for a table do not apply.")
+        scene = open_scene(path, lamp, variable, [image])
+        truth = read_truth(image, scene, next(iter(columns["targets"]), None), task, groups, sheet)
+        patches = Patches(scene, truth, DEFAULT_PATCH if patch is None else patch)
+        data = with_patches(patches, [*scene.files, *files_of_truth(image)])
     elif patch is not None:
-        raise ValueError("`patch` goes with one scene, and an image of its size as `labels`.")
-    elif file is None or (file.is_file() and format_of(file) in ("tiff", "pair", "nifti")):
+        raise ValueError("`patch` goes with one scene, and an image, polygons or points as `labels`.")
+    elif file is None or (file.is_file() and format_of(file) in ("tiff", "pair", "nifti", "gdal")):
         if (labels is None) == any(columns.values()):
             raise ValueError("For cubes, give a table with `labels` and its column with `target`.")
         data = _from_cubes(path, labels, variable, decimal, lamp)
@@ -198,7 +201,7 @@ def with_labels(data: Dataset, table: StrPath | Table, **columns: Any) -> Datase
         labels = read_labels(table, data.ids, **columns)
     except NoMatch:
         # Samples that are named after their folders may be listed by their files.
-        names = [cube_id(path) for path in data.X.paths] if isinstance(data.X, CubeFiles) else data.ids
+        names = [*map(cube_id, data.X.paths)] or data.ids
         if names == data.ids or len(set(names)) < len(names):
             raise
         labels = read_labels(table, names, **columns)
@@ -206,7 +209,7 @@ def with_labels(data: Dataset, table: StrPath | Table, **columns: Any) -> Datase
     for message in told.pop("notes"):
         note(message)
     kept, X = told.pop("kept"), data.X
-    X = replace(X, paths=[X.paths[row] for row in kept]) if isinstance(X, CubeFiles) else X[kept]
+    X = replace(X, items=[X.items[row] for row in kept], names=[X.names[row] for row in kept]) if X.items else X[kept]
     files = data.files if isinstance(table, Table) else [Path(table), *data.files]
     told["ids"] = [data.ids[row] for row in kept]
     return Dataset(X, files=files, has_table=True, rows=np.array(kept), **told)
@@ -215,62 +218,70 @@ def with_labels(data: Dataset, table: StrPath | Table, **columns: Any) -> Datase
 def _from_cubes(
     path: StrPath | Sequence[StrPath], labels: StrPath | None, variable: str | None, decimal: str | None, lamp: Lamp
 ) -> Dataset:
-    paths = [Path(path)] if isinstance(path, str | os.PathLike) else [Path(own) for own in path]
+    paths = [Path(path)] if isinstance(path, str | os.PathLike) else list(map(Path, path))
     root = paths[0] if isinstance(path, str | os.PathLike) and paths[0].is_dir() else None
-    if root is not None:
-        models = filter(is_model_file, root.glob("*.npz"))
-        paths = list_cubes(root, exclude=[*models, *filter(None, (labels, lamp.white, lamp.dark))])
-    cubes = CubeFiles(paths, variable, decimal=decimal)
-    cubes = lamp.applied(cubes if root is None else _without_other_tables(cubes), root)
-    return Dataset(cubes, sample_ids(cubes.paths, root), cubes.files)
+    if root is None:
+        files = [CubeFile(path, variable, decimal) for path in paths]
+    else:
+        files = _measurements_in(root, [*filter(None, (labels, lamp.white, lamp.dark))], variable, decimal)
+    references, stated = lamp.references(paths := [file.path for file in files], root, variable)
+    for file in files:
+        file.references = references.get(file.path)
+    samples = Samples(items=files, names=list(map(str, paths)), variable=variable, stated=stated)
+    return Dataset(samples, sample_ids(paths, root), list(dict.fromkeys(part for file in files for part in file.parts)))
 
 
-def _without_other_tables(cubes: CubeFiles) -> CubeFiles:
-    """Notes, label sheets and earlier predictions often lie among matrices, and end as they do."""
+def _measurements_in(root: Path, skipped: list, variable: str | None, decimal: str | None) -> list[CubeFile]:
+    """Notes, label sheets and earlier predictions often lie among matrices or above them, and end as they do."""
     others: dict[Path, Exception] = {}
-    for path in (own for own in cubes.paths if format_of(own) == "text"):
+    files: list[CubeFile] = []
+    while not files:
         try:
-            cubes.opened(path)
-        except NotMeasurements as error:
-            others[path] = error
-        except FileError:
-            pass  # it is reported if that sample is used
-    if len(others) == len(cubes):
-        raise ValueError(f"{cubes.paths[0].parent} holds no cubes. {others[cubes.paths[0]]}")
+            files = [CubeFile(path, variable, decimal) for path in list_cubes(root, [*skipped, *others])]
+        except NoCubes as error:
+            raise (ValueError(f"{root} holds no cubes. {next(iter(others.values()))}") if others else error) from None
+        for file in (file for file in files if format_of(file.path) == "text"):
+            try:
+                file.open()
+            except NotMeasurements as error:
+                others[file.path] = error
+            except FileError:
+                pass  # it is reported if that sample is used
+        files = [file for file in files if file.path not in others]
     if others:
         note(f"Skipped, as they hold no matrix or spectrum: {some([path.name for path in others])}.")
-    return replace(cubes, paths=[path for path in cubes.paths if path not in others])
+    return files
 
 
 def _from_table(path: Path, labels: StrPath | None, task: str | None, columns: dict, how: dict) -> Dataset:
     flags = [name for names in (columns["one_hot"] or {}).values() for name in names]
     named = [*columns["targets"], *columns["covariates"], *flags, *filter(None, [columns["groups"]])]
     own = how if labels is None else dict.fromkeys(how) | {"decimal": how["decimal"], "encoding": how["encoding"]}
-    table = read_table(path, named * (labels is None), sheet=own["sheet"], encoding=own["encoding"])
+    table = read_spectra_table(
+        path, [*named * (labels is None), *filter(None, [own["id_column"]])], own["sheet"], own["encoding"]
+    )
     taken = [table.find(name) for name in named * (labels is None)]
     spectra, ids = spectra_in(table, taken, own["id_column"], own["decimal"])
-    data = Dataset(CubeStack(spectra, path), ids, [path], has_table=True)
+    data = Dataset(Samples(spectra, origin=str(path)), ids, [path], has_table=True)
     return with_labels(data, labels or table, task=task, **columns, **how) if named else data
 
 
-def _from_scene(scene: Scene, labels: Path, targets: list[str], task: str | None, patch: int | None) -> Dataset:
-    centres, y = read_label_image(labels, scene, next(iter(targets), None), task)
-    patches = Patches(scene, centres, DEFAULT_PATCH if patch is None else patch)
-    if not patches.kept.all():
-        note(f"{np.count_nonzero(~patches.kept)} labelled pixels left out, as {scene.name} has no data there.")
-    return Dataset(
-        patches,
-        [f"r{row}c{column}" for row, column in patches.centres.tolist()],
-        [*scene.files, *files_of(labels)],
-        {next(iter(targets), cube_id(labels).removesuffix(".png")): y[patches.kept]},
-        blocks_of(patches.centres, patches.size),
-        patches=patches,
-    )
+def with_patches(patches: Patches, files: list[Path], needed: Sequence[int] = ()) -> Dataset:
+    """The patches whose centres have data in the bands that are `needed`, or else in any."""
+    kept, samples = patches.cut(needed)
+    truth, lost = kept.truth, len(patches.centres) - len(kept.centres)
+    remarks = [f"{lost} labelled pixels left out, as {patches.scene.name} has no data there"] * bool(lost)
+    if remarks := remarks + truth.remarks * (not needed):
+        note(f"{truth.census}; {'; '.join(remarks)}.")
+    groups = blocks_of(truth.centres, kept.size, truth.units) if truth.groups is None else truth.groups
+    ids = [f"r{row}c{column}" for row, column in truth.centres.tolist()]
+    return Dataset(samples, ids, files, {truth.name: truth.y}, groups, patches=kept)
 
 
 def _from_one_file(path: Path, variable: str | None) -> Dataset:
     arrays = open_dataset(path, variable)
-    X, y, covariates = CubeStack(arrays.samples, path, variable), arrays.y, arrays.covariates
+    X = Samples(arrays.samples, origin=str(path), path=path, variable=variable)
+    y, covariates = arrays.y, arrays.covariates
     columns: Any = [] if y is None else y.reshape(len(y), -1).T
     return Dataset(
         X,

@@ -3,7 +3,7 @@
 import importlib
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from io import BufferedIOBase
@@ -18,8 +18,6 @@ from .sizes import format_bytes
 MAX_ARRAY_BYTES = 16 * 10**9
 MAX_DEFLATE_RATIO = 1032  # the most that one byte of a Deflate stream can stand for
 NUMERIC_KINDS = "biufc"
-
-Shapes = Mapping[str, tuple[int, ...]]
 
 
 class FileError(ValueError):
@@ -77,27 +75,6 @@ def check_limit(path: Path, shape: Sequence[int], itemsize: int) -> None:
             f"{path} holds an array of shape {tuple(shape)}, {format_bytes(size)}. "
             f"The limit for an array that is read whole is {format_bytes(limit)}."
         )
-
-
-def describe(shapes: Shapes) -> str:
-    listed = [f"{name} {shape}" for name, shape in list(shapes.items())[:30]]
-    return ", ".join(listed) + (f" and {len(shapes) - 30} more" if len(shapes) > 30 else "")
-
-
-def choose_variable(path: Path, shapes: Shapes, variable: str | None) -> str:
-    """Return the array asked for, or the file's only one. Single numbers do not count."""
-    if not shapes:
-        raise FileError(f"{path} holds no numeric array.")
-    if variable is None:
-        names = [name for name, shape in shapes.items() if math.prod(shape) > 1] or list(shapes)
-        if len(names) > 1:
-            raise FileError(f"{path} holds several arrays. Name one as `variable`: {describe(shapes)}.")
-        return names[0]
-    wanted = str(variable).lstrip("/")
-    names = [wanted] if wanted in shapes else [name for name in shapes if name.endswith(f"/{wanted}")]
-    if len(names) != 1:
-        raise FileError(f"{path} has no single numeric array {variable!r}. It holds: {describe(shapes)}.")
-    return names[0]
 
 
 def placeholder(shape: Sequence[int], dtype: Any) -> np.ndarray:

@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +11,13 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.camera.lamp import Lamp
-from ..data.cube.record import Cube
+from ..data.cube.record import COUNTS, Cube
 from ..data.limits import placeholder
-from ..data.prepare.recipe import COUNTS, Recipe
+from ..data.prepare.recipe import Recipe
 from ..data.prepare.resample import transposed_resize
 from ..data.samples.chunks import read_ahead, rows_per_chunk
-from ..data.samples.collection import CubeList, holds_counts
+from ..data.samples.collection import Samples
+from ..data.scene.opening import open_scene
 from ..data.scene.patches import mirrored
 from ..data.scene.scene import Scene
 from ..tensor.compiling import usable_cores, while_fitting
@@ -47,8 +47,10 @@ def _patch_shape(recipe: Recipe) -> tuple[int, ...]:
     patch = {1: (1, 1, *shape), 2: (*shape, 1)}.get(len(shape), shape)
     if len(patch) != 3 or not patch[0] % 2 == patch[1] % 2 == 1:
         raise ValueError(f"A map needs a model of patches with an odd number of rows and columns, not of {shape}.")
-    if recipe.preprocess is not None and (recipe.matrices or len(shape) == 2):
-        raise ValueError("This model preprocesses the rows of its samples, which a map cannot do pixel by pixel.")
+    if recipe.rows or recipe.columns or (recipe.preprocess is not None and (recipe.matrices or len(shape) == 2)):
+        raise ValueError(
+            "This model trims or preprocesses the rows of its samples, which a map cannot do pixel by pixel."
+        )
     return patch
 
 
@@ -77,12 +79,12 @@ class Mapper:
         check_is_fitted(estimator)
         if estimator.covariate_coef_.shape[-1]:
             raise ValueError("The model takes covariates, and a scene has none.")
-        middle = scene.strip(scene.cube.shape[0] // 2, scene.cube.shape[0] // 2 + 1)
-        recipe = recipe_for(estimator, CubeList([middle]), scene=True)
+        middle = scene.middle
+        recipe = recipe_for(estimator, Samples(items=[middle]), scene=True)
         if recipe.stored:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
-            recipe.check_calibration(scene.calibration, scene.name)
+            recipe.check_calibration(scene.calibration, scene.name, lambda: middle)
         self._estimator, self._scene, patch = estimator, scene, _patch_shape(recipe)
         if scene.cube.shape[2] != patch[2]:
             raise ValueError(f"{scene.name} has {scene.cube.shape[2]} bands, but the model takes {patch[2]}.")
@@ -206,7 +208,7 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> n
     ----------
     estimator : a fitted estimator, or a pipeline of a `Preparation` and one
         Its samples are (rows, columns, bands) with odd sides, or single spectra.
-    scene : a file, the result of `open_cube`, or an array of shape (rows, columns, bands)
+    scene : a file, a folder or list of band files, the result of `open_cube`, or an array (rows, columns, bands)
         A file is read a strip at a time, and calibrated by any references beside it.
     variable : str, optional
         The array to read from a file that holds several.
@@ -217,10 +219,10 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> n
         No data is NaN among numbers, "" among text labels, and among numbered classes 0, or else one below the lowest.
     """
     estimator = without_pipeline(estimator)
-    if isinstance(scene, str | os.PathLike):
-        opened = lamp_for(estimator).scene(Path(scene), variable)
+    if isinstance(scene[0] if isinstance(scene, list | tuple) and scene else scene, str | os.PathLike):
+        opened = open_scene(scene, lamp_for(estimator), variable)
     else:
         cube = (scene if isinstance(scene, Cube) else as_cube(scene)).with_band_axis()
-        opened = Scene(cube, "The scene", COUNTS if holds_counts(cube) else None)
+        opened = Scene(cube, "The scene", COUNTS if cube.holds_counts else None)
     mapper = Mapper(estimator, opened)
     return np.concatenate([mapper.predictions(eta) for eta in mapper.decisions()])

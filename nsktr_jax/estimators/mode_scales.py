@@ -37,9 +37,11 @@ def _scale(axis: Axis, usual_name: str, length: int) -> Scale:
 def mode_scales(estimator: Any) -> list[Scale]:
     shape, recipe = estimator.models_[0].shape, getattr(getattr(estimator, "preparation_", None), "recipe_", None)
     usual = _USUAL_NAMES.get(len(shape)) or [f"mode {mode}" for mode in range(len(shape))]
-    axes = [Axis()] * len(shape) if recipe is None else list(recipe.layout.axes[: len(shape)])
-    if recipe is not None and not recipe.matrices:
-        axes[-1] = axes[-1].taken(np.array(recipe.kept_bands))
+    axes = (
+        [Axis()] * len(shape)
+        if recipe is None
+        else list(map(Axis.taken, recipe.layout.axes, recipe.kept))[: len(shape)]
+    )
     scales = [_scale(*mode) for mode in zip(axes, usual, shape, strict=True)]
     if recipe is not None and not recipe.matrices and scales[-1].positions.dtype.kind == "i" and recipe.resample == 1:
         scales[-1] = scales[-1]._replace(positions=scales[-1].positions[0] + np.array(recipe.kept_bands))

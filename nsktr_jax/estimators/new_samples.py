@@ -10,9 +10,10 @@ from ..data.cube.record import Cube
 from ..data.prepare.gather import for_one_pass
 from ..data.prepare.recipe import Recipe
 from ..data.samples.chunks import in_chunks
-from ..data.samples.collection import Cubes, CubeStack, from_files
+from ..data.samples.collection import Samples, from_files
 from .inputs import names
 from .preparation import Preparation, as_cubes
+from .saving.released import as_expected, as_stored, is_plain
 
 # How many samples, and how many numbers at most, are looked at to tell what an array is like.
 _GLANCE, _GLANCE_NUMBERS = 16, 2**22
@@ -37,11 +38,11 @@ def remember(estimator: Any, preparation: Preparation | None, X: Any) -> None:
         estimator.preparation_ = preparation
 
 
-def _wants_stored_values(estimator: Any, cubes: Cubes, scene: bool) -> bool:
+def _wants_stored_values(estimator: Any, cubes: Samples, scene: bool) -> bool:
     """Whether a model of plain arrays was fitted on what `read_cube` gives, and not on what `open_cube` does."""
     if not hasattr(estimator, "_profile"):
         return True  # it is from a release that knew no other
-    if cubes.is_plain:
+    if is_plain(cubes):
         return False
 
     def distance(cube: Cube) -> float:
@@ -50,10 +51,9 @@ def _wants_stored_values(estimator: Any, cubes: Cubes, scene: bool) -> bool:
         found = _profile(cube.values[np.newaxis])
         return float(np.linalg.norm(found - estimator._profile)) if len(found) == len(estimator._profile) else np.inf
 
+    bare = as_stored(cubes)
     # Each cube speaks for itself, unless it reads the same in both ways.
-    distances = (
-        (index, distance(cubes.stored_cube(index)), distance(cubes.cube(index))) for index in range(len(cubes))
-    )
+    distances = ((index, distance(bare.cube(index)), distance(cubes.cube(index))) for index in range(len(cubes)))
     wishes = {stored < physical / 2: index for index, stored, physical in distances if stored != physical}
     if len(wishes) > 1:
         raise ValueError(
@@ -69,7 +69,7 @@ def _wants_stored_values(estimator: Any, cubes: Cubes, scene: bool) -> bool:
     return True in wishes
 
 
-def recipe_for(estimator: Any, cubes: Cubes, scene: bool = False) -> Recipe:
+def recipe_for(estimator: Any, cubes: Samples, scene: bool = False) -> Recipe:
     if (preparation := getattr(estimator, "preparation_", None)) is not None:
         return preparation.recipe_
     return Recipe(Layout(estimator.models_[0].shape), stored=_wants_stored_values(estimator, cubes, scene))
@@ -130,11 +130,11 @@ def prepared_for(estimator: Any, X: Any, repeatedly: bool = False) -> Any:
         if not fits or recipe.output_shape == recipe.layout.shape:
             names.column_order(estimator, X, "X")
         if fits:
-            given = cubes.samples.stored if isinstance(cubes, CubeStack) else np.stack(X)
+            given = np.stack(X) if cubes.stack is None else cubes.stack.stored
             if (done := _prepared_already(given, recipe)).all():
                 return X
     recipe = recipe_for(estimator, cubes)
     if not (repeatedly or done.any()):
-        return for_one_pass(cubes, recipe)
+        return for_one_pass(as_expected(cubes, recipe), recipe)
     samples = Preparation(memory=estimator.memory).following(recipe)._samples(X)
     return np.where(done.reshape(-1, *[1] * len(recipe.output_shape)), X, samples) if done.any() else samples

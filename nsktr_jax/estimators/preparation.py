@@ -13,10 +13,11 @@ from ..data.cube.record import Cube, NoData
 from ..data.notes import note
 from ..data.prepare.gather import gather, sample_of
 from ..data.prepare.recipe import Recipe, plan
-from ..data.samples.collection import CubeList, Cubes, CubeStack, from_files
+from ..data.samples.collection import Samples, from_files
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
 from .inputs import checks, names
 from .runtime.progress import counting_bar
+from .saving.released import as_expected
 
 
 def as_cube(values: Any) -> Cube:
@@ -26,15 +27,15 @@ def as_cube(values: Any) -> Cube:
     )
 
 
-def as_cubes(X: Any) -> Cubes:
+def as_cubes(X: Any) -> Samples:
     """Any samples as a collection. Masked entries count as no data, and those of a list may differ in shape."""
     if (cubes := from_files(X)) is not None:
         return cubes
     if isinstance(X, list | tuple) and X and all(isinstance(cube, np.ndarray) and cube.ndim for cube in X):
-        return CubeList([as_cube(cube) for cube in X])
+        return Samples(items=[as_cube(cube) for cube in X])
     if np.ma.isMA(X) and X.ndim > 1:
-        return CubeStack(as_cube(X))
-    return CubeStack(Cube(checks.as_samples(X)))
+        return Samples(as_cube(X))
+    return Samples(Cube(checks.as_samples(X)))
 
 
 class Preparation(TransformerMixin, BaseEstimator):
@@ -47,7 +48,8 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    bands : text such as "1-100,120" (counted from 1) or "450-900nm", or a list of indices from 0, optional
+    bands : text such as "1-100,120" (counted from 1), "450-900nm" or "600-1800cm-1", or a list of indices from 0
+        In a folder of landscapes, a range with a unit trims each axis that it meets.
     fill : float or "mean", optional
         What replaces missing values: a number, or the mean of that band in that cube. By default they are refused.
     resample : float
@@ -118,7 +120,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         recipe = recipe.referenced_on(named())
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
 
-    def _each(self, cubes: Cubes, recipe: Recipe) -> Iterator[np.ndarray]:
+    def _each(self, cubes: Samples, recipe: Recipe) -> Iterator[np.ndarray]:
         with counting_bar("measuring bands", self.verbose) as bar:
             for index in range(len(cubes)):
                 yield sample_of(cubes, index, recipe)
@@ -144,7 +146,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")
         memory = parse_bytes(self.memory) if self.memory is not None else DEFAULT_MEMORY if on_disk else None
         with counting_bar("reading", self.verbose) as bar:
-            samples = gather(cubes, self.recipe_, memory, bar)
+            samples = gather(as_expected(cubes, self.recipe_), self.recipe_, memory, bar)
         return samples if on_disk or memory else np.asarray(samples)
 
     @available_if(lambda self: not hasattr(self, "recipe_") or len(self.output_shape_) == 1)

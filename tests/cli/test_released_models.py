@@ -3,6 +3,7 @@
 import csv
 import io
 import pickle
+import re
 from pathlib import Path
 
 import numpy as np
@@ -87,6 +88,13 @@ def test_a_pickle_of_the_release_opens_although_its_terms_have_moved():
     with np.load(SPECTRA / "predictions.npz") as expected:
         found = answers("softmax", pickle.loads(as_released))["softmax.proba"]
         np.testing.assert_allclose(found, expected["softmax.proba"], rtol=1e-9)
+
+
+def test_a_pickled_preparation_of_the_release_opens_although_its_classes_have_moved():
+    model = nk.load(SPECTRA / "savgol.npz")
+    as_released = re.sub(rb"data\.(cube|prepare)\.", b"data.", pickle.dumps(model, 0))
+    assert b"nsktr_jax.data.recipe" in as_released
+    assert pickle.loads(as_released).preparation_.recipe_ == model.preparation_.recipe_
 
 
 @pytest.mark.slow

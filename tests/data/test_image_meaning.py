@@ -62,6 +62,7 @@ def with_gdal(path, values=X, **options):
         ("data gain values = {0.01, 0.01, 0.01}\nreflectance scale factor = 100", X / 100),
         (f"data ignore value = {X[0, 0, 0]}\nreflectance scale factor = 2", np.where(X[0, 0, 0] == X, np.nan, X / 2)),
         ("bbl = {1, 0, 1}", X * [1, np.nan, 1]),
+        ("data gain values = {0, 2, 3}", X * [np.nan, 2, 3]),
     ],
 )
 @pytest.mark.parametrize("beside", [None, "a.hdr", "a.tif.hdr"])
@@ -83,7 +84,7 @@ def test_a_header_gives_physical_values(tmp_path, extra, expected, beside):
     [
         ("reflectance scale factor = 0", "cannot be 0"),
         ("reflectance scale factor = inf", "finite"),
-        ("data gain values = {1, 0, 1}", "band 2 has scale 0"),
+        ("data gain values = {0, 0, 0}", "band 1 has scale 0"),
         ("data offset values = {1, nan, 1}", "finite"),
         ("data gain values = {1, 2}", "2 entries for 3 bands"),
         ("data gain values = {a, b, c}", "not numeric"),
@@ -107,6 +108,7 @@ def test_what_cannot_be_applied_is_refused_only_when_it_would_be(tmp_path, extra
         ("wavelength units = Index\nwavelength = {1, 2, 3}", None),
         ("band names = {0.4 Micrometers, B2 (500.0 Nanometers), nir_1000nm}", [400, 500, 1000]),
         ("wavelength units = nm\nband names = {400, 500, 1000}", [400, 500, 1000]),
+        ("z plot titles = {Wavenumbers (cm-1), Absorbance}\nwavelength = {25000, 20000, 10000}", [400, 500, 1000]),
         ("band names = {B2 10m, B5 20m, B1 60m}", None),
         ("band names = {400-450 nm, 500-550 nm, 600-650 nm}", None),
     ],

@@ -1,5 +1,6 @@
 """From a line camera's counts to reflectance, column by column and band by band."""
 
+import re
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -9,35 +10,80 @@ import numpy as np
 
 from ..cube.layout import Layout
 from ..cube.record import Cube, NoData, Orientation
-from ..formats.envi_header import exposure
-from ..formats.opening import describe_cube, files_of, open_cube
+from ..formats.envi_header import header_text
+from ..formats.opening import describe_cube, files_of, map_cube, open_cube
+from ..notes import note
+from ..scene.scene import Scene
 from .references import References
 
 # The full scale of sensors of 8 to 16 bits, also when shifted to the top of 16.
-_FULL_SCALES = (255, 1023, 4095, 16383, 65535, 65472, 65520, 65532)
+_FULL_SCALES = (255, 1023, 4095, 16383, 65472, 65520, 65532, 65535)
 # A sensor pixel is dead if the white panel raises it by less than this share of its band's median, or of dark noise.
 _DEAD_SHARE, _DEAD_DEVIATIONS = 0.02, 3
 _WHY = "on a dead or saturated pixel of its references"
+# Specim's tint, Headwall's comment line, and the keys of HySpex, Senop and Resonon.
+_EXPOSURES = ("tint", "exposure (ms)", "exposure", "exposure time", "integration time", "shutter")
 
 
 class Line(NamedTuple):
-    """A reference's mean and standard deviation over its lines, (columns, bands). The mean is NaN where it clips."""
+    """A reference's mean and standard deviation over its lines, (columns, bands), and how often it has its `top`."""
 
     mean: np.ndarray
     deviation: np.ndarray
+    at_top: np.ndarray
+    top: float
+    lines: int
 
 
 def _as_scanned(cube: Cube) -> Cube:
     return replace(cube, orientation=Orientation())
 
 
+def _line(path: Path) -> Line:
+    return _read_line(path, tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, files_of(path))))
+
+
 @lru_cache(maxsize=4)
-def _line(path: Path, stamp: tuple) -> Line:
+def _read_line(path: Path, stamp: tuple) -> Line:
     """References for a whole folder are read once; `stamp` only renews the cache."""
     cube = _as_scanned(open_cube(path))
     counts, values = cube.arranged(cube.stored), cube.values
-    clipped = (counts == top).any(0) if (top := counts.max()) in _FULL_SCALES else False
-    return Line(np.where(clipped, np.nan, values.mean(0, float)), values.std(0, float))
+    return Line(values.mean(0, float), values.std(0, float), (counts == counts.max()).sum(0), counts.max(), len(counts))
+
+
+def _settings(path: Path) -> dict[str, np.ndarray]:
+    """The numbers in a capture's header by their keys, comment lines included."""
+    text = "".join(header_text(file) for file in files_of(path) if file.suffix.lower() == ".hdr")
+    found = re.findall(r"(?m)^[; \t]*([^=\n]*?)[ \t]*=[ \t]*(\{[\d.,\s]+\}|[\d.]+(?:[eE][-+]?\d+)?)", text)
+    return {key.lower(): np.array(re.findall(r"\d*\.?\d+(?:[eE][-+]?\d+)?", listed), float) for key, listed in found}
+
+
+def _exposure(settings: dict[str, np.ndarray], bands: int) -> np.ndarray:
+    """Each band's, or 0 if it is not told. A camera with two detectors tells each one's time and bands."""
+    times = np.zeros(bands)
+    for key in _EXPOSURES[::-1]:
+        times[:] = settings[key] if len(settings.get(key, ())) in (1, bands) else times
+    for detector in "12":
+        if f"tint{detector}" in settings and len(ends := settings.get(f"vimg{detector}", np.zeros(0))) == 2:
+            times[int(ends[0]) - 1 : int(ends[1])] = settings[f"tint{detector}"][0]
+    return times
+
+
+def _is_saturated(white: Line, cube: Cube, settings: dict[str, np.ndarray]) -> bool:
+    """Whether the white's top count is the sensor's: by its header, or as a full scale that nothing exceeds."""
+    if "ceiling" in settings or "bit depth" in settings:
+        return white.top >= (settings["ceiling"] if "ceiling" in settings else 2 ** settings["bit depth"] - 1)[0]
+    repeats = white.at_top.sum() >= min(2, white.lines) or white.top == _FULL_SCALES[-1]
+    return white.top in _FULL_SCALES and repeats and np.asarray(cube.stored[:]).max() <= white.top
+
+
+def is_reflectance(path: Path, variable: str | None, references: References) -> bool:
+    """Counts lie above the dark frame, and far above 1 under a white that does."""
+    if describe_cube(path, variable).holds_counts:
+        return False
+    scene = Scene(map_cube(path, variable), str(path))
+    level, (white, dark) = scene.middle.level, (np.nanmedian(_line(one).mean) for one in references[:2])
+    return bool(level < min(dark, 100) or level < 2 < white / 20)
 
 
 def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray | slice:
@@ -61,12 +107,14 @@ def calibrated(cube: Cube, name: Path, references: References) -> Cube:
     """The cube with a scale and offset that give (counts - dark) / (white - dark)."""
 
     def line(path: Path) -> Line:
-        stamp = tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, files_of(path)))
-        order = _band_order(_as_scanned(cube), name, path)
-        return Line(*(own[:, order] for own in _line(path, stamp)))
+        order, found = _band_order(_as_scanned(cube), name, path), _line(path)
+        return Line(found.mean[:, order], found.deviation[:, order], found.at_top[:, order], found.top, found.lines)
 
     white, dark, under_white = map(line, (*references[:2], references.white_dark or references.dark))
-    span = white.mean - under_white.mean
+    of_white, of_cube = _settings(references.white), _settings(name)
+    if len({tuple(told["gain"]) for told in (of_white, of_cube) if "gain" in told}) > 1:
+        note(f"{name} was taken at another gain than {references.white}, which its reflectance does not allow for.")
+    span = np.where((white.at_top > 0) & _is_saturated(white, cube, of_white), np.nan, white.mean - under_white.mean)
     typical = np.ma.median(np.ma.masked_invalid(span), 0).filled(0)
     least = np.maximum(_DEAD_SHARE * abs(typical), _DEAD_DEVIATIONS * under_white.deviation)
     alive = (span > least) & np.isfinite(dark.mean)
@@ -75,8 +123,9 @@ def calibrated(cube: Cube, name: Path, references: References) -> Cube:
             f"{references.white} is saturated, or no brighter than {references.dark}, in most of its pixels. "
             "Check that they are the right files."
         )
-    times = exposure(files_of(references.white)[0]), exposure(files_of(name)[0])
-    gain = (times[0] / times[1] if all(times) else 1) / np.where(alive, span, 1)
+    order, bands = _band_order(_as_scanned(cube), name, references.white), span.shape[1]
+    times = _exposure(of_white, bands)[order], _exposure(of_cube, bands)
+    gain = np.divide(*times, out=np.ones(bands), where=np.all(times, 0)) / np.where(alive, span, 1)
     dead = None if alive.all() else ~alive[np.newaxis]
     own = cube.no_data.mask
     mask = dead if own is None else own if dead is None else own | dead

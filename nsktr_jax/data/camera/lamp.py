@@ -1,19 +1,19 @@
-"""What the user asked for about calibration, applied to the cubes that were found."""
+"""What the user asked for about calibration, and which references follow from it."""
 
 import os
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
-from ..formats.opening import files_of, format_of, map_cube
+from ..cube.record import COUNTS, REFLECTANCE
+from ..formats.opening import cube_id, format_of
 from ..notes import note
-from ..prepare.recipe import COUNTS, REFLECTANCE
-from ..samples.collection import holds_counts
-from ..samples.files import CubeFiles
 from ..samples.folder import find_references
-from ..scene.scene import Scene
-from .calibration import calibrated
+from .calibration import is_reflectance
 from .references import References
+
+_FINISHED = re.compile(r"(?<![a-z])(reflectance|calibrated|rf)(?![a-z])", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -28,23 +28,27 @@ class Lamp:
         if (self.white or self.dark) and not self.calibrate:
             raise ValueError("`white` and `dark` are for calibration, so they do not go with `calibrate=False`.")
 
-    def _references(self, paths: Sequence[Path], root: Path | None) -> dict[Path, References]:
+    def _needs(self, path: Path, variable: str | None, references: References) -> bool:
+        if is_reflectance(path, variable, references):
+            note(f"{path} holds reflectance already, so it is not calibrated again.")
+            return False
+        if _FINISHED.search(name := cube_id(path)) and not self.white and name not in references.white.name:
+            raise ValueError(
+                f"{path} is named as reflectance, but has references beside it. If it is, give `calibrate=False`. "
+                "If it holds counts, name the references as `white` and `dark`."
+            )
+        return True
+
+    def references(
+        self, paths: Sequence[Path], root: Path | None, variable: str | None
+    ) -> tuple[dict[Path, References], str | None]:
+        """Those of each cube that holds counts, and what all cubes then are, if that is known."""
         if not self.calibrate or not (self.white or self.dark or format_of(paths[0]) != "text"):
-            return {}
+            return {}, None if self.calibrate else COUNTS
         given = {role: Path(path) if path else None for role, path in (("white", self.white), ("dark", self.dark))}
-        if found := find_references(paths, root, given):
-            first, shared = found[paths[0]], len(set(found.values())) == 1
+        found = find_references(paths, root, given)
+        if used := {path: pair for path, pair in found.items() if self._needs(path, variable, pair)}:
+            (path, first), shared = next(iter(used.items())), len(set(used.values())) == 1
             which = f"{first.white} and {first.dark}" if shared else "the white and dark references of each"
-            note(f"Calibrated {f'{len(paths)} cubes' if paths[1:] else paths[0]} to reflectance, with {which}.")
-        return found
-
-    def applied(self, cubes: CubeFiles, root: Path | None) -> CubeFiles:
-        return replace(cubes, references=self._references(cubes.paths, root), keeps_counts=not self.calibrate)
-
-    def scene(self, path: Path, variable: str | None) -> Scene:
-        cube = map_cube(path, variable)
-        references = self._references([path], None).get(path)
-        files = tuple(part for own in (path, *filter(None, references or ())) for part in files_of(own))
-        if references is not None:
-            return Scene(calibrated(cube, path, references), str(path), REFLECTANCE, files, variable)
-        return Scene(cube, str(path), COUNTS if holds_counts(cube) or not self.calibrate else None, files, variable)
+            note(f"Calibrated {f'{len(used)} cubes' if len(used) > 1 else path} to reflectance, with {which}.")
+        return used, REFLECTANCE if found else None

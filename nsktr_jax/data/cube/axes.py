@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -69,13 +70,22 @@ class Axis:
         if not self.spectral or self.coordinates is None:
             return None
         values, unit = np.array(self.coordinates, float), standard_unit(self.unit)
+        if values.min() < 0:  # such as Raman shifts
+            return None
         if unit is None:
             unit = "um" if values.max() < _SHORTEST_NANOMETRES and (values != values.round()).any() else "nm"
         if unit in _NANOMETRES_IN:
             return np.round(values * _NANOMETRES_IN[unit], 9)
         return _TIMES_NANOMETRES[unit] / values if unit in _TIMES_NANOMETRES and (values > 0).all() else None
 
-    def taken(self, indices: np.ndarray) -> "Axis":
+    @property
+    def wavenumbers(self) -> np.ndarray | None:
+        """The coordinates in 1/cm, which those without a unit are taken to be in."""
+        if self.spectral and self.coordinates and standard_unit(self.unit) in (None, "1/cm"):
+            return np.array(self.coordinates)
+        return None if self.wavelengths is None else _TIMES_NANOMETRES["1/cm"] / np.maximum(self.wavelengths, 1e-9)
+
+    def taken(self, indices: Any) -> "Axis":
         """Return the axis with only these indices, in this order."""
         coordinates = self.coordinates and tuple(self.coordinates[index] for index in indices)
         labels = self.labels and tuple(self.labels[index] for index in indices)

@@ -3,28 +3,20 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .axes import Axis
+
+REFLECTANCE, COUNTS = "reflectance", "counts"
 
 
 @dataclass(frozen=True, eq=False)
 class NoData:
     """The ways in which a file marks entries as invalid. All refer to the stored values and their axes.
 
-    Attributes
-    ----------
-    ignore_value : float, optional
-        The format's own no-data value.
-    other_values : tuple of float
-        Any more, such as CF's `missing_value` or one from a header beside the file.
-    valid_range : pair of float
-    mask : bool array that broadcasts to the stored shape, optional
-        True where there is no data.
-    masked_as : str
-        What the mask marks, for messages.
+    `ignore_value` is the format's own, and `other_values` any more. `masked_as` says in messages what `mask` marks.
     """
 
     ignore_value: float | None = None
@@ -72,6 +64,18 @@ class Orientation:
 
     def turned(self, stored: np.ndarray) -> np.ndarray:
         return np.flip(stored, self.flipped).transpose(self.order or range(stored.ndim)) if self else stored
+
+    def unturned(self, values: np.ndarray) -> np.ndarray:
+        return np.flip(values.transpose(np.argsort(self.order or range(values.ndim))), self.flipped)
+
+
+class Grid(NamedTuple):
+    """Where an image's stored pixels lie, in GDAL's terms. A control point is a row, a column, x, y and z."""
+
+    transform: tuple[float, ...] | None = None
+    crs: str | None = None
+    points: tuple[tuple[float, ...], ...] = ()
+    rpcs: dict[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -124,6 +128,11 @@ class Cube:
     alpha: int | None = None
     orientation: Orientation = Orientation()
     georeference: Georeference | None = None
+    grid: Grid | None = None
+
+    @property
+    def holds_counts(self) -> bool:
+        return self.stored.dtype.kind in "iu" and not self.is_packed
 
     @property
     def is_packed(self) -> bool:
@@ -173,8 +182,30 @@ class Cube:
     def values(self) -> np.ndarray:
         values = self.decoded()
         values = values.astype(np.result_type(values.dtype, np.float32), copy=bool(self.bad_bands))
-        values[..., list(self.bad_bands)] = np.nan
+        if self.bad_bands:
+            values[..., list(self.bad_bands)] = np.nan
         return values
+
+    @property
+    def level(self) -> float:
+        """What a twentieth of the values exceed, or NaN if there are none."""
+        values = self.values.ravel()[:: 1 + self.values.size // 4099]
+        return float(np.quantile(valid, 0.95)) if len(valid := values[np.isfinite(values)]) else math.nan
+
+    def sample(self, row: int, stored: np.ndarray) -> "Cube":
+        """Return the record of these values, which lie at one index of the first axis."""
+
+        def at_row(values: Any) -> Any:
+            if len(getattr(values, "shape", ())) <= stored.ndim:
+                return values
+            return np.asarray(values[row : row + 1] if values.shape[0] > 1 else values[:])[0]
+
+        order = self.orientation.order and tuple(axis - 1 for axis in self.orientation.order[1:])
+        turn = Orientation(order, tuple(axis - 1 for axis in self.orientation.flipped))
+        no_data, axes = replace(self.no_data, mask=at_row(self.no_data.mask)), self.stored_axes[1:]
+        return Cube(
+            stored, at_row(self.scale), at_row(self.offset), self.unit, no_data, axes, self.bad_bands, None, turn
+        )
 
     def with_band_axis(self) -> "Cube":
         """Return a matrix as an image of one band, and any other cube as it is."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..cube.record import Cube, NoData
 from ..limits import FileError
-from ._entries import Attributes, Container, Entry, Sliced, lookup, numbers, plain, text
+from ..samples.chunks import Sliced
+from ._entries import Attributes, Container, Entry, lookup, numbers, plain, text
 
 _IGNORE_ATTRIBUTES = ("_FillValue", "Data_Ignore_Value", "data ignore value")  # the last one present counts
 _MARKS = ("fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue")
@@ -76,7 +77,7 @@ def _packing(where: str, attributes: Attributes, shape: tuple[int, ...], band_ax
         if (given := lookup(attributes, *names)) is None:
             return default
         values = numbers(given).astype(float)
-        if not values.size or not np.isfinite(values).all() or (role == "scale" and not values.all()):
+        if not values.size or not np.isfinite(values).all() or (role == "scale" and not values.any()):
             rule = "a finite number other than 0" if role == "scale" else "a finite number"
             raise FileError(f"{where} has the {role} {text(given) or np.squeeze(given)}, which must be {rule}.")
         if values.size == 1:

@@ -9,19 +9,18 @@ import numpy as np
 
 from ..cube.record import Cube, NoData
 from ..limits import FileError, check_limit, placeholder
-from . import _cf, _hdf5, _matlab, _netcdf, _spectra, _zarr
-from . import npy as _numpy
+from . import _cf, _hdf5, _matlab, _netcdf, _prisma, _spectra, _zarr, npy
 from ._choice import choose, mask_of
-from ._dimensions import Grid
+from ._dimensions import Dimensions
 from ._entries import Container, Entry, groups_of, plain
 
 
 def open_container(path: Path, kind: str, only: str | None = None, links: bool = False) -> Container:
     """Open a file. If `only` names an array, others may be left out; `links` adds the links of an HDF5 file."""
     if kind == "npy":
-        return _numpy.open_npy(path)
+        return npy.open_npy(path)
     if kind == "npz":
-        return _numpy.open_npz(path)
+        return npy.open_npz(path)
     if kind == "zarr":
         return _zarr.open_store(path)
     if kind == "netcdf" and _netcdf.is_classic(path):
@@ -69,6 +68,7 @@ def _chosen(container: Container, kind: str, variable: str | None) -> str:
             raise FileError(f"{container.path} holds one unnamed array, so it has no variable {variable!r}.")
         return "X"
     name = choose(container, variable)
+    container.entries[name] = _prisma.completed(container, name)
     if kind == "netcdf":
         container.entries[name] = _at_its_only_time(container.entries[name])
     return name
@@ -100,7 +100,7 @@ def describe(container: Container, name: str, stored: Any, mask: Any, first: int
     above: dict[str, Any] = {}
     for group in groups_of(name):
         above = {**container.group_attributes(group), **above}
-    grid, last = Grid(container, name, first), len(stored.shape) - 1
+    grid, last = Dimensions(container, name, first), len(stored.shape) - 1
     spectral, listed = _spectra.find(container, name, above, grid.could_be_bands, quiet)
     for index, axis in spectral.items():
         grid.set_spectral(index, axis)
@@ -109,6 +109,8 @@ def describe(container: Container, name: str, stored: Any, mask: Any, first: int
     cube = _cf.described(container, name, stored, above, max(spectral, default=band_axis))
 
     bad_bands: tuple[int, ...] = ()
+    if np.ndim(cube.scale) and not np.all(cube.scale):  # bands that were never calibrated
+        listed = int(np.argmax(cube.scale.shape)), (cube.scale.ravel() == 0) | (listed[1] if listed else False)
     if listed and listed[1].any():
         index, bad = listed
         if index == band_axis and (first or last > 1):  # a matrix is about to gain another last axis

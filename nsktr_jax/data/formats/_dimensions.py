@@ -22,7 +22,7 @@ _IMAGE_NAMES = {
 }
 
 
-class Grid:
+class Dimensions:
     """The axes of one entry. Those before `first` count samples, and never move."""
 
     def __init__(self, container: Container, name: str, first: int) -> None:

@@ -24,14 +24,8 @@ class Dimension(NamedTuple):
 class Entry:
     """One array, not yet read.
 
-    Attributes
-    ----------
-    on_disk : callable, optional
-        Returns the array for slicing along its first axis.
-    read_fill : callable
-        Returns what the format puts in entries that were never written, if that stands for no data.
-    nested : bool
-        Whether it was unpacked from a MATLAB struct or cell.
+    `on_disk` gives it for slicing along its first axis, and `read_fill` what the format puts in entries that were
+    never written, if that stands for no data. It is `nested` if it was unpacked from a MATLAB struct or cell.
     """
 
     shape: tuple[int, ...]
@@ -70,14 +64,9 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class Container:
-    """An open file. A name is a path, with "/" after each group or struct.
+    """An open file. A name is a path, with "/" after each group or struct; the top group's is "".
 
-    Attributes
-    ----------
-    unreadable : dict
-        What each object is that holds no plain array, such as "a MATLAB table".
-    group_attributes : callable
-        Takes a group's name, which is "" at the top.
+    `unreadable` says what each object is that holds no plain array, such as "a MATLAB table".
     """
 
     path: Path
@@ -93,20 +82,6 @@ class Container:
     def nearest(self, name: str, beside: str) -> str | None:
         """Return the entry that `name` refers to from the entry `beside`: in its group, or the closest above."""
         return next((key for group in groups_of(beside) if (key := joined(group, name)) in self.entries), None)
-
-
-class Sliced:
-    """An array on disk, of which `take` reads a slice along the first axis."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, chunks: Any, take: Callable[[slice], Any]) -> None:
-        self.shape, self.dtype, self._take = shape, dtype, take
-        self.chunks = chunks  # by which an estimator knows to stream it
-
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, samples: slice) -> np.ndarray:
-        return self._take(samples)
 
 
 def joined(group: str, name: str) -> str:

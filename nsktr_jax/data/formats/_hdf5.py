@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..limits import FileError, check_expansion, check_holds, check_limit
+from ..samples.chunks import Sliced
 from ._cf import chosen_fill, netcdf_fill
-from ._entries import Attributes, Container, Dimension, Entry, Sliced, last_part, text
+from ._entries import Attributes, Container, Dimension, Entry, last_part, text
 
 _MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
 _MOST_CELLS = 1000  # to look into, one by one

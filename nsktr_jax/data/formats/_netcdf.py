@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..limits import FileError, check_limit
+from ..samples.chunks import Sliced
 from ._cf import netcdf_fill
-from ._entries import Container, Dimension, Entry, Sliced
+from ._entries import Container, Dimension, Entry
 
 
 def is_classic(path: Path) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..cube.axes import Axis, standard_unit
-from ..cube.record import Cube, Georeference, NoData, Orientation
+from ..cube.record import Cube, Georeference, Grid, NoData, Orientation
 from ..limits import FileError, placeholder
 
 # Not m, cm or mm, which in a band's name are a resolution or a depth, and not the end of a range.
@@ -57,8 +57,7 @@ class Facts:
     spectrum: Axis | None = None
     labels: tuple[str, ...] = ()
     bad_bands: tuple[int, ...] = ()
-    transform: tuple[float, ...] | None = None  # in GDAL's order: x, per column, per row, y, per column, per row
-    crs: str | None = None
+    grid: Grid = Grid()
     spacing: tuple[float, float] | None = None  # of rows and columns, where there is no transform
     length_unit: str | None = None
     orientation: Orientation | None = None
@@ -74,10 +73,10 @@ def numbers(path: Path, what: str, text: str) -> list[float]:
 def packing(path: Path, scales: Sequence[float], offsets: Sequence[float]) -> tuple[Any, Any] | None:
     """Return the scales and offsets once checked, or None if they change nothing."""
     for band, (scale, offset) in enumerate(zip(scales, offsets, strict=True), 1):
-        if scale == 0 or not math.isfinite(scale) or not math.isfinite(offset):
+        if not any(scales) or not math.isfinite(scale) or not math.isfinite(offset):
             raise FileError(
                 f"In {path}, band {band} has scale {scale} and offset {offset}. "
-                "Both must be finite, and the scale cannot be 0."
+                "Both must be finite, and not every scale can be 0."
             )
     return (scales, offsets) if any(offsets) or any(scale != 1 for scale in scales) else None
 
@@ -122,12 +121,14 @@ def _north_up(path: Path, transform: Sequence[float], shape: Sequence[int]) -> t
 def _placed(path: Path, cube: Cube, facts: Facts, band_axis: Axis) -> Cube:
     orientation, georeference = facts.orientation or Orientation(), None
     spacing: Sequence[float | None] = facts.spacing or (None, None)
-    if facts.transform and facts.transform != (0, 1, 0, 0, 0, 1):  # GDAL's way to say that there is none
-        orientation, matrix = _north_up(path, facts.transform, cube.stored.shape)
-        georeference = Georeference(tuple(map(tuple, (matrix + 0.0).tolist())), facts.crs)
-        spacing = [math.hypot(*facts.transform[2::3]), math.hypot(*facts.transform[1::3])]
+    if transform := facts.grid.transform:
+        orientation, matrix = _north_up(path, transform, cube.stored.shape)
+        georeference = Georeference(tuple(map(tuple, (matrix + 0.0).tolist())), facts.grid.crs)
+        spacing = [math.hypot(*transform[2::3]), math.hypot(*transform[1::3])]
     axes = [Axis(unit=facts.length_unit, spacing=size) if size else Axis() for size in spacing]
-    return replace(cube, stored_axes=(*axes, band_axis), orientation=orientation, georeference=georeference)
+    return replace(
+        cube, stored_axes=(*axes, band_axis), orientation=orientation, georeference=georeference, grid=facts.grid
+    )
 
 
 def _no_data(cube: Cube, sources: Sequence[Facts], bands: Bands, load: bool) -> NoData:
@@ -179,13 +180,10 @@ def interpreted(path: Path, cube: Cube, sources: Sequence[Facts], load: bool) ->
         labels=labels and bands.as_stored(labels, "alpha"),
     )
     scales, offsets = first("packing") or ([1.0], [0.0])
-    cube = replace(
-        cube,
-        scale=per_band(scales, 1.0),
-        offset=per_band(offsets, 0.0),
-        unit=first("unit"),
-        no_data=_no_data(cube, sources, bands, load),
-        bad_bands=tuple(sorted({band for facts in sources for band in facts.bad_bands})),
-    )
-    place = Facts(**{field: first(field) for field in ("transform", "crs", "spacing", "length_unit", "orientation")})
+    # A gain of 0 marks a band that was never calibrated.
+    bad = {band for band, scale in enumerate(scales) if not scale}.union(*(facts.bad_bands for facts in sources))
+    cube = replace(cube, scale=per_band(scales, 1.0), offset=per_band(offsets, 0.0), unit=first("unit"))
+    cube = replace(cube, no_data=_no_data(cube, sources, bands, load), bad_bands=tuple(sorted(bad)))
+    grid = Grid(*(next(filter(None, told), told[0]) for told in zip(*(one.grid for one in sources), strict=True)))
+    place = Facts(grid=grid, **{field: first(field) for field in ("spacing", "length_unit", "orientation")})
     return _placed(path, cube, place, axis)

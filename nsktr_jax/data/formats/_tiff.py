@@ -3,39 +3,21 @@
 import logging
 import math
 import struct
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..cube.record import Cube, NoData
-from ..limits import FileError, check_expansion, check_holds, check_limit, choose_variable, placeholder
-from ..samples.cache import default_cache_dir
+from ..limits import FileError, check_expansion, check_holds, check_limit, placeholder
+from ..samples.cache import scratch
 from . import _tiff_tags
 
 _UNCOMPRESSED = 1
 _LZW_DEFLATE_PACKBITS = (5, 8, 32946, 32773)
 _MAX_LZW_RATIO = 4096  # a code stands for at most this many bytes
-_WORTH_A_FILE = 10**8
-_reading = ContextVar("reading a TIFF file", default=False)
-
-
-def _is_worth_logging(record: logging.LogRecord) -> bool:
-    return not (_reading.get() and "GDAL_NODATA" in record.getMessage())
-
-
-@contextmanager
-def _without_no_data_complaints() -> Iterator[None]:
-    """tifffile logs a failure for usual no-data values, which are parsed here anyway."""
-    logging.getLogger("tifffile").addFilter(_is_worth_logging)
-    token = _reading.set(True)
-    try:
-        yield
-    finally:
-        _reading.reset(token)
+# tifffile logs a failure for usual no-data values, which are parsed here anyway.
+logging.getLogger("tifffile").addFilter(lambda record: "GDAL_NODATA" not in record.getMessage())
 
 
 def _is_picture(page: Any) -> bool:
@@ -78,14 +60,6 @@ def _check_page(path: Path, page: Any, file_size: int) -> None:
         )
 
 
-def _target(size: int, mapped: bool) -> Any:
-    """Where tifffile puts an image. It maps a file that is stored plainly, and decodes any other to a temporary one."""
-    if not mapped or size < _WORTH_A_FILE:
-        return None
-    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
-    return f"memmap:{folder}"
-
-
 def _read_series(path: Path, series: Any, file_size: int, load: bool, mapped: bool) -> np.ndarray:
     if series.keyframe is not series.parent.pages.first:  # that one is checked on opening
         _check_page(path, series.keyframe, file_size)
@@ -100,7 +74,9 @@ def _read_series(path: Path, series: Any, file_size: int, load: bool, mapped: bo
     if "Y" not in axes or "X" not in axes:  # the writer named the axes otherwise: go by the pages
         axes, shape = "I" + series.keyframe.axes, (-1, *series.keyframe.shape)
     order = sorted(range(len(axes)), key=lambda axis: (axes[axis] != "Y", axes[axis] != "X"))
-    values = series.asarray(out=_target(series.nbytes, mapped)) if load else placeholder(series.shape, series.dtype)
+    # tifffile maps an image that is stored plainly.
+    out = None if not mapped else "memmap" if series.dataoffset else scratch(series.shape, series.dtype)
+    values = series.asarray(out=out) if load else placeholder(series.shape, series.dtype)
     values = values.reshape(shape).transpose(order)
     if sum(length > 1 for length in values.shape[2:]) > 1:
         raise FileError(f"{path} has axes {axes} of shape {series.shape}: more than one could be the bands.")
@@ -114,9 +90,7 @@ def _read_pages(path: Path, pages: list[Any], file_size: int, load: bool, mapped
     check_limit(path, shape, dtype.itemsize)
     if not load:
         return placeholder((*shape[1:], shape[0]), dtype)
-    from tifffile import create_output
-
-    bands = create_output(_target(math.prod(shape) * dtype.itemsize, mapped), shape, dtype, fillvalue=None)
+    bands = (scratch if mapped else np.empty)(shape, dtype)
     for band, page in zip(bands, pages, strict=True):
         band[:] = page.asarray()
     return np.moveaxis(bands, 0, -1)
@@ -134,8 +108,12 @@ def _find_image(path: Path, tiff: Any, variable: str | None) -> tuple[int, Any]:
     images = [series for series in tiff.series if _is_picture(series)] or tiff.series
     if variable is None and _are_bands(images):
         return 0, sorted((page for series in images for page in series.pages), key=lambda page: page.treeindex)
-    index = int(choose_variable(path, {str(index): series.shape for index, series in enumerate(images)}, variable))
-    series = images[index]
+    if (name := str(variable or 0).lstrip("/")) not in map(str, range(len(images))) or (
+        variable is None and images[1:]
+    ):
+        listed = ", ".join(f"{index} {series.shape}" for index, series in enumerate(images[:30]))
+        raise FileError(f"{path} holds these images. Name one as `variable`: {listed}.")
+    series = images[index := int(name)]
     if tiff.is_imagej and len(images) == 1:  # tifffile falls back on the pages that are there
         check_holds(path, tiff.imagej_metadata.get("images", 1) * series.keyframe.nbytes, series.nbytes)
     return index, series
@@ -152,7 +130,7 @@ def _fill_gaps_with(mark: float, page: Any) -> None:
 def read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
     import tifffile
 
-    with _without_no_data_complaints(), tifffile.TiffFile(path) as tiff:
+    with tifffile.TiffFile(path) as tiff:
         _check_page_chain(path, tiff)
         if len(tiff.pages) == 0:
             raise FileError(f"{path} holds no image.")
@@ -169,12 +147,5 @@ def read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: 
         if mark is not None and 0 in page.databytecounts:
             _fill_gaps_with(mark, page)
         cube = Cube(read_image(path, image, size, load, mapped), no_data=NoData(mark))
-        return _tiff_tags.interpret(
-            path,
-            tiff,
-            image,
-            index,
-            cube,
-            lambda: cube.stored if load else read_image(path, image, size, True, False),
-            load,
-        )
+        values = (lambda: cube.stored) if load else (lambda: read_image(path, image, size, True, False))
+        return _tiff_tags.interpret(path, tiff, image, index, cube, values, load)

@@ -1,7 +1,7 @@
 """What the tags of a TIFF file, and the files beside it, say about its values."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,25 +10,22 @@ import numpy as np
 
 from ..cube.record import Cube, Orientation
 from ..limits import FileError
-from . import _nifti, envi_header, gdal
-from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
-from .pairs import existing, header_beside
+from . import _envi, _nifti, envi_header, gdal
+from ._gdal_items import facts_of, parse_xml, tag_items
+from ._raster import Bands, Facts, interpreted, packing, spectrum
+from .pairs import header_beside
 
 _ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION = 274, 282, 283
-PIXEL_SCALE, TIEPOINTS, TRANSFORMATION, GEO_KEYS, GDAL_METADATA = 33550, 33922, 34264, 34735, 42112
-MODEL_TYPE, RASTER_TYPE, GEOGRAPHIC_CRS, PROJECTED_CRS, _LINEAR_UNIT = 1024, 1025, 2048, 3072, 3076
-GEO_DOUBLES, GEO_TEXT, GDAL_NODATA, PROJECTED_CITATION = 34736, 34737, 42113, 3073
-PROJECTED, GEOGRAPHIC, PIXEL_IS_AREA, _PIXEL_IS_POINT, USER_DEFINED = 1, 2, 1, 2, 32767
-WKT_CITATION = "ESRI PE String = "  # how ArcGIS and GDAL put WKT into a GeoTIFF
-_LINEAR_UNITS = {9001: "m", 9002: "ft", 9003: "us-ft"}
+GDAL_METADATA, GDAL_NODATA = 42112, 42113
+# The scale of pixels, tie points, a matrix, a coordinate system and a sensor's polynomials.
+_PLACING = (33550, 33922, 34264, 34735, 50844)
 _ASSOCIATED_ALPHA, _UNASSOCIATED_ALPHA = 1, 2
 _FLIPPED = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}  # from 5 on, rows are columns too
-_WORLD_SUFFIXES = (".tfw", ".tifw", ".wld")
 
 
 def sidecars(path: Path) -> list[Path]:
     header = header_beside(path)
-    return [*([header] if header else []), *gdal.sidecars(path), *existing(path.with_suffix(""), _WORLD_SUFFIXES)]
+    return [*([header] if header else []), *gdal.sidecars(path)]
 
 
 def _is_opacity(band: np.ndarray, bits: int) -> bool:
@@ -68,59 +65,22 @@ def _mask_pages(tiff: Any, pages: Sequence[Any]) -> list[Any]:
 def _gdal_facts(path: Path, pages: Sequence[Any], bands: Bands) -> Facts:
     if not (text := pages[0].keyframe.tags.valueof(GDAL_METADATA)):
         return Facts()
-    items = gdal.tag_items(path, text)
+    items = tag_items(path, text)
     if len(pages) > 1 and set(items) <= {None, 0}:  # each page is an image of one band, with a tag of its own
         first, items = items, defaultdict(dict, {None: items[None]})
         for band in range(bands.count):
             text = pages[band].aspage().tags.valueof(GDAL_METADATA) if band < len(pages) else None
-            items[band] = (gdal.tag_items(path, text) if text else first)[0]
-    return gdal.facts_of(path, items, bands)
+            items[band] = (tag_items(path, text) if text else first)[0]
+    return facts_of(path, items, bands)
 
 
-def _geo_keys(directory: Sequence[int]) -> dict[int, int]:
-    entries = zip(*[iter(directory[4:])] * 4, strict=False)
-    return {key: value for key, location, _, value in entries if location == 0}
-
-
-def crs_of(values: Mapping[int, Any]) -> str | None:
-    """Return the EPSG code or the WKT in the values of a GeoTIFF's tags."""
-    keys = _geo_keys(values.get(GEO_KEYS) or ())
-    code = keys.get(GEOGRAPHIC_CRS if keys.get(MODEL_TYPE) == GEOGRAPHIC else PROJECTED_CRS)
-    if code and code != USER_DEFINED:
-        return f"EPSG:{code}"
-    return str(values.get(GEO_TEXT, "")).partition(WKT_CITATION)[2].partition("|")[0] or None
-
-
-def _place(tags: Any) -> Facts:
-    keys = _geo_keys(tags.valueof(GEO_KEYS, ()))
-    matrix, size, tie = (np.ravel(tags.valueof(code, ())) for code in (TRANSFORMATION, PIXEL_SCALE, TIEPOINTS))
-    transform = None
-    if len(size) >= 2 and size[0] and size[1] and len(tie) >= 6:
-        transform = np.array([[tie[3] - tie[0] * size[0], size[0], 0], [tie[4] + tie[1] * size[1], 0, -size[1]]])
-    elif len(matrix) == 16:
-        transform = matrix.reshape(4, 4)[:2, [3, 0, 1]].astype(float)
-    if transform is not None and keys.get(RASTER_TYPE) == _PIXEL_IS_POINT:
-        transform[:, 0] -= transform[:, 1:].sum(1) / 2
-    geographic = keys.get(MODEL_TYPE) == GEOGRAPHIC
-    turn = tags.valueof(_ORIENTATION, 1)
-    return Facts(
-        transform=None if transform is None else tuple(transform.ravel().tolist()),
-        crs=crs_of({code: tags.valueof(code) for code in (GEO_KEYS, GEO_TEXT)}),
-        length_unit="degree" if geographic else _LINEAR_UNITS.get(keys.get(_LINEAR_UNIT, 0)),
-        orientation=Orientation((1, 0, 2) if turn > 4 else (0, 1, 2), _FLIPPED[turn]) if turn in _FLIPPED else None,
-    )
-
-
-def _world_file_facts(image: Path) -> Facts:
-    for path in existing(image.with_suffix(""), _WORLD_SUFFIXES):
-        found = numbers(path, "the transform", path.read_text("utf-8-sig").replace(",", "."))
-        if len(found) != 6:
-            raise FileError(f"{path} has {len(found)} numbers, but a world file has 6.")
-        x_column, y_column, x_row, y_row, x, y = found  # x and y are the first pixel's centre
-        return Facts(
-            transform=(x - (x_column + x_row) / 2, x_column, x_row, y - (y_column + y_row) / 2, y_column, y_row)
-        )
-    return Facts()
+def _place(path: Path, page: Any) -> Facts:
+    facts, turn = Facts(), page.tags.valueof(_ORIENTATION, 1)
+    if any(code in page.tags for code in _PLACING):
+        with gdal.opened(f"GTIFF_DIR:off:{page.offset}:{path.absolute()}", "GTiff") as dataset:
+            facts = gdal.place_of(dataset)
+    orientation = Orientation((1, 0, 2) if turn > 4 else (0, 1, 2), _FLIPPED[turn]) if turn in _FLIPPED else None
+    return replace(facts, orientation=orientation)
 
 
 def _header_facts(image: Path, shape: tuple[int, ...], bands: Bands) -> Facts:
@@ -133,11 +93,11 @@ def _header_facts(image: Path, shape: tuple[int, ...], bands: Bands) -> Facts:
     for key, allowed in (("lines", shape[:1]), ("samples", shape[1:2]), ("bands", (bands.count, len(bands.indices)))):
         if (given := envi_header.whole_number(path, header, key, allowed[0])) not in allowed:
             raise FileError(f"{path} does not fit {image.name}: '{key}' is {given}, but the image has {allowed[0]}.")
-    return envi_header.facts_of(path, header, bands)
+    return _envi.facts_of(path, header, bands)
 
 
 def _ome_facts(path: Path, text: str, image: int, bands: Bands) -> Facts:
-    described = gdal.parse_xml(path, text).findall("{*}Image/{*}Pixels")
+    described = parse_xml(path, text).findall("{*}Image/{*}Pixels")
     if image >= len(described):
         return Facts()
     pixels, facts = described[image], Facts()
@@ -174,16 +134,12 @@ def interpret(
     """Add to the cube in `pages` what is said about it. `values` reads it, which only alpha can make necessary."""
     page, shape = pages[0].keyframe, cube.stored.shape
     bands = Bands(shape[2], _alpha(page, shape[2], values))
-    masks = _mask_pages(tiff, pages)
-    mask = gdal.mask_in(path, masks, shape, load) if masks else gdal.mask_beside(path, shape, load)
-    sources = [_gdal_facts(path, pages, bands), _place(page.tags)]
+    masks = [gdal.mask_in(path, shape, load, one.offset) for one in _mask_pages(tiff, pages)]
+    mask = np.dstack(masks) if load and masks[1:] else masks[0] if masks else gdal.mask_beside(path, shape, load)
+    sources = [_gdal_facts(path, pages, bands), _place(path, page)]
     if image == 0:  # files beside a TIFF describe its first image
-        sources = [
-            gdal.facts_beside(path, bands),
-            *sources,
-            _header_facts(path, shape, bands),
-            _world_file_facts(path),
-        ]
+        sources = [gdal.facts_beside(path, bands), *sources, _header_facts(path, shape, bands)]
+        sources.append(gdal.facts_beside(path, bands, world=True))
     if tiff.is_ome:
         sources.append(_ome_facts(path, tiff.ome_metadata, image, bands))
     elif tiff.is_imagej:

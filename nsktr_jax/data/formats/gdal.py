@@ -1,148 +1,153 @@
-"""GDAL's conventions: its metadata tag, and the ``.aux.xml`` and ``.msk`` files that it puts beside an image."""
+"""The one door to GDAL, which places images, reads their masks and decodes JPEG 2000 and pictures.
 
-import html
-import math
+GDAL would open a mask or an overview beside a file with any of its drivers, some of which read URLs or run code.
+So it sees one local file under one driver, and nothing beside it. Sidecars are shown to it beside a stand-in.
+"""
+
 import re
-import struct
+import uuid
+import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
-from ..limits import FileError, placeholder, reading
-from ._raster import Bands, Facts, numbers, packing, spectrum, spectrum_in_names
+from ..cube.record import Cube, Grid
+from ..limits import FileError, check_limit, placeholder, reading
+from ..samples.cache import scratch
+from ._gdal_items import DOMAINS, Items, facts_of, read_xml
+from ._raster import Bands, Facts, interpreted
 from .pairs import existing
 
-_MAX_XML_BYTES = 10**8
-_PAM_ROLES = {"Scale": "scale", "Offset": "offset", "UnitType": "unittype", "Description": "description"}
-_DOMAINS = ("", "imagery", "envi")
-
-# By band, with None for the whole image. Keys are in lower case, and roles such as the scale start with "@".
-Items = defaultdict[int | None, dict[str, str]]
+DRIVERS = {".jp2": "JP2OpenJPEG", ".png": "PNG", ".bmp": "BMP", ".gif": "GIF"}
+_WORLD_SUFFIXES = (".tfw", ".tifw", ".j2w", ".pgw", ".wld")
+_UNITS = {"metre": "m", "meter": "m", "foot": "ft", "us survey foot": "us-ft"}
+_SETTINGS = {"GTIFF_HONOUR_NEGATIVE_SCALEY": True, "GDAL_CACHEMAX": 2**27}
 
 
-class _WithoutEntities(ElementTree.TreeBuilder):
-    def doctype(self, *_: Any) -> None:
-        raise ElementTree.ParseError("a DOCTYPE is not allowed")
+@contextmanager
+def opened(path: Path | str, driver: str, mode: str = "r", **profile: Any) -> Iterator[Any]:
+    """A path is seen alone. Text is one of GDAL's own names, for a stand-in or a page."""
+    import rasterio
+
+    name = str(path.absolute()) if isinstance(path, Path) else path
+    alone = not name.startswith("/vsimem/")
+    siblings = {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR" if alone else "FALSE", "GDAL_PAM_ENABLED": not alone}
+    with rasterio.Env(**_SETTINGS, **siblings):
+        with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+            dataset = rasterio.open(name, mode, driver=driver, **profile)
+        with dataset:
+            yield dataset
 
 
-def parse_xml(path: Path, text: str | bytes) -> ElementTree.Element:
-    try:
-        return ElementTree.fromstring(text, ElementTree.XMLParser(target=_WithoutEntities()))
-    except ElementTree.ParseError as error:
-        raise FileError(f"The XML metadata in {path} cannot be read: {error}.") from None
+@contextmanager
+def _stand_in(driver: str, files: Mapping[str, bytes]) -> Iterator[Any]:
+    """The first of these contents, by their endings, as a file in memory with the others beside it."""
+    from rasterio import MemoryFile
+
+    with ExitStack() as stack:
+        folder = uuid.uuid4().hex
+        held = [stack.enter_context(MemoryFile(files[end], folder, f"image{end}")) for end in files]
+        yield stack.enter_context(opened(held[0].name, driver))
 
 
-def tag_items(path: Path, text: str | bytes) -> Items:
-    """Return the items in the text of a GDAL_METADATA tag."""
-    items: Items = defaultdict(dict)
-    for item in parse_xml(path, text.strip()).iter("Item") if text.strip() else ():
-        if item.get("domain", "").lower() in _DOMAINS and (value := (item.text or "").strip()):
-            key = f"@{item.get('role')}" if item.get("role") else item.get("name", "")
-            band = None if (sample := item.get("sample")) is None else int(sample)
-            items[band][key.lower()] = html.unescape(value)  # GDAL escapes these twice
-    return items
+def as_crs(text: str | None) -> Any:
+    """An EPSG code, WKT or a PROJ string. GDAL would take any other text for a file or a URL."""
+    from rasterio.crs import CRS
+
+    text = (text or "").strip()
+    if code := re.fullmatch(r"(?:\S*EPSG[:/](?:[\d.]*[:/])?)?(\d+)", text, re.IGNORECASE):
+        return CRS.from_epsg(int(code[1]))
+    return CRS.from_wkt(text) if re.match(r"[A-Z_]+ ?\[", text) else CRS.from_proj4(text) if "+proj=" in text else None
 
 
-def _pam_items(element: ElementTree.Element) -> dict[str, str]:
-    items = {
-        item.get("key", "").lower(): item.text or ""
-        for metadata in element.findall("Metadata")
-        if metadata.get("domain", "").lower() in _DOMAINS
-        for item in metadata.findall("MDI")
-    }
-    items |= {f"@{role}": element.findtext(tag, "") for tag, role in _PAM_ROLES.items()}
-    if (mark := element.find("NoDataValue")) is not None:
-        exact = mark.get("le_hex_equiv")  # given when the text is rounded
-        items["@nodata"] = repr(struct.unpack("<d", bytes.fromhex(exact))[0]) if exact else mark.text or ""
-    return {key: value.strip() for key, value in items.items() if value.strip()}
+@lru_cache(maxsize=64)
+def _named(wkt: str) -> tuple[str | None, str | None]:
+    """A system's EPSG code or else its WKT, and its unit. Looking the code up is slow."""
+    if not (crs := as_crs(wkt)) or not (crs.is_projected or crs.is_geographic):
+        return None, None
+    code, unit = crs.to_epsg(), crs.units_factor[0].lower()
+    return f"EPSG:{code}" if code else wkt, _UNITS.get(unit, unit)
 
 
-def facts_of(path: Path, items: Items, bands: Bands) -> Facts:
-    whole, each = items[None], [items[band] for band in bands.indices]
-
-    def column(key: str, default: float = math.nan) -> list[float]:
-        try:
-            return [float(band[key].replace(",", ".")) if key in band else default for band in each]
-        except ValueError as error:
-            raise FileError(f"In {path}, a band's {key.lstrip('@')} is not numeric: {error}.") from None
-
-    def in_all(key: str) -> bool:
-        return all(key in band for band in each)
-
-    def whole_list(key: str) -> tuple[float, ...]:
-        return bands.of_data(path, f"'{key}'", numbers(path, f"'{key}'", whole.get(key, "")))
-
-    def unit_in(source: dict[str, str]) -> str | None:
-        return source.get("wavelength_units") or source.get("wavelength_unit") or source.get("wavelength units")
-
-    units = [unit_in(band) or unit_in(whole) for band in each]
-    if in_all("wavelength"):
-        texts = [band["wavelength"] for band in each]
-        axis = spectrum_in_names(path, texts) or spectrum(path, column("wavelength"), units)
-    elif in_all("central_wavelength_um"):
-        axis = spectrum(path, column("central_wavelength_um"), ["um"] * len(each))
-    elif re.fullmatch(r"[-+\d.eE,\s{}\[\]]+", text := whole.get("wavelength", "")) and "," in text:
-        # GDAL copies such a list unchanged to a subset of the bands, where it no longer fits.
-        fits = len(numbers(path, "'wavelength'", text)) in (bands.count, len(each))
-        axis = spectrum(path, whole_list("wavelength"), units) if fits else None
-    else:
-        axis = None
-    labels = tuple(band.get("@description", "") for band in each)
-    value_units = {band.get("@unittype") for band in each}
-    return Facts(
-        packing=packing(path, column("@scale", 1.0), column("@offset", 0.0)),
-        unit=value_units.pop() if len(value_units) == 1 else None,
-        band_marks=tuple(column("@nodata")),
-        pixel_mark=whole_list("nodata_values"),
-        spectrum=axis,
-        labels=labels if any(labels) else (),
-        bad_bands=tuple(band for band, flag in enumerate(column("bbl", 1.0)) if not flag),
-    )
+def place_of(dataset: Any) -> Facts:
+    points, of_points = dataset.gcps
+    crs, unit = _named(system.to_wkt()) if (system := dataset.crs or of_points) else (None, None)
+    transform = None if dataset.transform.is_identity else dataset.transform.to_gdal()
+    places = tuple((point.row, point.col, point.x, point.y, point.z) for point in points)
+    return Facts(grid=Grid(transform, crs, places, dataset.tags(ns="RPC") or None), length_unit=unit)
 
 
-def sidecars(image: Path) -> list[Path]:
-    return existing(image, (".aux.xml", ".msk"))
+def place_of_header(fields: Mapping[str, str]) -> Facts:
+    """What these fields of an ENVI header say."""
+    lines = ["ENVI", "samples = 1", "lines = 1", "bands = 1", "data type = 1"]
+    lines += [f"{key} = {{{text}}}" for key, text in fields.items()]
+    with _stand_in("ENVI", {".img": bytes(2), ".hdr": "\n".join([*lines, ""]).encode()}) as dataset:
+        return place_of(dataset)
 
 
-def facts_beside(image: Path, bands: Bands) -> Facts:
-    """Return what the image's ``.aux.xml`` file says, if it has one."""
-    for path in existing(image, (".aux.xml",)):
-        if (size := path.stat().st_size) > _MAX_XML_BYTES:
-            raise FileError(f"{path} is too large for metadata: the limit is {_MAX_XML_BYTES} bytes.")
-        if size == 0:
-            break
-        with reading(path):
-            root = parse_xml(path, path.read_bytes())
-            items: Items = defaultdict(dict, {None: _pam_items(root)})
-            for band in root.findall("PAMRasterBand"):
-                items[int(band.get("band", 0)) - 1] = _pam_items(band)
-        transform = tuple(numbers(path, "GeoTransform", root.findtext("GeoTransform", "")))
-        if len(transform) not in (0, 6):
-            raise FileError(f"In {path}, GeoTransform has {len(transform)} entries, not 6.")
-        return replace(facts_of(path, items, bands), transform=transform or None, crs=root.findtext("SRS") or None)
+def _facts(path: Path, dataset: Any, bands: Bands) -> Facts:
+    def tags(band: int) -> dict[str, str]:
+        return {key.lower(): text for domain in DOMAINS for key, text in dataset.tags(band, domain or None).items()}
+
+    roles = {"@scale": dataset.scales, "@offset": dataset.offsets, "@nodata": dataset.nodatavals}
+    roles |= {"@unittype": dataset.units, "@description": dataset.descriptions}
+    items: Items = defaultdict(dict, {None: tags(0)})
+    for band in range(dataset.count):
+        items[band] = tags(band + 1) | {role: str(by[band]) for role, by in roles.items() if by[band] not in (None, "")}
+    place = place_of(dataset)
+    return replace(facts_of(path, items, bands), grid=place.grid, length_unit=place.length_unit)
+
+
+def sidecars(image: Path, world: bool = True) -> list[Path]:
+    return [*existing(image, (".aux.xml", ".msk")), *existing(image.with_suffix(""), _WORLD_SUFFIXES * world)]
+
+
+def facts_beside(image: Path, bands: Bands, world: bool = False) -> Facts:
+    """What the image's ``.aux.xml`` file says, or its `world` file."""
+    for path in existing(image.with_suffix(""), _WORLD_SUFFIXES) if world else existing(image, (".aux.xml",)):
+        from rasterio import MemoryFile
+
+        with reading(path), MemoryFile() as blank:
+            with opened(blank.name, "GTiff", "w", width=1, height=1, count=bands.count, dtype="float64"):
+                content = path.read_text("utf-8-sig").encode() if world else read_xml(path)[0]
+            with _stand_in("GTiff", {".tif": blank.read(), ".tfw" if world else ".tif.aux.xml": content}) as dataset:
+                if not (facts := _facts(path, dataset, bands)).grid.transform and world:
+                    raise FileError(f"{path} is no world file, which has six numbers, one on each line.")
+                return facts
     return Facts()
 
 
-def mask_in(path: Path, pages: Sequence[Any], shape: Sequence[int], load: bool) -> np.ndarray:
-    """Return where these TIFF pages are zero, for all bands at once or for each."""
-    sizes, count = {(page.imagelength, page.imagewidth) for page in pages}, sum(page.samplesperpixel for page in pages)
-    if sizes != {tuple(shape[:2])} or count not in (1, shape[2]):
-        raise FileError(f"The mask in {path} has shape {(*sizes.pop(), count)}, but the image has {tuple(shape)}.")
-    if not load:
-        return placeholder((*shape[:2], count), bool)
-    planes = [np.moveaxis(page.asarray(), 0, -1) if page.axes[0] == "S" else page.asarray() for page in pages]
-    return np.dstack(planes) == 0
+def mask_in(path: Path, shape: tuple[int, ...], load: bool, offset: int | None = None) -> np.ndarray:
+    """Where a TIFF file, or its page at an `offset`, is zero: for all bands at once, or for each."""
+    with (
+        reading(path),
+        opened(path if offset is None else f"GTIFF_DIR:off:{offset}:{path.absolute()}", "GTiff") as mask,
+    ):
+        if (found := (*mask.shape, mask.count)) not in ((*shape[:2], 1), shape):
+            raise FileError(f"The mask in {path} has shape {found}, but the image has {shape}.")
+        return np.moveaxis(mask.read(), 0, -1) == 0 if load else placeholder(found, bool)
 
 
-def mask_beside(image: Path, shape: Sequence[int], load: bool) -> np.ndarray | None:
-    for path in existing(image, (".msk",)):
-        import tifffile
+def mask_beside(image: Path, shape: tuple[int, ...], load: bool) -> np.ndarray | None:
+    return next((mask_in(path, shape, load) for path in existing(image, (".msk",))), None)
 
-        with reading(path), tifffile.TiffFile(path) as tiff:
-            return mask_in(path, [tiff.pages.first], shape, load)
-    return None
+
+def read(path: Path, load: bool, interpret: bool, mapped: bool) -> Cube:
+    """A JPEG 2000 file or a picture. A palette's indices are the values."""
+    with opened(path, DRIVERS[path.suffix.lower()]) as dataset:
+        shape, dtype = (*dataset.shape, dataset.count), np.dtype(dataset.dtypes[0])
+        check_limit(path, shape, dtype.itemsize)
+        planes = (scratch if mapped else np.empty)((shape[2], *shape[:2]), dtype) if load else None
+        cube = Cube(placeholder(shape, dtype) if planes is None else np.moveaxis(dataset.read(out=planes), 0, -1))
+        if not interpret:
+            return cube
+        bands = Bands(shape[2], shape[2] - 1 if dataset.colorinterp[-1].name == "alpha" else None)
+        sources = [facts_beside(path, bands), _facts(path, dataset, bands), facts_beside(path, bands, world=True)]
+    no_data = replace(cube.no_data, mask=mask_beside(path, shape, load))
+    return interpreted(path, replace(cube, alpha=bands.alpha, no_data=no_data), sources, load)

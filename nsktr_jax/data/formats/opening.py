@@ -1,6 +1,9 @@
 """Reading one cube from a file of any supported format."""
 
 import os
+import re
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,32 +11,25 @@ import numpy as np
 
 from ..cube.record import Cube
 from ..limits import NUMERIC_KINDS, FileError, native, placeholder, reading
-from . import _containers, _envi, _nifti, _tiff, _tiff_tags, gdal, pairs
-from . import text as _text
+from . import _containers, _envi, _nifti, _tiff, _tiff_tags, gdal, pairs, text
 
 FORMATS = {
-    ".tif": "tiff",
-    ".tiff": "tiff",
-    ".btf": "tiff",
+    **dict.fromkeys(pairs.TIFF_SUFFIXES, "tiff"),
     ".mat": "matlab",
-    ".h5": "hdf5",
-    ".hdf5": "hdf5",
-    ".hdf": "hdf5",
-    ".he5": "hdf5",
-    ".nc": "netcdf",
-    ".nc4": "netcdf",
-    ".cdf": "netcdf",
-    ".nii.gz": "nifti",
-    ".nii": "nifti",
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".he5"), "hdf5"),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), "netcdf"),
+    **dict.fromkeys((".nii.gz", ".nii"), "nifti"),
     ".npy": "npy",
     ".npz": "npz",
-    **dict.fromkeys(_text.SUFFIXES, "text"),
+    ".jp2": "gdal",
+    **dict.fromkeys(text.SUFFIXES, "text"),
 }
 _PAIR_SUFFIXES = (".hdr", *pairs.DATA_SUFFIXES)
+_BINARY_SPECTRA = {"OPUS": r"\d{1,3}", "SPC": "spc", "SPA": "sp[ag]", "ASD": "asd", "JCAMP-DX": "j?dx|jcm"}
 
 
 def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
-    """Read an array from an ENVI, TIFF, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
+    """Read an array from an ENVI, TIFF, JPEG 2000, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
 
     Parameters
     ----------
@@ -138,7 +134,12 @@ def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped:
             if interpret
             else Cube(_containers.read_stored(path, kind, variable))
         )
+    if kind == "text":
+        return text.read(path, variable)
+    if path.suffix.lower() in gdal.DRIVERS and kind != "pair":
+        return gdal.read(path, load, interpret, mapped)
     if kind is None:
+        refuse_binary_spectra([path])
         raise FileError(
             f"{path} is not of a known format. Cubes end in {', '.join(FORMATS)}, "
             "or have an ENVI header (.hdr) beside them."
@@ -148,11 +149,25 @@ def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped:
         return _tiff.read(data, variable, load, interpret, mapped)
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
-    if kind == "text":
-        return _text.read(path)
     if kind == "nifti" or _nifti.is_header(header):
         return _nifti.read(path, load, interpret)
     return _envi.read(header, data, load, interpret, mapped)
+
+
+def refuse_binary_spectra(paths: Iterable[Path]) -> None:
+    for path in paths:
+        for name, ending in _BINARY_SPECTRA.items():
+            if re.fullmatch(ending, path.suffix[1:].lower()) and format_of(path) is None:
+                raise FileError(
+                    f"{path} is named as a spectrum in the {name} format, which is not read. Export it as text."
+                )
+
+
+def _is_text(path: Path) -> bool:
+    with suppress(OSError), open(path, "rb") as file:
+        start = file.read(4096)
+        return start[:2] in (b"\xff\xfe", b"\xfe\xff") or (b"\n" in start and not re.search(rb"[\0-\x08]", start))
+    return False
 
 
 def format_of(path: Path) -> str | None:
@@ -161,6 +176,8 @@ def format_of(path: Path) -> str | None:
     for suffix, kind in FORMATS.items():
         if name.endswith(suffix) and not (kind == "text" and pairs.header_of(path)):
             return kind
+    if name.endswith(".dat") and not pairs.header_of(path) and _is_text(path):
+        return "text"
     return "pair" if name.endswith(_PAIR_SUFFIXES) or pairs.header_of(path) else None
 
 
@@ -170,7 +187,10 @@ def cube_id(path: str | os.PathLike[str]) -> str:
     Any other ending goes too if the file is the data of a header without it, as ``a.001`` beside ``a.hdr``.
     """
     name = whole = os.path.basename(path)
-    for suffixes in ((".hdr",), (".ome.tif", ".ome.tiff", *FORMATS, *pairs.DATA_SUFFIXES, *pairs.RARER_SUFFIXES)):
+    for suffixes in (
+        (".hdr",),
+        (".ome.tif", ".ome.tiff", *FORMATS, *gdal.DRIVERS, *pairs.DATA_SUFFIXES, *pairs.RARER_SUFFIXES),
+    ):
         ending = next((suffix for suffix in suffixes if name.lower().endswith(suffix)), "")
         name = name[: len(name) - len(ending)]
     if name == whole and os.path.isfile(path) and (header := pairs.header_of(Path(path))):
@@ -184,4 +204,6 @@ def files_of(path: Path) -> tuple[Path, ...]:
     header, data = pairs.pair(path) if kind == "pair" else (path, path)
     if data.suffix.lower() in pairs.TIFF_SUFFIXES:
         return data, *_tiff_tags.sidecars(data)
-    return (header, data, *gdal.sidecars(data)) if kind == "pair" else (path,)
+    if kind == "pair":
+        return header, data, *gdal.sidecars(data, world=False)
+    return (path, *gdal.sidecars(path)) if path.suffix.lower() in gdal.DRIVERS else (path,)

@@ -1,27 +1,35 @@
 """Ranges of bands, as people type them."""
 
 import re
-from collections.abc import Sequence
 
-_BAND_RANGE = re.compile(r"(\d+(?:\.\d+)?)\s*(?:nm)?(?:\s*[-–]\s*(\d+(?:\.\d+)?))?\s*(nm)?", re.IGNORECASE)
+import numpy as np
+
+from ..cube.axes import Axis, standard_unit
+
+_UNIT = r"nm|cm\^?-1|cm⁻¹|1?/cm"
+_NUMBER = r"-?\d+?(?:\.\d+?)?(?=1/cm|[^\d.]|$)"
+_RANGE = re.compile(rf"({_NUMBER})\s*({_UNIT})?(?:\s*[-–]\s*({_NUMBER}))?\s*({_UNIT})?", re.IGNORECASE)
 
 
-def parse_bands(text: str, count: int, wavelengths: Sequence[float] | None) -> list[int]:
-    """Return the indices, from 0, of band numbers from 1 (``"1-100,120"``) or wavelengths (``"450-900nm"``)."""
-    return [band for part in text.split(",") for band in _named_bands(part, count, wavelengths)]
+def has_unit(text: str) -> bool:
+    return bool(re.search(_UNIT, text, re.IGNORECASE))
 
 
-def _named_bands(text: str, count: int, wavelengths: Sequence[float] | None) -> Sequence[int]:
-    match = _BAND_RANGE.fullmatch(text.strip())
-    if match is None:
-        raise ValueError(f"{text!r} is not a range of bands. Write it like 1-100,120 or 450-900nm.")
-    low, high = float(match[1]), float(match[2] or match[1])
-    if "nm" not in text.lower():
+def parse_bands(text: str, count: int, axis: Axis, may_miss: bool = False) -> list[int]:
+    """Return the indices, from 0, of band numbers from 1 (``"1-100,120"``) or of ranges in nm or 1/cm."""
+    return sorted({band for part in text.split(",") for band in _named_bands(part, count, axis, may_miss)})
+
+
+def _named_bands(text: str, count: int, axis: Axis, may_miss: bool) -> list[int]:
+    if (match := _RANGE.fullmatch(text.strip())) is None:
+        raise ValueError(f"{text!r} is not a range of bands. Write it like 1-100,120, 450-900nm or 600-1800cm-1.")
+    low, high, unit = float(match[1]), float(match[3] or match[1]), standard_unit(match[4] or match[2])
+    if unit is None:
         if not (low.is_integer() and high.is_integer() and 1 <= low <= high <= count):
-            raise ValueError(f"{text!r} is not within bands 1-{count}. For wavelengths, add 'nm'.")
-        return range(int(low) - 1, int(high))
-    if wavelengths is None:
-        raise ValueError(f"The cubes list no wavelengths, so give {text!r} as band numbers, 1-{count}.")
-    if chosen := [band for band, wavelength in enumerate(wavelengths) if low <= wavelength <= high]:
+            raise ValueError(f"{text!r} is not within bands 1-{count}. For wavelengths, add 'nm' or 'cm-1'.")
+        return list(range(int(low) - 1, int(high)))
+    if (places := axis.wavelengths if unit == "nm" else axis.wavenumbers) is None:
+        raise ValueError(f"The cubes list no wavelengths in {unit}, so give {text!r} as band numbers, 1-{count}.")
+    if (chosen := np.flatnonzero((min(low, high) <= places) & (places <= max(low, high))).tolist()) or may_miss:
         return chosen
-    raise ValueError(f"No band lies in {text!r}; the cubes cover {min(wavelengths):g}-{max(wavelengths):g}.")
+    raise ValueError(f"No band lies in {text!r}; the cubes cover {places.min():g}-{places.max():g} {unit}.")

@@ -1,58 +1,37 @@
 """From a collection of cubes to one array of samples, copying and widening no more than is needed."""
 
-import warnings
+import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..cube.layout import agreed
-from ..cube.record import Cube
-from ..limits import FileError
+from ..cube.record import REFLECTANCE, Cube
 from ..samples.cache import cache_file
-from ..samples.chunks import in_chunks
-from ..samples.collection import Cubes, CubeStack, Decoded, Measurements, Subset, nbytes
+from ..samples.chunks import Sliced, in_chunks
+from ..samples.collection import Measurements, Samples
 from ..samples.packed import Packed
 from ..samples.stack import Progress, stack
-from ..scene.patches import Patches
+from ..scene.patches import PatchArray
 from .recipe import Recipe
 
 Packing = tuple[np.ndarray, np.ndarray]
 
 
-def _check_agreement(cubes: Cubes, recipe: Recipe) -> None:
-    """Refuse, from their headers alone, cubes that disagree with the recipe or with each other."""
-    if not recipe.stored:
-        recipe.check_calibration(cubes.calibration, cubes.name(0))
-        agreed(cubes.described, recipe.size is not None, recipe.layout)
-        return
-    with suppress(FileError):  # reading the values reports it, if it concerns them
-        if not cubes.is_plain or any(replace(cube.no_data, ignore_value=None) for _, cube in cubes.described):
-            warnings.warn(
-                "The model was fitted on stored values, so the scales, orientation and masks that these files give "
-                "are not applied. It is right only for files that are stored as its training data was.",
-                stacklevel=2,
-            )
+def _check_agreement(cubes: Samples, recipe: Recipe) -> None:
+    """Refuse cubes that disagree with the recipe or with each other, mostly from their headers alone."""
+    found = cubes.calibration
+    for index in range(len(cubes) if recipe.calibration == REFLECTANCE and not found else 1):
+        recipe.check_calibration(found, cubes.name(index), partial(cubes.cube, index))
+    agreed(cubes.described, recipe.size is not None, recipe.layout)
 
 
-def sample_of(cubes: Cubes, index: int, recipe: Recipe) -> np.ndarray:
-    return recipe.apply(cubes.stored_cube(index) if recipe.stored else cubes.cube(index), cubes.name(index))
-
-
-@dataclass(frozen=True, eq=False)
-class _Prepared:
-    cubes: Cubes
-    recipe: Recipe
-    dtype, chunks = np.dtype(np.float64), None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.cubes), *self.recipe.output_shape
-
-    def __getitem__(self, rows: slice) -> np.ndarray:
-        return np.stack([sample_of(self.cubes, index, self.recipe) for index in range(len(self.cubes))[rows]])
+def sample_of(cubes: Samples, index: int, recipe: Recipe) -> np.ndarray:
+    return recipe.apply(cubes.cube(index), cubes.name(index))
 
 
 def _packing_of(cube: Cube) -> Packing | None:
@@ -67,14 +46,13 @@ def _packing_of(cube: Cube) -> Packing | None:
     return scale, offset
 
 
-def _shared_packing(cubes: Cubes, recipe: Recipe) -> Packing | None:
+def _shared_packing(cubes: Samples, recipe: Recipe) -> Packing | None:
     """The packing of the bands in use, if all cubes have one and the same."""
-    whole = cubes
-    while isinstance(whole, Subset):
-        whole = whole.whole
-    if recipe.stored or not recipe.only_selects or not (described := cubes.described)[0][1].is_packed:
+    if not recipe.only_selects or not (described := cubes.described)[0][1].is_packed:
         return None
-    if (isinstance(whole, CubeStack) and whole.scales_differ) or (first := _packing_of(described[0][1])) is None:
+    stack = cubes.stack
+    differ = stack and any(np.ndim(part) == len(stack.shape) and len(part) > 1 for part in (stack.scale, stack.offset))
+    if differ or (first := _packing_of(described[0][1])) is None:
         return None
     for name, cube in described:
         if recipe.layout.orders(cube, name) or (own := _packing_of(cube)) is None or not np.array_equal(own, first):
@@ -83,20 +61,24 @@ def _shared_packing(cubes: Cubes, recipe: Recipe) -> Packing | None:
     return scale, offset
 
 
-def _as_it_lies(cubes: Cubes, recipe: Recipe) -> Any:
+def _as_it_lies(cubes: Samples, recipe: Recipe) -> Any:
     """The stack's own array, unread or only looked through, if the recipe would change nothing in it."""
-    if isinstance(cubes, Patches):
-        return cubes.prepared(recipe)
-    if not isinstance(cubes, CubeStack) or not recipe.only_selects or recipe.bands or recipe.fill is not None:
+    if (samples := cubes.stack) is None or cubes.rows is not None:
         return None
-    samples, (name, described) = cubes.samples, cubes.described[0]
-    if recipe.stored and isinstance(cubes, Decoded) and not cubes.is_plain:
+    name, described = cubes.described[0]
+    if isinstance(patches := samples.stored, PatchArray):
+        if not recipe.is_pixelwise:
+            return None
+        pixels = patches.pixels.take(recipe.band_indices(described, name), 1)[:, None]
+        spectra = recipe.of_pixels().treated(pixels, f"{name}, around its labelled pixels,")
+        return replace(patches, pixels=recipe.standardised(spectra[:, 0]))
+    if (
+        not recipe.only_selects
+        or recipe.bands
+        or recipe.fill is not None
+        or samples.stored.shape[1:] != recipe.output_shape
+    ):
         return None
-    if tuple(samples.stored.shape[1:]) != recipe.output_shape:
-        return None
-    if recipe.stored:
-        recipe.layout.orders(cubes.stored_cube(0), name)
-        return samples.stored
     packing = _shared_packing(cubes, recipe)
     changed = samples.orientation or samples.bad_bands or recipe.layout.orders(described, name)
     if changed or samples.no_data.mask is not None or (samples.is_packed and packing is None):
@@ -110,7 +92,7 @@ def _as_it_lies(cubes: Cubes, recipe: Recipe) -> Any:
 
 
 def _stacked(
-    cubes: Cubes, recipe: Recipe, kind: str, each: Callable[[Cube, str], np.ndarray], memory: int | None, bar: Any
+    cubes: Samples, recipe: Recipe, kind: str, each: Callable[[Cube, str], np.ndarray], memory: int | None, bar: Any
 ) -> Any:
     """`each` of every cube in one array, which stays packed if all cubes allow it."""
 
@@ -129,14 +111,14 @@ def _stacked(
     if (packing := _shared_packing(cubes, recipe)) is not None:
         with suppress(_CannotStayPacked):
             return Packed(gathered(still_packed, "packed"), *packing)
-    return gathered(cubes.stored_cube if recipe.stored else cubes.cube)
+    return gathered(cubes.cube)
 
 
 class _CannotStayPacked(Exception):
     pass
 
 
-def gather(cubes: Cubes, recipe: Recipe, memory: int | None = None, progress: Progress | None = None) -> Any:
+def gather(cubes: Samples, recipe: Recipe, memory: int | None = None, progress: Progress | None = None) -> Any:
     """Return the prepared samples, of shape ``(len(cubes), *recipe.output_shape)``.
 
     If they take more than `memory` bytes, they are decoded once into a cache file and stay on disk.
@@ -146,21 +128,27 @@ def gather(cubes: Cubes, recipe: Recipe, memory: int | None = None, progress: Pr
     return _stacked(cubes, recipe, "prepared", recipe.apply, memory, progress) if unchanged is None else unchanged
 
 
-def for_one_pass(cubes: Cubes, recipe: Recipe) -> Any:
+def for_one_pass(cubes: Samples, recipe: Recipe) -> Any:
     """Like `gather`, but each slice is prepared when it is asked for, and nothing is kept."""
     _check_agreement(cubes, recipe)
     unchanged = _as_it_lies(cubes, recipe)
-    return _Prepared(cubes, recipe) if unchanged is None else unchanged
+
+    def prepared(rows: slice) -> np.ndarray:
+        return np.stack([sample_of(cubes, index, recipe) for index in range(len(cubes))[rows]])
+
+    return (
+        Sliced((len(cubes), *recipe.output_shape), np.dtype(float), None, prepared) if unchanged is None else unchanged
+    )
 
 
-def decoded(cubes: Cubes, memory: int) -> Any:
+def decoded(cubes: Samples, memory: int) -> Any:
     """Return the physical values, with NaN where there is no data: an array if they fit in `memory` bytes."""
-    fits, recipe = nbytes(cubes) <= memory, Recipe(cubes.layout)
-    if isinstance(cubes, CubeStack) and not fits:
+    fits, recipe = math.prod(cubes.shape) * cubes.dtype.itemsize <= memory, Recipe(cubes.layout)
+    if cubes.stack is not None and not fits:
         return cubes
     values = _stacked(cubes, recipe, "decoded", lambda cube, name: recipe.selected(cube, name, True), memory, None)
     if fits:
         return Measurements.of(np.asarray(values).reshape(cubes.shape), cubes)
-    return Decoded(
-        Cube(values.stored, values.scale, values.offset) if isinstance(values, Packed) else Cube(values), cubes
+    return cubes.read_as(
+        Cube(values.stored, values.scale, values.offset) if isinstance(values, Packed) else Cube(values)
     )

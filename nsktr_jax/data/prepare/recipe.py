@@ -1,6 +1,6 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from numbers import Real
@@ -8,51 +8,37 @@ from typing import Any
 
 import numpy as np
 
+from ..cube.axes import Axis
 from ..cube.layout import Layout
-from ..cube.record import Cube, NoData
+from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
 from ..limits import MAX_ARRAY_BYTES
 from ..sizes import format_bytes
-from .bands import parse_bands
+from .bands import has_unit, parse_bands
 from .left_out import as_mask, as_runs, bridged
 from .resample import resize
-from .spectral_steps import Step, check_steps, parse_steps, preprocessed
+from .spectral_steps import Step, check_steps, parse_steps, preprocessed, runs_of
 
-REFLECTANCE, COUNTS = "reflectance", "counts"
+# A cube of a higher level is no reflectance, however dim its white was.
+_MOST_REFLECTANCE = 5
 
 
 @dataclass(frozen=True)
 class Recipe:
     """The steps from a cube to a sample: decode, order and select bands, fill, preprocess, resize, standardise.
 
+    `Preparation` explains most of them. Of the others:
+
     Attributes
     ----------
-    layout : Layout
-        What a cube must agree with; bands are the last axis.
-    bands : tuple of int, optional
-        The bands to keep, counted from 0. By default, all.
-    fill : float or "mean", optional
-        What replaces missing values: a number, or the mean of the rest of that band of that cube.
-        By default, a cube that has any is refused.
-    size : tuple of int, optional
-        A common length for each axis but the last. With it, cubes may differ along those axes.
-    resample : float
-        The share of every axis's length to keep, in (0, 1], applied after `size`.
-    mean, scale : tuple of float, optional
-        Subtracted from, and dividing, each band of the result.
-    matrices : bool
-        Whether the cubes are images of one band, and the samples leave that axis out.
-    stored : bool
-        Whether the model takes values as they are stored, and not as their file means them.
-    variable : str, optional
-        The array to read from files that hold several.
-    preprocess : str, optional
-        Steps for each spectrum, such as "snv,savgol:11:2:1". The spectra of `matrices` are their rows.
-    reference : tuple of float, optional
-        The spectrum that msc corrects to.
-    left_out : tuple of int, optional
-        The runs of entries, among the kept bands, that no training sample had. They are constant in every sample.
-    calibration : REFLECTANCE, COUNTS or None
-        What the training samples were, as far as that is known.
+    layout : what a cube must agree with; bands are the last axis
+    mean, scale : subtracted from, and dividing, each band of the result
+    matrices : whether the cubes are images of one band, and the samples leave that axis out. Their spectra are rows.
+    stored : whether the model takes values as they are stored, and not as their file means them
+    reference : the spectrum that msc corrects to
+    left_out : the runs of entries, among the kept bands, that no training sample had. They become constant.
+    calibration : REFLECTANCE or COUNTS, if it is known what the training samples were
+    rows, columns : those to keep of matrices
+    by_wavelength : whether preprocessing follows the wavelengths. In older models it follows the bands' order.
     """
 
     layout: Layout
@@ -69,12 +55,15 @@ class Recipe:
     reference: tuple[float, ...] | None = None
     left_out: tuple[int, ...] | None = None
     calibration: str | None = None
+    rows: tuple[int, ...] | None = None
+    columns: tuple[int, ...] | None = None
+    by_wavelength: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("bands", "size", "mean", "scale", "reference", "left_out"):
+        for name in ("bands", "size", "mean", "scale", "reference", "left_out", "rows", "columns"):
             if (entries := getattr(self, name)) is not None:
                 array = np.asarray(entries)
-                kinds = "iu" if name in ("bands", "size", "left_out") else "iuf"
+                kinds = "iuf" if name in ("mean", "scale", "reference") else "iu"
                 if array.ndim != 1 or array.dtype.kind not in kinds or not np.isfinite(array).all():
                     raise ValueError(f"`{name}` must be a list of finite numbers, not {entries!r}.")
                 object.__setattr__(self, name, tuple(array.tolist()))
@@ -94,10 +83,11 @@ class Recipe:
         *sides, bands = self.layout.shape
         if self.size is not None and (len(self.size) != len(sides) or min(self.size) < 1):
             raise ValueError(f"`size` must be {len(sides)} positive lengths, not {self.size}.")
+        for name, length in (("bands", bands), *zip(("rows", "columns"), sides, strict=False)):
+            if (chosen := getattr(self, name)) is not None and not 0 <= min(chosen) <= max(chosen) < length:
+                raise ValueError(f"`{name}` must lie between 0 and {length - 1}.")
         if self.size and 4 * np.prod(self.output_shape, dtype=float) > MAX_ARRAY_BYTES:
             raise ValueError(f"`size` {self.size} makes a cube larger than {format_bytes(MAX_ARRAY_BYTES)}.")
-        if self.bands is not None and not 0 <= min(self.bands) <= max(self.bands) < bands:
-            raise ValueError(f"`bands` must lie between 0 and {bands - 1}.")
         if self.left_out and not 0 <= min(self.left_out) <= max(self.left_out) <= np.prod(sides) * len(self.kept_bands):
             raise ValueError("The entries that are left out must lie within a cube.")
         if self.mean is not None or self.scale is not None:
@@ -114,18 +104,27 @@ class Recipe:
         return () if self.preprocess is None else parse_steps(self.preprocess)
 
     @property
-    def _runs(self) -> list[int]:
-        """The lengths of a spectrum's stretches of neighbours, which no filter may cross."""
-        if self.matrices:
-            return [self.layout.shape[-2]]
-        kept = np.array(self.kept_bands)
-        return [len(run) for run in np.split(kept, np.flatnonzero(np.diff(kept) != 1) + 1)]
+    def kept(self) -> list[list[int]]:
+        """The indices in use along each axis of a cube."""
+        chosen = [*(self.rows, self.columns)[: 2 * self.matrices], self.bands]
+        chosen = [None] * (len(self.layout.shape) - len(chosen)) + chosen
+        return [list(indices or range(length)) for indices, length in zip(chosen, self.layout.shape, strict=True)]
+
+    @cached_property
+    def _stretches(self) -> list[np.ndarray]:
+        """A spectrum's runs of neighbours, which no filter may cross."""
+        mode = -2 if self.matrices else -1
+        axis = self.layout.axes[mode]
+        return runs_of(self.kept[mode], axis.coordinates if axis.spectral and self.by_wavelength else None)
 
     @property
+    def _runs(self) -> list[int]:
+        return list(map(len, self._stretches))
+
+    @cached_property
     def _resized_shape(self) -> tuple[int, ...]:
-        shape = self.layout.shape
-        lengths = (*(self.size or shape[:-1]), len(self.bands) if self.bands else shape[-1])
-        return tuple(max(1, int(length * self.resample + 0.5)) for length in lengths)
+        *sides, bands = map(len, self.kept)
+        return tuple(max(1, int(length * self.resample + 0.5)) for length in (*(self.size or sides), bands))
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -135,20 +134,20 @@ class Recipe:
     @property
     def output_wavelengths(self) -> np.ndarray | None:
         """The wavelength at each index of a prepared sample's last axis, in nm."""
-        wavelengths = self.layout.axes[len(self.output_shape) - 1].wavelengths
-        if wavelengths is None:
-            return None
-        return resize(wavelengths if self.matrices else wavelengths[self.kept_bands], self.output_shape[-1:])
+        wavelengths = self.layout.axes[mode := len(self.output_shape) - 1].wavelengths
+        return None if wavelengths is None else resize(wavelengths[self.kept[mode]], self.output_shape[-1:])
 
     @property
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
-        return self.resample == 1 and not (self.size or self.mean or self.preprocess or self.left_out)
+        return self.resample == 1 and not (
+            self.size or self.mean or self.preprocess or self.left_out or self.rows or self.columns
+        )
 
     @cached_property
     def gaps(self) -> np.ndarray:
         """Which entries of a cube's kept bands are left out."""
-        return as_mask(self.left_out or (), (*self.layout.shape[:-1], len(self.kept_bands)))
+        return as_mask(self.left_out or (), tuple(map(len, self.kept)))
 
     @property
     def constant(self) -> float:
@@ -165,12 +164,13 @@ class Recipe:
         """The steps up to `preprocess`, for any array of shape (rows, columns, kept bands)."""
         gaps = np.asarray(self.gaps.reshape(-1, len(self.kept_bands)).all(0))
         steps: dict[str, Any] = {"preprocess": self.preprocess, "reference": self.reference, "left_out": as_runs(gaps)}
-        return Recipe(
-            Layout((1, 1, self.layout.shape[-1])), self.bands, None if self.fill == "mean" else self.fill, **steps
-        )
+        layout = Layout((1, 1, self.layout.shape[-1]), (Axis(), Axis(), self.layout.axes[-1]))
+        fill = None if self.fill == "mean" else self.fill
+        return Recipe(layout, self.bands, fill, by_wavelength=self.by_wavelength, **steps)
 
-    def check_calibration(self, found: str | None, name: str) -> None:
-        if (self.calibration, found) == (REFLECTANCE, COUNTS):
+    def check_calibration(self, found: str | None, name: str, cube: Callable[[], Cube]) -> None:
+        """Floats tell by their size whether they are counts."""
+        if self.calibration == REFLECTANCE and (found == COUNTS or (not found and cube().level > _MOST_REFLECTANCE)):
             raise ValueError(
                 f"{name} holds counts, but the model was fitted on reflectance. "
                 "Put its white and dark references beside it, or give them as `white` and `dark`."
@@ -186,7 +186,10 @@ class Recipe:
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Recipe":
         """Rebuild a recipe from the result of `to_dict`."""
-        return cls(Layout.from_dict(settings), **{own.name: settings[own.name] for own in fields(cls)[1:]})
+        return cls(
+            Layout.from_dict(settings),
+            **{own.name: settings[own.name] for own in fields(cls)[1:] if own.name in settings},
+        )
 
     def band_indices(self, cube: Cube, name: str) -> np.ndarray:
         """Where the kept bands are in this cube. One that disagrees with the layout is refused."""
@@ -215,7 +218,9 @@ class Recipe:
         values = (cube.values if bad else cube.decoded()).reshape(self.layout.shape_of(cube))
         for axis, order in orders.items():
             values = np.take(values, order, axis)
-        return values if self.bands is None else np.take(values, self.bands, axis=-1)
+        for axis, chosen in ((0, self.rows), (1, self.columns), (-1, self.bands)):
+            values = values if chosen is None else np.take(values, chosen, axis)
+        return values
 
     def apply(self, cube: Cube, name: str) -> np.ndarray:
         """Return the sample, of shape `output_shape`; `name` stands for the cube in errors.
@@ -239,12 +244,17 @@ class Recipe:
         """The kept bands, filled and preprocessed. `no_data` tells in errors how their file marks gaps."""
         values = self._filled(values, no_data or NoData(), name)
         if self.preprocess is not None:
-            values = preprocessed(self._spectra(values, name), self._steps, self._runs, self.reference, name).reshape(
-                values.shape
-            )
+            spectra = preprocessed(self._spectra(values, name), self._steps, self._runs, self.reference, name)
+            values = spectra[..., self._orders[1]].reshape(values.shape)
         if not self.left_out:
             return values
         return np.where(self.gaps, np.asarray(self.constant, np.result_type(values.dtype, np.float32)), values)
+
+    @cached_property
+    def _orders(self) -> list[Any]:
+        """What sorts a spectrum by wavelength, and what undoes that."""
+        order = np.concatenate(self._stretches)
+        return [slice(None)] * 2 if (np.diff(order) > 0).all() else [order, np.argsort(order)]
 
     def _spectra(self, values: np.ndarray, name: str) -> np.ndarray:
         spectra = values[..., 0] if self.matrices else values
@@ -252,7 +262,8 @@ class Recipe:
             raise ValueError(
                 f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self._runs)}."
             )
-        return bridged(spectra, self.gaps[..., 0] if self.matrices else self.gaps) if self.left_out else spectra
+        spectra, gaps = spectra[..., self._orders[0]], self.gaps[..., 0] if self.matrices else self.gaps
+        return bridged(spectra, gaps[..., self._orders[0]]) if self.left_out else spectra
 
     def leaving_out_gaps_of(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
         """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
@@ -294,6 +305,8 @@ class Recipe:
 
     def _filled(self, values: np.ndarray, no_data: NoData, name: str) -> np.ndarray:
         """Entries that are left out stay as they are."""
+        if self.fill is not None and self._steps[:1] == (Step("absorbance"),):
+            values = np.where(values > 0, values, np.float32("nan"))
         if values.dtype.kind != "f" or (valid := np.isfinite(values)).all():
             return values
         if not (missing := ~valid & ~self.gaps if self.left_out else ~valid).any():
@@ -311,7 +324,9 @@ class Recipe:
         if fill == "mean":
             sides = tuple(range(values.ndim - 1))
             if (missing.any(axis=sides) & ~valid.any(axis=sides)).any():
-                raise ValueError(f"{name} has a band with no valid value, so no mean to fill it with.")
+                raise ValueError(
+                    f"{name} has a band with no valid value, so no mean to fill it with. Set `fill` to a number."
+                )
             fill = values.sum(axis=sides, where=valid, dtype=float) / np.maximum(valid.sum(axis=sides), 1)
         return np.where(missing, np.asarray(fill, np.result_type(values.dtype, np.float32)), values)
 
@@ -321,11 +336,18 @@ def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any)
 
     `bands` is a list of indices counted from 0, or text for `parse_bands`. `Recipe` explains the rest.
     """
-    count, wavelengths = layout.shape[-1], layout.wavelengths
-    if isinstance(bands, str):
-        bands = parse_bands(bands, count, None if wavelengths is None else wavelengths.tolist())
+    count = layout.shape[-1]
+    if isinstance(bands, str) and steps["matrices"] and has_unit(bands) and any(axis.spectral for axis in layout.axes):
+        # A range trims each axis of a landscape that it meets.
+        sides = zip(("rows", "columns"), layout.shape, layout.axes, strict=False)
+        found = {name: parse_bands(bands, length, axis, may_miss=True) for name, length, axis in sides if axis.spectral}
+        if not any(found.values()):
+            raise ValueError(f"No row or column of the landscapes lies in the `bands` {bands!r}.")
+        steps, bands = steps | {name: indices or None for name, indices in found.items()}, None
+    elif isinstance(bands, str):
+        bands = parse_bands(bands, count, layout.axes[-1])
     kept = tuple(sorted(set(range(count) if bands is None else bands) - set(layout.bad_bands)))
     if not kept:
         raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
     layout = Layout(layout.shape, layout.axes, layout.unit)
-    return Recipe(layout, None if kept == tuple(range(count)) else kept, **steps)
+    return Recipe(layout, None if kept == tuple(range(count)) else kept, by_wavelength=True, **steps)

@@ -3,7 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
+# A step between wavelengths is a gap if it is this many times those around it. Rounded ones differ by up to two.
+_GAP = 2.5
 _USAGE = "snv, msc, absorbance, or savgol:WINDOW:ORDER:DERIVATIVE, like snv,savgol:11:2:1"
 
 
@@ -39,6 +42,18 @@ def parse_steps(text: str) -> tuple[Step, ...]:
     return steps
 
 
+def runs_of(kept: list[int], places: tuple[float, ...] | None) -> list[np.ndarray]:
+    """The stretches of neighbours among the kept bands, as positions among them, by rising place on their axis."""
+    ranks = np.arange(max(kept) + 1) if places is None else np.argsort(np.argsort(places, kind="stable"))
+    order = np.argsort(ranks[kept])
+    breaks = np.diff(ranks[kept][order]) != 1
+    if places is not None and len(places) > 2:
+        steps = np.diff(np.sort(places))
+        usual = np.maximum(median_filter(steps, 5, mode="mirror"), np.median(steps))
+        breaks |= (steps > _GAP * usual)[ranks[kept][order][:-1]]
+    return np.split(order, np.flatnonzero(breaks) + 1)
+
+
 def check_steps(steps: tuple[Step, ...], runs: list[int]) -> None:
     """`runs` are the lengths of the stretches of neighbouring bands."""
     for step in steps:
@@ -62,12 +77,16 @@ def preprocessed(
     """The spectra after these steps. `reference` is the spectrum that msc corrects them to."""
     from scipy.signal import savgol_filter
 
-    spectra = values.astype(float)
+    spectra, size = values.astype(float), np.zeros(())
     for step in steps:
-        size = abs(spectra).max(-1, keepdims=True)
+        # What a filter leaves of a flat spectrum is rounding, which is small only beside the spectrum before it.
+        size = np.maximum(size, abs(spectra).max(-1, keepdims=True))
         if step.name == "absorbance":
             if (count := np.count_nonzero(spectra <= 0)) > 0:
-                raise ValueError(f"{name} has {count} values that are not positive, and so have no absorbance.")
+                raise ValueError(
+                    f"{name} has {count} values that are not positive, and so have no absorbance. "
+                    "Give a positive `fill`, and absorbance as the first step."
+                )
             spectra = -np.log10(spectra)
         elif step.name == "savgol":
             parts = np.split(spectra, np.cumsum(runs)[:-1], -1)
@@ -80,4 +99,5 @@ def preprocessed(
             spectra = spectra - spectra.mean(-1, keepdims=True)
             length = np.linalg.norm(shape) or 1.0
             spectra = level + length * _over(spectra, (spectra @ shape)[..., None] / length, size)
+        size = size * (step.name == "savgol")
     return spectra.astype(np.result_type(values.dtype, np.float32))

@@ -2,14 +2,19 @@
 
 import hashlib
 import json
+import math
 import os
 import sys
+import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-_CACHE_VERSION = 2  # raise it when a reader or a preparation starts to give other values
+import numpy as np
+
+_WORTH_A_FILE = 10**8
+_CACHE_VERSION = 3  # raise it when a reader or a preparation starts to give other values
 
 
 def default_cache_dir() -> Path:
@@ -17,6 +22,15 @@ def default_cache_dir() -> Path:
     if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
         return Path(base, "nsktr-jax", "cubes")
     return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
+
+
+def scratch(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an array to decode an image into, which lies in a temporary file if it is large."""
+    if math.prod(shape) * dtype.itemsize < _WORTH_A_FILE:
+        return np.empty(shape, dtype)
+    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as file:  # the map outlives the file's name
+        return np.memmap(file, dtype, "w+", shape=shape)
 
 
 def trim(files: Iterable[Path], most: int) -> None:

@@ -3,19 +3,26 @@
 import functools
 import os
 import re
+import zipfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ..camera.references import References, Shelf, as_reference, references_of
-from ..formats.opening import FORMATS, cube_id, format_of
+from ..formats.opening import FORMATS, cube_id, format_of, refuse_binary_spectra
 from ..formats.pairs import DATA_SUFFIXES, pair
 
 StrPath = str | os.PathLike[str]
 
+MODEL_FORMAT = "nsktr-jax model"
 # Specim's folder of counts. Those beside it hold results, previews and maps of bad pixels.
 _CAPTURE = "capture"
 # Headwall's name for counts, beside which it puts what it has made of them.
 _RAW = re.compile(r"raw(_\d+)?|data", re.IGNORECASE)
+
+
+class NoCubes(ValueError):
+    pass
 
 
 def _entries(folder: Path) -> list[Path]:
@@ -80,15 +87,19 @@ def _is_capture(folder: Path) -> bool:
 
 
 def list_cubes(folder: StrPath, exclude: Sequence[StrPath] = ()) -> list[Path]:
-    """Return the samples of a folder, sorted: its cubes, or else those of its subfolders, or else its text files.
+    """Return a folder's samples, sorted: its cubes, or else its subfolders', or else its or their text files.
 
     Hidden files, references, files of other kinds and the paths in `exclude` are skipped.
     """
     folder = Path(folder)
     if not folder.is_dir():
         raise NotADirectoryError(f"There is no folder {folder}.")
-    skipped = {Path(path).resolve() for path in exclude}
+    skipped = {Path(path).resolve() for path in (*exclude, *filter(is_model_file, folder.glob("*.npz")))}
     cubes = [path for path in _cubes_in(folder, skipped) if as_reference(path) is None]
+    if {"white", "dark"} < {cube_id(path).lower() for path in cubes} and len(
+        one := _samples_of_capture(folder, skipped)
+    ) == 1:
+        return one
     if not any(path.suffix.lower() == ".hdr" for path in cubes):
         below, texts = list(_subfolders(folder)), _texts_in(folder, skipped)
         # Pictures and tables may lie around a camera's export, and a stray subfolder among loose samples.
@@ -96,13 +107,21 @@ def list_cubes(folder: StrPath, exclude: Sequence[StrPath] = ()) -> list[Path]:
         if not cubes or len(exported) >= len(cubes):
             cubes = [path for own in (below if not cubes else exported) for path in _samples_of_capture(own, skipped)]
             cubes = texts if not exported and len(texts) > len(cubes) else cubes
+            cubes = cubes or [path for subfolder in below for path in _texts_in(subfolder, skipped)]
     if not cubes:
-        raise ValueError(f"{folder} holds no cubes: no file in it or below it ends in .hdr, {', '.join(FORMATS)}.")
+        refuse_binary_spectra(path for subfolder in (folder, *_subfolders(folder)) for path in _entries(subfolder))
+        raise NoCubes(f"{folder} holds no cubes: no file in it or below it ends in .hdr, {', '.join(FORMATS)}.")
     seen: dict[str, Path] = {}
     for name, path in zip(sample_ids(cubes, folder), cubes, strict=True):
         if (other := seen.setdefault(name, path)) != path:
             raise ValueError(f"{other} and {path} have the same id, {name!r}. Move one of them.")
     return cubes
+
+
+def is_model_file(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return "header.npy" in archive.namelist() and MODEL_FORMAT.encode() in archive.open("header.npy").read(1000)
+    return False
 
 
 def sample_ids(paths: Sequence[Path], root: Path | None) -> list[str]:
@@ -125,7 +144,9 @@ def find_references(
     @functools.cache
     def shelf(folder: Path) -> Shelf:
         own = samples.get(folder, [])
-        bare = folder != root and root is not None
+        # Outside an export, files named white and dark are references only if they have one sample between them.
+        plain = {"white", "dark"} <= {cube_id(path).lower() for path in _entries(folder)}
+        bare = root not in (None, folder) or (plain and len(_samples_of_capture(folder, ())) == 1)
         found = [as_reference(path, bare) for path in _cubes_in(folder, only_references=True) if path not in own]
         # The others tell whose references are whose, also if only one sample is asked for.
         return Shelf([*filter(None, found)], [path for path in _entries(folder) if not as_reference(path, bare)])

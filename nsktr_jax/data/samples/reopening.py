@@ -1,8 +1,7 @@
 """An open file cannot be pickled, so a copy of a cube on disk holds the way to open it again."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -10,38 +9,27 @@ from typing import Any
 import numpy as np
 
 from ..cube.record import Cube
+from .chunks import Sliced
 
 
-@dataclass(eq=False)
-class Reopened:
-    """A `part` of the cube that `read` gives. The file is opened when a value is first needed."""
+class _Reopening:
+    """Slices a `part` of the cube that `read` gives. The file is opened when a value is first needed."""
 
-    read: Callable[[], Cube]
-    part: str
-    path: Path
-    modified: int | None
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    chunks: Any
+    def __init__(self, path: Path, read: Callable[[], Cube], part: str) -> None:
+        self._path, self._read, self._part, self._array = path, read, part, None
+        self._stamp = self._modified()
 
-    @cached_property
-    def _array(self) -> Any:
-        if _modified(self.path) != self.modified:
-            raise ValueError(f"{self.path} has changed or gone since its samples were pickled. Read them again.")
-        return attrgetter(self.part)(self.read())
+    def _modified(self) -> int | None:
+        return self._path.stat().st_mtime_ns if self._path.exists() else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_array"}
+        return vars(self) | {"_array": None}
 
-    def __len__(self) -> int:
-        return self.shape[0]
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        return self._array[key]
-
-
-def _modified(path: Path) -> int | None:
-    return path.stat().st_mtime_ns if path.exists() else None
+    def __call__(self, key: Any) -> np.ndarray:
+        if self._array is None and self._modified() != self._stamp:
+            raise ValueError(f"{self._path} has changed or gone since its samples were pickled. Read them again.")
+        self._array = array = attrgetter(self._part)(self._read()) if self._array is None else self._array
+        return array[key]
 
 
 def closed(cube: Cube, path: Path, read: Callable[[], Cube]) -> Cube:
@@ -49,9 +37,8 @@ def closed(cube: Cube, path: Path, read: Callable[[], Cube]) -> Cube:
 
     def detached(part: str) -> Any:
         array = attrgetter(part)(cube)
-        if isinstance(array, Reopened | None) or type(array) is np.ndarray:
+        if array is None or type(array) is np.ndarray or isinstance(getattr(array, "take", None), _Reopening):
             return array
-        chunks = getattr(array, "chunks", None)
-        return Reopened(read, part, path, _modified(path), tuple(array.shape), array.dtype, chunks)
+        return Sliced(tuple(array.shape), array.dtype, getattr(array, "chunks", None), _Reopening(path, read, part))
 
     return replace(cube, stored=detached("stored"), no_data=replace(cube.no_data, mask=detached("no_data.mask")))

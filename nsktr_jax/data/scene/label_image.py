@@ -2,74 +2,87 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..cube.record import Cube
-from ..formats.opening import format_of, open_cube
-from ..limits import reading
+from ..formats import gdal
+from ..formats.legends import legend_of
+from ..formats.opening import cube_id, format_of, open_cube
 from .scene import Scene
+from .truth import Legend, Truth, are_classes
 
-_PICTURES = (".png", ".bmp", ".gif")
 _NAMED_ARRAYS = ("matlab", "hdf5", "netcdf", "npz")
 # As a share of a pixel.
 _TOLERANCE = 0.25
+# As many as a byte holds.
+_MOST_CODES = 256
 
 
-def is_label_image(path: Path) -> bool:
-    return path.suffix.lower() in _PICTURES or format_of(path) not in (None, "text")
+def _place(cube: Cube) -> tuple[Any, Any]:
+    """The affine transform and the coordinate system of its `values`."""
+    if cube.georeference is None or len(cube.georeference.transform) != 2:
+        return None, None
+    from rasterio import Affine
+
+    (x_row, x_column, x), (y_row, y_column, y) = cube.georeference.transform
+    return Affine(x_column, x_row, x, y_column, y_row, y), gdal.as_crs(cube.georeference.crs)
 
 
-def _opened(path: Path, variable: str | None) -> Cube:
-    if path.suffix.lower() not in _PICTURES:
-        return open_cube(path, variable)
-    from PIL import Image
+def _on_grid(labels: Cube, path: Path, scene: Scene) -> tuple[np.ndarray, list[str]]:
+    """The labels at the scene's pixels, and a remark if they had to be moved there."""
+    (ours, our_crs), (theirs, their_crs), values = _place(labels), _place(scene.cube), labels.values[..., 0]
+    shift, same_size = 0.0, values.shape == scene.cube.shape[:2]
+    if ours and theirs:
+        corners = np.array([[0, values.shape[1], 0], [0, 0, values.shape[0]], [1, 1, 1]])
+        shift = abs(np.linalg.solve(np.reshape(theirs, (3, 3)), np.reshape(ours, (3, 3)) @ corners) - corners).max()
+    if our_crs and their_crs and (shift > _TOLERANCE or not same_size or our_crs != their_crs):
+        from rasterio.warp import reproject
 
-    # Pillow keeps a palette's indices, which are the classes.
-    with reading(path), Image.open(path) as picture:
-        return Cube(np.asarray(picture)).with_band_axis()
+        moved = np.full(scene.cube.shape[:2], np.nan, values.dtype)
+        places = {"src_transform": ours, "src_crs": our_crs, "dst_transform": theirs, "dst_crs": their_crs}
+        reproject(np.ascontiguousarray(values), moved, src_nodata=np.nan, dst_nodata=np.nan, **places)
+        if np.isnan(moved).all():
+            raise ValueError(f"By their georeferences, no label of {path} lies within {scene.name}.")
+        return moved, [f"{path.name} lies on another grid, so each pixel took the nearest label"]
+    if not same_size:
+        size, wanted = (" x ".join(map(str, cube.shape[:2])) for cube in (labels, scene.cube))
+        raise ValueError(f"{path} has {size} pixels, but {scene.name} has {wanted}. They must be of one size.")
+    if shift > _TOLERANCE:
+        raise ValueError(f"{path} lies {shift:.3g} pixels off {scene.name}, and one of them has no coordinate system.")
+    return values, []
 
 
-def _check_place(labels: Cube, path: Path, scene: Scene) -> None:
-    ours, theirs = labels.georeference, scene.cube.georeference
-    if ours is None or theirs is None:
-        return
-    corners = np.array([[0, labels.shape[0], 0], [0, 0, labels.shape[1]], [1, 1, 1]])
-    shift = np.linalg.solve(np.array(theirs.transform)[:, :2], np.subtract(ours.transform, theirs.transform) @ corners)
-    if abs(shift).max() > _TOLERANCE:
-        raise ValueError(
-            f"{path} lies {abs(shift).max():.3g} pixels off {scene.name}, by their georeferences. "
-            "Bring the labels to the scene's grid."
-        )
-
-
-def read_label_image(path: Path, scene: Scene, target: str | None, task: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """The labelled pixels, (N, 2), and their labels: integers for classes, and floats for numbers.
-
-    In a file of named arrays, `target` may name one.
-    """
-    labels = _opened(path, target if format_of(path) in _NAMED_ARRAYS else None)
-    if labels.georeference is None and not labels.orientation and len(labels.shape) == 3:
+def read_label_image(path: Path, scene: Scene, target: str | None, task: str | None) -> Truth:
+    """In a file of named arrays, `target` may name one."""
+    labels = open_cube(path, target if format_of(path) in _NAMED_ARRAYS else None)
+    if labels.shape[2:] != (1,):
+        raise ValueError(f"{path} has shape {labels.shape}, but a label image has one band of class numbers or values.")
+    if labels.georeference is None and not labels.orientation:
         # Labels that do not say where they lie were drawn on the scene as it is stored.
         turn, sides = scene.cube.orientation, sorted((scene.cube.orientation.order or (0, 1))[:2])
         order = turn.order and (*(sides.index(axis) for axis in turn.order[:2]), 2)
         flipped = tuple(sides.index(axis) for axis in turn.flipped if axis in sides)
         labels = replace(labels, orientation=replace(turn, order=order, flipped=flipped))
-    if labels.shape[:2] != scene.cube.shape[:2]:
-        size, wanted = (" x ".join(map(str, own.shape[:2])) for own in (labels, scene.cube))
-        raise ValueError(f"{path} has {size} pixels, but {scene.name} has {wanted}. They must be of one size.")
-    if labels.shape[2:] != (1,):
-        raise ValueError(f"{path} has shape {labels.shape}, but a label image has one band of class numbers or values.")
-    _check_place(labels, path, scene)
-    whole = labels.stored.dtype.kind in "biu" and not labels.is_packed
-    values = (
-        replace(labels, stored=labels.stored.astype(float) if whole else labels.stored).values[..., 0].astype(float)
-    )
-    classes = task == "classification" or (task is None and whole)
-    labelled = np.isfinite(values) & ((values != 0) | (not classes))
+    values, remarks = _on_grid(labels, path, scene)
+    labelled = np.isfinite(values)
+    classes = are_classes(values[labelled], task, _MOST_CODES * (labels.holds_counts or labels.stored.dtype == bool))
+    if unmarked := values.size - np.count_nonzero(labelled):
+        remarks.append(f"{unmarked} pixels have no data in {path.name}, and are left out")
+    marks_gaps = labels.no_data.marks or np.isnan(labels.values).any()
+    if (zeros := np.count_nonzero(values == 0)) and classes and not marks_gaps:
+        labelled &= values != 0
+        remarks.append(
+            f"{zeros} pixels of value 0 are left out as unlabelled, since {path.name} names no no-data value"
+        )
+    elif zeros:
+        remarks.append(f"its {zeros} pixels of value 0 count as labelled, since they are not marked as no data")
     if not labelled.any():
         raise ValueError(f"{path} labels no pixel: all are {'0 or ' * classes}no data.")
-    y = values[labelled]
-    if classes and (y != y.round()).any():
-        raise ValueError(f"Classes are whole numbers, but {path} holds {y[y != y.round()][0]:g}.")
-    return np.argwhere(labelled), y.astype(np.int64) if classes else y
+    if task is None and classes == (labels.stored.dtype.kind == "f"):
+        remarks.append(f"its values are taken as {'classes' if classes else 'numbers'}, unless `task` says otherwise")
+    y = values[labelled].astype(np.int64 if classes else float)
+    present = set(np.unique(y).tolist()) if classes else set()
+    legend = Legend(*({code: told[code] for code in present & told.keys()} for told in legend_of(path)))  # type: ignore[arg-type]
+    return Truth(target or cube_id(path), np.argwhere(labelled), y, remarks, legend=legend)

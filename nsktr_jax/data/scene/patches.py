@@ -1,15 +1,16 @@
 """Square patches of a scene as samples. Each pixel is held once, however many patches it is in."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..cube.record import Cube
-from ..prepare.recipe import Recipe
 from ..samples.chunks import rows_per_chunk
-from ..samples.collection import CubeStack
+from ..samples.collection import Samples
 from .scene import Scene
+from .truth import Truth
 
 DEFAULT_PATCH = 5
 
@@ -64,49 +65,42 @@ def _pixels_at(scene: Scene, places: np.ndarray) -> np.ndarray:
     return np.concatenate(parts, dtype=np.result_type(*{own.dtype.newbyteorder("=") for own in parts}))
 
 
-class Patches(CubeStack):
-    """The patches around those `centres`, (N, 2), that have data; `kept` tells which.
+class Patches(NamedTuple):
+    """The squares of this `size` around the labelled pixels of a scene."""
 
-    They are mirrored at the scene's edges, and a neighbour with no data is replaced by the centre.
-    """
+    scene: Scene
+    truth: Truth
+    size: int
 
-    def __init__(self, scene: Scene, centres: np.ndarray, size: int) -> None:
+    @property
+    def centres(self) -> np.ndarray:
+        return self.truth.centres
+
+    def cut(self, needed: Sequence[int] = ()) -> tuple["Patches", Samples]:
+        """Those whose centres have data, in every band that is `needed`, and their samples.
+
+        They are mirrored at the scene's edges, and a neighbour with no data is replaced by the centre.
+        """
+        scene, size, (height, width, bands) = self.scene, self.size, self.scene.cube.shape
         if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1 or size % 2 == 0:
             raise ValueError(f"`patch` must be an odd number of pixels, so that it has a centre, not {size!r}.")
-        height, width, bands = scene.cube.shape
         if size > min(height, width):
             raise ValueError(f"A `patch` of {size} pixels does not fit in {scene.name}, which has {height} x {width}.")
         reach = np.arange(size) - size // 2
-        rows, columns = mirrored(centres[:, :1] + reach, height), mirrored(centres[:, 1:] + reach, width)
+        rows, columns = mirrored(self.centres[:, :1] + reach, height), mirrored(self.centres[:, 1:] + reach, width)
         places, index = np.unique(rows[:, :, None] * width + columns[:, None, :], return_inverse=True)
         pixels, index = _pixels_at(scene, places), index.reshape(-1, size, size)
-        has_data = np.isfinite(pixels)[:, np.setdiff1d(range(bands), scene.cube.bad_bands)].any(1)
+        valid = np.isfinite(pixels)
+        has_data = valid[:, np.setdiff1d(range(bands), scene.cube.bad_bands)].any(1) & valid[:, list(needed)].all(1)
         middle = index[:, size // 2, size // 2]
-        self.kept = has_data[middle]
-        if not self.kept.any():
+        if not (kept := has_data[middle]).any():
             raise ValueError(f"{scene.name} has no data at any labelled pixel.")
-        index = np.where(has_data[index], index, middle[:, None, None])[self.kept]
-        used, index = np.unique(index, return_inverse=True)
+        used, index = np.unique(np.where(has_data[index], index, middle[:, None, None])[kept], return_inverse=True)
         array = PatchArray(pixels if len(used) == len(pixels) else pixels[used], index.reshape(-1, size, size))
-        told: dict[str, Any] = {"unit": scene.cube.unit, "bad_bands": scene.cube.bad_bands}
-        super().__init__(Cube(array, stored_axes=(scene.axes[0], *scene.axes), **told), None, scene.variable)
-        self.scene, self.centres, self.size = scene, centres[self.kept], int(size)
-
-    def _stored(self, index: int) -> np.ndarray:
-        return self.samples.stored[index]
-
-    def name(self, index: int) -> str:
-        return "The patch at row {}, column {} of {}".format(*self.centres[index], self.scene.name)
-
-    @property
-    def calibration(self) -> str | None:
-        return self.scene.calibration
-
-    def prepared(self, recipe: Recipe) -> PatchArray | None:
-        """The prepared samples, if the recipe treats each pixel by itself."""
-        if not recipe.is_pixelwise:
-            return None
-        array, each = self.samples.stored, recipe.of_pixels()
-        bands = recipe.band_indices(self.described[0][1], self.scene.name)
-        spectra = each.treated(array.pixels.take(bands, 1)[:, None], f"{self.scene.name}, around its labelled pixels,")
-        return replace(array, pixels=recipe.standardised(spectra[:, 0]))
+        stack = Cube(
+            array, unit=scene.cube.unit, stored_axes=(scene.axes[0], *scene.axes), bad_bands=scene.cube.bad_bands
+        )
+        truth = self.truth.taken(kept)
+        names = [f"The patch at row {row}, column {column} of {scene.name}" for row, column in truth.centres.tolist()]
+        samples = Samples(stack, origin=scene.name, names=names, variable=scene.variable, stated=scene.calibration)
+        return self._replace(truth=truth), samples

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from ..cube.axes import Axis
-from ..cube.record import Cube
-from ..formats._entries import Sliced
+from ..cube.record import Cube, Grid, Orientation
 from ..formats.opening import map_cube
 from ..limits import reading
+from ..samples.chunks import Sliced
 from ..samples.reopening import closed
 
 
@@ -36,8 +36,33 @@ class Scene:
             object.__setattr__(self, "cube", replace(self.cube, stored=self.cube.stored[:]))
 
     def __getstate__(self) -> dict[str, Any]:
-        path = Path(self.name)
+        if not (path := Path(self.name)).is_file():
+            return vars(self)
         return vars(self) | {"cube": closed(self.cube, path, partial(map_cube, path, self.variable))}
+
+    @property
+    def grid(self) -> Grid:
+        """Its own, which GDAL would find. That of a file of named arrays has the standard orientation."""
+        if self.cube.grid or (place := self.cube.georeference) is None or len(place.transform) != 2:
+            return self.cube.grid or Grid()
+        return Grid((*place.transform[0][::-1], *place.transform[1][::-1]), place.crs)
+
+    @property
+    def grid_turn(self) -> Orientation:
+        return self.cube.orientation if self.cube.grid else Orientation()
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        return self.cube.stored.shape[:2] if self.cube.grid else self.cube.shape[:2]
+
+    def from_grid(self, pixels: np.ndarray) -> np.ndarray:
+        """Rows and columns of its own grid, (N, 2), in the standard orientation."""
+        flipped = np.where(np.isin([0, 1], self.grid_turn.flipped), np.array(self.grid_shape) - 1 - pixels, pixels)
+        return flipped[:, list(self.grid_turn.order or (0, 1))[:2]]
+
+    @property
+    def middle(self) -> Cube:
+        return self.strip(self.cube.shape[0] // 2, self.cube.shape[0] // 2 + 1)
 
     @property
     def axes(self) -> tuple[Axis, ...]:

@@ -10,8 +10,14 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 _BLOCKS = 40
 
 
-def blocks_of(centres: np.ndarray, patch: int) -> np.ndarray:
-    """Number the squares that these pixels, (N, 2), lie in. A square's side is at least three patches, if that fits."""
+def blocks_of(centres: np.ndarray, patch: int, units: np.ndarray | None = None) -> np.ndarray:
+    """Number the squares that these pixels, (N, 2), lie in. A square's side is at least three patches, if that fits.
+
+    All pixels of one of the `units` count as lying where the first does.
+    """
+    if units is not None:
+        _, first, unit = np.unique(units, return_index=True, return_inverse=True)
+        return blocks_of(centres[first], patch)[unit]
     shifted = centres - centres.min(0)
     side = int(shifted.max()) + 1
     smallest = max(patch, min(3 * patch, side // 3))
@@ -31,10 +37,10 @@ def apart(rows: np.ndarray, others: np.ndarray, centres: np.ndarray, patch: int)
 def spatial_folds(
     centres: np.ndarray, patch: int, blocks: np.ndarray, y: np.ndarray, count: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Training and test rows. Whole blocks are held out, with classes balanced if y is integers."""
+    """Training and test rows. Whole blocks are held out, with classes balanced unless y is floats."""
     count, splits = min(count, len(np.unique(blocks))), []
     if count > 1:
-        stratified = y.dtype.kind == "i" and np.unique(y, return_counts=True)[1].max() >= count
+        stratified = y.dtype.kind != "f" and np.unique(y, return_counts=True)[1].max() >= count
         splitter = (StratifiedGroupKFold if stratified else GroupKFold)(count, shuffle=True, random_state=seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The least populated class")

@@ -48,7 +48,7 @@ def missing_marks(
     plain = [row for row in rows if (cell := table.rows[row][column]) not in marks and not is_empty(cell)]
     if numeric or (numeric is None and looks_numeric(table, column, plain)):
         return marks | {cell for cell in cells if cell.casefold() in _WORDS_FOR_NOTHING}
-    numbered = marks and plain and all(_is_number(table.rows[row][column]) for row in plain)
+    numbered = marks and plain and all(is_number(table.rows[row][column]) for row in plain)
     return marks if numbered else set()
 
 
@@ -119,29 +119,29 @@ def numbers(table: Table, column: int, rows: Sequence[int], decimal: str | None 
 def looks_numeric(table: Table, column: int, rows: Sequence[int]) -> bool:
     """Tell whether a column is meant as numbers, so that a typo cannot turn it into classes."""
     cells = [table.rows[row][column] for row in rows]
-    if 2 * sum(map(_is_number, cells)) >= len(cells):
+    if 2 * sum(map(is_number, cells)) >= len(cells):
         return True
     amounts = {cell for cell in cells if _WITH_UNIT.fullmatch(cell)}
     signs = any(sign in cell for cell in amounts for sign in "%$€£¥")
     return 2 * len(amounts) > len(set(cells)) and (signs or len(amounts) > _MAX_CLASSES_WITH_UNITS)
 
 
-def _is_number(cell: str) -> bool:
+def is_number(cell: str) -> bool:
     return any(number(cell, mark) is not None for mark in ".,")
 
 
 def classes(table: Table, column: int, rows: Sequence[int], decimal: str | None = None) -> np.ndarray:
     """Return the cells as labels: numbers if all are, so that 1 and 1.0 agree, and else text."""
     cells = [table.rows[row][column] for row in rows]
-    if all(map(_is_number, cells)):
+    if all(map(is_number, cells)):
         values = numbers(table, column, rows, decimal)
         if np.abs(values).max() < 2**53:  # longer codes would merge as floats
             return values.astype(np.int64) if (values == values.round()).all() else values
     spellings: dict[str, str] = {}
     for row, cell in zip(rows, cells, strict=True):
-        if (other := spellings.setdefault(fold(cell), cell)) != cell:
+        if (other := spellings.setdefault(fold(cell).rstrip(".") or cell, cell)) != cell:
             raise ValueError(
-                f"{_place(table, row, column)} differs from {other!r} only in letter case. "
+                f"{_place(table, row, column)} differs from {other!r} only in letter case or a full stop. "
                 "Spell them alike if they are one class, or further apart if they are two."
             )
     return np.array(cells, str)

@@ -15,23 +15,10 @@ Levels = Mapping[str, Sequence[str] | None]  # a covariate's categories, or None
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """What a table says about the n cubes that have a complete row in it.
+    """What a table says about the samples that have a complete row in it, whose positions are `kept`.
 
-    Attributes
-    ----------
-    kept, ids : list
-        The positions of those cubes among the given ones, and their ids.
-    targets : dict of str to ndarray of shape (n,)
-        Floats for a numeric target, text for classes. Numbered classes stay numbers.
-    groups : ndarray of shape (n,) or None
-    covariates : ndarray of shape (n, k) or None
-        A categorical covariate takes one 0/1 column for each category but its first.
-    covariate_names : list of str
-        One for each of the k columns.
-    covariate_levels : dict
-        Plain JSON values. Pass them as `covariates` to encode another table in the same way.
-    notes : list of str
-        What was left out or assumed. Show these to the user.
+    A categorical covariate takes a 0/1 column for each category but its first, and `covariate_levels` encode another
+    table in the same way. `notes` say what was left out or assumed.
     """
 
     kept: list[int]
@@ -58,15 +45,11 @@ def read_labels(
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    noun: str = "cube",
 ) -> Labels:
     """Match the rows of the table at `source` to the samples' `ids`, and read the named columns.
 
-    A `Table` holds the samples itself, one in each row.
-
-    `one_hot` maps the name of a further target to the 0/1 columns that spell its class. `task` is
-    ``"regression"``, ``"classification"``, or None to go by each target's cells. `categorical`
-    names covariates whose numbers are only codes. `id_column`, `sheet`, `encoding` and the `decimal`
-    mark are needed only when an error asks for them.
+    A `Table` holds the samples itself, one in each row. `read_dataset` explains the other arguments.
     """
     targets, one_hot = [targets] if isinstance(targets, str) else targets, one_hot or {}
     outcomes = [*targets, *(name for names in one_hot.values() for name in names)]
@@ -104,10 +87,10 @@ def read_labels(
     complete = set(row_of)
     for name, column in cells.items():
         if empty := sorted(cube for cube, cell in column.items() if not cell):
-            notes.append(f"{_count(empty, 'cube')} left out for an empty {name!r}: {some([ids[c] for c in empty])}.")
+            notes.append(f"{_count(empty, noun)} left out for an empty {name!r}: {some([ids[c] for c in empty])}.")
             complete -= set(empty)
     if not complete:
-        raise ValueError(f"No cube has a complete row in {table.path}. {' '.join(notes)}")
+        raise ValueError(f"No {noun} has a complete row in {table.path}. {' '.join(notes)}")
     kept = sorted(complete)
     rows = [row_of[cube] for cube in kept]
 

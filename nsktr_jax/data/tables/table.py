@@ -9,7 +9,7 @@ import statistics
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
@@ -90,15 +90,17 @@ def read_table(
     *,
     sheet: str | None = None,
     encoding: str | None = None,
+    turn: Callable[[Rows], Rows | None] = lambda rows: None,
 ) -> Table:
-    """Read a table; the column names in `expect` help to find its header and its sheet."""
+    """Read a table; the column names in `expect` help to find its header and its sheet. `turn` may transpose it."""
     raw = _content(path := Path(path))
     if raw.startswith(_ZIP):
         with reading(path):
-            return _workbook_table(path, raw, expect, sheet)
+            return _workbook_table(path, raw, expect, sheet, turn)
     text, notes = _decode(path, raw, encoding)
     delimiter, rows = _split(path, text)
-    return _table(path, rows, expect, delimiter, notes)
+    turned = turn(rows)
+    return _table(path, turned or rows, turned[0][1] if turned else expect, delimiter, notes)
 
 
 def read_rows(path: Path) -> tuple[str | None, Rows]:
@@ -116,14 +118,14 @@ def read_rows(path: Path) -> tuple[str | None, Rows]:
 def _content(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
-    _check_size(path, path.stat().st_size)
+    check_size(path, path.stat().st_size)
     raw = path.read_bytes()
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError(f"{path} is an old or password-protected Excel file. Save it as xlsx or CSV.")
     return raw
 
 
-def _check_size(path: Path, size: int) -> None:
+def check_size(path: Path, size: int) -> None:
     if size > MAX_TABLE_BYTES:
         raise FileError(f"{path} holds {format_bytes(size)}; the limit for a table is {format_bytes(MAX_TABLE_BYTES)}.")
 
@@ -200,7 +202,7 @@ def _check_quotes(path: Path, text: str, delimiter: str, first: int, last: int) 
         raise FileError(f"{path}, line {first}: a quotation mark is left open.") from None
 
 
-def _workbook_table(path: Path, raw: bytes, expect: Sequence[str], sheet: str | None) -> Table:
+def _workbook_table(path: Path, raw: bytes, expect: Sequence[str], sheet: str | None, turn: Callable) -> Table:
     page, rows = _chosen_sheet(path, raw, expect, sheet)
     with page._get_source() as source:
         xml = source.read()
@@ -216,6 +218,8 @@ def _workbook_table(path: Path, raw: bytes, expect: Sequence[str], sheet: str | 
             f"{path} has formulas with no saved result, which were read as empty: {some(list(lacking.values()))}. "
             "Open it in a spreadsheet program and save it again.",
         )
+    if turned := turn(rows):
+        return _table(path, turned, turned[0][1], notes=notes)
     merges = sheets.merges(xml)
     # A title spread across its columns would pass for a header, so until that is found merges only fill down.
     for merge, value, under in sheets.covered(rows[:_MAX_TITLE_ROWS], merges):
@@ -238,7 +242,7 @@ def _chosen_sheet(path: Path, raw: bytes, expect: Sequence[str], sheet: str | No
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        _check_size(path, sum(part.file_size for part in archive.infolist() if part.filename.endswith(".xml")))
+        check_size(path, sum(part.file_size for part in archive.infolist() if part.filename.endswith(".xml")))
         if "[Content_Types].xml" not in archive.namelist():
             raise FileError(f"{path} is not an xlsx workbook. Save the table as xlsx or CSV.")
     with warnings.catch_warnings():
@@ -263,11 +267,11 @@ def _chosen_sheet(path: Path, raw: bytes, expect: Sequence[str], sheet: str | No
 
 def _sheet_rows(sheet: Any) -> Rows:
     sheet.reset_dimensions()  # some writers record a wrong extent, which would cut the table short
-    rows = (list(map(_cell_text, values)) for values in sheet.iter_rows(values_only=True))
+    rows = (list(map(cell_text, values)) for values in sheet.iter_rows(values_only=True))
     return [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]
 
 
-def _cell_text(value: object) -> str:
+def cell_text(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return StoredNumber(repr(value).removesuffix(".0"))
     return "" if value is None else _clean(str(value)).removesuffix(" 00:00:00")

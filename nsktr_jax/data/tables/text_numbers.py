@@ -16,7 +16,12 @@ from .table import StoredNumber
 
 _HEADING = re.compile(r"(\D*?)(\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)(\D*|\W*(?:cm\W*1|1/cm)\W*)")
 _THOUSANDS = re.compile(r"(?<=\d)(?:[\s'’](?=\d{3}(?!\d))|,(?=\d{3}\.\d)|\.(?=\d{3},\d))")
-_UNIT = re.compile(r"(?<![a-z])(nm|[uµμ]m|cm\W*1|1/cm|wavenumber)", re.IGNORECASE)
+_UNIT = re.compile(r"(?<![a-z])(nm|[uµμ]m|cm\W*[1¹]|1/cm|wavenumber|raman.?shift)", re.IGNORECASE)
+WAVELENGTH_TITLE = re.compile(
+    r"(?i)\W*(wave.?(length|number)s?|raman.?shift|lambda|λ|nm|cm\W*1|1/cm)(?![a-z])(\D*|.*cm.*)"
+)
+_MEASURE = re.compile(r"absorb|reflect|transmi|intensity", re.IGNORECASE)
+_AUXILIARY = re.compile(r"signal|reference|dark|white|raw|std|error", re.IGNORECASE)
 _PLAIN = re.compile(r"[-+\d.eE\n]*")
 _DECIMAL_FRACTION = {
     mark: re.compile(rf"(?<![\d.,])(?:(?:0|\d{{4,}})?[{mark}]\d|\d+[{mark}](?!\d{{3}}(?![\deE]))\d)") for mark in ".,"
@@ -32,10 +37,49 @@ class Heading(NamedTuple):
 
 def heading(cell: str) -> Heading | None:
     found = _HEADING.fullmatch(_THOUSANDS.sub("", columns.unwrap(cell).lstrip("#").strip()))
-    return found and Heading((found[1].lower(), found[3].lower()), float(found[2].replace(",", ".")))
+    if found is None:
+        return None
+    number, is_negative = float(found[2].replace(",", ".")), found[1] in ("-", "−")
+    return Heading(("" if is_negative else found[1].lower(), found[3].lower()), -number if is_negative else number)
 
 
-def alike_headings(cells: Sequence[str]) -> dict[int, Heading]:
+class Series(dict[int, Heading]):
+    """Headings of one pattern, by their positions."""
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        return tuple(found.number for found in self.values())
+
+    @property
+    def prefix(self) -> str:
+        return self[min(self)].pattern[0]
+
+    @property
+    def is_ordered(self) -> bool:
+        return bool(((steps := np.diff(self.numbers)) > 0).all() or (steps < 0).all())
+
+    @property
+    def is_count(self) -> bool:
+        return self.numbers[:1] in ((0,), (1,)) and set(np.diff(self.numbers)) <= {1}
+
+    def axis(self, title: str = "") -> Axis:
+        """Headings that count from 0 or 1 are no wavelengths. Their unit may also stand in a `title`."""
+        unit = unit_in(" ".join([*self[min(self)].pattern, title]))
+        return Axis() if unit is None and self.is_count else Axis(None, self.numbers, unit, spectral=True)
+
+
+def unit_in(text: str) -> str | None:
+    found = _UNIT.search(text)
+    return found and (standard_unit(found[1]) if len(found[1]) == 2 else "1/cm")
+
+
+def measured(titles: Sequence[str]) -> int | None:
+    """The column of the measurement, if all the others are the signals that it was made from."""
+    others = [place for place, title in enumerate(titles) if not _AUXILIARY.search(title)]
+    return others[0] if len(others) == 1 and _MEASURE.search(titles[others[0]]) else None
+
+
+def alike_headings(cells: Sequence[str]) -> Series:
     """Those of the commonest pattern, by position."""
     found = {place: own for place, cell in enumerate(cells) if (own := heading(cell))}
     commonest = Counter(own.pattern for own in found.values()).most_common(1)
@@ -44,17 +88,7 @@ def alike_headings(cells: Sequence[str]) -> dict[int, Heading]:
     grouped = {place for place in alike if re.search(r"(?<![\d.,])[1-9]\d?[.,]\d{3}(?![\d.,])", cells[place])}
     if min((own.number for place, own in alike.items() if place not in grouped), default=0) >= 100:
         alike |= {place: alike[place]._replace(number=round(1000 * alike[place].number, 0)) for place in grouped}
-    return alike
-
-
-def axis_of(headings: Sequence[Heading], title: str = "", name: str | None = None) -> Axis:
-    """Headings that count from 0 or 1 are no wavelengths. Their unit may also stand in a `title`."""
-    numbers = tuple(own.number for own in headings)
-    found = _UNIT.search(" ".join([*headings[0].pattern, title]))
-    unit = found and (standard_unit(found[1]) if found[1].lower().endswith("m") and "c" not in found[1] else "1/cm")
-    if unit is None and numbers[0] in (0, 1) and set(np.diff(numbers)) <= {1}:
-        return Axis(name)
-    return Axis(name, numbers, unit, spectral=True)
+    return Series(alike)
 
 
 def _decimal_mark(path: Path, text: str, delimiter: str | None, stated: str | None) -> str:

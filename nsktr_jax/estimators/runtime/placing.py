@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.samples import chunks
 from ...data.sizes import DEFAULT_MEMORY
 from ...solve.arguments import check_samples, one_per_sample
 from ...tensor.design import Modes, Resident, Samples, contract
@@ -17,6 +16,7 @@ from ...tensor.devices import from_shares
 from ...tensor.missing import check_present
 from ...tensor.models import Model
 from ...tensor.precision import working_dtype
+from . import buffers
 from .streaming import Streamed
 
 # From this many bytes on, the C library maps each allocation afresh, and the first write to it is slow.
@@ -51,7 +51,7 @@ def pad_rows(values: np.ndarray, count: int, mode: Any = "constant") -> np.ndarr
 def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any], baseline: Any = None) -> Array:
     rows = count // len(devices)
     return from_shares(
-        lambda share: chunks.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
+        lambda share: buffers.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
     )
 
 

@@ -15,6 +15,7 @@ from ...data.samples.packed import Packed
 from ...tensor.compiling import on_cpu
 from ...tensor.design import weighted_sum
 from ...tensor.devices import by_rows, from_shares, on_host
+from . import buffers
 
 _LARGEST_CHUNK = 2**27
 
@@ -84,7 +85,7 @@ class Streamed:
 
             def rows(share: int) -> np.ndarray:
                 start = share * self._share + first
-                return chunks.read_rows(self._X, start, self._rows, self._transfer_dtype, self._baseline)
+                return buffers.read_rows(self._X, start, self._rows, self._transfer_dtype, self._baseline)
 
             return first, wanted - first, from_shares(rows, self._rows, self._X.shape[1:], self._devices)
 

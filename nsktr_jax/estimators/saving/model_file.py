@@ -2,20 +2,19 @@
 
 import json
 import zipfile
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...data.atomic import atomic_write
+from ...data.samples.folder import MODEL_FORMAT
 
-FORMAT = "nsktr-jax model"
 VERSION = 3
 
 
 def write_model_file(path: str | Path, content: Any, arrays: dict[str, np.ndarray]) -> None:
-    header = json.dumps({"format": FORMAT, "version": VERSION, "content": content})
+    header = json.dumps({"format": MODEL_FORMAT, "version": VERSION, "content": content})
     members: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8), **arrays}
     with atomic_write(path) as file:
         np.savez(file, **members)
@@ -34,12 +33,6 @@ def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     return array
 
 
-def is_model_file(path: Path) -> bool:
-    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
-        return "header.npy" in archive.namelist() and FORMAT.encode() in archive.open("header.npy").read(1000)
-    return False
-
-
 def read_model_file(path: str | Path) -> tuple[int, Any, dict[str, np.ndarray]]:
     """The format's version, the header's content, and the arrays by name."""
     with open(path, "rb") as file:
@@ -48,7 +41,7 @@ def read_model_file(path: str | Path) -> tuple[int, Any, dict[str, np.ndarray]]:
                 if "header.npy" not in archive.namelist():
                     raise ValueError("it has no model header")
                 header = json.loads(_member(archive, "header.npy").tobytes())
-                if header["format"] != FORMAT:
+                if header["format"] != MODEL_FORMAT:
                     raise ValueError(f"its format is {header['format']!r}")
                 if header["version"] <= VERSION:
                     arrays = {Path(name).stem: _member(archive, name) for name in archive.namelist()}

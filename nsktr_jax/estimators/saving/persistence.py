@@ -14,8 +14,6 @@ from sklearn import model_selection
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ...data.cube.axes import Axis
-from ...data.cube.layout import Layout
 from ...data.prepare.recipe import Recipe
 from ...solve import MCP, SCAD, Group, Loss, Penalty, Prior
 from ...solve.terms import Term
@@ -26,6 +24,7 @@ from ..inputs.names import ATTRIBUTES, copy_features
 from ..preparation import Preparation
 from ..regressors import KruskalRegressor, TuckerRegressor
 from .model_file import damaged, read_model_file, write_model_file
+from .released import recipe_of_version_1
 
 _ESTIMATORS = {kind.__name__: kind for kind in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
 _MODULES = {kind.__name__: kind for kind in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker)}
@@ -158,15 +157,9 @@ def save(estimator: Any, path: str | Path) -> None:
 
 
 def _from_version_1(fitted: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 knew stored values only, and kept the command's preparation among the metadata."""
-    metadata = fitted["metadata_"]
-    if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == "nsktr fit"):
+    if (recipe := recipe_of_version_1(fitted["metadata_"])) is None:
         return fitted
-    steps = dict(metadata["preparation"])
-    shape, wavelengths = tuple(steps.pop("shape")), steps.pop("wavelengths")
-    bands = Axis() if wavelengths is None else Axis(coordinates=tuple(wavelengths), spectral=True)
-    recipe = Recipe(Layout(shape, (*[Axis()] * (len(shape) - 1), bands)), stored=True, **steps)
-    given = {name: steps[name] for name in ("bands", "fill", "size", "resample")}
+    given = {name: fitted["metadata_"]["preparation"][name] for name in ("bands", "fill", "size", "resample")}
     return fitted | {"preparation_": Preparation(**given, standardize=recipe.mean is not None).following(recipe)}
 
 
