@@ -98,7 +98,7 @@ def _packing(path: Path, header: Header, bands: Bands) -> tuple[Any, Any] | None
 def _place(path: Path, header: Header) -> Facts:
     fields = {key: text_of(header, key) for key in _PLACING if key in header}
     if "map info" in fields or "nan" not in fields.get("geo points", "nan"):
-        return gdal.place_of_header(fields)
+        return gdal.place_of_header(tuple(fields.items()))
     sizes, _, unit = text_of(header, "pixel size").partition("units")
     size = numbers(path, "'pixel size'", sizes)
     return Facts(spacing=(size[1], size[0]), length_unit=unit.strip(" =") or None) if len(size) >= 2 else Facts()

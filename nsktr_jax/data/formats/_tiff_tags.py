@@ -17,8 +17,8 @@ from .pairs import header_beside
 
 _ORIENTATION, _X_RESOLUTION, _Y_RESOLUTION = 274, 282, 283
 GDAL_METADATA, GDAL_NODATA = 42112, 42113
-# The scale of pixels, tie points, a matrix, a coordinate system and a sensor's polynomials.
-_PLACING = (33550, 33922, 34264, 34735, 50844)
+# The scale of pixels, tie points, a matrix, a coordinate system in three parts and a sensor's polynomials.
+_PLACING = (33550, 33922, 34264, 34735, 34736, 34737, 50844)
 _ASSOCIATED_ALPHA, _UNASSOCIATED_ALPHA = 1, 2
 _FLIPPED = {2: (1,), 3: (0, 1), 4: (0,), 5: (), 6: (0,), 7: (0, 1), 8: (1,)}  # from 5 on, rows are columns too
 
@@ -75,10 +75,8 @@ def _gdal_facts(path: Path, pages: Sequence[Any], bands: Bands) -> Facts:
 
 
 def _place(path: Path, page: Any) -> Facts:
-    facts, turn = Facts(), page.tags.valueof(_ORIENTATION, 1)
-    if any(code in page.tags for code in _PLACING):
-        with gdal.opened(f"GTIFF_DIR:off:{page.offset}:{path.absolute()}", "GTiff") as dataset:
-            facts = gdal.place_of(dataset)
+    told, turn = [page.tags[code].value for code in _PLACING if code in page.tags], page.tags.valueof(_ORIENTATION, 1)
+    facts = gdal.place_of_page(path, page.offset, str(told)) if told else Facts()
     orientation = Orientation((1, 0, 2) if turn > 4 else (0, 1, 2), _FLIPPED[turn]) if turn in _FLIPPED else None
     return replace(facts, orientation=orientation)
 

@@ -27,6 +27,8 @@ from .pairs import existing
 DRIVERS = {".jp2": "JP2OpenJPEG", ".png": "PNG", ".bmp": "BMP", ".gif": "GIF"}
 _WORLD_SUFFIXES = (".tfw", ".tifw", ".j2w", ".pgw", ".wld")
 _UNITS = {"metre": "m", "meter": "m", "foot": "ft", "us survey foot": "us-ft"}
+# A cube is described before it is read, and GDAL takes longer to open a small one than we take to read it.
+_REMEMBERED = 2**14
 _SETTINGS = {"GTIFF_HONOUR_NEGATIVE_SCALEY": True, "GDAL_CACHEMAX": 2**27}
 
 
@@ -83,12 +85,24 @@ def place_of(dataset: Any) -> Facts:
     return Facts(grid=Grid(transform, crs, places, dataset.tags(ns="RPC") or None), length_unit=unit)
 
 
-def place_of_header(fields: Mapping[str, str]) -> Facts:
+@lru_cache(maxsize=_REMEMBERED)
+def place_of_header(fields: tuple[tuple[str, str], ...]) -> Facts:
     """What these fields of an ENVI header say."""
     lines = ["ENVI", "samples = 1", "lines = 1", "bands = 1", "data type = 1"]
-    lines += [f"{key} = {{{text}}}" for key, text in fields.items()]
+    lines += [f"{key} = {{{text}}}" for key, text in fields]
     with _stand_in("ENVI", {".img": bytes(2), ".hdr": "\n".join([*lines, ""]).encode()}) as dataset:
         return place_of(dataset)
+
+
+@lru_cache(maxsize=_REMEMBERED)
+def place_of_page(path: Path, offset: int, tags: str) -> Facts:
+    """Where a TIFF file's page lies. Its `tags` only renew the cache."""
+    with opened(_page(path, offset), "GTiff") as dataset:
+        return place_of(dataset)
+
+
+def _page(path: Path, offset: int) -> str:
+    return f"GTIFF_DIR:off:{offset}:{path.absolute()}"
 
 
 def _facts(path: Path, dataset: Any, bands: Bands) -> Facts:
@@ -127,7 +141,7 @@ def mask_in(path: Path, shape: tuple[int, ...], load: bool, offset: int | None =
     """Where a TIFF file, or its page at an `offset`, is zero: for all bands at once, or for each."""
     with (
         reading(path),
-        opened(path if offset is None else f"GTIFF_DIR:off:{offset}:{path.absolute()}", "GTiff") as mask,
+        opened(path if offset is None else _page(path, offset), "GTiff") as mask,
     ):
         if (found := (*mask.shape, mask.count)) not in ((*shape[:2], 1), shape):
             raise FileError(f"The mask in {path} has shape {found}, but the image has {shape}.")

@@ -27,7 +27,7 @@ class NotMeasurements(FileError):
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: max(place for place, cell in enumerate(cells) if cell) + 1]
+    return cells[: len(cells) - next(place for place, cell in enumerate(reversed(cells)) if cell)]
 
 
 def _body(rows: Rows) -> range:

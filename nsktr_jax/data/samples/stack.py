@@ -69,12 +69,13 @@ def stack(
 
 def _copied(cube: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Interleaving a large cube's bands takes longer than reading it, so two threads share that."""
-    half = len(cube) // 2 if cube.nbytes > _WORTH_A_THREAD else 0
+    if cube.nbytes <= _WORTH_A_THREAD:
+        target[...] = cube
+        return target
     with ThreadPoolExecutor(1) as pool:
-        other = pool.submit(np.copyto, target[:half], cube[:half]) if half else None
+        other = pool.submit(np.copyto, target[: (half := len(cube) // 2)], cube[:half])
         np.copyto(target[half:], cube[half:])
-    if other is not None:
-        other.result()
+    other.result()
     return target
 
 

@@ -168,7 +168,11 @@ def _split(path: Path, text: str, spaces: bool = False) -> tuple[str, Rows]:
         rows, line = [], 1
         try:
             for cells in reader:
-                if limit is None and any(cell.count(delimiter) and "\n" in cell for cell in cells):
+                if (
+                    limit is None
+                    and reader.line_num > line
+                    and any(cell.count(delimiter) and "\n" in cell for cell in cells)
+                ):
                     _check_quotes(path, text, delimiter, line, reader.line_num)
                 if any(cleaned := [_clean(cell) for cell in cells]):
                     rows.append((line, cleaned))
