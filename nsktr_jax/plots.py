@@ -27,6 +27,7 @@ __all__ = [
     "plot_convergence",
     "plot_factors",
     "plot_map",
+    "plot_metric",
     "plot_predictions",
     "plot_tuning",
 ]
@@ -141,6 +142,29 @@ def plot_factors(
     return ax
 
 
+def plot_metric(
+    estimator: Any, mode: int = -1, *, wavelengths: ArrayLike | None = None, output: int = 0, ax: Axes | None = None
+) -> Axes:
+    """Draw which entries of one mode, (I_d,), the nonlinear part weighs.
+
+    The line is the root of the metric's diagonal: the best kernel's root mean square slope along each entry,
+    times the samples' spread there. Its highest point is 1. Classes share one metric.
+
+    Parameters
+    ----------
+    estimator : an estimator that was fitted with `nonlinear=True`
+    mode, wavelengths, output, ax : as for `plot_factors`
+    """
+    if (nonlinear := estimator._nonlinear_of(_output(estimator, output))) is None:
+        reason = "no kernel improved on held-out samples" if estimator.nonlinear else "it lacks nonlinear=True"
+        raise ValueError(f"This model is linear, as {reason}. So it has no metric to draw.")
+    mode = _index(mode, len(nonlinear.slopes), "mode")
+    scale = _scale(estimator, mode, wavelengths)
+    _curves(ax := _axes(ax), scale, nonlinear.slopes[mode])
+    ax.set_ylabel("weight in the metric")
+    return ax
+
+
 def plot_coefficients(
     estimator: Any,
     modes: Sequence[int] = (0, 1),
@@ -234,6 +258,7 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
     loss, spread = (results[name][own] * (100 if classes else 1) for name in (measure, f"{measure}_std"))
     full = np.char.startswith(results["step"][own], "full rank") if "step" in results else np.zeros(len(rank), bool)
     series = np.where(full, "full rank", np.char.add("rank ", rank.astype(str)))
+    series = np.where(rank.astype(str) == "0", "kernel", series)
     final = results["step"][own] == "final" if "step" in results else full
     ax = _axes(ax)
     if (strength > 0).all():

@@ -99,12 +99,12 @@ def _without_overlap(split: Split, patches: Patches) -> Split:
 @options.steps
 @options.running
 def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...], **given: Any) -> None:
-    """Compare TLR, TuckerTR, TQtR and NS-KTR with ridge and PLS on a 6:2:2 split.
+    """Compare TLR, TuckerTR, TQtR and NS-KTR with flat models on a 6:2:2 split.
 
     For each target and method, the rank and penalty are chosen by fitting the training part and scoring
     the validation part. That choice is refitted on both parts, and scored once on the test part.
     DATA is as for fit. TQtR is for regression only, and --nonneg applies to NS-KTR only. Ridge,
-    or logistic regression for classes, and PLS take the flattened samples.
+    or logistic regression for classes, PLS and an RBF kernel take the flattened samples.
 
     \b
     Example:

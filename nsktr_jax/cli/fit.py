@@ -20,7 +20,7 @@ from . import options
 from .console import note, show
 from .maps import REPORT_SIDE, Survey, overview
 from .outputs import check_output
-from .peers import Peers
+from .peers import KERNEL, Peers
 from .record import Record, model_text, output_facts, shape_text
 from .scores import Score, held_out, score
 from .sources import is_folder, labelled_data, preparation_of
@@ -52,6 +52,7 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
     "or fixed weights like l1=0.1+tv=2. Commas give one per mode, like tv,tv,smooth.",
 )
 @options.nonneg
+@click.option("--nonlinear", is_flag=True, help="Also try kernels, under a metric that is learned for each mode.")
 @click.option("--loss", type=click.Choice(["squared", "huber", "quantile", "poisson"]), help="[default: squared]")
 @click.option(
     "--quantile",
@@ -132,6 +133,12 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         save(estimator, out)
     show([("Labels", source.patches.truth.census)] if source.patches else [])
     show(_summary(estimator, record))
+    if (
+        not given["nonlinear"]
+        and getattr(estimator, "loss", "squared") == "squared"
+        and _kernel_leads(estimator, record)
+    ):
+        note("The RBF kernel is clearly ahead of this linear model. Try --nonlinear.")
     if out is not None:
         show([("Saved", str(out))])
 
@@ -146,6 +153,11 @@ def _check_agreement(given: dict[str, Any]) -> None:
         raise ValueError(f"--quantile goes with the quantile loss, not with --loss {given['loss']}.")
     if isinstance(given["rank"], tuple) and given["model"] != "tucker":
         raise ValueError("A Kruskal model has one --rank. For a rank per mode, add --model tucker.")
+    if given["nonlinear"] and (given["quantile"] is not None or given["loss"] not in (None, "squared")):
+        other = "--quantile" if given["quantile"] is not None else f"--loss {given['loss']}"
+        raise ValueError(f"--nonlinear fits kernels by least squares, so it cannot take {other}.")
+    if given["nonlinear"] and given["folds"] == 0:
+        raise ValueError("--nonlinear weighs its kernels on held-out folds, so it cannot take --folds 0.")
     if given["folds"] == 1:
         raise ValueError("--folds must be at least 2, or 0 for none.")
     if given["folds"] == 0 and _tunes(given):
@@ -190,6 +202,7 @@ def _estimator(given: dict[str, Any], task: str, modes: int) -> Any:
         rank=given["rank"],
         penalty=given["penalty"],
         nonneg=options.nonneg_per_mode(given["nonneg"], given["nonneg_modes"], modes),
+        nonlinear=given["nonlinear"],
         random_state=given["seed"],
         cv=given["folds"] or None,
         verbose=True,
@@ -239,6 +252,18 @@ def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None
         record.validation += ", each tuned again without its samples" if nested else ", which also tuned the model"
 
 
+def _kernel_leads(estimator: Any, record: Record) -> bool:
+    """Whether it makes a tenth less error on some target, and more than two standard errors less."""
+    kernel = next((scores for name, scores in record.peers.items() if name.startswith(KERNEL)), [])
+    for ours, theirs in zip(record.scores, kernel, strict=False):
+        count, is_rate = len(held_out(estimator)[0]), "accuracy" in ours.metric
+        error = ours.error + is_rate
+        luck = (error * (1 - error) / count) ** 0.5 if is_rate else error / (2 * count) ** 0.5
+        if ours.error - theirs.error > max(0.1 * error, 2 * luck):
+            return True
+    return False
+
+
 def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     assert record.observed is not None
     covariates = f", with {', '.join(record.covariate_names)}" * bool(record.covariate_names)
@@ -253,8 +278,9 @@ def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
         peers = (f"{name} {own.formatted(scores[index].value)}" for name, scores in record.peers.items())
         yield "" if index else "Peers", f"{own.target}: {own.metric} of {', '.join(peers)}"
     names = record.output_names(estimator)
-    ranks, penalties = zip(*(output_facts(estimator, output) for output in range(len(names))), strict=True)
-    for title, values in (("Rank", ranks), ("Penalty", penalties)):
+    facts = [output_facts(estimator, output) for output in range(len(names))]
+    for title in facts[0]:
+        values = [of_output[title] for of_output in facts]
         if len(set(values)) == 1:
             yield title, values[0]
             continue

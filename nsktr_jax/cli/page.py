@@ -128,7 +128,7 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
     if record.peers:
         yield _element(
             "p",
-            f"The peers, {' and '.join(record.peers)}, take the flattened samples, and were tuned on the same folds.",
+            f"The peers, {', '.join(record.peers)}, take the flattened samples, and were tuned on the same folds.",
         )
     yield _element("p", f"The scores are {record.validation}.")
     kept, predicted = held_out(estimator)
@@ -161,6 +161,8 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
     for mode in modes if estimator._spreads is not None else ():
         caption = f"The effect by {names[mode]}: the factor times the samples' spread."
         yield caption, partial(of(plots.plot_factors, mode), effects=True)
+    for mode in modes if estimator._nonlinear_of(output) is not None else ():
+        yield f"What the nonlinear part weighs, by {names[mode]}.", of(plots.plot_metric, mode)
     for pair in list(itertools.combinations(modes, 2))[:_MOST_MAPS]:
         yield f"Coefficients by {names[pair[0]]} and {names[pair[1]]}.", of(plots.plot_coefficients, pair)
     if len(shape) == 1:
@@ -177,9 +179,9 @@ def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
     slopes = np.atleast_2d(estimator.covariate_coef_)[output]
     numbers = [("Intercept", np.atleast_1d(estimator.intercept_)[output])]
     numbers += [(f"Coefficient of {name}", own) for name, own in zip(record.covariate_names, slopes, strict=True)]
-    yield _facts(
-        [("Rank", output_facts(estimator, output)[0]), *assumed, *((name, f"{own:.5g}") for name, own in numbers)]
-    )
+    facts = output_facts(estimator, output).items()
+    shown = [(title, text) for title, text in facts if title != "Penalty"]
+    yield _facts([*shown, *assumed, *((name, f"{value:.5g}") for name, value in numbers)])
     yield _figures(_drawings(estimator, output))
 
 

@@ -1,4 +1,4 @@
-"""Ridge or logistic regression, and PLS, on the flattened samples: what a tensor model has to beat."""
+"""Ridge or logistic regression, PLS and an RBF kernel on the flattened samples: what a tensor model has to beat."""
 
 import functools
 import warnings
@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from sklearn.cross_decomposition import PLSRegression
+from sklearn.kernel_approximation import Nystroem
 from sklearn.utils.extmath import randomized_svd
 
 from ..data.samples.chunks import in_chunks
@@ -28,6 +29,9 @@ _MOST_NUMBERS = 2**24
 # Up to the first size, all principal components are kept. Beyond it, and for logistic regression, the second number.
 _EXACT, _COMPONENTS = 1000, 300
 _PLS_COMPONENTS = 20
+KERNEL = "RBF kernel"
+# As multiples of the mean squared distance; and the most landmarks of Nyström's approximation.
+_WIDTHS, _LANDMARKS = (0.25, 1, 8), 300
 
 # Given scores, (N, P), targets, (N, K), and training weights, yields each setting's predictions of all N samples.
 Peer = Callable[[np.ndarray, np.ndarray, np.ndarray], Iterator[np.ndarray]]
@@ -100,6 +104,13 @@ class Peers:
         flat /= spread + (1e-3 * spread.mean() or 1)
         self._standardised = self._scores(flat, covariates)
 
+    @functools.cached_property
+    def _kernel_features(self) -> list[np.ndarray]:
+        seen = self._standardised[: self._seen]
+        distance, count = 2 * seen.var(0).sum() or 1.0, min(_LANDMARKS, len(seen))
+        maps = (Nystroem(gamma=1 / (width * distance), n_components=count, random_state=0) for width in _WIDTHS)
+        return [one.fit(seen).transform(self._standardised) for one in maps]
+
     def _scores(self, flat: np.ndarray, covariates: np.ndarray | None) -> np.ndarray:
         seen = flat[: self._seen]
         if min(seen.shape) <= _EXACT:
@@ -120,6 +131,7 @@ class Peers:
         else:
             yield "ridge", Tuning([(_ridge, self._standardised), (_ridge, self._plain)], y, False, weights)
         yield "PLS", Tuning([(_pls, self._plain)], y, classify, weights)
+        yield KERNEL, Tuning([(_ridge, features) for features in self._kernel_features], y, classify, weights)
 
 
 class Tuning:

@@ -94,7 +94,7 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     reader = Preparation(memory=given["memory"], verbose=True).following(recipe_for(estimator, source.X))
     X = reader.transform(source.X)
     estimator.preparation_ = None  # it has been applied, once for all that follows
-    eta = estimator._linear_predictor(X, source.covariates)
+    eta = estimator._predictor(X, source.covariates)
     columns = _columns(estimator, record, eta, probabilities, most)
     unusual = estimator.is_unusual(X) if given["unusual"] or estimator._limits else np.zeros(0, bool)
     columns += [("unusual", unusual.astype(int).tolist())] * given["unusual"]

@@ -113,8 +113,8 @@ def penalties_of(estimator: Any, output: int) -> list[Penalty]:
     return estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
 
 
-def output_facts(estimator: Any, output: int) -> tuple[str, str]:
-    """One output's rank, and its penalty on each mode."""
+def output_facts(estimator: Any, output: int) -> dict[str, str]:
+    """One output's rank, its penalty on each mode, and what any kernels gave."""
     rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
@@ -126,7 +126,12 @@ def output_facts(estimator: Any, output: int) -> tuple[str, str]:
             None: "{}",
         }
         rank += f" ({wording[parts[0].get('is_cut')].format(average)})"
-    return rank, ", ".join(map(penalty_text, penalties_of(estimator, output)))
+    facts = {"Rank": rank, "Penalty": ", ".join(map(penalty_text, penalties_of(estimator, output)))}
+    if estimator.nonlinear:
+        found = estimator._nonlinear_of(output)
+        gain = "no kernel helps" if found is None else f"{100 * found.share:.0f} % of the held-out gain over a constant"
+        facts["Nonlinear"] = gain
+    return facts
 
 
 def model_text(estimator: Any) -> str:

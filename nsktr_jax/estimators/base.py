@@ -25,6 +25,7 @@ from ..solve.penalty import is_unpenalised
 from ..tensor.compiling import while_fitting
 from ..tensor.components import is_zero
 from ..tensor.decomposition import dense
+from ..tensor.kernels import Nonlinear
 from ..tensor.missing import check_present
 from ..tensor.models import Model
 from ..tensor.precision import precise, working_dtype
@@ -54,6 +55,10 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     _limits: dict[str, Any] | None = None
     _spreads: list[np.ndarray] | None = None
     _nests = True
+    # Each nonlinear part, by the first of its outputs.
+    _nonlinear: dict[int, Nonlinear] = {}
+    # Earlier pickles lack it.
+    nonlinear: bool = False
 
     rank: Any
     penalty: Any
@@ -185,10 +190,11 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             adapt_delta=getattr(self, "delta", None) is None,
             nests=self._nests,
+            nonlinear=checks.asks_for_kernels(self.nonlinear, getattr(self, "loss", "squared"), self.fit_intercept),
         )
 
     def _has_folds(self, settings: Settings) -> bool:
-        return self.cv is not None or settings.is_tuned
+        return self.cv is not None or settings.is_tuned or settings.nonlinear
 
     def _folds(self, data: Data, settings: Settings) -> Folds | None:
         strata = data.responses[:, 0] if data.classes is None else data.classes
@@ -216,6 +222,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         self.models_ = [output.model for output in outputs]
         self._parts = {index: list(output.parts) for index, output in enumerate(outputs) if output.parts}
+        self._nonlinear = {index: one.nonlinear for index, one in enumerate(outputs) if one.nonlinear is not None}
         self.penalty_ = attributes.one_or_all([output.penalties for output in outputs])
         self.history_ = attributes.one_or_all([output.history for output in outputs])
         self.converged_ = all(output.converged for output in outputs)
@@ -243,7 +250,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=5)
-            if is_zero(output.model) and np.ptp(data.responses[data.weights > 0, index]) > 0:
+            ignores_samples = is_zero(output.model) and self._nonlinear_of(index) is None
+            if ignores_samples and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
                     "No candidate predicted held-out samples better, so X may say little about y."
                     if output.rows and output.rows[0]["step"] != "fixed"
@@ -265,7 +273,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         samples = self._new_samples(X)
         return novelty.are_unusual(self._limits, np.asarray(samples) if isinstance(samples, Array) else samples)
 
-    def _linear_predictor(self, X: Any, covariates: Any) -> np.ndarray:
+    def _predictor(self, X: Any, covariates: Any) -> np.ndarray:
         """η, (N, K), a chunk at a time and in float64."""
         names.check_indexes(X=X, covariates=covariates)
         X = self._new_samples(X)
@@ -278,7 +286,20 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         for first, chunk in in_chunks(X):
             check_finite(chunk, "X", first)
             eta[first : first + len(chunk)] += chunk.reshape(len(chunk), -1).astype(float) @ coef
+            if self._nonlinear:
+                eta[first : first + len(chunk)] += self._nonlinear_predictor(chunk)
         return eta
+
+    def _nonlinear_predictor(self, X: np.ndarray) -> np.ndarray:
+        """g(X), (N, K), of prepared samples."""
+        eta = np.zeros((len(X), len(self.models_)))
+        for first, nonlinear in self._nonlinear.items():
+            part = nonlinear(X)
+            eta[:, first : first + part.shape[1]] = part
+        return eta
+
+    def _nonlinear_of(self, output: int) -> Nonlinear | None:
+        return self._nonlinear.get(0 if self._joint and hasattr(self, "classes_") else output)
 
     def _check_scored(self, X: Any, y: Any, sample_weight: Any, covariates: Any) -> None:
         check_is_fitted(self)
@@ -312,6 +333,13 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def covariate_coef_(self) -> np.ndarray:
         """The covariates' coefficients, (C,) or (K, C)."""
         return self._per_output(lambda model: np.zeros(0) if model.covariate_coef is None else model.covariate_coef)
+
+    @property
+    def nonlinear_share_(self) -> Any:
+        """How much of the held-out gain over a constant is owed to the nonlinear part: a number, or (K,)."""
+        check_is_fitted(self)
+        shares = [getattr(self._nonlinear_of(output), "share", 0.0) for output in range(len(self.models_))]
+        return shares[0] if len(shares) == 1 else np.array(shares)
 
     @property
     def rank_(self) -> Any:

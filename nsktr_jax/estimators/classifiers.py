@@ -28,6 +28,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         random_state: Any = 0,
         *,
         class_weight: Any = None,
+        nonlinear: bool = False,
         cv: Any = None,
         search: str = "path",
         rank_criterion: str = "cv",
@@ -41,7 +42,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         self.rank, self.penalty, self.nonneg = rank, penalty, nonneg
         self.fit_intercept, self.random_state, self.class_weight = fit_intercept, random_state, class_weight
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
-        self.max_sweeps, self.tol = max_sweeps, tol
+        self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
         self.memory, self.devices, self.checkpoint, self.verbose = memory, devices, checkpoint, verbose
 
     def _encode(self, y: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,7 +82,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
         """The log-odds of the second class, (N,), or a score for each of K > 2 classes, (N, K): see `link_`."""
-        eta = self._linear_predictor(X, covariates)
+        eta = self._predictor(X, covariates)
         return eta[:, 0] if eta.shape[1] == 1 else eta
 
     def _from_decision(self, eta: np.ndarray) -> np.ndarray:

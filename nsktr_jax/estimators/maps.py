@@ -30,6 +30,7 @@ from .saving.persistence import without_pipeline
 _STRIP_BYTES, _TILE_BYTES, _MOST_TILE_ROWS, _MOST_THREADS = 2**21, 10**8, 96, 4
 # Up to this many values, float64 costs no time that anyone would notice.
 _SMALL_SCENE = 2**26
+_PATCHES_AT_ONCE = 256
 
 
 class Filters(NamedTuple):
@@ -85,7 +86,7 @@ class Mapper:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
             recipe.check_calibration(scene.calibration, scene.name, lambda: middle)
-        self._estimator, self._scene, patch = estimator, scene, _patch_shape(recipe)
+        self._estimator, self._scene, self._recipe, patch = estimator, scene, recipe, _patch_shape(recipe)
         if scene.cube.shape[2] != patch[2]:
             raise ValueError(f"{scene.name} has {scene.cube.shape[2]} bands, but the model takes {patch[2]}.")
         if len(recipe.layout.shape) == 2:
@@ -164,7 +165,27 @@ class Mapper:
             weights = np.tensordot(windows[beside].astype(self._dtype), spatial, ((1, 2), (1, 2)))
             eta[beside] += (weights * products[beside[0] + down, :, :, beside[1] + across]).sum(2)
             eta[empty] = np.nan
+        if self._estimator._nonlinear:
+            eta += np.stack([self._nonlinear_row(row) for row in rows])
         return eta
+
+    def _nonlinear_row(self, row: int) -> np.ndarray:
+        """g, (columns, K). Kernels need the patches themselves."""
+        (height, width, _), (tall, wide), recipe = (
+            self._scene.cube.shape,
+            self._filters.spatial.shape[1:3],
+            self._recipe,
+        )
+        rows, parts = mirrored(np.arange(tall) + row - tall // 2, height), []
+        spectra, missing = self._spectra(rows.min(), rows.max() + 1)
+        for first in range(0, width, _PATCHES_AT_ONCE):
+            columns = mirrored(np.arange(width)[first:][:_PATCHES_AT_ONCE, None] + np.arange(wide) - wide // 2, width)
+            places = (rows - rows.min())[:, None], columns[:, None]
+            patches = spectra[places]
+            patches = np.where(missing[places][..., None], patches[:, tall // 2, wide // 2][:, None, None], patches)
+            patches = np.where(recipe.gaps, recipe.constant, patches.reshape(-1, *recipe.gaps.shape))
+            parts.append(self._estimator._nonlinear_predictor(recipe.finished(patches)))
+        return np.concatenate(parts)
 
     def decisions(self) -> Iterator[np.ndarray]:
         """η for one tile of rows after another, each (rows, columns, K)."""
@@ -199,7 +220,7 @@ def lamp_for(estimator: Any, white: Any = None, dark: Any = None, calibrate: boo
 
 
 def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> np.ndarray:
-    """Predict every pixel of a scene from the patch around it, without cutting any patch.
+    """Predict every pixel of a scene from the patch around it. Only a nonlinear model cuts the patches.
 
     Patches are mirrored at the scene's edges. A pixel has no data if it lacks a band that the model uses and
     has no number to `fill` with. In its neighbours' patches, their own centre takes its place.

@@ -29,6 +29,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         loss: str | Loss = "squared",
         quantile: float = 0.5,
         delta: float | None = None,
+        nonlinear: bool = False,
         cv: Any = None,
         search: str = "path",
         rank_criterion: str = "cv",
@@ -43,7 +44,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.loss, self.quantile, self.delta = loss, quantile, delta
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
-        self.max_sweeps, self.tol = max_sweeps, tol
+        self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
         self.memory, self.devices, self.checkpoint, self.verbose = memory, devices, checkpoint, verbose
 
     def __sklearn_tags__(self) -> Any:
@@ -85,7 +86,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
 
     def predict(self, X: Any, covariates: Any = None) -> np.ndarray:
         """Predict from X, (N, I_1, ..., I_D), and covariates, (N, C). Returns (N,), or (N, K) for K > 1."""
-        eta = self._linear_predictor(X, covariates)
+        eta = self._predictor(X, covariates)
         return self._from_decision(eta[:, 0] if eta.shape[1] == 1 else eta)
 
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -135,6 +136,10 @@ class KruskalRegressor(TensorRegressor):
         The level of the quantile loss. With a tuned penalty, held-out residuals set the intercept unless it is 0.5.
     delta : float, optional
         Huber's threshold. By default 1.345 robust standard deviations of a pilot fit's residuals.
+    nonlinear : bool
+        Also try kernels, under a metric that is learned for each mode: η = intercept + ⟨X, B⟩ + g(X). They get the
+        share that held-out samples give them, which may be none. It needs the squared loss and an intercept.
+        The model then holds projections of up to 512 training samples.
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
         By default five folds, if anything is to be tuned. Give it to cross-validate in any case.
     search : "path", "greedy" or "gradient"
@@ -158,6 +163,8 @@ class KruskalRegressor(TensorRegressor):
     factors_ : list of D arrays of shape (I_d, R)
     covariate_coef_ : array of shape (C,)
         With K > 1 outputs, these four have a first axis of length K.
+    nonlinear_share_ : float, or array of shape (K,)
+        How much of the held-out gain over a constant is owed to g. At 0 the model is linear.
     rank_ : int
     penalty_ : list of D Penalty
     history_ : array with the final fit's objective after each sweep

@@ -22,6 +22,7 @@ from ..tensor.outputs import longest_mode
 from ..tensor.shapes import Batch, Weights
 from ..tune.final import Fitted
 from ..tune.folds import Folds
+from ..tune.kernels.average import with_kernels
 from ..tune.nested import nested
 from ..tune.search import search
 from ..tune.settings import Settings
@@ -118,6 +119,8 @@ class Workbench:
             intercept -= 0 if taken is None else np.vdot(dense(model), np.asarray(taken, float))
         if model.covariate_coef is not None:
             intercept -= np.asarray(model.covariate_coef) @ self._covariate_mean
+        if output.nonlinear is not None and self._baseline is not None:
+            output = output._replace(nonlinear=output.nonlinear.around(np.asarray(self._baseline, float)))
         return output._replace(model=dataclasses.replace(model, intercept=np.asarray(intercept)))
 
     def fit(self, loss: Loss, folds: Folds | None, settings: Settings) -> tuple[list[Fitted], bool]:
@@ -131,9 +134,18 @@ class Workbench:
             # Gradients are taken through fits of one output, so there each class stands against the rest.
             fits = search(study, [self.response(loss, output) for output in outputs], True)
         classes = None if self._data.classes is None else pad_rows(self._data.classes, self._count, "edge")
-        split = (
-            output
-            for fit in nested(study, fits, classes)
-            for output in by_output(fit._replace(model=oriented(fit.model)), self._driver.shape)
-        )
+        fits = [fit._replace(model=oriented(fit.model)) for fit in fits]
+        scored = nested(study, fits, classes)
+        split = self._with_kernels(study, loss, fits, scored) if settings.nonlinear else self._by_output(scored)
         return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)
+
+    def _by_output(self, fits: Sequence[Fitted]) -> list[Fitted]:
+        return [output for fit in fits for output in by_output(fit, self._driver.shape)]
+
+    def _with_kernels(self, study: Study, loss: Loss, tuned: list[Fitted], scored: list[Fitted]) -> list[Fitted]:
+        """Classes share their kernels, and each target has its own."""
+        classes = self._data.classes is not None
+        if classes and len(tuned) < len(self._centres):
+            return self._by_output([with_kernels(study, self.response(loss), tuned[0], scored[0], True)])
+        pairs = enumerate(zip(self._by_output(tuned), self._by_output(scored), strict=True))
+        return [with_kernels(study, self.response(loss, output), *pair, classes) for output, pair in pairs]

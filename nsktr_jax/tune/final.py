@@ -8,6 +8,7 @@ import numpy as np
 from ..solve import Estimate, Finished, Loss, Penalty, Quantile
 from ..tensor.decomposition import Frame, heaviest_first
 from ..tensor.devices import on_host
+from ..tensor.kernels import Nonlinear
 from ..tensor.models import Kruskal, Model, rank_of, with_rank
 from ..tensor.shapes import Offsets
 from .average import Average, Mixing
@@ -41,6 +42,7 @@ class Fitted(NamedTuple):
     repeat : if anything was tuned, tunes it again on an outer fold
     is_lucky : whether luck may explain all that a family gained over a constant
     boldness : how many times as widely its η spreads as that of the outer folds, if more
+    nonlinear : what kernels add to the η of all its outputs
     """
 
     model: Model
@@ -56,6 +58,7 @@ class Fitted(NamedTuple):
     repeat: Repeat | None = None
     is_lucky: bool = False
     boldness: float = 1.0
+    nonlinear: Nonlinear | None = None
 
 
 def mixed(array: np.ndarray, mixing: Mixing, axis: int = 0) -> np.ndarray:

@@ -155,12 +155,16 @@ def _with_families(
     return complete(together(itertools.starmap(fitted, planned)))
 
 
+def judge_of(study: Study, response: Response, classes: bool) -> FamilyValidation:
+    """It scores in a unit in which a squared loss cannot overflow."""
+    unit = unit_of(response)
+    scaled = response._replace(y=(response.y / np.float64(unit)).astype(study.driver.dtype))
+    return FamilyValidation(Space(study.driver), scaled, study.folds, study.settings, [], classes=classes, unit=unit)
+
+
 def scores_of(study: Study, response: Response, held_out: np.ndarray, classes: bool = False) -> Scores:
-    """The scores of a held-out η, in units in which those of a squared loss cannot overflow."""
-    unit, dtype = np.float64(unit_of(response)), study.driver.dtype
-    scaled = response._replace(y=(response.y / unit).astype(dtype))
-    judge = FamilyValidation(Space(study.driver), scaled, study.folds, study.settings, [], classes=classes)
-    return judge.scored([np.nan_to_num(held_out / unit).astype(dtype)])
+    judge = judge_of(study, response, classes)
+    return judge.scored([np.nan_to_num(held_out / np.float64(judge.unit)).astype(study.driver.dtype)])
 
 
 def _with_rows_of(winner: Fitted, loser: Fitted) -> Fitted:

@@ -21,6 +21,7 @@ class Settings(NamedTuple):
     adapt_delta: bool
     likely_rank: int = 3
     nests: bool = True
+    nonlinear: bool = False
 
     @property
     def headroom(self) -> int:

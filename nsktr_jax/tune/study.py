@@ -89,18 +89,24 @@ class Study:
     def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
         return sketch.basis_lengths(self.sketch, len(self.weights), uncut)
 
-    def in_basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> Space:
-        """The samples in these priors' basis, with a norm of about 1 unless `uncut` modes keep their own entries."""
+    def basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> tuple[Basis, float]:
+        """These priors' basis, and the norm that it was divided by. `uncut` modes keep their own entries."""
         basis, norm = on_host(
             sketch.basis_of(self.sketch, np.asarray(kinds, np.int32), self.glance_weights, lengths=self.lengths(uncut))
         )
-        matrices, priors = list(basis.matrices), self.priors(kinds, self.driver.shape)
+        matrices = list(basis.matrices)
         for mode in uncut:
-            matrices[mode], priors[mode] = np.eye(self.driver.shape[mode], dtype=self.driver.dtype), None
+            matrices[mode] = np.eye(self.driver.shape[mode], dtype=self.driver.dtype)
         norm = 1.0 if uncut else float(norm) * float(self.survey.size) or 1.0
         matrices[-1] = matrices[-1] / self.driver.dtype.type(norm)
+        return Basis(tuple(matrices)), norm
+
+    def in_basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> Space:
+        """The samples in these priors' basis, with a norm of about 1 unless some modes are `uncut`."""
+        basis, norm = self.basis(kinds, uncut)
+        priors = (None if mode in uncut else prior for mode, prior in enumerate(self.priors(kinds, self.driver.shape)))
         centre = on_host(self.survey.mean) if self.driver.columns.has_intercept else None
-        return projected(self.driver, Basis(tuple(matrices)), centre)._replace(priors=tuple(priors), norm=norm)
+        return projected(self.driver, basis, centre)._replace(priors=tuple(priors), norm=norm)
 
     def priors(self, kinds: Sequence[int], shape: tuple[int, ...]) -> list[Prior | None]:
         """These kinds of prior for the samples, or for their coarse copy of this shape."""

@@ -17,12 +17,13 @@ _SHARING_MARGIN = 1.0
 
 
 def by_output(fitted: Fitted, shape: tuple[int, ...]) -> list[Fitted]:
-    """A joint fit as a fit of each output."""
+    """A joint fit as a fit of each output. The first holds any nonlinear part."""
     if np.ndim(fitted.offsets) == 1:
         return [fitted]
     held_out = [None] * len(fitted.offsets) if fitted.held_out is None else fitted.held_out
     outputs = zip(output_models(fitted.model, shape), fitted.offsets, held_out, strict=True)
-    return [fitted._replace(model=model, offsets=offsets, held_out=eta) for model, offsets, eta in outputs]
+    first, *others = (fitted._replace(model=model, offsets=offsets, held_out=eta) for model, offsets, eta in outputs)
+    return [first, *(other._replace(nonlinear=None) for other in others)]
 
 
 def relative_units(response: Response, tuned: bool) -> np.ndarray:

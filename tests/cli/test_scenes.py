@@ -142,3 +142,22 @@ def test_faults_of_scenes_are_named(nsktr, fields, planted, tmp_path):
     nk.save(planted((3, 3, 4)), model := tmp_path / "model.npz")
     assert "has 6 bands" in nsktr("predict", model, root / "scene.hdr", "--out", tmp_path / "m.tif", code=1).stderr
     assert not (tmp_path / "m.tif").exists()
+
+
+@pytest.mark.parametrize("steps", [("--standardize",), pytest.param(("--resample", 0.7), marks=pytest.mark.slow)])
+def test_a_kernel_that_leads_is_suggested_and_maps_as_it_predicts(nsktr, fields, tmp_path, steps):
+    (root, scene, _, labels), model = fields, tmp_path / "model.npz"
+    bend = np.where(labels > 0, ((scene[..., 0] - np.nanmean(scene[..., 0])) / 100) ** 2, np.nan)
+    tifffile.imwrite(tmp_path / "bend.tif", bend.astype("f4"))
+    given = "fit", root / "scene.hdr", "--labels", tmp_path / "bend.tif", "--patch", 3, "--rank", 1, *steps
+    if steps == ("--standardize",):
+        assert "Try --nonlinear" in nsktr(*given, "--penalty", "ridge=1").stderr
+        assert "--loss huber" in nsktr(*given, "--nonlinear", "--loss", "huber", code=1).stderr
+    fitted = nsktr(*given, "--penalty", "ridge=1", "--nonlinear", "--out", model)
+    assert "% of the held-out gain" in fitted.stdout and "Try --nonlinear" not in fitted.stderr
+    valid, estimator = ~np.isnan(scene[..., 0]), nk.load(model)
+    found = nk.predict_map(estimator, root / "scene.hdr")
+    np.testing.assert_array_equal(np.isnan(found), ~valid)
+    np.testing.assert_allclose(found[valid], estimator.predict(patches_of(scene, 3)[valid.ravel()]), atol=1e-4)
+    nsktr("report", model)
+    assert "What the nonlinear part weighs, by wavelength" in model.with_suffix(".html").read_text()

@@ -227,9 +227,11 @@ class Recipe:
 
         The stored type is kept unless values are scaled, filled, preprocessed, resized or standardised.
         """
-        values = self.standardised(
-            resize(self.treated(self.selected(cube, name), name, cube.no_data), self._resized_shape)
-        )
+        return self.finished(self.treated(self.selected(cube, name), name, cube.no_data))
+
+    def finished(self, values: np.ndarray) -> np.ndarray:
+        """A treated cube, or a stack of them, resized and standardised."""
+        values = self.standardised(resize(values, values.shape[: -len(self._resized_shape)] + self._resized_shape))
         return values[..., 0] if self.matrices else values
 
     def standardised(self, values: np.ndarray) -> np.ndarray:

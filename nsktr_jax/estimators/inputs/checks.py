@@ -146,3 +146,13 @@ def check_choice(value: Any, allowed: tuple[str, ...], name: str) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
+
+
+def asks_for_kernels(nonlinear: Any, loss: Any, intercept: bool) -> bool:
+    if not isinstance(nonlinear, bool | np.bool_):
+        raise ValueError(f"nonlinear must be True or False, not {nonlinear!r}.")
+    if nonlinear and not (isinstance(loss, str) and loss == "squared"):
+        raise ValueError(f"nonlinear=True fits kernels by least squares, so it cannot take loss={loss!r}.")
+    if nonlinear and not intercept:
+        raise ValueError("nonlinear=True centres its kernels, so it cannot take fit_intercept=False.")
+    return bool(nonlinear)

@@ -17,6 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 from ...data.prepare.recipe import Recipe
 from ...solve import MCP, SCAD, Group, Loss, Penalty, Prior
 from ...solve.terms import Term
+from ...tensor.kernels import Expansion, Nonlinear
 from ...tensor.models import Kruskal, Tucker
 from ..base import TensorEstimator
 from ..classifiers import KruskalClassifier, TuckerClassifier
@@ -27,7 +28,7 @@ from .model_file import damaged, read_model_file, write_model_file
 from .released import recipe_of_version_1
 
 _ESTIMATORS = {kind.__name__: kind for kind in (KruskalRegressor, KruskalClassifier, TuckerRegressor, TuckerClassifier)}
-_MODULES = {kind.__name__: kind for kind in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker)}
+_MODULES = {kind.__name__: kind for kind in (Penalty, Prior, Group, SCAD, MCP, Kruskal, Tucker, Nonlinear, Expansion)}
 _SPLITTERS = {
     name: kind
     for name, kind in inspect.getmembers(model_selection, inspect.isclass)
@@ -35,7 +36,17 @@ _SPLITTERS = {
 }
 _FITTED = ("models_", "penalty_", "history_", "converged_", "cv_results_", "cv_decision_", "metadata_")
 # What an estimator has only if its input told it.
-_OPTIONAL = ("preparation_", "_profile", "_parts", "_joint", "_errors", "_limits", "_spreads", *ATTRIBUTES.values())
+_OPTIONAL = (
+    "preparation_",
+    "_profile",
+    "_parts",
+    "_joint",
+    "_errors",
+    "_limits",
+    "_spreads",
+    "_nonlinear",
+    *ATTRIBUTES.values(),
+)
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -105,6 +116,7 @@ def _fitted_names(estimator: TensorEstimator) -> tuple[str, ...]:
 
 def _check_finite(estimator: Any) -> None:
     numbers = {"coefficients": estimator.models_, "penalty weights": estimator.penalty_}
+    numbers["kernels"] = estimator._nonlinear
     numbers["Huber threshold"] = getattr(estimator, "delta_", None)
     if np.asarray(getattr(estimator, "classes_", 0)).dtype.kind == "f":
         numbers["classes"] = estimator.classes_
@@ -129,7 +141,8 @@ def save(estimator: Any, path: str | Path) -> None:
     """Write a fitted estimator to a versioned .npz file. A failed write leaves the old file whole.
 
     It may be a pipeline of a `Preparation` and an estimator, which loads as an estimator that prepares its
-    own samples. The file holds no path, so `checkpoint` loads as None. A `cv` that is code of your own, or
+    own samples. A nonlinear model's file holds projections of up to 512 training samples, from which those can
+    largely be rebuilt. The file holds no path, so `checkpoint` loads as None. A `cv` that is code of your own, or
     a generator, is not data: with a warning, it loads as the default five folds.
     """
     estimator = without_pipeline(estimator)

@@ -148,6 +148,10 @@ def bootstrap(
     random_state : int, RandomState or None
     """
     check_is_fitted(estimator)
+    if estimator.nonlinear:
+        raise ValueError(
+            "bootstrap cannot take a model with nonlinear=True, as kernels share what coef_ would explain."
+        )
     if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
         raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
     data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, sample_weight, covariates)

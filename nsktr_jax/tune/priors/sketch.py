@@ -49,6 +49,10 @@ def most_samples(shape: Sequence[int]) -> int:
     return min(_MOST_SAMPLES, max(64, 2 * _MOST_NUMBERS // max(shape)))
 
 
+def most_coordinates(count: int) -> int:
+    return int(np.clip(_IN_ALL // count, 256, _PER_SAMPLE))
+
+
 class Survey(NamedTuple):
     """The samples' mean, and centred fibres along each mode, over their largest entry, which is their `size`.
 
@@ -218,9 +222,7 @@ def basis_lengths(sketch: Sketch, count: int, uncut: Sequence[int] = ()) -> tupl
         lengths.append(
             length if index in uncut else min(most, next((size for size in _LENGTHS if size >= needed), _LENGTHS[-1]))
         )
-    most = int(np.clip(_IN_ALL // count, 256, _PER_SAMPLE)) * math.prod(
-        max(1, lengths[mode] // _LENGTHS[0]) for mode in uncut
-    )
+    most = most_coordinates(count) * math.prod(max(1, lengths[mode] // _LENGTHS[0]) for mode in uncut)
     return tuple(_within(lengths, most, uncut))
 
 

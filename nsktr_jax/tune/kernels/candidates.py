@@ -1,0 +1,177 @@
+"""Which kernels are tried, and in which coordinates.
+
+Plain kernels go first. Each fold's best one then gives that fold a metric, so that no held-out sample has shaped it.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ...tensor.basis import Basis
+from ...tensor.compiling import on_cores, quick_jit
+from ...tensor.devices import on_host
+from ...tensor.kernels import Expansion
+from ...tensor.shapes import Batch, Tensor
+from ..folds import training_weights
+from ..priors.sketch import most_coordinates
+from ..study import Study
+from ..validation import Validation
+from . import ridges, shares
+from .ridges import Geometry, Landmarks, Path
+
+# For a mean squared distance of 1.
+KERNELS = np.array([(0.5, 0), (4, 0), (32, 0), (2, 1)])
+# So many of the best are fitted again under a metric. It is learned anew while that gains this part of the loss.
+_REFITTED, _MOST_ROUNDS, _WORTH_A_ROUND = 2, 4, 0.15
+# Two sets of coordinates, and kernels that stand alone or are added to the linear model.
+MOST_CANDIDATES = 2 * 2 * (len(KERNELS) + _REFITTED * _MOST_ROUNDS)
+_LONGEST_MODE = 2048
+# As a part of the mean spread.
+_LEAST_SPREAD = 1e-2
+
+
+class Coordinates(NamedTuple):
+    """The `points` are the centred samples, times the `scale` and in any `basis`."""
+
+    name: str
+    points: Batch
+    scale: Tensor
+    basis: Basis | None
+
+
+class KernelFit(NamedTuple):
+    """A kernel's path on each fold and then on all the samples, each under its own metric, and without their η."""
+
+    where: Coordinates
+    kernel: np.ndarray
+    metrics: Sequence[Basis | None]
+    paths: Sequence[Path]
+
+
+class Rival(NamedTuple):
+    """A kernel that stands alone or `is_added` to the linear model, with each jury's strength, scale and η."""
+
+    fit: KernelFit
+    is_added: bool
+    strengths: np.ndarray
+    scales: np.ndarray
+    etas: np.ndarray
+    loss: float
+
+    def chosen(self, values: np.ndarray) -> np.ndarray:
+        """Its outputs' rows of a path's coefficients or offsets."""
+        return self.scales[-1] * np.split(values[self.strengths[-1]], 2)[self.is_added]
+
+    @property
+    def description(self) -> str:
+        width, is_laplace = self.fit.kernel
+        metric = " under a learned metric" * (self.fit.metrics[-1] is not None)
+        return (
+            f"{'Laplace' if is_laplace else 'Gauss'} {width:g} on {self.fit.where.name}{metric}"
+            + ", added" * self.is_added
+        )
+
+
+@quick_jit
+def _centred(X: Batch, mean: Tensor, size: Tensor) -> Batch:
+    return (X.astype(mean.dtype) - mean) / size
+
+
+def in_basis(study: Study, kinds: Sequence[int], name: str) -> Coordinates:
+    basis = study.basis(kinds)[0]
+    points = basis.project(study.driver.samples, on_host(study.survey.mean))
+    return Coordinates(name, jax.device_put(on_host(points)), np.ones(()), basis)
+
+
+def standardised(study: Study) -> Coordinates:
+    """Each entry over its spread; or, for large samples, the leading directions of each standardised mode."""
+    shape, (mean, size), (_, rows, used) = study.driver.shape, on_host(study.survey[::2]), study.glance
+    if math.prod(shape) > most_coordinates(len(study.weights)) or max(shape) > _LONGEST_MODE:
+        return in_basis(study, [1] * len(shape), "standardised modes")
+    points = on_host(study.driver.samples.map(_centred, mean, size))
+    spread = points[rows[used > 0]].std(0)
+    scale = 1 / (spread + _LEAST_SPREAD * spread.mean())
+    return Coordinates("standardised entries", jax.device_put(points * scale), scale / np.float64(size), None)
+
+
+class KernelSearch:
+    """The kernels of one response. `linear` is the linear model's η, held out wherever it can be."""
+
+    def __init__(self, study: Study, judge: Validation, linear: np.ndarray, juries: np.ndarray) -> None:
+        assert judge.folds is not None
+        self._judge, self._linear, self._juries, self._tests = judge, linear, juries, judge.folds.test
+        self._landmarks = Landmarks(study.glance[1].astype(np.int32), study.glance[2])
+        self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
+        self._targets = on_host(shares.targets_of(judge.response, linear, classes=judge.classes))
+
+    def _paths(self, geometry: Geometry, kernel: np.ndarray, weights: Sequence[np.ndarray]) -> list[Path]:
+        features = ridges.features_of(geometry, self._landmarks, kernel)
+        targets, columns = np.concatenate(self._targets), self._judge.space.driver.columns.matrix
+        return on_host([ridges.path_of(*features, self._landmarks, targets, row, columns) for row in weights])
+
+    def _rivals(self, fit: KernelFit) -> Iterator[Rival]:
+        counts = self._tests / np.maximum(self._tests.sum(0), 1)
+        held_out = sum(np.where(row > 0, row * path.eta, 0) for row, path in zip(counts, fit.paths, strict=False))
+        fit = fit._replace(paths=[path._replace(eta=None) for path in fit.paths])
+        for is_added, part in zip((False, True), np.split(held_out, 2, 1), strict=True):
+            given = self._judge.response, self._juries, self._linear * is_added, self._targets[int(is_added)], part
+            yield Rival(fit, is_added, *on_host(shares.tuned(*given, classes=self._judge.classes)))
+
+    def spectra(self, rival: Rival, fold: int, geometry: Geometry | None = None) -> list:
+        where, kernel, metrics, paths = rival.fit
+        geometry = geometry or self.geometry(where, metrics[fold])
+        return ridges.gradient_spectra(geometry, self._landmarks, kernel, rival.chosen(paths[fold].coef), metrics[fold])
+
+    def geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:
+        return ridges.geometry_of(where.points, self._landmarks, metric)
+
+    def _under_metric(self, seed: Rival, kernels: Sequence[np.ndarray], plain: Geometry | None) -> list[Rival]:
+        def of_fold(fold: int) -> tuple:
+            metric = ridges.metric_of(self.spectra(seed, fold, plain))
+            geometry = self.geometry(seed.fit.where, metric)
+            return metric, *(self._paths(geometry, kernel, [self._weights[fold]])[0] for kernel in kernels)
+
+        metrics, *paths = zip(*on_cores(of_fold, range(len(self._weights))), strict=True)
+        fits = (KernelFit(seed.fit.where, kernel, metrics, path) for kernel, path in zip(kernels, paths, strict=True))
+        return [*itertools.chain(*on_cores(lambda fit: [*self._rivals(fit)], fits))]
+
+    def rivals(self, where: Coordinates) -> list[Rival]:
+        plain, metrics = self.geometry(where, None), [None] * len(self._weights)
+
+        def of_kernel(kernel: np.ndarray) -> list[Rival]:
+            return [*self._rivals(KernelFit(where, kernel, metrics, self._paths(plain, kernel, self._weights)))]
+
+        pairs = sorted(on_cores(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss)
+        found, kernels = [*itertools.chain(*pairs)], [pair[0].fit.kernel for pair in pairs[:_REFITTED]]
+        for count in range(_MOST_ROUNDS):
+            seed = best_rival(found)
+            if not np.isfinite(seed.loss):
+                break
+            found += self._under_metric(seed, kernels, None if count else plain)
+            if best_rival(found).loss >= (1 - _WORTH_A_ROUND) * seed.loss:
+                break
+        return found
+
+    def expansion(self, members: Sequence[tuple[Rival, float]], centre: np.ndarray) -> Expansion:
+        """Of rivals that share their coordinates and metric, each times its weight."""
+        (where, _, metrics, _), used = members[0][0].fit, self._landmarks.used > 0
+        places, scale = on_host(self.geometry(where, metrics[-1])[:2])
+        stages = [basis.matrices for basis in (where.basis, metrics[-1]) if basis is not None]
+        return Expansion(
+            centre=centre,
+            scale=where.scale * np.float64(scale),
+            matrices=[first @ rest[0].astype(float) if rest else first for first, *rest in zip(*stages, strict=True)],
+            landmarks=places[used].reshape(used.sum(), -1),
+            kernels=np.array([rival.fit.kernel for rival, _ in members], float),
+            coef=np.array(
+                [weight * rival.chosen(rival.fit.paths[-1].coef).T[used].astype(float) for rival, weight in members]
+            ),
+        )
+
+
+def best_rival(rivals: Sequence[Rival]) -> Rival:
+    return min(rivals, key=lambda rival: rival.loss)
