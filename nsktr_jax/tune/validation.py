@@ -24,7 +24,7 @@ from .spaces import Space
 # Data with more numbers than this is tuned on a coarse copy, and no pass is spent on what predictions would not show.
 _LARGE = 2**27
 # In standard errors.
-_BEYOND_LUCK = 3.0
+BEYOND_LUCK = 3.0
 
 Row = dict[str, Any]
 
@@ -172,7 +172,7 @@ class Validation(abc.ABC):
 
     def has_learned(self, scores: Scores) -> bool:
         """Whether the scores beat a constant by more than luck explains. Only then do repeats inherit any choice."""
-        return scores.beats(self.constant_scores, _BEYOND_LUCK)
+        return scores.beats(self.constant_scores, BEYOND_LUCK)
 
     @property
     def is_full_rank(self) -> bool:

@@ -93,20 +93,21 @@ def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted
         weights = found[1 : len(rivals) + 1]
         crossed = np.where(parts == part, np.tensordot(found, etas, 1), crossed)
         linear_part = np.where(parts == part, 1 - weights @ (1 - is_added).astype(dtype), linear_part)
-    trust = float(shares.trust_in(judge.response, juries[-1], study.folds.groups, crossed, linear))
-    weights = weights.astype(float) * np.nan_to_num(trust)
+    constant = judge.constant_scores
+    trust = float(shares.trust_in(judge.response, juries[-1], crossed, linear, constant.eta))
+    weights = weights.astype(float) * trust
     fitted = fitted._replace(rows=[*fitted.rows, *_rows(judge, rivals, weights)])
     if not weights.any():
         return fitted
 
     eta = ((1 - trust) * honest + trust * (crossed + linear_part * (honest - linear))).astype(dtype)
-    constant, before, after = judge.constant_scores.loss, judge.scored([honest]).loss, judge.scored([eta]).loss
+    before, after = judge.scored([honest]).loss, judge.scored([eta]).loss
     members = [(rival, weight * judge.unit) for rival, weight in zip(rivals, weights, strict=True) if weight]
     groups = itertools.groupby(members, lambda member: id(member[0].fit.metrics))
     nonlinear = Nonlinear(
         [search.expansion([*group], on_host(study.survey.mean).astype(float)) for _, group in groups],
         slopes=_slopes(study, search, candidates.best_rival([rival for rival, _ in members])),
-        share=float(np.clip((before - after) / max(constant - after, 1e-30), 0, 1)),
+        share=float(np.clip((before - after) / max(constant.loss - after, 1e-30), 0, 1)),
     )
     kept, factors = max(0.0, 1 - weights @ (1 - is_added)), list(fitted.model.factors)
     factors[study.driver.output_mode] = kept * factors[study.driver.output_mode]

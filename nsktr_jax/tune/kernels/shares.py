@@ -11,13 +11,14 @@ from ...solve.losses import indicators
 from ...tensor.compiling import bookkeeping_jit, map_fits
 from ...tensor.shapes import Predictor, Scalar, Weights
 from ..folds import DEFAULT_FOLDS, Folds
-from ..scores import Losses, among_groups, lead
+from ..scores import Losses, lead
+from ..validation import BEYOND_LUCK
 
 _STEPS = 10
 # What turns least-squares scores into log-odds.
 _SCALES = np.geomspace(0.5, 64, 15)
 # In standard errors: kernels get no share below the first lead, and all that they earned from the second on.
-_LUCK, _CLEAR = 2.0, 3.0
+_SLIGHT, _CLEAR = 1.0, 2.0
 
 # For each part of the held-out samples, the weights of all the others. The last row has them all.
 Juries = Float[Array, "juries samples"]
@@ -80,9 +81,11 @@ def greedy_shares(response: Response, jury: Weights, etas: Float[Array, "candida
 
 
 @bookkeeping_jit
-def trust_in(response: Response, tested: Weights, groups: Array, ours: Predictor, linear: Predictor) -> Scalar:
-    """How much of their shares the kernels keep, by their lead over the samples and over the groups."""
-    parts = [response._replace(weights=tested).held_out(eta) for eta in (ours, linear)]
-    by_sample = lead(*(Losses(part, (tested > 0) / (tested > 0).sum()) for part in parts))
-    by_group = lead(*(among_groups(part, tested, groups) for part in parts))
-    return jnp.where(by_sample > _LUCK, jnp.clip(jnp.sqrt(by_sample * by_group) / _CLEAR, 0, 1), 0)
+def trust_in(response: Response, tested: Weights, ours: Predictor, linear: Predictor, constant: Predictor) -> Scalar:
+    """How much of their shares the kernels keep, by the lead of their average over the linear model and a constant."""
+    parts = (response._replace(weights=tested).held_out(eta) for eta in (ours, linear, constant))
+    losses, *others = (
+        Losses(part, (tested > 0).astype(part.dtype) / jnp.sum(tested > 0, dtype=part.dtype)) for part in parts
+    )
+    gain, learned = (lead(losses, other) for other in others)
+    return jnp.where((gain > _SLIGHT) & (learned > BEYOND_LUCK), jnp.minimum(gain / _CLEAR, 1), 0)
