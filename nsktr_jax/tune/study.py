@@ -37,6 +37,8 @@ class Study:
     settings: Settings
     subset: Callable[[np.ndarray], tuple[Samples, int]]
     announce: Callable[[], None] = lambda: None
+    # The studies of its folds share these, since the kernels ask again what an outer fold chose.
+    _choices: dict[tuple, tuple[Choice, Choice, Choice]] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def glance(self) -> tuple[Samples, np.ndarray, np.ndarray]:
@@ -78,13 +80,14 @@ class Study:
     def choices(self, response: Response, classes: bool, is_brief: bool = False) -> tuple[Choice, Choice, Choice]:
         """The best priors for the modes that may learn one, their runner-up, and the plain ridge."""
         assert self.folds is not None
+        if (key := (self.weights.tobytes(), response.y.tobytes(), is_brief)) in self._choices:
+            return self._choices[key]
         rows, y = self.glance[1], indicators(response.y) if classes else response.y
         given = y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
         trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
         modes = self.settings.modes_with("auto", "learned")
-        return (
-            choice.chosen(self.brief_sketch, trial, modes, 1) if is_brief else choice.chosen(self.sketch, trial, modes)
-        )
+        small, passes = (self.brief_sketch, 1) if is_brief else (self.sketch, 2)
+        return self._choices.setdefault(key, choice.chosen(small, trial, modes, passes))
 
     def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
         return sketch.basis_lengths(self.sketch, len(self.weights), uncut)

@@ -54,8 +54,10 @@ def test_ranks_are_chosen_without_the_test_part(nsktr, leaves, planted, monkeypa
         ("KruskalRegressor", "fused", "quantile", False),
         ("KruskalRegressor", "auto", "squared", True),
     ]
-    *methods, ridge, pls, mean = csv.DictReader(io.StringIO((tmp_path / "table.csv").read_text()))
+    *methods, ridge, pls, kernel, mean = csv.DictReader(io.StringIO((tmp_path / "table.csv").read_text()))
     assert [row["method"] + row["rank"] for row in methods] == ["TLR2", "TuckerTR2x2x2", "TQtR2", "NS-KTR2"]
-    assert (ridge["method"], pls["method"]) == ("ridge", "PLS") and float(ridge["validation"]) > 0
+    assert (ridge["method"], pls["method"], kernel["method"]) == ("ridge", "PLS", "RBF kernel") and float(
+        ridge["validation"]
+    ) > 0
     for row, guess in [*((row, 2) for row in methods), (mean, np.delete(leaves.y, test).mean())]:
         assert float(row["test"]) == pytest.approx(np.mean((leaves.y[test] - guess) ** 2) ** 0.5)

@@ -4,8 +4,11 @@ import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
+from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import RidgeCV
 from sklearn.metrics import log_loss
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import nsktr_jax as nk
 from nsktr_jax.cli.peers import Peers
@@ -192,7 +195,10 @@ def test_the_flat_peers_are_as_good_as_scikit_learns():
     folds, ridge = make_folds(5, Y, False, None, np.ones(150, bool), 0), RidgeCV(np.logspace(-3, 5, 30))
     wanted = rmse(ridge.fit(X.reshape(150, -1), Y).predict(NEW.reshape(1000, -1)))
     found = dict(Peers([X, NEW]).tuned(Y, False, None))
-    assert list(found) == ["ridge", "PLS"]
+    assert list(found) == ["ridge", "PLS", "RBF kernel"]
+    kernel = make_pipeline(StandardScaler(), KernelRidge(1e-3, kernel="rbf", gamma=1 / (16 * X[0].size)))
+    theirs = rmse(kernel.fit(X.reshape(150, -1), Y).predict(NEW.reshape(1000, -1)))
+    assert rmse(found.pop("RBF kernel").predicted(folds)) < 1.2 * theirs
     for peer in found.values():
         assert rmse(peer.predicted(folds)) < 1.1 * wanted
         assert 0.8 * wanted < rmse(peer.held_out(folds, nests=True), Y) < 1.4 * wanted

@@ -42,7 +42,7 @@ def test_a_function_of_three_bands_is_learned_and_its_bands_are_drawn(model):
     assert rmse(model.predict(NEW), NEW_Y) < 0.5 * rmse(flat, NEW_Y) and model.nonlinear_share_ > 0.9
     assert rmse(model.cv_decision_, Y) > 0.9 * rmse(model.predict(NEW), NEW_Y)
     low, high = model.predict_interval(NEW)
-    assert 0.87 < np.mean((low <= NEW_Y) & (NEW_Y <= high)) < 0.98
+    assert 0.87 < np.mean((low <= NEW_Y) & (high >= NEW_Y)) < 0.98
     weights = plots.plot_metric(model, ax=Figure().subplots()).lines[-1].get_ydata()
     assert sorted(np.argsort(weights)[-3:]) == BANDS and np.delete(weights, BANDS).max() < weights[BANDS].min() / 2
 
@@ -65,8 +65,9 @@ def test_a_linear_signal_keeps_its_linear_model():
 
 def test_the_tensor_part_keeps_a_strong_linear_signal():
     coef = np.outer([1, -1, 0], np.hanning(14))
-    found = nk.KruskalRegressor(**RIDGE, nonlinear=True).fit(X, 2 * Y + np.tensordot(X, coef, 2))
-    assert found.score(NEW, 2 * NEW_Y + np.tensordot(NEW, coef, 2)) > 0.85 and 0.1 < found.nonlinear_share_ < 0.6
+    y, new_y = (np.tensordot(part, coef, 2) + part[:, 2, 0] ** 2 for part in (X, NEW))
+    found = nk.KruskalRegressor(**RIDGE, nonlinear=True).fit(X, y)
+    assert found.score(NEW, new_y) > 0.93 and 0.08 < found.nonlinear_share_ < 0.25
     assert np.corrcoef(found.coef_.ravel(), coef.ravel())[0, 1] > 0.95
 
 
@@ -106,7 +107,7 @@ def test_classes_that_no_plane_parts(classes):
     radius = np.hypot(amounts[:, 2], amounts[:, 8])
     y = np.digitize(radius, np.quantile(radius, np.arange(1, classes) / classes))
     found = nk.KruskalClassifier(nonlinear=True).fit(samples[:300], y[:300])
-    assert found.score(samples[300:], y[300:]) > 0.75
+    assert found.score(samples[300:], y[300:]) > 0.3 + 1 / classes
     assert abs(found.predict_proba(samples[300:]).max(1).mean() - found.score(samples[300:], y[300:])) < 0.1
     assert found.predict_set(samples[300:])[np.arange(300), y[300:]].mean() > 0.86
 

@@ -1,7 +1,9 @@
 """Averages a linear fit with kernels, as far as held-out samples support that."""
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +15,8 @@ from ...tensor.kernels import Nonlinear
 from ...tensor.outputs import output_models
 from ...tensor.shapes import Batch, Matrix
 from ..final import Fitted
+from ..folds import inner_folds, training_weights
+from ..nested import luck_matters
 from ..priors.screening import FAR_BEHIND
 from ..search import judge_of
 from ..study import Study
@@ -40,20 +44,30 @@ def _everywhere(study: Study, fitted: Fitted, held_out: np.ndarray) -> np.ndarra
     )
 
 
-def _all_coordinates(study: Study, fitted: Fitted, response: Response, classes: bool) -> list[Coordinates]:
-    found = [candidates.standardised(study)]
+def _all_coordinates(study: Study, fitted: Fitted, response: Response, classes: bool) -> Iterator[list[Coordinates]]:
+    """For each fold, and then for all the samples. Where luck matters, a fold has the priors that it chose itself."""
+    assert (folds := study.folds) is not None
+    yield [candidates.standardised(study)] * (len(folds.test) + 1)
     if fitted.parts:
         kinds = max(fitted.parts, key=lambda part: part["share"])["kinds"]
     elif study.settings.modes_with("auto", "learned") and not study.survey.is_white:
         kinds = study.choices(response, classes, is_brief=True)[0].kinds
     else:
-        return found
-    return [*found, candidates.in_basis(study, kinds, "the priors' coordinates")]
+        return
+    by_fold = [kinds] * len(folds.test)
+    if luck_matters(folds, study.weights) and np.any(kinds):
+        inner = (
+            study.within(row, inner_folds(folds, row > 0, study.settings.seed))
+            for row in training_weights(folds.train, study.weights)
+        )
+        by_fold = [one.choices(response, classes, is_brief=True)[0].kinds for one in inner]
+    in_basis = functools.cache(lambda kinds: candidates.in_basis(study, kinds, "the priors' coordinates"))
+    yield [in_basis(tuple(kinds)) for kinds in (*by_fold, kinds)]
 
 
 def _slopes(study: Study, search: KernelSearch, rival: Rival) -> list[np.ndarray]:
-    basis, found = rival.fit.where.basis, []
-    for mode, (values, vectors) in enumerate(on_host(search.spectra(rival, -1))):
+    basis, found = rival.fit.coordinates[-1].basis, []
+    for mode, (values, vectors) in enumerate(search.spectra(rival, -1)):
         if basis is not None:
             vectors = basis.matrices[mode] @ vectors.astype(float) * on_host(study.survey.fibres[mode]).std(0)[:, None]
         slopes = np.sqrt(vectors**2 @ values)
@@ -69,53 +83,81 @@ def _rows(judge: Validation, rivals: Sequence[Rival], weights: np.ndarray) -> li
     ]
 
 
+class _Blend(NamedTuple):
+    """The rivals' weights and their η; and for each sample, the η and the linear model's weight that others chose."""
+
+    weights: np.ndarray
+    chosen: np.ndarray
+    crossed: np.ndarray
+    kept: np.ndarray
+
+
+def _kept(rivals: Sequence[Rival], weights: np.ndarray) -> float:
+    return max(0.0, 1 - float(weights @ [not rival.is_added for rival in rivals]))
+
+
+def _blend(
+    judge: Validation, linear: np.ndarray, rivals: Sequence[Rival], parts: np.ndarray, juries: np.ndarray
+) -> _Blend:
+    # The linear model comes first, which wins it any tie, and fills the table up to one size.
+    spare, crossed, kept = [linear] * (candidates.MOST_CANDIDATES - len(rivals)), linear, np.ones_like(linear)
+    for part, jury in enumerate(juries):
+        etas = np.stack([linear, *(rival.etas[part] for rival in rivals), *spare])
+        found = on_host(shares.greedy_shares(judge.response, jury, etas))
+        weights, eta = found[1 : len(rivals) + 1].astype(float), np.tensordot(found, etas, 1)
+        crossed, kept = np.where(parts == part, eta, crossed), np.where(parts == part, _kept(rivals, weights), kept)
+    return _Blend(weights, chosen=eta, crossed=crossed, kept=kept)
+
+
+def _with_members(
+    study: Study,
+    search: KernelSearch,
+    fitted: Fitted,
+    members: Sequence[tuple[Rival, float]],
+    kept: float,
+    share: float,
+) -> Fitted:
+    groups = itertools.groupby(members, lambda member: id(member[0].fit.metrics))
+    expansions = [search.expansion([*group], on_host(study.survey.mean).astype(float)) for _, group in groups]
+    slopes = _slopes(study, search, candidates.best_rival([rival for rival, _ in members]))
+    offsets = sum(weight * rival.chosen(rival.fit.paths[-1].offsets).astype(float) for rival, weight in members)
+    factors = [
+        factor * (kept if mode == study.driver.output_mode else 1) for mode, factor in enumerate(fitted.model.factors)
+    ]
+    return fitted._replace(
+        model=fitted.model._with_factors(factors),
+        offsets=kept * fitted.offsets + np.reshape(offsets, fitted.offsets.shape),
+        boldness=1 + kept * (fitted.boldness - 1),
+        nonlinear=Nonlinear(expansions, slopes, share),
+    )
+
+
 def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted, classes: bool) -> Fitted:
     """`tuned` is the linear fit as the search left it, and `fitted` the same with the η of any outer folds."""
-    if study.folds is None or fitted.held_out is None or not float(study.survey.size):
+    if study.folds is None or fitted.held_out is None or tuned.held_out is None or not float(study.survey.size):
         return fitted
     study.driver.hooks.stage = Stage("trying kernels", 0.96)
     study.driver.hooks.tell()
     judge, dtype = judge_of(study, response, classes), study.driver.dtype
-    honest, hopeful = ((_everywhere(study, fitted, one.held_out) / judge.unit).astype(dtype) for one in (fitted, tuned))
+    honest, hopeful = (
+        (_everywhere(study, fitted, eta) / judge.unit).astype(dtype) for eta in (fitted.held_out, tuned.held_out)
+    )
     # With few groups, outer folds train on so little that any kernel would beat them.
     linear = hopeful if judge.scored([hopeful]).beats(judge.scored([honest]), 0, FAR_BEHIND) else honest
     parts, juries = shares.juries_of(study.folds, study.weights)
     search = KernelSearch(study, judge, linear, juries)
-    rivals = [one for where in _all_coordinates(study, fitted, response, classes) for one in search.rivals(where)]
+    rivals = [rival for where in _all_coordinates(study, fitted, response, classes) for rival in search.rivals(where)]
     rivals = [rival for rival in rivals if np.isfinite(rival.etas).all()]
-
-    # The linear model comes first, which wins it any tie, and fills the table up to one size.
-    spare, is_added = [linear] * (candidates.MOST_CANDIDATES - len(rivals)), np.array([one.is_added for one in rivals])
-    crossed, linear_part = np.zeros_like(linear), np.zeros_like(linear)
-    for part, jury in enumerate(juries):
-        etas = np.stack([linear, *(rival.etas[part] for rival in rivals), *spare])
-        found = on_host(shares.greedy_shares(judge.response, jury, etas))
-        weights = found[1 : len(rivals) + 1]
-        crossed = np.where(parts == part, np.tensordot(found, etas, 1), crossed)
-        linear_part = np.where(parts == part, 1 - weights @ (1 - is_added).astype(dtype), linear_part)
-    constant = judge.constant_scores
-    trust = float(shares.trust_in(judge.response, juries[-1], crossed, linear, constant.eta))
-    weights = weights.astype(float) * trust
-    fitted = fitted._replace(rows=[*fitted.rows, *_rows(judge, rivals, weights)])
+    (weights, chosen, crossed, kept), constant = _blend(judge, linear, rivals, parts, juries), judge.constant_scores
+    weights *= bool(shares.is_earned(judge.response, juries[-1], chosen, crossed, linear, constant.eta))
+    rows = [*fitted.rows, *_rows(judge, rivals, weights)]
     if not weights.any():
-        return fitted
-
-    eta = ((1 - trust) * honest + trust * (crossed + linear_part * (honest - linear))).astype(dtype)
+        return fitted._replace(rows=rows)
+    eta = crossed + kept * (honest - linear)
     before, after = judge.scored([honest]).loss, judge.scored([eta]).loss
+    share = float(np.clip((before - after) / max(constant.loss - after, 1e-30), 0, 1))
     members = [(rival, weight * judge.unit) for rival, weight in zip(rivals, weights, strict=True) if weight]
-    groups = itertools.groupby(members, lambda member: id(member[0].fit.metrics))
-    nonlinear = Nonlinear(
-        [search.expansion([*group], on_host(study.survey.mean).astype(float)) for _, group in groups],
-        slopes=_slopes(study, search, candidates.best_rival([rival for rival, _ in members])),
-        share=float(np.clip((before - after) / max(constant.loss - after, 1e-30), 0, 1)),
-    )
-    kept, factors = max(0.0, 1 - weights @ (1 - is_added)), list(fitted.model.factors)
-    factors[study.driver.output_mode] = kept * factors[study.driver.output_mode]
-    offsets = sum(weight * rival.chosen(rival.fit.paths[-1].offsets).astype(float) for rival, weight in members)
-    return fitted._replace(
-        model=fitted.model._with_factors(factors),
-        offsets=kept * fitted.offsets + np.reshape(offsets, fitted.offsets.shape),
-        held_out=np.where(np.isnan(fitted.held_out), np.nan, judge.unit * eta.astype(float)),
-        boldness=1 + kept * (fitted.boldness - 1),
-        nonlinear=nonlinear,
+    held_out = np.where(np.isnan(fitted.held_out), np.nan, judge.unit * eta.astype(float))
+    return _with_members(
+        study, search, fitted._replace(rows=rows, held_out=held_out), members, _kept(rivals, weights), share
     )

@@ -15,7 +15,7 @@ from ...tensor.basis import Basis
 from ...tensor.compiling import on_cores, quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
-from ...tensor.shapes import Batch, Tensor
+from ...tensor.shapes import Batch, Matrix, Tensor
 from ..folds import training_weights
 from ..priors.sketch import most_coordinates
 from ..study import Study
@@ -26,7 +26,7 @@ from .ridges import Geometry, Landmarks, Path
 # For a mean squared distance of 1.
 KERNELS = np.array([(0.5, 0), (4, 0), (32, 0), (2, 1)])
 # So many of the best are fitted again under a metric. It is learned anew while that gains this part of the loss.
-_REFITTED, _MOST_ROUNDS, _WORTH_A_ROUND = 2, 4, 0.15
+_REFITTED, _MOST_ROUNDS, _WORTH_A_ROUND = 2, 5, 0.05
 # Two sets of coordinates, and kernels that stand alone or are added to the linear model.
 MOST_CANDIDATES = 2 * 2 * (len(KERNELS) + _REFITTED * _MOST_ROUNDS)
 _LONGEST_MODE = 2048
@@ -44,9 +44,9 @@ class Coordinates(NamedTuple):
 
 
 class KernelFit(NamedTuple):
-    """A kernel's path on each fold and then on all the samples, each under its own metric, and without their η."""
+    """A kernel on each fold and then on all the samples, each in its own coordinates and metric."""
 
-    where: Coordinates
+    coordinates: Sequence[Coordinates]
     kernel: np.ndarray
     metrics: Sequence[Basis | None]
     paths: Sequence[Path]
@@ -71,7 +71,7 @@ class Rival(NamedTuple):
         width, is_laplace = self.fit.kernel
         metric = " under a learned metric" * (self.fit.metrics[-1] is not None)
         return (
-            f"{'Laplace' if is_laplace else 'Gauss'} {width:g} on {self.fit.where.name}{metric}"
+            f"{'Laplace' if is_laplace else 'Gauss'} {width:g} on {self.fit.coordinates[-1].name}{metric}"
             + ", added" * self.is_added
         )
 
@@ -108,58 +108,66 @@ class KernelSearch:
         self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
         self._targets = on_host(shares.targets_of(judge.response, linear, classes=judge.classes))
 
-    def _paths(self, geometry: Geometry, kernel: np.ndarray, weights: Sequence[np.ndarray]) -> list[Path]:
-        features = ridges.features_of(geometry, self._landmarks, kernel)
+    def _path(self, features: tuple[Matrix, Matrix], fold: int) -> Path:
         targets, columns = np.concatenate(self._targets), self._judge.space.driver.columns.matrix
-        return on_host([ridges.path_of(*features, self._landmarks, targets, row, columns) for row in weights])
+        return on_host(ridges.path_of(*features, self._landmarks, targets, self._weights[fold], columns))
 
     def _rivals(self, fit: KernelFit) -> Iterator[Rival]:
         counts = self._tests / np.maximum(self._tests.sum(0), 1)
         held_out = sum(np.where(row > 0, row * path.eta, 0) for row, path in zip(counts, fit.paths, strict=False))
+        held_out = np.where(np.isfinite(fit.paths[-1].coef).all(2, keepdims=True), held_out, np.nan)
         fit = fit._replace(paths=[path._replace(eta=None) for path in fit.paths])
         for is_added, part in zip((False, True), np.split(held_out, 2, 1), strict=True):
             given = self._judge.response, self._juries, self._linear * is_added, self._targets[int(is_added)], part
             yield Rival(fit, is_added, *on_host(shares.tuned(*given, classes=self._judge.classes)))
 
-    def spectra(self, rival: Rival, fold: int, geometry: Geometry | None = None) -> list:
-        where, kernel, metrics, paths = rival.fit
-        geometry = geometry or self.geometry(where, metrics[fold])
-        return ridges.gradient_spectra(geometry, self._landmarks, kernel, rival.chosen(paths[fold].coef), metrics[fold])
-
-    def geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:
+    def _geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:
         return ridges.geometry_of(where.points, self._landmarks, metric)
 
-    def _under_metric(self, seed: Rival, kernels: Sequence[np.ndarray], plain: Geometry | None) -> list[Rival]:
+    def spectra(self, rival: Rival, fold: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        coordinates, kernel, metrics, paths = rival.fit
+        geometry, coef = self._geometry(coordinates[fold], metrics[fold]), rival.chosen(paths[fold].coef)
+        return on_host(ridges.gradient_spectra(geometry, self._landmarks, kernel, coef, metrics[fold]))
+
+    def _under_metric(self, seed: Rival, kernels: Sequence[np.ndarray]) -> list[Rival]:
         def of_fold(fold: int) -> tuple:
-            metric = ridges.metric_of(self.spectra(seed, fold, plain))
-            geometry = self.geometry(seed.fit.where, metric)
-            return metric, *(self._paths(geometry, kernel, [self._weights[fold]])[0] for kernel in kernels)
+            metric = ridges.metric_of(self.spectra(seed, fold))
+            geometry = self._geometry(seed.fit.coordinates[fold], metric)
+            return metric, *(
+                self._path(ridges.features_of(geometry, self._landmarks, kernel), fold) for kernel in kernels
+            )
 
         metrics, *paths = zip(*on_cores(of_fold, range(len(self._weights))), strict=True)
-        fits = (KernelFit(seed.fit.where, kernel, metrics, path) for kernel, path in zip(kernels, paths, strict=True))
-        return [*itertools.chain(*on_cores(lambda fit: [*self._rivals(fit)], fits))]
+        fits = (
+            KernelFit(seed.fit.coordinates, kernel, metrics, path) for kernel, path in zip(kernels, paths, strict=True)
+        )
+        return [rival for fit in fits for rival in self._rivals(fit)]
 
-    def rivals(self, where: Coordinates) -> list[Rival]:
-        plain, metrics = self.geometry(where, None), [None] * len(self._weights)
+    def rivals(self, coordinates: Sequence[Coordinates]) -> list[Rival]:
+        """Given each fold's coordinates, and then those of all the samples."""
+        distinct, metrics = {id(where): where for where in coordinates}, [None] * len(coordinates)
+        plain = {key: self._geometry(where, None) for key, where in distinct.items()}
 
         def of_kernel(kernel: np.ndarray) -> list[Rival]:
-            return [*self._rivals(KernelFit(where, kernel, metrics, self._paths(plain, kernel, self._weights)))]
+            features = {key: ridges.features_of(geometry, self._landmarks, kernel) for key, geometry in plain.items()}
+            paths = [self._path(features[id(where)], fold) for fold, where in enumerate(coordinates)]
+            return [*self._rivals(KernelFit(coordinates, kernel, metrics, paths))]
 
         pairs = sorted(on_cores(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss)
         found, kernels = [*itertools.chain(*pairs)], [pair[0].fit.kernel for pair in pairs[:_REFITTED]]
-        for count in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS):
             seed = best_rival(found)
             if not np.isfinite(seed.loss):
                 break
-            found += self._under_metric(seed, kernels, None if count else plain)
+            found += self._under_metric(seed, kernels)
             if best_rival(found).loss >= (1 - _WORTH_A_ROUND) * seed.loss:
                 break
         return found
 
     def expansion(self, members: Sequence[tuple[Rival, float]], centre: np.ndarray) -> Expansion:
         """Of rivals that share their coordinates and metric, each times its weight."""
-        (where, _, metrics, _), used = members[0][0].fit, self._landmarks.used > 0
-        places, scale = on_host(self.geometry(where, metrics[-1])[:2])
+        ((*_, where), _, metrics, _), used = members[0][0].fit, self._landmarks.used > 0
+        places, scale = on_host(self._geometry(where, metrics[-1])[:2])
         stages = [basis.matrices for basis in (where.basis, metrics[-1]) if basis is not None]
         return Expansion(
             centre=centre,

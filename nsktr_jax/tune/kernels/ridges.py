@@ -117,7 +117,6 @@ def gradient_spectra(
     return [leading_directions(rows, _MOST_DIRECTIONS) for rows in fibres]
 
 
-def metric_of(spectra: list[tuple[Array, Matrix]]) -> Basis:
+def metric_of(spectra: list[tuple[np.ndarray, np.ndarray]]) -> Basis:
     """The fourth roots: distances are then under the square root, as in a recursive feature machine."""
-    found = jax.device_get(spectra)
-    return Basis(tuple(vectors * (values / (values.max() or 1)) ** 0.25 for values, vectors in found))
+    return Basis(tuple(vectors * (values / (values.max() or 1)) ** 0.25 for values, vectors in spectra))

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ...solve import Response
 from ...solve.losses import indicators
 from ...tensor.compiling import bookkeeping_jit, map_fits
-from ...tensor.shapes import Predictor, Scalar, Weights
+from ...tensor.shapes import Flag, Predictor, Scalar, Weights
 from ..folds import DEFAULT_FOLDS, Folds
 from ..scores import Losses, lead
 from ..validation import BEYOND_LUCK
@@ -17,8 +17,8 @@ from ..validation import BEYOND_LUCK
 _STEPS = 10
 # What turns least-squares scores into log-odds.
 _SCALES = np.geomspace(0.5, 64, 15)
-# In standard errors: kernels get no share below the first lead, and all that they earned from the second on.
-_SLIGHT, _CLEAR = 1.0, 2.0
+# In standard errors.
+_MARGIN = 2.0
 
 # For each part of the held-out samples, the weights of all the others. The last row has them all.
 Juries = Float[Array, "juries samples"]
@@ -81,11 +81,14 @@ def greedy_shares(response: Response, jury: Weights, etas: Float[Array, "candida
 
 
 @bookkeeping_jit
-def trust_in(response: Response, tested: Weights, ours: Predictor, linear: Predictor, constant: Predictor) -> Scalar:
-    """How much of their shares the kernels keep, by the lead of their average over the linear model and a constant."""
-    parts = (response._replace(weights=tested).held_out(eta) for eta in (ours, linear, constant))
-    losses, *others = (
-        Losses(part, (tested > 0).astype(part.dtype) / jnp.sum(tested > 0, dtype=part.dtype)) for part in parts
-    )
-    gain, learned = (lead(losses, other) for other in others)
-    return jnp.where((gain > _SLIGHT) & (learned > BEYOND_LUCK), jnp.minimum(gain / _CLEAR, 1), 0)
+def is_earned(
+    response: Response, tested: Weights, chosen: Predictor, crossed: Predictor, linear: Predictor, constant: Predictor
+) -> Flag:
+    """Whether kernels get their shares. In the `crossed` average, each part has the choices of the other parts."""
+
+    def losses(eta: Predictor) -> Losses:
+        used = (tested > 0).astype(eta.dtype)
+        return Losses(response._replace(weights=tested).held_out(eta), used / used.sum())
+
+    is_ahead = (lead(losses(chosen), losses(linear)) > _MARGIN) & (lead(losses(crossed), losses(linear)) > 0)
+    return is_ahead & (lead(losses(crossed), losses(constant)) > BEYOND_LUCK)
