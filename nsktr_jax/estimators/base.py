@@ -134,14 +134,14 @@ class TensorEstimator(BaseEstimator, abc.ABC):
             warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
         resources = self._resources(dtype)
-        watchers = glimpse, spreads = novelty.Glimpse(data.X.shape[1:], data.weights > 0), Spreads(data.weights > 0)
+        watchers = subsample, spreads = novelty.Subsample(data.X.shape[1:], data.weights > 0), Spreads(data.weights > 0)
         checkpoint = self._scan(
             data, resources, watchers, (settings, loss, folds, self.fit_intercept, resources.memory)
         )
         centres = self._centres(data)
         with while_fitting(), progress_bar(self.verbose) as report:
             limits = novelty.learn_limits(
-                glimpse, data.groups, None if isinstance(self.cv, numbers.Integral | None) else folds
+                subsample, data.groups, None if isinstance(self.cv, numbers.Integral | None) else folds
             )
             hooks = Hooks(report) if checkpoint is None else Hooks(report, checkpoint.record)
             bench = Workbench(

@@ -16,16 +16,16 @@ from .preparation import Preparation, as_cubes
 from .saving.released import as_expected, as_stored, is_plain
 
 # How many samples, and how many numbers at most, are looked at to tell what an array is like.
-_GLANCE, _GLANCE_NUMBERS = 16, 2**22
+_FIRST_SAMPLES, _FIRST_NUMBERS = 16, 2**22
 
 
-def _glance(X: Any) -> np.ndarray:
-    return np.asarray(X[: max(1, min(_GLANCE, _GLANCE_NUMBERS // int(np.prod(X.shape[1:]))))], float)
+def _first_samples(X: Any) -> np.ndarray:
+    return np.asarray(X[: max(1, min(_FIRST_SAMPLES, _FIRST_NUMBERS // int(np.prod(X.shape[1:]))))], float)
 
 
 def _profile(X: Any) -> np.ndarray:
     """The mean size of the first samples' entries at each index of each axis."""
-    sizes = abs(np.nan_to_num(_glance(X)))
+    sizes = abs(np.nan_to_num(_first_samples(X)))
     axes = [axis for axis in range(1, sizes.ndim) if sizes.shape[axis] > 1] or [1]
     return np.concatenate([np.moveaxis(sizes, axis, 0).reshape(sizes.shape[axis], -1).mean(1) for axis in axes])
 
@@ -96,7 +96,7 @@ def _prepared_already(X: Any, recipe: Recipe) -> np.ndarray:
     if could_be_raw and not is_standardised:
         return np.zeros(X.shape[0], bool)
     if not could_be_raw:
-        if is_standardised and abs(np.nan_to_num(_glance(X))).mean() > 3:
+        if is_standardised and abs(np.nan_to_num(_first_samples(X))).mean() > 3:
             warnings.warn(
                 "X has the shape of prepared samples and is used as it is, but it does not look standardised. "
                 f"Give the model samples of shape {raw}, and it prepares them itself.",

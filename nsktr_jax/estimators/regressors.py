@@ -135,11 +135,11 @@ class KruskalRegressor(TensorRegressor):
     quantile : float
         The level of the quantile loss. With a tuned penalty, held-out residuals set the intercept unless it is 0.5.
     delta : float, optional
-        Huber's threshold. By default 1.345 robust standard deviations of a pilot fit's residuals.
+        Huber's threshold. By default 1.345 robust standard deviations of a first fit's residuals.
     nonlinear : bool
-        Also try kernels, under a metric that is learned for each mode: η = intercept + ⟨X, B⟩ + g(X). They get the
-        share that held-out samples give them, which may be none. It needs the squared loss and an intercept.
-        The model then holds projections of up to 512 training samples.
+        Also try kernels, under a metric that is learned for each mode: η = intercept + ⟨X, B⟩ + g(X). B is that of
+        the linear fit, and g corrects it, if held-out samples gain by that. It needs the squared loss and an
+        intercept. The model then holds projections of up to 512 training samples.
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
         By default five folds, if anything is to be tuned. Give it to cross-validate in any case.
     search : "path", "greedy" or "gradient"

@@ -120,7 +120,8 @@ class Workbench:
         if model.covariate_coef is not None:
             intercept -= np.asarray(model.covariate_coef) @ self._covariate_mean
         if output.nonlinear is not None and self._baseline is not None:
-            output = output._replace(nonlinear=output.nonlinear.around(np.asarray(self._baseline, float)))
+            moved = output.nonlinear.centre + np.asarray(self._baseline, float)
+            output = output._replace(nonlinear=dataclasses.replace(output.nonlinear, centre=moved))
         return output._replace(model=dataclasses.replace(model, intercept=np.asarray(intercept)))
 
     def fit(self, loss: Loss, folds: Folds | None, settings: Settings) -> tuple[list[Fitted], bool]:

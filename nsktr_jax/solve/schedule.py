@@ -1,6 +1,6 @@
 """The course of a fit, as `init` and `step` on one fit or on a stack of them.
 
-    DRAW → ANNEAL → AUDITION → SOLVE → DONE
+    DRAW → ANNEAL → COMPARE → SOLVE → DONE
       ↑________________|  once for each start
 
 `solved` runs it in a `lax.while_loop`. For large samples and on accelerators, `driver.py` runs it from Python.
@@ -28,7 +28,7 @@ from .terms import Terms
 from .working_set import Reach, fresh_memory, is_stuck
 
 # Enough to tell a good start from a poor one.
-AUDITION_SWEEPS, AUDITION_TOL = 8, 1e-2
+COMPARE_SWEEPS, COMPARE_TOL = 8, 1e-2
 # Up to this many numbers in X, a CPU gains more from running each fit to its end than from sharing passes.
 UNSHARED = 2**22
 # After every so many sweeps of large samples come at most so many on a pooled copy.
@@ -38,7 +38,7 @@ _POOLING_PERIOD, _POOLED_SWEEPS = 3, 100
 class Phase(enum.IntEnum):
     DRAW = 0  # the dead components get new directions
     ANNEAL = 1  # sweeps under a fading quadratic penalty, with no other penalty or constraint
-    AUDITION = 2  # if there are several starts, a few sweeps under the real penalty, to compare them by
+    COMPARE = 2  # if there are several starts, a few sweeps under the real penalty, to compare them by
     SOLVE = 3  # the best start is swept until it has converged
     DONE = 4
 
@@ -146,7 +146,7 @@ def _objective(problem: Problem, phase: Count, age: Count, start: Count) -> Obje
         response=response._replace(loss=select(solving, loss, loss._softened(problem.starts.softening))),
         terms=tuple(terms.scaled(~annealing).with_constraint(terms.nonneg & ~annealing) for terms in problem.terms),
         annealing=annealing * starts.annealing(problem.starts.first + start, age).astype(problem.tol.dtype),
-        tol=jnp.where(solving, problem.tol, AUDITION_TOL),
+        tol=jnp.where(solving, problem.tol, COMPARE_TOL),
     )
 
 
@@ -162,14 +162,14 @@ def _advanced(problem: Problem, state: State) -> State:
     if problem.starts is None or state.best is None:
         return state
     annealed = (phase == Phase.ANNEAL) & (age >= starts.ANNEALING_SWEEPS)
-    heard = (phase == Phase.AUDITION) & (failed | estimate.converged | (age >= AUDITION_SWEEPS))
+    compared = (phase == Phase.COMPARE) & (failed | estimate.converged | (age >= COMPARE_SWEEPS))
 
     signed = estimate._replace(model=starts.within_constraints(estimate.model, problem.terms, problem.response))
-    best = select(heard & ((state.start == 0) | (estimate.objective < state.best.objective)), estimate, state.best)
-    state = state._replace(best=best, start=state.start + heard)
+    best = select(compared & ((state.start == 0) | (estimate.objective < state.best.objective)), estimate, state.best)
+    state = state._replace(best=best, start=state.start + compared)
     more = jnp.where(annealed, problem.starts.count > 1, state.start < problem.starts.count)
-    following = jnp.where(more, jnp.where(annealed, Phase.AUDITION, Phase.DRAW), _after_starts(problem))
-    return select(annealed | heard, _entering(following, select(annealed, signed, best), state), state)
+    following = jnp.where(more, jnp.where(annealed, Phase.COMPARE, Phase.DRAW), _after_starts(problem))
+    return select(annealed | compared, _entering(following, select(annealed, signed, best), state), state)
 
 
 def draw(samples: Samples, state: State, problem: Problem) -> State:
@@ -208,7 +208,7 @@ _settle = quick_jit(_settled)
 
 
 def is_due_for_pooling(phase: Count, age: Count) -> Flag:
-    return (phase == Phase.SOLVE) & (age > AUDITION_SWEEPS) & (age % _POOLING_PERIOD == 0)
+    return (phase == Phase.SOLVE) & (age > COMPARE_SWEEPS) & (age % _POOLING_PERIOD == 0)
 
 
 def pooled_step(samples: Samples, columns: Unpenalised, problem: Problem, state: State) -> State:

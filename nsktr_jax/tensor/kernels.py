@@ -1,6 +1,5 @@
 """The nonlinear part of a model: sums of kernels around landmarks, under a metric that has a matrix for each mode."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -31,45 +30,45 @@ def similarities(squares: Matrix, kernel: Kernel) -> Matrix:
 
 
 class Expansion(eqx.Module):
-    """A sample, less the `centre`, is multiplied by `scale` and along each mode by any `matrices`.
+    """A centred sample is multiplied by `scale`, and along each mode by any `matrices`.
 
     Each kernel then compares it with the `landmarks`, which are training samples in those coordinates.
     """
 
-    centre: Tensor
     scale: Tensor
     matrices: Sequence[Float[np.ndarray, "length directions"]]
     landmarks: Float[np.ndarray, "landmarks coordinates"]
     kernels: Float[np.ndarray, "kernels 2"]
     coef: Float[np.ndarray, "kernels landmarks outputs"]
 
-    def __call__(self, X: Batch) -> Float[np.ndarray, "samples outputs"]:
-        landmarks, eta = self.landmarks.astype(float), np.zeros((len(X), self.coef.shape[2]))
-        step = max(1, _NUMBERS_AT_ONCE // max(self.centre.size, len(landmarks)))
-        for first in range(0, len(X), step):
-            points = (np.asarray(X[first : first + step], float) - self.centre) * self.scale
-            if self.matrices:
-                points = multiplied(np.moveaxis(points, 0, -1), [matrix.T for matrix in self.matrices])
-            squares = squared_distances(points.reshape(len(points), -1), landmarks)
-            for kernel, coef in zip(self.kernels, self.coef, strict=True):
-                eta[first : first + step] += similarities(squares, kernel) @ coef
-        return eta
+    def __call__(self, centred: np.ndarray) -> Float[np.ndarray, "samples outputs"]:
+        points = centred * self.scale
+        if self.matrices:
+            points = multiplied(np.moveaxis(points, 0, -1), [matrix.T for matrix in self.matrices])
+        squares = squared_distances(points.reshape(len(points), -1), self.landmarks.astype(float))
+        return np.sum([similarities(squares, one) @ coef for one, coef in zip(self.kernels, self.coef, strict=True)], 0)
 
 
 class Nonlinear(eqx.Module):
-    """g(X) is the sum of the expansions. It makes this `share` of the held-out gain over a constant.
+    """g(X), which corrects a linear model.
 
-    `slopes` tell, for each entry of each mode, how much g changes over the samples' spread there. The largest is 1.
+    Parameters
+    ----------
+    centre : what is taken from each sample first
+    tilt : coefficients that take back the part of the linear model whose share went to kernels
+    slopes : for each entry of each mode, how much the best kernel changes over the samples' spread. The largest is 1.
+    share : how much of the held-out gain over a constant it makes
     """
 
+    centre: Tensor
+    tilt: Float[np.ndarray, "entries outputs"]
     expansions: Sequence[Expansion]
     slopes: Sequence[Float[np.ndarray, " length"]]
     share: float
 
     def __call__(self, X: Batch) -> Float[np.ndarray, "samples outputs"]:
-        return np.sum([expansion(X) for expansion in self.expansions], 0)
-
-    def around(self, baseline: Tensor) -> "Nonlinear":
-        """What gives for X what this one gives for X less the baseline."""
-        moved = [dataclasses.replace(expansion, centre=expansion.centre + baseline) for expansion in self.expansions]
-        return dataclasses.replace(self, expansions=moved)
+        step, parts = max(1, _NUMBERS_AT_ONCE // max(len(self.tilt), len(self.expansions[0].landmarks))), []
+        for first in range(0, len(X), step):
+            centred = np.asarray(X[first : first + step], float) - self.centre
+            parts.append(centred.reshape(len(centred), -1) @ self.tilt + sum(one(centred) for one in self.expansions))
+        return np.concatenate(parts)

@@ -197,7 +197,7 @@ def with_pilot(study: Study, response: Response) -> Settings:
     independent = len(np.unique(folds.groups[counted])) == counted.sum() and not np.ptp(study.weights[counted])
     if not (independent and columns == 1 and study.driver.columns.has_intercept and study.survey.is_white):
         return settings
-    samples, rows, used = study.glance
+    samples, rows, used = study.subsample
     coarse = halved(study.driver.shape, _MOST_NUMBERS / used.sum(), shortest=2)
     found = pilot(samples, study.driver.shape, coarse, response.y[rows], used) if max(coarse) <= _LONGEST else None
     return (

@@ -59,7 +59,7 @@ def _tuned(validation: FamilyValidation) -> Search[Candidate]:
     """The candidate with the best held-out loss."""
     settings, best = validation.settings, (yield from climb(validation := validation.adapted(0.0)))
     if validation.adapts_loss:
-        # That was a pilot: only now is the scale of the noise known.
+        # Only after that first fit is the scale of the noise known.
         validation = validation.adapted(validation.held_out(best.scores))
         validation.rows.clear()
         best = yield from at_rank(validation, best.setting.rank)
@@ -121,8 +121,8 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
     found = yield from _tuned(
         FamilyValidation(space, response, study.folds, settings, [], classes=classes, offered=offers)
     )
-    contested = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
-    return _Plan((yield from _finished(found)), needs_families=contested, offered=offered)
+    needs_families = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
+    return _Plan((yield from _finished(found)), needs_families=needs_families, offered=offered)
 
 
 def _with_families(

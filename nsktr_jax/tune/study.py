@@ -41,7 +41,7 @@ class Study:
     _choices: dict[tuple, tuple[Choice, Choice, Choice]] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
-    def glance(self) -> tuple[Samples, np.ndarray, np.ndarray]:
+    def subsample(self) -> tuple[Samples, np.ndarray, np.ndarray]:
         """A few hundred samples, their rows, and 1 for those that count."""
         most, rows, counts = sketch.most_samples(self.driver.shape), np.arange(len(self.weights)), self.weights > 0
         # A row that is in no fold, as in a gap in time, has no say in what the folds predict.
@@ -53,18 +53,18 @@ class Study:
         return samples, np.resize(rows, count), (np.arange(count) < len(rows)).astype(self.driver.dtype)
 
     @property
-    def glance_weights(self) -> np.ndarray:
-        _, rows, used = self.glance
+    def subsample_weights(self) -> np.ndarray:
+        _, rows, used = self.subsample
         return self.weights[rows] * used
 
     @functools.cached_property
     def survey(self) -> Survey:
-        samples, _, used = self.glance
+        samples, _, used = self.subsample
         return sketch.surveyed(samples, used, shape=self.driver.shape)
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        samples, _, used = self.glance
+        samples, _, used = self.subsample
         return sketch.sketched(samples, used, self.survey)
 
     @functools.cached_property
@@ -82,8 +82,8 @@ class Study:
         assert self.folds is not None
         if (key := (self.weights.tobytes(), response.y.tobytes(), is_brief)) in self._choices:
             return self._choices[key]
-        rows, y = self.glance[1], indicators(response.y) if classes else response.y
-        given = y[..., rows], self.glance_weights, self.driver.columns.matrix[rows]
+        rows, y = self.subsample[1], indicators(response.y) if classes else response.y
+        given = y[..., rows], self.subsample_weights, self.driver.columns.matrix[rows]
         trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
         modes = self.settings.modes_with("auto", "learned")
         small, passes = (self.brief_sketch, 1) if is_brief else (self.sketch, 2)
@@ -95,7 +95,9 @@ class Study:
     def basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> tuple[Basis, float]:
         """These priors' basis, and the norm that it was divided by. `uncut` modes keep their own entries."""
         basis, norm = on_host(
-            sketch.basis_of(self.sketch, np.asarray(kinds, np.int32), self.glance_weights, lengths=self.lengths(uncut))
+            sketch.basis_of(
+                self.sketch, np.asarray(kinds, np.int32), self.subsample_weights, lengths=self.lengths(uncut)
+            )
         )
         matrices = list(basis.matrices)
         for mode in uncut:

@@ -45,7 +45,7 @@ def _components(flat: np.ndarray, count: int | None = None) -> Components:
     return Components(mean, directions=directions[:, : len(values[:count])], variances=values[:count] / len(flat))
 
 
-class Glimpse:
+class Subsample:
     """Keeps a random part of the samples and of their entries, as the chunks of a pass go by."""
 
     def __init__(self, shape: tuple[int, ...], used: np.ndarray) -> None:
@@ -79,9 +79,9 @@ def _gross(distances: np.ndarray) -> np.ndarray:
     return (distances > before_gap.min(0, initial=np.inf)).any(1)
 
 
-def learn_limits(glimpse: Glimpse, groups: np.ndarray | None, folds: Folds | None) -> dict | None:
+def learn_limits(subsample: Subsample, groups: np.ndarray | None, folds: Folds | None) -> dict | None:
     """What `are_unusual` needs, as plain arrays, or None if the samples are too few. `folds` are the user's."""
-    rows, flat = glimpse.rows, glimpse.values
+    rows, flat = subsample.rows, subsample.values
     if len(rows) < _FEWEST_SAMPLES:
         return None
     # Blanks and lamps would hide each other in a PCA, so they go first.
@@ -98,7 +98,7 @@ def learn_limits(glimpse: Glimpse, groups: np.ndarray | None, folds: Folds | Non
             break
         kept = ~np.isin(np.arange(len(rows)), np.concatenate(tested)[gross])
     return whole._asdict() | {
-        "entries": glimpse.entries,
+        "entries": subsample.entries,
         "highest": np.quantile(held, _LEVEL, 0, method="higher"),
         "flattest": _BLANK * flat.std(1).min(),
     }

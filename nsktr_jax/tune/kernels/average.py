@@ -31,12 +31,15 @@ def _products(X: Batch, coef: Matrix) -> Matrix:
     return X.reshape(len(X), -1).astype(coef.dtype) @ coef
 
 
+def _flat_coef(study: Study, fitted: Fitted) -> np.ndarray:
+    return np.stack([dense(model).ravel() for model in output_models(fitted.model, study.driver.shape)], 1)
+
+
 def _everywhere(study: Study, fitted: Fitted, held_out: np.ndarray) -> np.ndarray:
     """The held-out η, and the fit's own for samples that no fold tests."""
     if np.isfinite(held_out[..., study.weights > 0]).all():
         return np.nan_to_num(held_out)
-    driver = study.driver
-    coef = np.stack([dense(model).ravel() for model in output_models(fitted.model, driver.shape)], 1)
+    driver, coef = study.driver, _flat_coef(study, fitted)
     eta = on_host(driver.samples.map(_products, coef.astype(driver.dtype)))
     eta = eta - (0 if fitted.centre is None else fitted.centre.ravel() @ coef)
     return np.where(
@@ -97,13 +100,13 @@ def _kept(rivals: Sequence[Rival], weights: np.ndarray) -> float:
 
 
 def _blend(
-    judge: Validation, linear: np.ndarray, rivals: Sequence[Rival], parts: np.ndarray, juries: np.ndarray
+    judge: Validation, linear: np.ndarray, rivals: Sequence[Rival], parts: np.ndarray, selections: np.ndarray
 ) -> _Blend:
     # The linear model comes first, which wins it any tie, and fills the table up to one size.
     spare, crossed, kept = [linear] * (candidates.MOST_CANDIDATES - len(rivals)), linear, np.ones_like(linear)
-    for part, jury in enumerate(juries):
+    for part, selection in enumerate(selections):
         etas = np.stack([linear, *(rival.etas[part] for rival in rivals), *spare])
-        found = on_host(shares.greedy_shares(judge.response, jury, etas))
+        found = on_host(shares.greedy_shares(judge.response, selection, etas))
         weights, eta = found[1 : len(rivals) + 1].astype(float), np.tensordot(found, etas, 1)
         crossed, kept = np.where(parts == part, eta, crossed), np.where(parts == part, _kept(rivals, weights), kept)
     return _Blend(weights, chosen=eta, crossed=crossed, kept=kept)
@@ -117,18 +120,16 @@ def _with_members(
     kept: float,
     share: float,
 ) -> Fitted:
+    """The tensor stays as it is, and g takes back all but the part of it that is `kept`."""
     groups = itertools.groupby(members, lambda member: id(member[0].fit.metrics))
-    expansions = [search.expansion([*group], on_host(study.survey.mean).astype(float)) for _, group in groups]
+    centre, tilt = on_host(study.survey.mean).astype(float), (kept - 1) * _flat_coef(study, fitted)
     slopes = _slopes(study, search, candidates.best_rival([rival for rival, _ in members]))
-    offsets = sum(weight * rival.chosen(rival.fit.paths[-1].offsets).astype(float) for rival, weight in members)
-    factors = [
-        factor * (kept if mode == study.driver.output_mode else 1) for mode, factor in enumerate(fitted.model.factors)
-    ]
+    offsets = np.sum([weight * rival.chosen(rival.fit.paths[-1].offsets) for rival, weight in members], 0, float)
+    offsets[:, 0] += (centre - (0 if fitted.centre is None else fitted.centre)).ravel() @ tilt
     return fitted._replace(
-        model=fitted.model._with_factors(factors),
-        offsets=kept * fitted.offsets + np.reshape(offsets, fitted.offsets.shape),
+        offsets=kept * fitted.offsets + offsets.reshape(fitted.offsets.shape),
         boldness=1 + kept * (fitted.boldness - 1),
-        nonlinear=Nonlinear(expansions, slopes, share),
+        nonlinear=Nonlinear(centre, tilt, [search.expansion([*group]) for _, group in groups], slopes, share),
     )
 
 
@@ -144,12 +145,12 @@ def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted
     )
     # With few groups, outer folds train on so little that any kernel would beat them.
     linear = hopeful if judge.scored([hopeful]).beats(judge.scored([honest]), 0, FAR_BEHIND) else honest
-    parts, juries = shares.juries_of(study.folds, study.weights)
-    search = KernelSearch(study, judge, linear, juries)
+    parts, selections = shares.selections_of(study.folds, study.weights)
+    search = KernelSearch(study, judge, linear, selections)
     rivals = [rival for where in _all_coordinates(study, fitted, response, classes) for rival in search.rivals(where)]
     rivals = [rival for rival in rivals if np.isfinite(rival.etas).all()]
-    (weights, chosen, crossed, kept), constant = _blend(judge, linear, rivals, parts, juries), judge.constant_scores
-    weights *= bool(shares.is_earned(judge.response, juries[-1], chosen, crossed, linear, constant.eta))
+    (weights, chosen, crossed, kept), constant = _blend(judge, linear, rivals, parts, selections), judge.constant_scores
+    weights *= bool(shares.is_earned(judge.response, selections[-1], chosen, crossed, linear, constant.eta))
     rows = [*fitted.rows, *_rows(judge, rivals, weights)]
     if not weights.any():
         return fitted._replace(rows=rows)

@@ -15,7 +15,7 @@ from ...tensor.basis import Basis
 from ...tensor.compiling import on_cores, quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
-from ...tensor.shapes import Batch, Matrix, Tensor
+from ...tensor.shapes import Batch, Matrix, Numbers, Tensor
 from ..folds import training_weights
 from ..priors.sketch import most_coordinates
 from ..study import Study
@@ -53,7 +53,7 @@ class KernelFit(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """A kernel that stands alone or `is_added` to the linear model, with each jury's strength, scale and η."""
+    """A kernel that stands alone or `is_added` to the linear model, with each selection's strength, scale and η."""
 
     fit: KernelFit
     is_added: bool
@@ -62,7 +62,7 @@ class Rival(NamedTuple):
     etas: np.ndarray
     loss: float
 
-    def chosen(self, values: np.ndarray) -> np.ndarray:
+    def chosen(self, values: Numbers) -> np.ndarray:
         """Its outputs' rows of a path's coefficients or offsets."""
         return self.scales[-1] * np.split(values[self.strengths[-1]], 2)[self.is_added]
 
@@ -89,7 +89,7 @@ def in_basis(study: Study, kinds: Sequence[int], name: str) -> Coordinates:
 
 def standardised(study: Study) -> Coordinates:
     """Each entry over its spread; or, for large samples, the leading directions of each standardised mode."""
-    shape, (mean, size), (_, rows, used) = study.driver.shape, on_host(study.survey[::2]), study.glance
+    shape, (mean, size), (_, rows, used) = study.driver.shape, on_host(study.survey[::2]), study.subsample
     if math.prod(shape) > most_coordinates(len(study.weights)) or max(shape) > _LONGEST_MODE:
         return in_basis(study, [1] * len(shape), "standardised modes")
     points = on_host(study.driver.samples.map(_centred, mean, size))
@@ -101,10 +101,10 @@ def standardised(study: Study) -> Coordinates:
 class KernelSearch:
     """The kernels of one response. `linear` is the linear model's η, held out wherever it can be."""
 
-    def __init__(self, study: Study, judge: Validation, linear: np.ndarray, juries: np.ndarray) -> None:
+    def __init__(self, study: Study, judge: Validation, linear: np.ndarray, selections: np.ndarray) -> None:
         assert judge.folds is not None
-        self._judge, self._linear, self._juries, self._tests = judge, linear, juries, judge.folds.test
-        self._landmarks = Landmarks(study.glance[1].astype(np.int32), study.glance[2])
+        self._judge, self._linear, self._selections, self._tests = judge, linear, selections, judge.folds.test
+        self._landmarks = Landmarks(study.subsample[1].astype(np.int32), study.subsample[2])
         self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
         self._targets = on_host(shares.targets_of(judge.response, linear, classes=judge.classes))
 
@@ -116,9 +116,9 @@ class KernelSearch:
         counts = self._tests / np.maximum(self._tests.sum(0), 1)
         held_out = sum(np.where(row > 0, row * path.eta, 0) for row, path in zip(counts, fit.paths, strict=False))
         held_out = np.where(np.isfinite(fit.paths[-1].coef).all(2, keepdims=True), held_out, np.nan)
-        fit = fit._replace(paths=[path._replace(eta=None) for path in fit.paths])
+        fit = fit._replace(paths=[path._replace(eta=np.zeros(0)) for path in fit.paths])
         for is_added, part in zip((False, True), np.split(held_out, 2, 1), strict=True):
-            given = self._judge.response, self._juries, self._linear * is_added, self._targets[int(is_added)], part
+            given = self._judge.response, self._selections, self._linear * is_added, self._targets[int(is_added)], part
             yield Rival(fit, is_added, *on_host(shares.tuned(*given, classes=self._judge.classes)))
 
     def _geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:
@@ -164,13 +164,12 @@ class KernelSearch:
                 break
         return found
 
-    def expansion(self, members: Sequence[tuple[Rival, float]], centre: np.ndarray) -> Expansion:
+    def expansion(self, members: Sequence[tuple[Rival, float]]) -> Expansion:
         """Of rivals that share their coordinates and metric, each times its weight."""
         ((*_, where), _, metrics, _), used = members[0][0].fit, self._landmarks.used > 0
         places, scale = on_host(self._geometry(where, metrics[-1])[:2])
         stages = [basis.matrices for basis in (where.basis, metrics[-1]) if basis is not None]
         return Expansion(
-            centre=centre,
             scale=where.scale * np.float64(scale),
             matrices=[first @ rest[0].astype(float) if rest else first for first, *rest in zip(*stages, strict=True)],
             landmarks=places[used].reshape(used.sum(), -1),

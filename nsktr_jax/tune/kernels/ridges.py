@@ -16,7 +16,7 @@ from ...tensor.compiling import map_fits, quick_jit
 from ...tensor.design import Resident
 from ...tensor.kernels import Kernel, similarities, squared_distances
 from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Matrix, Unpenalised, Weights
+from ...tensor.shapes import Batch, Matrix, Numbers, Unpenalised, Weights
 
 # As parts of the features' total square.
 STRENGTHS = 10.0 ** np.arange(-7, 1)
@@ -31,8 +31,8 @@ _on_one_core = functools.partial(quick_jit, small=np.inf)
 class Landmarks(NamedTuple):
     """Their rows among the samples, and 1 for those that count."""
 
-    rows: Int[Array, " landmarks"]
-    used: Float[Array, " landmarks"]
+    rows: Int[Numbers, " landmarks"]
+    used: Float[Numbers, " landmarks"]
 
     def centred(self, values: Float[Array, "... landmarks"]) -> Float[Array, "... landmarks"]:
         return (values - (values @ self.used / self.used.sum())[..., None]) * self.used
@@ -41,9 +41,9 @@ class Landmarks(NamedTuple):
 class Path(NamedTuple):
     """The ridge of each target at each of the `STRENGTHS`."""
 
-    eta: Float[Array, "strengths targets samples"]
-    coef: Float[Array, "strengths targets landmarks"]
-    offsets: Float[Array, "strengths targets unpenalised"]
+    eta: Float[Numbers, "strengths targets samples"]
+    coef: Float[Numbers, "strengths targets landmarks"]
+    offsets: Float[Numbers, "strengths targets unpenalised"]
 
 
 class Geometry(NamedTuple):

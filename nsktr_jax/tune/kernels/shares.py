@@ -21,11 +21,11 @@ _SCALES = np.geomspace(0.5, 64, 15)
 _MARGIN = 2.0
 
 # For each part of the held-out samples, the weights of all the others. The last row has them all.
-Juries = Float[Array, "juries samples"]
+Selections = Float[Array, "selections samples"]
 
 
-def juries_of(folds: Folds, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's part, which is its fold if there are several, and the `Juries`."""
+def selections_of(folds: Folds, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's part, which is its fold if there are several, and the `Selections`."""
     parts = (folds.test.argmax(0) if len(folds.test) > 1 else folds.groups) % DEFAULT_FOLDS
     tested = folds.test.sum(0) * weights
     others = tested * (parts != np.arange(DEFAULT_FOLDS + 1)[:, None])
@@ -47,31 +47,31 @@ targets_of = bookkeeping_jit(_targets, static_argnames="classes")
 
 
 def _tuned(
-    response: Response, juries: Juries, base: Predictor, target: Array, held_out: Array, classes: bool
+    response: Response, selections: Selections, base: Predictor, target: Array, held_out: Array, classes: bool
 ) -> tuple[Array, Array, Array, Scalar]:
-    """Each jury's strength, scale and η, for a path's held-out fits of the target; and the last one's loss."""
-    errors = juries @ ((held_out - target) ** 2).sum(1).T
+    """Each selection's strength, scale and η, for a path's held-out fits of the target; and the last one's loss."""
+    errors = selections @ ((held_out - target) ** 2).sum(1).T
     strengths = jnp.nan_to_num(errors, nan=jnp.inf).argmin(1)
     scales = jnp.asarray(_SCALES if classes else [1], base.dtype)
 
-    def scaled(jury: Weights, fit: Predictor) -> tuple[Scalar, Predictor]:
-        totals = jax.vmap(lambda scale: response._replace(weights=jury).total(base + scale * fit))(scales)
+    def scaled(selection: Weights, fit: Predictor) -> tuple[Scalar, Predictor]:
+        totals = jax.vmap(lambda scale: response._replace(weights=selection).total(base + scale * fit))(scales)
         return scales[totals.argmin()], base + scales[totals.argmin()] * fit
 
-    chosen, etas = map_fits(scaled, juries, held_out[strengths].reshape(len(juries), *base.shape))
-    return strengths, chosen, etas, _loss(response, juries[-1], etas[-1])
+    chosen, etas = map_fits(scaled, selections, held_out[strengths].reshape(len(selections), *base.shape))
+    return strengths, chosen, etas, _loss(response, selections[-1], etas[-1])
 
 
 tuned = bookkeeping_jit(_tuned, static_argnames="classes")
 
 
 @bookkeeping_jit
-def greedy_shares(response: Response, jury: Weights, etas: Float[Array, "candidates *outputs samples"]) -> Array:
+def greedy_shares(response: Response, selection: Weights, etas: Float[Array, "candidates *outputs samples"]) -> Array:
     """Caruana's ensemble selection: each step adds the candidate that helps the mean most. The best step stands."""
 
     def advance(counts: Array, step: Array) -> tuple[Array, tuple[Array, Scalar]]:
         total = jnp.tensordot(counts, jnp.nan_to_num(etas), 1)
-        losses = jax.vmap(lambda eta: _loss(response, jury, (total + eta) / step))(etas)
+        losses = jax.vmap(lambda eta: _loss(response, selection, (total + eta) / step))(etas)
         counts = counts.at[losses.argmin()].add(1)
         return counts, (counts / step, losses.min())
 

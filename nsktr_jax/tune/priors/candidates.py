@@ -59,7 +59,7 @@ class Coordinates(NamedTuple):
         return cls(low, full=full_rank(low, study.weights))
 
 
-class _Contest:
+class _Candidates:
     """The candidates of one response. Classes are fitted by their likelihood, and also by least squares.
 
     A repeat tries only the kinds of model that were `kept` in the first search's average, at their ranks; or, if
@@ -159,42 +159,42 @@ def under_priors(
     """The fit with every mode in its prior's basis, and whether sparse or piecewise-constant factors may do better."""
     best, runner_up, plain = choices
     first = Coordinates.of(study, best.kinds)
-    contest = _Contest(_judge(study, response, classes, first.low), first)
+    tried = _Candidates(_judge(study, response, classes, first.low), first)
     searches: list[Search] = [
-        contest.judge.rehearsed(),
-        contest.full(first, float(best.strength) * contest.judge.stiffness()),
+        tried.judge.rehearsed(),
+        tried.full(first, float(best.strength) * tried.judge.stiffness()),
     ]
     _, full = yield from together(searches)
-    if contest.judge.adapts_loss:
-        # That was a pilot: only now is the scale of the noise known.
-        contest.judge = contest.judge.adapted(contest.judge.held_out(full.scores))
-        contest.judge.rows.clear()
-        full = yield from contest.full(first, float(best.strength) * contest.judge.stiffness())
-    members, others = (yield from contest.members(first, full)), [runner_up]
+    if tried.judge.adapts_loss:
+        # Only after that first fit is the scale of the noise known.
+        tried.judge = tried.judge.adapted(tried.judge.held_out(full.scores))
+        tried.judge.rows.clear()
+        full = yield from tried.full(first, float(best.strength) * tried.judge.stiffness())
+    members, others = (yield from tried.members(first, full)), [runner_up]
     if is_wide(int(np.count_nonzero(study.weights)), study.driver.shape) and np.any(best.kinds):
         unweighted = Coordinates.of(study, plain.kinds)
-        twins = yield from contest.twins(unweighted, full, members[1:2])
+        twins = yield from tried.twins(unweighted, full, members[1:2])
         if twins[1].beats(members[1], 2, FAR_BEHIND):
-            members, others = (yield from contest.members(unweighted, twins[0])), []
+            members, others = (yield from tried.members(unweighted, twins[0])), []
     for choice in others:
-        kept = [member.candidate for member in (yield from contest.average(members)).members]
-        members += yield from contest.twins(Coordinates.of(study, choice.kinds), members[0], kept)
+        kept = [member.candidate for member in (yield from tried.average(members)).members]
+        members += yield from tried.twins(Coordinates.of(study, choice.kinds), members[0], kept)
     squares = [member for member in members if not member.validation.is_likelihood]
     fulls = [member for member in squares if member.validation.is_full_rank]
     lows = [member for member in squares if not member.validation.is_full_rank] or fulls
-    contested = bool(study.settings.modes_with("auto")) and families_may_win(
+    needs_families = bool(study.settings.modes_with("auto")) and families_may_win(
         study.driver, best_of(lows), best_of(fulls)
     )
-    average = yield from contest.average(members)
-    inherited = average if contest.judge.has_learned(average.scores) else None
+    average = yield from tried.average(members)
+    inherited = average if tried.judge.has_learned(average.scores) else None
 
     def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
         inner = study.within(weights, folds)
         choice = inner.choices(response, classes, is_brief=True)[0 if others or inherited is None else -1]
         where = Coordinates.of(inner, choice.kinds)
-        again = _Contest(contest.judge.within(weights, folds, space=where.low), where, inherited)
+        again = _Candidates(tried.judge.within(weights, folds, space=where.low), where, inherited)
         full = yield from again.full(where, float(choice.strength) * again.judge.stiffness())
         found = yield from again.average((yield from again.members(where, full)))
         return (yield from predicted(found, again.judge))
 
-    return (yield from finish(average, contest.judge, study))._replace(repeat=repeat), contested
+    return (yield from finish(average, tried.judge, study))._replace(repeat=repeat), needs_families

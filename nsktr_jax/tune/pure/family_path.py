@@ -54,16 +54,19 @@ def under_families(
         SMOOTH if any(isinstance(family, Family) and family.assumes_order for family in families) else FROM_DATA
     )
 
-    def penalties_at(pilots: Estimate, factor: Scalar) -> list[Penalty]:
-        explained = jnp.maximum(jnp.median(constants.objective - pilots.objective), 1e-20)
-        top = calibrated(families, explained / 5, pilots.model, explained, nonneg, shape)
+    def penalties_at(annealed: Estimate, factor: Scalar) -> list[Penalty]:
+        explained = jnp.maximum(jnp.median(constants.objective - annealed.objective), 1e-20)
+        top = calibrated(families, explained / 5, annealed.model, explained, nonneg, shape)
         multiple = weight_multiple(families, isinstance(rank, tuple), factor)
         return [scaled(tuned, multiple) if given is None else given for tuned, given in zip(top, fixed, strict=True)]
 
     def advance(carry: tuple[Estimate, Estimate], stage: tuple[Scalar, Array]) -> tuple[tuple, tuple]:
-        # The first stage only anneals. It gives the pilots, whose size turns strengths into weights.
-        (last, pilots), (factor, stage_key), later = carry, stage, stage[0] > 0
-        terms, tol = block_terms(penalties_at(pilots, factor), shape, rank, X.dtype), jnp.asarray(RANKING_TOL, X.dtype)
+        # The first stage only anneals. The size of its fits turns strengths into weights.
+        (last, annealed), (factor, stage_key), later = carry, stage, stage[0] > 0
+        terms, tol = (
+            block_terms(penalties_at(annealed, factor), shape, rank, X.dtype),
+            jnp.asarray(RANKING_TOL, X.dtype),
+        )
 
         def problem(response: Response, origin: Estimate, seed: Array) -> schedule.Problem:
             first = jnp.where(later, FROM_DATA, first_start)
@@ -71,12 +74,14 @@ def under_families(
             return schedule.Problem(response, terms, origin, max_sweeps=later * RANKING_SWEEPS, tol=tol, starts=plan)
 
         new = folds.solved(X, problem, last, jax.random.bits(stage_key, (len(held) + 1,), jnp.uint32))
-        return (new, jax.tree.map(lambda old, now: jnp.where(later, old, now), pilots, new)), folds.scored(
+        return (new, jax.tree.map(lambda old, now: jnp.where(later, old, now), annealed, new)), folds.scored(
             response.loss, new
         )
 
     factors = jnp.asarray([0, *_STRENGTHS], X.dtype)
     ones = constants._replace(model=jax.tree.map(jnp.ones_like, constants.model))
-    (_, pilots), (losses, models) = lax.scan(advance, (constants, ones), (factors, jax.random.split(key, len(factors))))
+    (_, annealed), (losses, models) = lax.scan(
+        advance, (constants, ones), (factors, jax.random.split(key, len(factors)))
+    )
     best = 1 + losses[1:].argmin()
-    return penalties_at(pilots, factors[best]), jax.tree.map(lambda leaf: leaf[best], models), losses[1:]
+    return penalties_at(annealed, factors[best]), jax.tree.map(lambda leaf: leaf[best], models), losses[1:]
