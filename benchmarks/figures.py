@@ -1,13 +1,18 @@
-"""The manual's pictures: the model, and planted signals beside what each method recovers of them."""
+"""The manual's pictures: the model, the factors of a real fit, and a map."""
 
+import shutil
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import nsktr_jax as nk
-from harness import OUT, error, observe
-from table1 import METHODS, estimator
+from harness import DATA, OUT
+
+SUGAR = {"emission": np.linspace(275, 560, 571), "excitation": np.array([340, 325, 305, 290, 255, 240, 230])}
 
 
 def model(path: Path) -> None:
@@ -33,29 +38,25 @@ def model(path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def recovered(signals: dict[str, np.ndarray], methods: list[str], path: Path) -> None:
-    """A signal with three modes is shown summed over its last."""
-    figure, panels = plt.subplots(
-        len(signals), 1 + len(methods), figsize=(1.6 * len(methods) + 1.6, 7), layout="constrained"
-    )
-    for row, (name, signal) in zip(panels, signals.items(), strict=True):
-        X, y = observe(signal, 500 if signal.ndim == 2 else 750, np.random.default_rng(0))
-        found = {method: estimator(method, 1 if name == "floor" else 2).fit(X, y).coef_ for method in methods}
-        pictures = {name.replace("_", " "): signal} | {
-            f"{key}: {error(own, signal):.2f}": own for key, own in found.items()
-        }
-        for panel, (title, picture) in zip(row, pictures.items(), strict=True):
-            panel.imshow(np.atleast_3d(picture).sum(2), vmin=0, vmax=np.atleast_3d(signal).sum(2).max())
-            panel.set_title(title, fontsize=10)
-            panel.axis("off")
-    figure.savefig(path, dpi=80)
+def factors(path: Path) -> None:
+    """The modes of a fit of the sugar landscapes, if `convert.py` has made their file."""
+    data = np.load(DATA / "sugar_ash.npz")
+    fitted = nk.KruskalRegressor(2, "fused").fit(data["X"], data["y"], groups=data["groups"])
+    figure, panels = plt.subplots(1, 2, figsize=(9, 2.8), width_ratios=(3, 1), layout="constrained")
+    for panel, factor, (name, nm) in zip(panels, fitted.factors_, SUGAR.items(), strict=True):
+        panel.plot(nm, factor, marker="." * (len(nm) < 20))
+        panel.set(xlabel=f"{name} (nm)", ylabel="factor")
+    figure.savefig(path, dpi=90)
+
+
+def pines_map(path: Path) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([sys.executable, "-m", "nsktr_jax", "demo", "pines"], cwd=folder, check=True, stdout=sys.stderr)
+        shutil.copy(Path(folder, "pines/map.png"), path)
 
 
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
     model(OUT / "model.png")
-    recovered(
-        {name: nk.make_signal(name) for name in ("gradient", "floor", "wave", "fading_cross")},
-        list(METHODS),
-        OUT / "recovered.png",
-    )
+    factors(OUT / "factors.png")
+    pines_map(OUT / "pines.png")

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,8 +22,10 @@ def cost() -> None:
     penalty = nk.Penalty(l1=30, tv=3000, ridge=30, smooth=3000, nonneg=True)
     functions = jax.jit(validation_loss), jax.jit(jax.value_and_grad(validation_loss))
     (plain, _), (both, compiling) = (warm_seconds(lambda own=own: own(penalty, *data)) for own in functions)
-    header = ["1000 × 128 × 128, rank 2: fit, s", "fit and gradient, s", "ratio", "compile, s"]
-    print_table(header, [(plain, both, both / plain, compiling)])
+    print(
+        f"A fit of 1000 × 128 × 128 with its gradient in four weights takes {both / plain:.2f} times as long as the "
+        f"fit alone, after {compiling:.0f} s of compilation."
+    )
 
 
 def synthetic_task() -> tuple[list[tuple], str]:
@@ -71,29 +72,17 @@ def greedy(train: tuple, validation: tuple, loss: str) -> tuple[nk.Kruskal, int]
 
 
 def tuning() -> None:
-    def rows() -> Iterator[tuple]:
-        for name, ((train, validation, test), loss) in (
-            ("Fading Cross", synthetic_task()),
-            ("Indian Pines", real_task()),
-        ):
-            model, fits = greedy(train, validation, loss)
-            goal = mean_loss(model, *validation, loss)
-            yield name, "greedy", fits, "", goal, mean_loss(model, *test, loss)
-            # The bottom of the greedy grid, where no component is crushed.
-            start = nk.Penalty(*[len(train[1]) / 1000] * 3)
-            tuned = nk.tune_by_gradient(*train, *validation, 2, start, loss=loss, steps=fits // 3 - 1)
-            losses = tuned.history["loss"]
-            reached = int(np.argmax(losses <= goal)) + 2 if losses.min() <= goal else "never"
-            yield (
-                name,
-                "gradient",
-                len(losses) + 1,
-                reached,
-                float(losses.min()),
-                mean_loss(tuned.model, *test, loss),
-            )
+    def row(name: str, parts: list[tuple], loss: str) -> tuple:
+        train, validation, test = parts
+        model, fits = greedy(train, validation, loss)
+        # The bottom of the greedy grid, where no component is crushed.
+        start = nk.Penalty(*[len(train[1]) / 1000] * 3)
+        tuned = nk.tune_by_gradient(*train, *validation, 2, start, loss=loss, steps=fits // 3 - 1)
+        ends = (model, fits), (tuned.model, len(tuned.history["loss"]) + 1)
+        return name, *(f"{mean_loss(found, *test, loss):.3g} in {count} fits" for found, count in ends)
 
-    print_table(["task", "search", "fits", "fits to reach greedy", "validation loss", "test loss"], rows())
+    rows = row("Fading Cross", *synthetic_task()), row("Indian Pines", *real_task())
+    print_table(["test loss", "the paper's search", "`nk.tune_by_gradient`"], rows)
 
 
 def unrolled() -> None:
@@ -112,17 +101,11 @@ def unrolled() -> None:
     penalties = [nk.Penalty(l1=own / 10, tv=own, ridge=own / 10, nonneg=True) for own in np.geomspace(0.1, 10, 7)]
     penalty = min(penalties, key=lambda own: mean_error(nk.UnrolledSolver((16, 16), 2, own), known))
     plain = nk.UnrolledSolver((16, 16), 2, penalty)
-    solvers = {
-        "untrained: 4 sweeps of 3 ADMM steps": plain,
-        "trained: the same steps": plain.train(draw, jax.random.key(0))[0],
-        "`fit`, 4 sweeps from the same start": lambda X, y: (
-            nk.fit(X, y, 2, penalty, init=plain.start, max_sweeps=4).model
-        ),
-        "`fit`, to convergence": lambda X, y: nk.fit(X, y, 2, penalty).model,
-    }
-    print_table(
-        ["solver", "mean error on 50 unseen problems"],
-        ((name, mean_error(own, unseen)) for name, own in solvers.items()),
+    solvers = plain, plain.train(draw, jax.random.key(0))[0], lambda X, y: nk.fit(X, y, 2, penalty).model
+    untrained, trained, converged = (mean_error(solver, unseen) for solver in solvers)
+    print(
+        f"On 50 unseen problems, training takes `nk.UnrolledSolver`'s error from {untrained:.3f} to {trained:.3f} "
+        f"in four sweeps. A converged fit has {converged:.3f}."
     )
 
 

@@ -1,14 +1,9 @@
 """What the benchmarks share: timing, Markdown tables and planted problems."""
 
 import argparse
-import io
 import math
 import os
 import re
-import subprocess
-import sys
-import tarfile
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -28,7 +23,6 @@ ROOT = Path(__file__).resolve().parents[1]
 # Where `convert.py` puts the public data, and where tables and pictures go.
 DATA = Path(os.environ.get("NSKTR_DATA", ROOT / "benchmarks/data"))
 OUT = Path(os.environ.get("NSKTR_OUT", ROOT / "benchmarks/results"))
-RELEASE = "4a7d9d2"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -55,51 +49,20 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
 
 
 def in_worker(function: Callable, *arguments: Any) -> Any:
-    """The result of a call in a process of its own, whose memory is then that of the call alone."""
+    """The result of a call in a new process, which has compiled nothing and holds no other memory."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def in_new_process(call: str, release: bool = False, timeout: float | None = None, cache: str = "") -> list[float]:
-    """The numbers that a call such as "waiting.one_fit()" returns, with no compilation `cache` but this folder.
-
-    With `release`, the package is that of the last release. In a clone that lacks it, nothing is returned.
-    """
-    with tempfile.TemporaryDirectory() as folder:
-        if release:
-            try:
-                archive = subprocess.run(
-                    ["git", "archive", RELEASE, "nsktr_jax"], cwd=ROOT, capture_output=True, check=True
-                )
-            except (OSError, subprocess.CalledProcessError):
-                return []
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(folder, filter="data")
-        path = os.pathsep.join([folder if release else str(ROOT), str(ROOT / "benchmarks")])
-        environment = os.environ | {
-            "PYTHONPATH": path,
-            "JAX_ENABLE_COMPILATION_CACHE": str(bool(cache)),
-            "NSKTR_DATA": str(DATA.resolve()),
-        }
-        environment |= (
-            {"JAX_COMPILATION_CACHE_DIR": cache, "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"} if cache else {}
-        )
-        command = [sys.executable, "-c", f"import {call.split('.')[0]}; print(*{call})"]
-        return [*map(float, subprocess.check_output(command, cwd=folder, env=environment, timeout=timeout).split())]
+def _untimed() -> None:
+    jax.config.update("jax_enable_compilation_cache", True)
+    nk.keep_compiled_programs()
 
 
-class Compiling:
-    """The stretches of time from now on in which any thread traces, lowers or compiles."""
-
-    def __init__(self) -> None:
-        self._spans: list[tuple[float, float]] = []
-        jax.monitoring.register_event_time_span_listener(lambda _, start, end, **__: self._spans.append((start, end)))
-
-    def seconds(self) -> float:
-        total, reached = 0.0, 0.0
-        for start, end in sorted(self._spans):
-            total, reached = total + max(0, end - max(start, reached)), max(reached, end)
-        return total
+def in_parallel(function: Callable, cases: Iterable[Sequence[Any]]) -> list:
+    """For calls that are not timed. Each has a process, as hundreds of programs would exhaust one's memory maps."""
+    with ProcessPoolExecutor(None, get_context("spawn"), _untimed, max_tasks_per_child=1) as pool:
+        return [future.result() for future in [pool.submit(function, *case) for case in cases]]
 
 
 def seconds(function: Callable[[], Any]) -> float:
@@ -115,19 +78,19 @@ def warm_seconds(function: Callable[[], Any], repeats: int = 3) -> tuple[float, 
     return warm, max(first - warm, 0.0)
 
 
-def own_memory() -> float:
+def resident_memory() -> float:
     """The process's resident memory that is not the page cache. Only Linux tells."""
     status = Path("/proc/self/status")
     return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", status.read_text())[0]) if status.exists() else math.nan
 
 
 def watched_memory() -> list[float]:
-    """A list whose one entry follows the peak of `own_memory` from now on."""
-    peak = [own_memory()]
+    """A list whose one entry follows the peak of `resident_memory` from now on."""
+    peak = [resident_memory()]
 
     def watch() -> None:
         while True:
-            peak[0] = max(peak[0], own_memory())
+            peak[0] = max(peak[0], resident_memory())
             time.sleep(0.02)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,79 +1,92 @@
 """Whether the held-out scores and intervals of a fit on few samples hold on new groups, and what they cost."""
 
 import functools
-import time
+import statistics
 import warnings
+from collections.abc import Iterator
+from typing import Any
 from unittest import mock
 
-import jax
 import numpy as np
 
-import nsktr_jax as nk
 import tasks
-from harness import QUICK, label, print_table, run_parts
+from harness import QUICK, in_parallel, print_table, run_parts, seconds
 from nsktr_jax.estimators import training
 
 CLASSES = ("racket_sports", "connectome", "covid_severity", "pines_distinct", "pines_corn_soy")
 NUMBERS = ("wheat_protein", "sugar_ash", "jasper", "gas", "sugar_colour")
 SEEDS = 2 if QUICK else 50
+CASES = [(count, shuffled) for count in (20, 40, 100) for shuffled in (True, False)]
 
 folds = functools.cache(tasks.folds)
 
 
-def default_fit(train: tasks.Arrays) -> nk.KruskalRegressor | nk.KruskalClassifier:
-    model = nk.KruskalRegressor() if tasks.is_numeric(train) else nk.KruskalClassifier()
+def default_fit(train: tasks.Arrays, **options: bool) -> Any:
     with warnings.catch_warnings(action="ignore"):
-        return model.fit(train["X"], train["y"], groups=train["groups"])
+        return tasks.estimator_for(train, **options).fit(**train)
 
 
-def one_run(names: tuple[str, ...], seed: int, count: int, shuffled: bool) -> tuple[float, float, float]:
-    """The reported accuracy or RMSE, that on new groups, and the coverage there. An RMSE is over the spread of y."""
-    rng, (train, test) = np.random.default_rng(seed), folds(names[seed % len(names)])[seed % 4]
+def _one_run(task: str, seed: int, count: int, shuffled: bool) -> list[tuple[float, float, float]]:
+    """Without kernels and with: the reported accuracy or RMSE, that on new groups, and the coverage there."""
+    rng, (train, test) = np.random.default_rng(seed), folds(task)[seed % 4]
     rows = rng.permutation(len(train["y"]))[:count]
     train = {name: values[rows] for name, values in train.items()}
     if shuffled:
         train, test = (part | {"y": rng.permutation(part["y"])} for part in (train, test))
-    model, X, y = default_fit(train), test["X"], test["y"]
-    if tasks.is_numeric(train):
-        low, high = model.predict_interval(X, 0.9)
-        errors = tasks.test_error(train, model.cv_decision_), tasks.test_error(test, model.predict(X))
-        return *(np.array(errors) / y.std()), np.mean((low <= y) & (y <= high))
-    reported = np.mean(model._from_decision(model.cv_decision_) == train["y"])
-    return reported, model.score(X, y), (model.predict_set(X, 0.9) & (model.classes_ == y[:, None])).any(1).mean()
+
+    def scores(model: Any) -> tuple[float, float, float]:
+        pairs = (train, model._from_decision(model.cv_decision_)), (test, model.predict(test["X"]))
+        errors = np.array([tasks.test_error(*pair) for pair in pairs])
+        return *(100 * errors / test["y"].std() if tasks.is_numeric(train) else 100 - errors), 100 * tasks.coverage(
+            model, test
+        )
+
+    # Where kernels get no share, the model is the linear one.
+    curved = default_fit(train, nonlinear=True)
+    return [scores(default_fit(train) if curved._nonlinear else curved), scores(curved)]
+
+
+def _runs_of(task: str, seeds: range) -> list:
+    return [[_one_run(task, seed, *case) for case in CASES] for seed in seeds]
 
 
 def few_samples() -> None:
-    def row(count: int, shuffled: bool) -> list:
-        cells = [count, "shuffled" if shuffled else "true"]
-        for names in CLASSES, NUMBERS:
-            jax.clear_caches()  # Hundreds of compiled programs would exhaust the process's memory maps.
-            present = tuple(filter(tasks.is_present, names))
-            runs = [one_run(present, seed, count, shuffled) for seed in range(SEEDS * bool(present))]
-            cells += [f"{100 * value:.1f}" for value in np.mean(runs, 0)] if runs else [""] * 3
-        return cells
+    kinds = [[*filter(tasks.is_present, names)] for names in (CLASSES, NUMBERS)]
+    cases = [(task, range(first, SEEDS, len(names))) for names in kinds for first, task in enumerate(names)]
+    runs = dict(zip((task for task, _ in cases), in_parallel(_runs_of, cases), strict=True))
+    means = [np.mean([run for task in names for run in runs[task]], 0) for names in kinds if names]
 
-    header = ["accuracy, reported", "on new groups", "sets cover", "RMSE, reported", "on new groups", "intervals cover"]
-    print_table(
-        ["samples", "labels", *header], (row(count, shuffled) for count in (20, 40, 100) for shuffled in (True, False))
+    def cells(case: int) -> Iterator[str]:
+        return (f"{reported:.1f}, {new:.1f}" for reported, new, _ in (kind[case, 0] for kind in means))
+
+    rows = (
+        (f"{count}, {'shuffled' if shuffled else 'true'}", *cells(case)) for case, (count, shuffled) in enumerate(CASES)
+    )
+    print_table(["samples, labels", "accuracy: reported, new", "RMSE: reported, new"][: 1 + len(means)], rows)
+    covered, (reported, new, _) = np.array(means)[..., 2], means[0][:, 1].T
+    print(
+        f"\nWith `nonlinear=True`, the reported accuracy is at most {max(reported - new):.1f} points too high. "
+        f"With or without, 90 % intervals and sets cover {covered.min():.1f} to {covered.max():.1f} %."
     )
 
 
 def outer_folds() -> None:
-    def row(task: str, count: int | None) -> tuple:
+    def ratio(task: str, count: int) -> float:
         train = folds(task)[0][0]
         rows = np.sort(np.random.default_rng(0).permutation(len(train["y"]))[:count])
         train, times = {name: values[rows] for name, values in train.items()}, []
         for nested in [training.nested, lambda study, fits, classes: fits] * 3:
             with mock.patch.object(training, "nested", nested):
-                start = time.perf_counter()
-                default_fit(train)
-                times.append(time.perf_counter() - start)
-        honest, tuned = min(times[2::2]), min(times[1::2])
-        return task, label(train["X"].shape), honest, honest / tuned
+                times.append(seconds(lambda: default_fit(train)))
+        return min(times[2::2]) / min(times[1::2])
 
-    small = [(task, count) for task in (*CLASSES[:4], *NUMBERS[:3]) for count in (40, 300)]
-    cases = [(task, count) for task, count in [*small, ("gas", None)] if tasks.is_present(task)]
-    print_table(["task", "X", "warm fit, s", "over a fit without outer folds"], (row(*case) for case in cases))
+    found = [
+        ratio(task, count) for task in filter(tasks.is_present, (*CLASSES[:4], *NUMBERS[:3])) for count in (40, 300)
+    ]
+    print(
+        f"On 40 or up to 300 samples, outer folds make a warm fit {statistics.geometric_mean(found):.1f} times as long "
+        f"({min(found):.1f} to {max(found):.1f})."
+    )
 
 
 if __name__ == "__main__":

@@ -1,26 +1,22 @@
-"""Three ways to read the rank off one pilot fit: a small network, a plain rule, and pruning.
+"""The network that reads the rank off one pilot fit.
 
 `python rank_network.py train` trains the network anew, and writes it into the package.
 """
 
 import sys
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from unittest import mock
 
 import equinox as eqx
 import jax
 import numpy as np
 import optax
 
-import nsktr_jax as nk
-from harness import QUICK, observe, print_table, run_parts, seconds, warm_seconds
+from harness import QUICK, observe, run_parts
 from nsktr_jax.estimators.rank import piloted
-from nsktr_jax.tune import search
 from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot
 
-TRAINING, TESTS, LADDERS = (96, 48, 1) if QUICK else (3000, 480, 8)
+TRAINING, TESTS = (96, 48) if QUICK else (3000, 96)
 
 
 def planted(seed: int, snr_db: float = 20, varied: bool = False) -> tuple[np.ndarray, np.ndarray, int]:
@@ -100,44 +96,14 @@ def train() -> None:
     )
 
 
-def rank_readers() -> None:
-    """The rule counts the first stage's strong components, and pruning the second's. Their thresholds are fitted."""
-    examples, ranks = training_set(TESTS)
-
-    def counter(stage: str) -> Callable[[Pilot], int]:
-        def count(own: Pilot, least: float) -> int:
-            return max(1, (getattr(own, stage) > least).sum())
-
-        least = max(
-            np.geomspace(0.3, 10, 30), key=lambda least: np.mean([count(own, least) for own in examples] == ranks)
-        )
-        return lambda own: count(own, least)
-
-    readers = {"network": lambda own: own.rank, "plain rule": counter("shrunk"), "pruning": counter("pruned")}
-    tests = [pilots(range(TESTS), snr_db) for snr_db in (20, 10)]
-    print_table(
-        [f"exact on {TESTS} unseen problems, %", "20 dB", "10 dB"],
-        [
-            (name, *(100 * np.mean([*map(read, found)] == true) for found, true in tests))
-            for name, read in readers.items()
-        ],
+def suggested_ranks() -> None:
+    found = (pilots(range(TESTS), snr_db) for snr_db in (20, 10))
+    loud, quiet = (100 * np.mean([one.rank for one in fits] == true) for fits, true in found)
+    print(
+        f"`nk.suggest_rank` is exact on {loud:.0f} % of {TESTS} unseen planted problems "
+        f"at 20 dB, and {quiet:.0f} % at 10 dB."
     )
 
 
-def rank_time() -> None:
-    def measured(seed: int) -> list[tuple]:
-        (X, y, rank), model, rows = planted(seed), nk.KruskalRegressor(), []
-        for start in (lambda study, _: study.settings, search.with_pilot):
-            with mock.patch.object(search, "with_pilot", start):
-                taken = warm_seconds(lambda: model.fit(X, y), 1)[0]
-            rows.append((taken, 100 * (model.rank_ == rank), np.sqrt(model.cv_results_["loss"].min() * 2 / y.var())))
-        return [*rows, (seconds(lambda: nk.suggest_rank(X, y)), 100 * (nk.suggest_rank(X, y) == rank), np.nan)]
-
-    names = "the search, from rank 1", "the search, from the pilot's rank", "`nk.suggest_rank`"
-    means = np.mean([measured(seed) for seed in range(LADDERS)], 0)
-    rows = [(name, *("" if np.isnan(cell) else cell for cell in own)) for name, own in zip(names, means, strict=True)]
-    print_table([f"mean of {LADDERS} of those problems", "time, s", "exact, %", "held-out RMSE / spread of y"], rows)
-
-
 if __name__ == "__main__":
-    train() if sys.argv[1:] == ["train"] else run_parts(__doc__, rank_readers, rank_time)
+    train() if sys.argv[1:] == ["train"] else run_parts(__doc__, suggested_ranks)

@@ -1,9 +1,6 @@
-"""Time `open_cube` against each format's library, and measure the memory that loading a folder takes."""
+"""Time `open_cube` against each format's library, and against GDAL."""
 
-import os
-import resource
 import statistics
-import sys
 import tempfile
 import time
 import warnings
@@ -19,11 +16,10 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from harness import in_worker, run_parts
-from nsktr_jax import Preparation, open_cube, read_cube, read_dataset
+from harness import run_parts
+from nsktr_jax import open_cube, read_cube
 
 SHAPE = (48, 352, 204)  # one HyperLeaf2024 cube
-FOLDER_CUBES = 60
 SECONDS_PER_FORMAT = 0.8
 
 
@@ -93,10 +89,10 @@ def formats() -> None:
             np.testing.assert_array_equal(read_cube(Path(folder, name)), cube)
             theirs, ours = median_seconds([reader, open_cube], Path(folder, name))
             ratios.append((ours / theirs, f"{label}, against {library}"))
-    (least, best), (most, worst) = min(ratios), max(ratios)
+    (least, _), (most, worst) = min(ratios), max(ratios)
     print(
-        f"Over {len(ratios)} kinds of file, `open_cube` takes from {least:.2f} ({best}) "
-        f"to {most:.2f} ({worst}) times as long."
+        f"Over {len(ratios)} kinds of file, `open_cube` takes {least:.1f} to {most:.1f} times as long as each "
+        f"format's library (the most on {worst})."
     )
 
 
@@ -116,34 +112,5 @@ def against_gdal() -> None:
     print(f"Over rasterio's time to read the values, that of `open_cube` is {ratios}.")
 
 
-def write_folder(folder: Path) -> None:
-    tifffile.imwrite(folder / "0.tif", make_cube().transpose(2, 0, 1), planarconfig="separate")
-    for index in range(1, FOLDER_CUBES):
-        os.link(folder / "0.tif", folder / f"{index}.tif")
-
-
-def peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
-def load_folder(folder: Path, memory: int | None) -> tuple[int, int]:
-    """Return the array's size, and the growth of this process's peak resident memory."""
-    os.environ["XDG_CACHE_HOME"] = str(folder / "cache")
-    before = peak_bytes()
-    samples = Preparation(memory=memory).fit_transform(read_dataset(folder, lazy=True).X)
-    return samples.nbytes, peak_bytes() - before
-
-
-def loading() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        in_worker(write_folder, Path(folder))
-        (size, held), (_, cached) = (in_worker(load_folder, Path(folder), own) for own in (None, 10**8))
-    print(
-        f"Loading {FOLDER_CUBES} TIFF cubes of {size / 1e6:.0f} MB in all adds {held / 1e6:.0f} MB to the peak "
-        f"memory, or {cached / 1e6:.0f} MB if they go to the cache."
-    )
-
-
 if __name__ == "__main__":
-    # Memory comes first: a new process inherits its parent's peak.
-    run_parts(__doc__, loading, formats, against_gdal)
+    run_parts(__doc__, formats, against_gdal)

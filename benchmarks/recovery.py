@@ -6,44 +6,32 @@ import numpy as np
 from tensorly.regression import TuckerRegressor
 
 import nsktr_jax as nk
-from harness import error, label, observe, print_table, run_parts, seconds, stepped_model, warm_seconds
+from harness import error, in_parallel, observe, print_table, run_parts, seconds, stepped_model, warm_seconds
 
-SEEDS = range(3)
+SEEDS, CRITERIA = range(3), ("cv", "bic", "bic_df")
+
+
+def _ranks(shape: tuple[int, ...], true: int) -> list[int]:
+    """How often each criterion finds the rank of Gaussian and of smooth factors, from five samples per parameter."""
+    found = []
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        noise = [rng.standard_normal((length, true)) for length in shape]
+        cosines = [np.cos(np.pi * np.outer(np.linspace(0, 1, length), rng.permutation(true) + 1)) for length in shape]
+        for factors in noise, cosines:
+            data = observe(np.asarray(nk.Kruskal(factors).coef), 5 * true * (sum(shape) - len(shape) + 1), rng)
+            found.append([nk.KruskalRegressor(rank_criterion=name).fit(*data).rank_ == true for name in CRITERIA])
+    return np.sum(found, 0)
 
 
 def rank() -> None:
-    """Five samples per parameter, at 20 dB."""
-
-    def signals(shape: tuple[int, ...], rank: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-        noise = [rng.standard_normal((length, rank)) for length in shape]
-        cosines = [np.cos(np.pi * np.outer(np.linspace(0, 1, length), rng.permutation(rank) + 1)) for length in shape]
-        return {
-            "Gaussian": np.asarray(nk.Kruskal(noise).coef),
-            "smooth, mixed sign": np.asarray(nk.Kruskal(cosines).coef),
-        }
-
-    def rows() -> Iterator[tuple]:
-        for shape, true in (((20, 16), 1), ((20, 16), 3), ((12, 12, 12), 2)):
-            count = 5 * true * (sum(shape) - len(shape) + 1)
-            problems = [own for seed in range(2) for own in signals(shape, true, np.random.default_rng(seed)).values()]
-            data = [observe(own, count, np.random.default_rng(10 + index)) for index, own in enumerate(problems)]
-            cells = []
-            for criterion in ("cv", "bic", "bic_df"):
-                fits = [nk.KruskalRegressor(rank_criterion=criterion).fit(*own) for own in data]
-                worst = max(error(fit.coef_, own) for fit, own in zip(fits, problems, strict=True))
-                cells.append(f"{sum(fit.rank_ == true for fit in fits)} of {len(fits)}, {worst:.3f}")
-            yield label(shape), true, count, *cells
-        disc = (np.hypot(*np.ogrid[-1:1:20j, -1:1:20j]) < 0.8)[:, 2:-2].astype(float)
-        data = observe(disc, 525, np.random.default_rng(0))
-        fits = [nk.KruskalRegressor(rank_criterion=own).fit(*data) for own in ("cv", "bic", "bic_df")]
-        yield (
-            "a disc, 20 × 16",
-            np.linalg.matrix_rank(disc),
-            525,
-            *(f"rank {fit.rank_}, {error(fit.coef_, disc):.3f}" for fit in fits),
-        )
-
-    print_table(["signal", "rank", "N", "cv: found, worst error", "bic", "bic_df"], rows())
+    hits = np.sum(in_parallel(_ranks, [((12, 12, 12), 2), ((20, 16), 1), ((20, 16), 3)]), 0)
+    disc = (np.hypot(*np.ogrid[-1:1:20j, -1:1:20j]) < 0.8)[:, 2:-2].astype(float)
+    data = observe(disc, 525, np.random.default_rng(0))
+    errors = (error(nk.KruskalRegressor(rank_criterion=name).fit(*data).coef_, disc) for name in CRITERIA)
+    print_table(
+        ["`rank_criterion`", "planted ranks found, of 12", "error on a disc"], zip(CRITERIA, hits, errors, strict=True)
+    )
 
 
 def searches() -> None:
@@ -59,7 +47,7 @@ def searches() -> None:
                 np.median(times),
             )
 
-    print_table(["search, 250 × 32 × 32 at 10 dB", "mean error of 6 fits", "median fit, s"], rows())
+    print_table(["`search`, 250 × 32 × 32 at 10 dB", "error, mean of six", "fit, s"], rows())
 
 
 def robust() -> None:
@@ -72,14 +60,11 @@ def robust() -> None:
         errors.append([error(fit.coef_, signal) for fit in fits])
         upper = nk.KruskalRegressor(2, loss="quantile", quantile=0.9).fit(X[:500], y[:500])
         coverage.append(np.mean(y[500:] <= upper.predict(X[500:])))
-    header = [
-        "Cauchy noise, 500 × 16 × 16",
-        "squared: error",
-        "huber",
-        "median",
-        "0.9-quantile: held-out coverage",
-    ]
-    print_table(header, [("mean of 3 runs", *np.mean(errors, 0), np.mean(coverage))])
+    squared, huber, median = np.mean(errors, 0)
+    print(
+        f"Under Cauchy noise, the error is {squared:.2f} with the squared loss, {huber:.2f} with Huber's and "
+        f"{median:.2f} with the median. The 0.9 quantile covers {100 * np.mean(coverage):.1f} % of new samples."
+    )
 
 
 def tucker() -> None:
@@ -96,47 +81,28 @@ def tucker() -> None:
         peer = TuckerRegressor(list(ranks), random_state=seed, verbose=0)
         return [*row, (seconds(lambda: peer.fit(X, y)), error(peer.weight_tensor_, signal))]
 
-    def rows() -> Iterator[tuple]:
-        for shape in ((16, 16, 16), (32, 32, 32)):
-            times, errors = np.transpose([one_run(shape, seed) for seed in range(5)])
-            for name, own, wrong in zip(("ours, no penalty", "ours, tuned", "TensorLy"), times, errors, strict=True):
-                yield label((800, *shape)), name, np.median(own), np.median(wrong), wrong.max()
-
-    print_table(["X", "method", "median of 5 fits, s", "median error", "worst error"], rows())
+    times, errors = np.transpose([one_run((32, 32, 32), seed) for seed in range(5)])
+    rows = zip(
+        ("unpenalised", "tuned", "TensorLy"), np.median(times, 1), np.median(errors, 1), errors.max(1), strict=True
+    )
+    print_table(["Tucker, 800 × 32 × 32 × 32, five runs", "fit, s", "median error", "worst"], rows)
 
 
-def bootstrap() -> None:
-    signal = np.asarray(stepped_model((16, 16), 2, np.random.default_rng(0)).coef)
-
-    def rows() -> Iterator[tuple]:
-        for penalty in (None, "auto"):
-            covered = []
-            for seed in range(6):
-                X, y = observe(signal, 500, np.random.default_rng(seed), 15)
-                found = nk.bootstrap(nk.KruskalRegressor(2, penalty).fit(X, y), X, y, resamples=96)
-                covered.append((found.lower <= signal) & (signal <= found.upper))
-            yield penalty, np.mean(covered), np.mean(covered, 0)[signal != 0].mean()
-
-    print_table(["penalty", "95 % intervals: coverage", "of the nonzero entries"], rows())
-
-
-def intervals() -> None:
-    signal = np.asarray(stepped_model((16, 16), 2, np.random.default_rng(0)).coef)
-
-    def rows() -> Iterator[tuple]:
-        for count in (100, 400):
-            shares = []
-            for seed in range(6):
-                X, y = observe(signal, count + 2000, np.random.default_rng(seed), 10)
-                model, X, y = nk.KruskalRegressor().fit(X[:count], y[:count]), X[count:], y[count:]
-                low, high = model.predict_interval(X)
-                shares.append(
-                    [np.mean((low <= y) & (y <= high)), *(model.is_unusual(own).mean() for own in (X, 2 * X))]
-                )
-            yield label((count, *signal.shape)), *np.mean(shares, 0)
-
-    print_table(["X", "90 % intervals: coverage", "ordinary samples flagged", "doubled ones flagged"], rows())
+def uncertainty() -> None:
+    signal, covered, flagged = np.asarray(stepped_model((16, 16), 2, np.random.default_rng(0)).coef), [], []
+    for seed in range(6):
+        samples, y = observe(signal, 2500, np.random.default_rng(seed), 15)
+        (X, new), y = np.split(samples, [500]), y[:500]
+        found = nk.bootstrap(model := nk.KruskalRegressor(2).fit(X, y), X, y, resamples=96)
+        covered.append((found.lower <= signal) & (signal <= found.upper))
+        flagged.append([model.is_unusual(lamp * new).mean() for lamp in (1, 2)])
+    ordinary, doubled = 100 * np.mean(flagged, 0)
+    print(
+        f"On six planted problems of 500 × 16 × 16, 95 % bootstrap intervals hold {100 * np.mean(covered):.1f} % "
+        f"of the coefficients. `is_unusual` flags {ordinary:.1f} % of ordinary samples "
+        f"and {doubled:.0f} % of doubled ones."
+    )
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, rank, searches, robust, tucker, bootstrap, intervals)
+    run_parts(__doc__, rank, searches, robust, tucker, uncertainty)

@@ -1,11 +1,14 @@
 """Run the benchmarks on whatever device JAX finds, and write their tables into docs/benchmarks.md."""
 
 import argparse
+import io
 import os
 import platform
 import re
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -21,8 +24,6 @@ QUICK = (
     "speed tuned",
     "speed sweeps",
     "speed monte_carlo",
-    "waiting first_fit",
-    "rank_network rank_readers",
 )
 
 
@@ -58,16 +59,24 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a small version, written to benchmarks/results")
     parser.add_argument("--data", type=Path, default=HERE / "data", help="where convert.py wrote the public data")
+    parser.add_argument("--release", metavar="COMMIT", help="measure that package, into benchmarks/results")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):
         parser.error(f"no such part: {unknown.pop()}")
-    target = HERE / "results/benchmarks.md" if options.quick else PAGE
+    target = HERE / "results/benchmarks.md" if options.quick or options.release else PAGE
     target.parent.mkdir(exist_ok=True)
     environment = os.environ | {"NSKTR_DATA": str(options.data.resolve()), "NSKTR_OUT": str(target.parent)}
     environment |= {"JAX_ENABLE_COMPILATION_CACHE": "false", "PYTHONIOENCODING": "utf-8"}
     if options.quick:
         environment["NSKTR_QUICK"] = "1"
-        target.write_text(SLOT.sub(r"<!-- \1 -->\n\nNot in the quick run.\n\n<!-- end -->", page), encoding="utf-8")
+    if options.release:
+        folder = tempfile.TemporaryDirectory()
+        archive = subprocess.check_output(["git", "archive", options.release, "nsktr_jax"], cwd=HERE.parent)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder.name, filter="data")
+        environment["PYTHONPATH"] = folder.name
+    if target != PAGE:
+        target.write_text(SLOT.sub(r"<!-- \1 -->\n\nNot in this run.\n\n<!-- end -->", page), encoding="utf-8")
     failed = []
     for part in [parts[name] for name in options.parts] or (QUICK if options.quick else parts.values()):
         print(f"## {part}", flush=True)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from sklearn.model_selection import ShuffleSplit
 
 import nsktr_jax as nk
-from harness import DATA, OUT, QUICK, error, observe, print_table
+from harness import DATA, OUT, QUICK, error, in_parallel, observe, print_table
 
 METHODS = ("LS", "EN", "nEN", "FL", "nFL", "default")
 Cell = tuple[str, int, int, int]
@@ -67,6 +67,10 @@ def measured(cell: Cell, method: str, runs: int) -> dict:
     }
 
 
+def measured_cells(cells: list[Cell], method: str, runs: int) -> list[dict]:
+    return [measured(cell, method, runs) for cell in cells]
+
+
 def has_enough_rank(row: dict) -> bool:
     return row["rank"] >= 2 or row["signal"] == "floor"
 
@@ -92,7 +96,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=1, help="runs per cell; the paper has 50")
     parser.add_argument("--method", choices=METHODS, default="default", help="one of the paper's, with this solver")
     options = parser.parse_args()
-    rows = [measured(cell, options.method, options.runs) for cell in (CELLS[38:40] if QUICK else CELLS)]
+    cells = itertools.groupby(CELLS[38:40] if QUICK else CELLS, lambda cell: cell[:2])
+    rows = [
+        *itertools.chain(*in_parallel(measured_cells, [([*group], options.method, options.runs) for _, group in cells]))
+    ]
     OUT.mkdir(parents=True, exist_ok=True)
     with (OUT / "table1.csv").open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0], lineterminator="\n")

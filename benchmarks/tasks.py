@@ -1,8 +1,11 @@
 """The real tasks. Indian Pines ships with TensorLy, and `convert.py` makes the others' files."""
 
+from typing import Any
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+import nsktr_jax as nk
 from harness import DATA, pines
 
 Arrays = dict[str, np.ndarray]
@@ -62,3 +65,15 @@ def is_numeric(train: Arrays) -> bool:
 
 def test_error(test: Arrays, predicted: np.ndarray) -> float:
     return np.sqrt(np.mean((predicted - test["y"]) ** 2)) if is_numeric(test) else 100 * np.mean(predicted != test["y"])
+
+
+def estimator_for(train: Arrays, **options: Any) -> Any:
+    return (nk.KruskalRegressor if is_numeric(train) else nk.KruskalClassifier)(**options)
+
+
+def coverage(model: Any, test: Arrays) -> float:
+    """The share of the test samples within their 90 % interval or set."""
+    if is_numeric(test):
+        low, high = model.predict_interval(test["X"], 0.9)
+        return np.mean((low <= test["y"]) & (test["y"] <= high))
+    return (model.predict_set(test["X"], 0.9) & (model.classes_ == test["y"][:, None])).any(1).mean()

@@ -1,6 +1,5 @@
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -14,6 +13,7 @@ import tifffile
 from click.testing import CliRunner
 from tensorly import datasets
 
+import nsktr_jax as nk
 from nsktr_jax.cli import main
 from problems import write_envi
 
@@ -58,7 +58,7 @@ def user_files(tmp_path, monkeypatch, small_pines):
 
 
 def pages(wanted):
-    costly = {"architecture.md", "arrays.md", "choosing.md", "command-line.md", "derivatives.md", "large-data.md"}
+    costly = {"README.md", "architecture.md", "choosing.md", "command-line.md", "large-data.md"}
     return [
         pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in costly))
         for page in PAGES
@@ -98,7 +98,7 @@ def test_the_readme_sets_up_a_fresh_copy(tmp_path):
         assert done.returncode == 0 and expected in done.stdout, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.name != "api.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_example_escapes_those_tests(page):
     assert set(re.findall(r"^```(.*)", page.read_text(encoding="utf-8"), re.MULTILINE)[::2]) <= {"python", "sh"}
     assert commands(page, "") == commands(page, ("nsktr ", "python3 ") if page == README else "nsktr ")
@@ -132,5 +132,10 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings]
 
 
-def test_the_api_page_is_current():
-    assert (ROOT / "docs/api.md").read_text(encoding="utf-8") == runpy.run_path(ROOT / "docs/make_api.py")["page"]()
+def test_the_api_page_lists_every_public_name():
+    listed = re.findall(r"^::: nsktr_jax\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
+    assert sorted(listed) == sorted([*nk.__all__, "plots"])
+
+
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 9000

@@ -1,0 +1,39 @@
+site_name: nsktr-jax
+theme:
+  name: material
+  font: false
+nav:
+  - index.md
+  - choosing.md
+  - files.md
+  - instruments.md
+  - command-line.md
+  - large-data.md
+  - derivatives.md
+  - method.md
+  - benchmarks.md
+  - migrating.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # Types are in the signatures, and a docstring may describe several parameters at once.
+            docstring_options: {warnings: false}
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
