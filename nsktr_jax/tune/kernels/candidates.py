@@ -3,6 +3,7 @@
 Plain kernels go first. Each fold's best one then gives that fold a metric, so that no held-out sample has shaped it.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ import jax
 import numpy as np
 
 from ...tensor.basis import Basis
-from ...tensor.compiling import on_cores, quick_jit
+from ...tensor.compiling import on_cores, on_cpu, quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
 from ...tensor.shapes import Batch, Matrix, Numbers, Tensor
@@ -106,6 +107,8 @@ class KernelSearch:
         self._judge, self._linear, self._selections, self._tests = judge, linear, selections, judge.folds.test
         self._landmarks = Landmarks(study.subsample[1].astype(np.int32), study.subsample[2])
         self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
+        # An accelerator is filled by one program.
+        self._each = functools.partial(on_cores, most=None if on_cpu() else 1)
         self._targets = on_host(shares.targets_of(judge.response, linear, classes=judge.classes))
 
     def _path(self, features: tuple[Matrix, Matrix], fold: int) -> Path:
@@ -137,7 +140,7 @@ class KernelSearch:
                 self._path(ridges.features_of(geometry, self._landmarks, kernel), fold) for kernel in kernels
             )
 
-        metrics, *paths = zip(*on_cores(of_fold, range(len(self._weights))), strict=True)
+        metrics, *paths = zip(*self._each(of_fold, range(len(self._weights))), strict=True)
         fits = (
             KernelFit(seed.fit.coordinates, kernel, metrics, path) for kernel, path in zip(kernels, paths, strict=True)
         )
@@ -153,7 +156,7 @@ class KernelSearch:
             paths = [self._path(features[id(where)], fold) for fold, where in enumerate(coordinates)]
             return [*self._rivals(KernelFit(coordinates, kernel, metrics, paths))]
 
-        pairs = sorted(on_cores(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss)
+        pairs = sorted(self._each(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss)
         found, kernels = [*itertools.chain(*pairs)], [pair[0].fit.kernel for pair in pairs[:_REFITTED]]
         for _ in range(_MOST_ROUNDS):
             seed = best_rival(found)
