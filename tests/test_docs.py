@@ -57,23 +57,16 @@ def user_files(tmp_path, monkeypatch, small_pines):
     pd.DataFrame(cubes[:, 0, 0], columns=nm).assign(id=ids, protein=amounts).to_csv("spectra.csv", index=False)
 
 
-def pages(wanted):
-    costly = {"README.md", "architecture.md", "choosing.md", "command-line.md", "large-data.md"}
-    return [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in costly))
-        for page in PAGES
-        if wanted(page)
-    ]
-
-
-@pytest.mark.parametrize("page", pages(lambda page: examples(page, "python")))
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
 def test_the_python_examples_run(page, user_files, capsys):
     exec("\n".join(examples(page, "python")), {})
     printed = capsys.readouterr().out
     assert re.search(r"\d", printed) and "nan" not in printed
 
 
-@pytest.mark.parametrize("page", pages(lambda page: commands(page, "nsktr ")))
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page, "nsktr ")], ids=lambda page: page.name)
 def test_the_commands_run(page, user_files):
     for line in commands(page, "nsktr "):
         words = shlex.split(line)[1:]
@@ -117,9 +110,9 @@ def test_the_headline_figures_are_those_of_the_benchmarks():
 def test_a_quick_benchmark_fills_its_place_in_the_page(tmp_path):
     for folder in ("benchmarks", "docs"):
         shutil.copytree(ROOT / folder, tmp_path / folder, ignore=shutil.ignore_patterns("data", "results"))
-    subprocess.run([sys.executable, tmp_path / "benchmarks/run.py", "--quick", "real_tasks"], check=True)
+    subprocess.run([sys.executable, tmp_path / "benchmarks/run.py", "--quick", "monte_carlo"], check=True)
     page = (tmp_path / "benchmarks/results/benchmarks.md").read_text(encoding="utf-8")
-    assert "| pines distinct | 166 × 3 × 3 × 200 |" in page and "Skipped" in page and "Not in the quick run" in page
+    assert "runs 8 fits of 250" in page and "Not in this run" in page
     assert (tmp_path / "docs/benchmarks.md").read_bytes() == (ROOT / "docs/benchmarks.md").read_bytes()
 
 

@@ -133,11 +133,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         save(estimator, out)
     show([("Labels", source.patches.truth.census)] if source.patches else [])
     show(_summary(estimator, record))
-    if (
-        not given["nonlinear"]
-        and getattr(estimator, "loss", "squared") == "squared"
-        and _kernel_leads(estimator, record)
-    ):
+    if _kernel_leads(estimator, record):
         note("The RBF kernel is clearly ahead of this linear model. Try --nonlinear.")
     if out is not None:
         show([("Saved", str(out))])
@@ -253,15 +249,12 @@ def _add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None
 
 
 def _kernel_leads(estimator: Any, record: Record) -> bool:
-    """Whether it makes a tenth less error on some target, and more than two standard errors less."""
-    kernel = next((scores for name, scores in record.peers.items() if name.startswith(KERNEL)), [])
-    for ours, theirs in zip(record.scores, kernel, strict=False):
-        count, is_rate = len(held_out(estimator)[0]), "accuracy" in ours.metric
-        error = ours.error + is_rate
-        luck = (error * (1 - error) / count) ** 0.5 if is_rate else error / (2 * count) ** 0.5
-        if ours.error - theirs.error > max(0.1 * error, 2 * luck):
-            return True
-    return False
+    """Whether the kernel peer leads on any target, of a model that could take --nonlinear."""
+    if estimator.nonlinear or getattr(estimator, "loss", "squared") != "squared":
+        return False
+    kernel = (one for name, scores in record.peers.items() if name.startswith(KERNEL) for one in scores)
+    pairs = zip(kernel, record.scores, strict=False)
+    return any(theirs.is_clearly_ahead(ours, len(held_out(estimator)[0])) for theirs, ours in pairs)
 
 
 def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:

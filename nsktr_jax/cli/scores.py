@@ -24,6 +24,13 @@ class Score(NamedTuple):
         """Lower is better."""
         return -self.value if "accuracy" in self.metric else self.value
 
+    def is_clearly_ahead(self, other: "Score", count: int) -> bool:
+        """By a tenth of the other's RMSE or mistakes, and by two of their standard errors on so many samples."""
+        is_rate = "accuracy" in self.metric
+        error = other.error + is_rate
+        luck = (error * (1 - error) / count) ** 0.5 if is_rate else error / (2 * count) ** 0.5
+        return other.error - self.error > max(0.1 * error, 2 * luck)
+
     def formatted(self, value: float) -> str:
         return f"{100 * value:.1f} %" if "accuracy" in self.metric else f"{value:.4g}"
 

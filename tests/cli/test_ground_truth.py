@@ -205,6 +205,7 @@ def test_a_label_raster_obeys_its_coordinate_system(tmp_path):
         nk.read_dataset(scene, raster(tmp_path / "far.tif", CLASSES, "EPSG:32633"))
 
 
+@pytest.mark.slow
 def test_a_scene_of_band_files_is_mapped_with_its_legend_and_scored(nsktr, tmp_path):
     bands = (
         1000 * np.eye(4)[CLASSES[0]].transpose(2, 0, 1) + np.random.default_rng(0).integers(1, 99, (4, 14, 19))

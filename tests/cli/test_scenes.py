@@ -40,6 +40,7 @@ def fields(tmp_path_factory):
     return root, np.where(scene == 0, np.nan, scene), truth, labels
 
 
+@pytest.mark.slow
 def test_two_commands_make_a_map_in_its_place(nsktr, fields, tmp_path):
     (root, scene, truth, _), model = fields, tmp_path / "model.npz"
     fitted = nsktr("fit", root / "scene.hdr", "--labels", root / "truth.tif", "--patch", 3, "--out", model)
@@ -144,7 +145,8 @@ def test_faults_of_scenes_are_named(nsktr, fields, planted, tmp_path):
     assert not (tmp_path / "m.tif").exists()
 
 
-@pytest.mark.parametrize("steps", [("--standardize",), pytest.param(("--resample", 0.7), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("steps", [("--standardize",), ("--resample", 0.7)])
 def test_a_kernel_that_leads_is_suggested_and_maps_as_it_predicts(nsktr, fields, tmp_path, steps):
     (root, scene, _, labels), model = fields, tmp_path / "model.npz"
     bend = np.where(labels > 0, ((scene[..., 0] - np.nanmean(scene[..., 0])) / 100) ** 2, np.nan)

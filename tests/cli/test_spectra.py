@@ -80,6 +80,7 @@ def test_another_lamp_is_flagged(nsktr, tmp_path):
     assert [row["unusual"] for row in rows] == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_classes_get_a_column_each(nsktr, tmp_path):
     np.savez(data := tmp_path / "data.npz", X=X, y=np.where(Y > 0, "a,b", "=c"))
     nsktr("fit", data, "--penalty", "learned", "--out", model := tmp_path / "model.npz")

@@ -12,6 +12,7 @@ from sklearn.datasets import load_digits
 import nsktr_jax as nk
 
 
+@pytest.mark.slow
 def test_demo_beats_its_baselines(nsktr):
     output = nsktr("demo").stdout
     accuracy, guessing = map(float, re.search(r"accuracy (\S+) %, against (\S+) %", output).groups())
@@ -20,6 +21,7 @@ def test_demo_beats_its_baselines(nsktr):
     assert error < 0.15 < 0.5 < flattened
 
 
+@pytest.mark.slow
 def test_the_pines_demo_ends_in_a_map_and_overwrites_nothing(nsktr, small_pines, tmp_path, monkeypatch):
     output = nsktr("demo", "pines", "--out", tmp_path).stdout
     accuracy, guessing = map(float, re.search(r"accuracy (\S+) %, against (\S+) %", output).groups())

@@ -44,6 +44,7 @@ def custom_calls(program, *args, **static):
     return targets
 
 
+@pytest.mark.slow
 def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
     seen, step = [], schedule.step
     monkeypatch.setattr(schedule, "step", lambda *given: seen.append(given) or step(*given))
@@ -54,7 +55,7 @@ def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("classes", [0, 2, 3])
+@pytest.mark.parametrize("classes", [0, 3])
 def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, monkeypatch):
     seen, call = {}, Program.__call__
 

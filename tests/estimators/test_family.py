@@ -24,6 +24,7 @@ def test_robust_losses_survive_cauchy_noise():
     assert max(errors["quantile"], errors["huber"]) < min(errors["squared"] / 2, 0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantile", [0.1, 0.9])
 def test_an_outer_quantile_covers_its_share_of_new_samples(quantile):
     X, y, _ = planted(count=2120, noise=0.3)
@@ -49,6 +50,7 @@ def test_tucker_recovers_a_planted_core():
     np.testing.assert_allclose(tensorly.tucker_to_tensor((model.core_, model.factors_)), model.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weak", "seed"), [(0.25, 3), (0.1, 0), (0.1, 3)])
 def test_tuning_keeps_the_weak_components_of_a_core(weak, seed):
     rng, core = np.random.default_rng(seed), np.zeros((3, 2, 2))
@@ -93,6 +95,7 @@ def test_many_classes(kind):
     assert model.coef_.shape == (3, 10, 8) and model.score(samples[120:], labels[120:]) > 0.9
 
 
+@pytest.mark.slow
 def test_many_targets_equal_separate_fits():
     targets = np.stack([Y, 1000 - 50 * X[:, 2, 3] + X[:, 0, 0]], 1)
     both = nk.KruskalRegressor(2, "lasso").fit(X, targets)

@@ -20,6 +20,7 @@ def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
     np.testing.assert_allclose(np.mean(shares, 0), [[0.5, 0.5], [0.9, 0.9]], atol=0.04)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 4])
 def test_sets_hold_the_true_class(classes):
     rng = np.random.default_rng(0)

@@ -41,7 +41,8 @@ def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
         assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
 
 
-@pytest.mark.parametrize("store", ["memmap", "big-endian hdf5", pytest.param("zarr", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("store", ["memmap", "big-endian hdf5", "zarr"])
 def test_streamed_and_resident_fits_agree(store, tmp_path):
     samples, y, _ = planted((6, 5, 7), 101)
     cubes = np.round(2000 + 100 * samples).astype(np.uint16)
@@ -75,6 +76,7 @@ def interrupt_after(sweeps, monkeypatch):
     return done
 
 
+@pytest.mark.slow
 def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
     monkeypatch.setattr(driver, "UNSHARED", 0)
     with monkeypatch.context() as patch:
@@ -140,7 +142,7 @@ np.savez(
     program=fit.as_text(),
     functional=fit(sharded),
     streamed=nk.KruskalRegressor(2, penalty, devices="all", memory=15_000).fit(X, y).coef_,
-    learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra()[:2]).coef_,
+    learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra(seed=2)[:2]).coef_,
     sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [penalty], 1)["score"],
 )
 """
@@ -152,7 +154,7 @@ def test_four_devices_give_the_one_device_result(tmp_path):
     found, (X, y, _) = np.load(tmp_path / "found.npz"), planted(count=119)
     wanted = nk.KruskalRegressor(2, PENALTY).fit(X, y).coef_
     assert found["shards"] == 4 and max(error(found[name], wanted) for name in ("functional", "streamed")) < 2e-3
-    assert error(found["learned"], nk.KruskalRegressor().fit(*spectra()[:2]).coef_) < 0.02
+    assert error(found["learned"], nk.KruskalRegressor().fit(*spectra(seed=2)[:2]).coef_) < 0.02
     moves = [line.split("metadata")[0] for line in str(found["program"]).splitlines() if " all-" in line]
     assert moves and not any("10,8]" in line and ("[120," in line or "[30," in line) for line in moves)
 

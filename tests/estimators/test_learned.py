@@ -41,12 +41,14 @@ def test_it_beats_a_tuned_ridge_and_its_attributes_are_the_model(tmp_path):
     assert rmse(nk.KruskalRegressor(2, loaded.penalty_).fit(X, Y).predict(NEW)) < 1.5 * rmse(model.predict(NEW))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 3, 6])
 def test_a_given_rank_is_obeyed(rank):
     assert nk.KruskalRegressor(rank, "learned").fit(X, Y).factors_[1].shape == (60, rank)
     assert nk.KruskalClassifier(rank).fit(X, AMOUNTS[:, :3].argmax(1)).factors_[1].shape == (3, 60, rank)
 
 
+@pytest.mark.slow
 def test_units_offsets_covariates_and_samples_of_no_weight_change_nothing():
     options = {"penalty": "learned", "cv": [(np.r_[:100], np.r_[100:150]), (np.r_[50:150], np.r_[:50])]}
     extra = np.random.default_rng(0).normal(2000, 1, 150)
@@ -79,6 +81,7 @@ def test_separable_classes_converge():
     assert model.converged_ and 1e-5 < log_loss(new_y, model.predict_proba(NEW + bumps[new_y])) < 0.03
 
 
+@pytest.mark.slow
 def test_sparse_factors_still_win_on_correlated_samples():
     rng = np.random.default_rng(0)
     samples = rng.standard_normal((120, 10, 8))
@@ -90,6 +93,7 @@ def test_sparse_factors_still_win_on_correlated_samples():
     assert error(model.coef_, coef) < 0.8 * error(nk.KruskalRegressor(penalty="learned").fit(samples, y).coef_, coef)
 
 
+@pytest.mark.slow
 def test_a_prior_is_tuned_beside_other_families_and_a_constraint():
     samples, y, coef = planted()
     model = nk.KruskalRegressor(2, ["learned", "tv"], nonneg=True).fit(samples, y)
@@ -97,12 +101,13 @@ def test_a_prior_is_tuned_beside_other_families_and_a_constraint():
     assert model.coef_.min() >= 0 and error(model.coef_, coef) < 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
         nk.KruskalRegressor(loss="huber"),
         nk.KruskalRegressor(loss=LogCosh()),
-        pytest.param(nk.KruskalRegressor(2, "learned", loss="quantile"), marks=pytest.mark.slow),
+        nk.KruskalRegressor(2, "learned", loss="quantile"),
         nk.TuckerRegressor(2),
     ],
 )
@@ -113,6 +118,7 @@ def test_every_loss_and_model_is_fitted_in_the_priors_basis(model):
     assert np.isfinite(nk.bootstrap(model, X, Y, resamples=2).std).all()
 
 
+@pytest.mark.slow
 def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monkeypatch):
     shapes, real = set(), driver._lone_fit
     monkeypatch.setattr(
@@ -124,12 +130,13 @@ def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monk
     assert error(model.predict(new), nk.KruskalRegressor(1, model.penalty_).fit(samples, Y).predict(new)) < 0.05
 
 
+@pytest.mark.slow
 def test_streamed_samples_give_the_same_fit(tmp_path):
-    np.save(tmp_path / "X.npy", X)
-    whole, streamed = (
-        nk.KruskalRegressor().fit(X, Y),
-        nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), Y),
-    )
+    # Where two priors tie, as under the usual seed, rounding chooses between them.
+    samples, y, _ = spectra(seed=2)
+    np.save(tmp_path / "X.npy", samples)
+    whole = nk.KruskalRegressor().fit(samples, y)
+    streamed = nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), y)
     assert error(streamed.predict(NEW), whole.predict(NEW)) < 2e-3
 
 
@@ -164,6 +171,7 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
     assert total > 60 and len(calls) <= 2 * total + 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [False, True])
 def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
     def compiled(count, seed):
@@ -184,6 +192,7 @@ def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
     assert compiled(170, 1) == []
 
 
+@pytest.mark.slow
 def test_the_bootstrap_refits_the_average():
     model = nk.KruskalRegressor().fit(X, Y)
     found = nk.bootstrap(model, X, Y, resamples=30)

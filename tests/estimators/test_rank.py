@@ -13,6 +13,7 @@ def problem(shape, rank, seed, noise=0.1):
     return X, y + noise * y.std() * rng.normal(size=len(y))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(18, 13), (9, 8, 10), (6, 5, 6, 5)])
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_the_planted_rank_is_suggested(shape, noise):

@@ -60,6 +60,7 @@ def test_a_prediction_is_that_of_its_sample_alone(travelled, worker, rows, cut, 
     np.testing.assert_allclose(np.r_[here, there.result()], alone[rows], rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_monte_carlo_reads_the_variables_of_draw_and_score_afresh():
     signal, keys, found = nk.make_signal("floor", 8), jax.random.split(jax.random.key(0), 2), []
     setting = {"snr": 0.0, "unit": 1.0}
@@ -76,6 +77,7 @@ def test_monte_carlo_reads_the_variables_of_draw_and_score_afresh():
     assert found[1] < found[0] / 20 and found[2] == pytest.approx(100 * found[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_scripts_losses_and_terms_keep_their_fields_in_a_worker(tmp_path):
     (tmp_path / "script.py").write_text(
         """

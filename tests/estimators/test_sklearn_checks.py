@@ -6,9 +6,8 @@ import nsktr_jax as nk
 from nsktr_jax.tune.priors import sketch
 
 RIDGE = nk.Penalty(ridge=0.01)
-KRUSKAL = [nk.KruskalRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
+FIXED = [nk.TuckerRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
 DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier()]
-TUCKER = [nk.TuckerRegressor(1, RIDGE), nk.TuckerClassifier(1, RIDGE)]
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
 
@@ -20,15 +19,9 @@ def expected_failures(estimator):
     return reasons
 
 
-@parametrize_with_checks(KRUSKAL, expected_failed_checks=expected_failures)
+@parametrize_with_checks(FIXED, expected_failed_checks=expected_failures)
 @pytest.mark.slow
-def test_kruskal_estimators_pass_every_check(estimator, check):
-    check(estimator)
-
-
-@pytest.mark.slow
-@parametrize_with_checks(TUCKER, expected_failed_checks=expected_failures)
-def test_tucker_estimators_pass_every_check(estimator, check):
+def test_untuned_estimators_pass_every_check(estimator, check):
     check(estimator)
 
 

@@ -51,7 +51,7 @@ def check_against_differences(value_and_grad, point, step=1e-5):
 
 
 CASES = [
-    ((10, 8), 30, "squared", True),
+    pytest.param((10, 8), 30, "squared", True, marks=pytest.mark.slow),
     pytest.param((10, 8), 60, "logistic", False, marks=pytest.mark.slow),
     pytest.param((6, 5, 4), 60, "squared", False, marks=pytest.mark.slow),
     ((6, 5, 4), 26, "logistic", True),

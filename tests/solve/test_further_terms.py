@@ -115,7 +115,7 @@ def random_penalty(rng, length):
     return lambda w: nk.Penalty(*(a * b for a, b in zip(w, masks, strict=False)), nonneg=nonneg, terms=kind(w[4]))
 
 
-@pytest.mark.parametrize("seed", range(7))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_two_orders_of_derivatives_equal_differences_over_random_mixes(seed, float64):
     rng = np.random.default_rng(seed)

@@ -121,7 +121,8 @@ def test_classes_share_every_factor_but_the_longest_modes(kind):
     assert model.history_[0][-1] == pytest.approx(objective, rel=1e-4) and (np.diff(model.history_[0]) < 1e-3).all()
 
 
-@pytest.mark.parametrize("penalty", ["learned", pytest.param("lasso", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["learned", "lasso"])
 def test_related_targets_share_factors_and_gain_by_it(penalty, tmp_path):
     rng = np.random.default_rng(0)
     coefs = np.einsum("k,ki,j->kij", [1, 100, 0.01, 1, 1, 1], rng.standard_normal((6, 10)), rng.standard_normal(9))
@@ -139,6 +140,7 @@ def test_related_targets_share_factors_and_gain_by_it(penalty, tmp_path):
     assert ((found.lower < coefs) & (coefs < found.upper)).mean((1, 2)).min() > 0.6
 
 
+@pytest.mark.slow
 def test_quadratic_terms_trace_no_admm(monkeypatch):
     def refuse(*_):
         raise RuntimeError("ADMM was traced")

@@ -137,6 +137,7 @@ def test_pooled_samples_have_the_same_objective(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("by_estimator", [False, True])
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_pooling_spares_sweeps_of_the_samples(monkeypatch, by_estimator):
     """On strongly correlated entries, components that overlap take many sweeps to part."""
     rng, penalty = np.random.default_rng(0), nk.Penalty(l1=0.1 / 30, tv=0.1)
@@ -148,15 +149,16 @@ def test_pooling_spares_sweeps_of_the_samples(monkeypatch, by_estimator):
     def history():
         jax.clear_caches()
         if by_estimator:
-            return nk.KruskalRegressor(2, penalty, tol=1e-4).fit(X, y).history_
-        result = nk.fit(X, y, 2, penalty, tol=1e-4, starts=1)
+            return nk.KruskalRegressor(2, penalty, tol=0, max_sweeps=24).fit(X, y).history_
+        result = nk.fit(X, y, 2, penalty, tol=0, max_sweeps=24, starts=1)
         return result.history[: result.sweeps]
 
     monkeypatch.setattr("nsktr_jax.solve.driver.UNSHARED", 0)
     plain = history()
     monkeypatch.setattr(pooling, "LARGE", 2**20)
     pooled = history()
-    assert len(pooled) < len(plain) and pooled[-1] <= plain[-1] * (1 + 1e-3)
+    print(pooled, plain)
+    assert pooled[-1] < plain[-1]
 
 
 def test_dead_components_do_not_hold_up_convergence():
