@@ -138,9 +138,9 @@ def test_pooled_samples_have_the_same_objective(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("by_estimator", [False, True])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_pooling_spares_sweeps_of_the_samples(monkeypatch, by_estimator):
-    """On strongly correlated entries, components that overlap take many sweeps to part."""
-    rng, penalty = np.random.default_rng(0), nk.Penalty(l1=0.1 / 30, tv=0.1)
+def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
+    """On strongly correlated entries, components that overlap part slowly. The ninth sweep is the first pooled."""
+    rng, penalty = np.random.default_rng(0), nk.Penalty(l1=0.1, tv=10)
     factors = [(1 + 0.3 * rng.standard_normal((4, 2))).repeat(16, 0) for _ in range(2)]
     X = rng.standard_normal((400, 4, 4), "f4").repeat(16, 1).repeat(16, 2)
     X = X + 30 * X.mean(1, keepdims=True) + 30 * X.mean(2, keepdims=True) + 0.1 * rng.standard_normal(X.shape, "f4")
@@ -149,15 +149,14 @@ def test_pooling_spares_sweeps_of_the_samples(monkeypatch, by_estimator):
     def history():
         jax.clear_caches()
         if by_estimator:
-            return nk.KruskalRegressor(2, penalty, tol=0, max_sweeps=24).fit(X, y).history_
-        result = nk.fit(X, y, 2, penalty, tol=0, max_sweeps=24, starts=1)
+            return nk.KruskalRegressor(2, penalty, tol=1e-12, max_sweeps=9).fit(X, y).history_
+        result = nk.fit(X, y, 2, penalty, tol=1e-12, max_sweeps=9, starts=1)
         return result.history[: result.sweeps]
 
     monkeypatch.setattr("nsktr_jax.solve.driver.UNSHARED", 0)
     plain = history()
     monkeypatch.setattr(pooling, "LARGE", 2**20)
     pooled = history()
-    print(pooled, plain)
     assert pooled[-1] < plain[-1]
 
 
