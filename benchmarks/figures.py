@@ -41,7 +41,7 @@ def model(path: Path) -> None:
 def factors(path: Path) -> None:
     """The modes of a fit of the sugar landscapes, if `convert.py` has made their file."""
     data = np.load(DATA / "sugar_ash.npz")
-    fitted = nk.KruskalRegressor(2, "fused").fit(data["X"], data["y"], groups=data["groups"])
+    fitted = nk.KruskalRegressor(2).fit(data["X"], data["y"], groups=data["groups"])
     figure, panels = plt.subplots(1, 2, figsize=(9, 2.8), width_ratios=(3, 1), layout="constrained")
     for panel, factor, (name, nm) in zip(panels, fitted.factors_, SUGAR.items(), strict=True):
         panel.plot(nm, factor, marker="." * (len(nm) < 20))

@@ -139,7 +139,7 @@ def test_pooled_samples_have_the_same_objective(monkeypatch):
 @pytest.mark.parametrize("by_estimator", [False, True])
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
-    """On strongly correlated entries, components that overlap part slowly. The ninth sweep is the first pooled."""
+    """On strongly correlated entries, components that overlap part slowly. Pooling begins after nine sweeps."""
     rng, penalty = np.random.default_rng(0), nk.Penalty(l1=0.1, tv=10)
     factors = [(1 + 0.3 * rng.standard_normal((4, 2))).repeat(16, 0) for _ in range(2)]
     X = rng.standard_normal((400, 4, 4), "f4").repeat(16, 1).repeat(16, 2)
@@ -149,8 +149,8 @@ def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
     def history():
         jax.clear_caches()
         if by_estimator:
-            return nk.KruskalRegressor(2, penalty, tol=1e-12, max_sweeps=9).fit(X, y).history_
-        result = nk.fit(X, y, 2, penalty, tol=1e-12, max_sweeps=9, starts=1)
+            return nk.KruskalRegressor(2, penalty, tol=1e-12, max_sweeps=10).fit(X, y).history_
+        result = nk.fit(X, y, 2, penalty, tol=1e-12, max_sweeps=10, starts=1)
         return result.history[: result.sweeps]
 
     monkeypatch.setattr("nsktr_jax.solve.driver.UNSHARED", 0)

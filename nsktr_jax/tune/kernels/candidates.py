@@ -156,7 +156,9 @@ class KernelSearch:
             paths = [self._path(features[id(where)], fold) for fold, where in enumerate(coordinates)]
             return [*self._rivals(KernelFit(coordinates, kernel, metrics, paths))]
 
-        pairs = sorted(self._each(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss)
+        pairs = sorted(
+            self._each(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss
+        )
         found, kernels = [*itertools.chain(*pairs)], [pair[0].fit.kernel for pair in pairs[:_REFITTED]]
         for _ in range(_MOST_ROUNDS):
             seed = best_rival(found)
