@@ -26,7 +26,7 @@ from .final import Fitted, finish, fit_untuned, predicted
 from .folds import Folds
 from .other_searches import GreedyValidation, refine_by_gradient
 from .pilot import with_pilot
-from .priors.candidates import under_priors, unit_of
+from .priors.candidates import in_unit, under_priors
 from .priors.choice import is_clear
 from .priors.screening import families_may_win
 from .refinement import refine_terms
@@ -157,8 +157,7 @@ def _with_families(
 
 def judge_of(study: Study, response: Response, classes: bool) -> FamilyValidation:
     """It scores in a unit in which a squared loss cannot overflow."""
-    unit = unit_of(response)
-    scaled = response._replace(y=(response.y / np.float64(unit)).astype(study.driver.dtype))
+    scaled, unit = in_unit(response)
     return FamilyValidation(Space(study.driver), scaled, study.folds, study.settings, [], classes=classes, unit=unit)
 
 

@@ -35,8 +35,10 @@ def _flat_coef(study: Study, fitted: Fitted) -> np.ndarray:
     return np.stack([dense(model).ravel() for model in output_models(fitted.model, study.driver.shape)], 1)
 
 
-def _everywhere(study: Study, fitted: Fitted, held_out: np.ndarray) -> np.ndarray:
+def _everywhere(study: Study, fitted: Fitted) -> np.ndarray:
     """The held-out η, and the fit's own for samples that no fold tests."""
+    held_out = fitted.held_out
+    assert held_out is not None
     if np.isfinite(held_out[..., study.weights > 0]).all():
         return np.nan_to_num(held_out)
     driver, coef = study.driver, _flat_coef(study, fitted)
@@ -49,7 +51,8 @@ def _everywhere(study: Study, fitted: Fitted, held_out: np.ndarray) -> np.ndarra
 
 def _all_coordinates(study: Study, fitted: Fitted, response: Response, classes: bool) -> Iterator[list[Coordinates]]:
     """For each fold, and then for all the samples. Where luck matters, a fold has the priors that it chose itself."""
-    assert (folds := study.folds) is not None
+    folds = study.folds
+    assert folds is not None
     yield [candidates.standardised(study)] * (len(folds.test) + 1)
     if fitted.parts:
         kinds = max(fitted.parts, key=lambda part: part["share"])["kinds"]
@@ -140,9 +143,8 @@ def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted
     study.driver.hooks.stage = Stage("trying kernels", 0.96)
     study.driver.hooks.tell()
     judge, dtype = judge_of(study, response, classes), study.driver.dtype
-    honest, hopeful = (
-        (_everywhere(study, fitted, eta) / judge.unit).astype(dtype) for eta in (fitted.held_out, tuned.held_out)
-    )
+    honest = (_everywhere(study, fitted) / judge.unit).astype(dtype)
+    hopeful = np.where(np.isnan(tuned.held_out), honest, tuned.held_out / judge.unit).astype(dtype)
     # With few groups, outer folds train on so little that any kernel would beat them.
     linear = hopeful if judge.scored([hopeful]).beats(judge.scored([honest]), 0, FAR_BEHIND) else honest
     parts, selections = shares.selections_of(study.folds, study.weights)

@@ -81,9 +81,9 @@ def path_of(
 ) -> Path:
     """A strength that is too weak for the precision gives NaN."""
     weights = weights / weights.sum()
-    (features, slopes), (_, levels) = (residualise(part, columns, weights) for part in (features, targets.T))
+    (features, slopes), (residuals, levels) = (residualise(part, columns, weights) for part in (features, targets.T))
     weighted = features.T * weights
-    gram, pulls = weighted @ features, weighted @ (targets.T - columns @ levels)
+    gram, pulls = weighted @ features, weighted @ residuals
 
     def solved(strength: Array) -> Matrix:
         factor = lapack.cholesky(gram + strength * jnp.trace(gram) * jnp.eye(len(gram), dtype=gram.dtype))

@@ -40,6 +40,11 @@ def unit_of(response: Response) -> float:
     return float(np.average(np.square(response.y, dtype=float), -1, response.weights).mean()) ** 0.5 or 1.0
 
 
+def in_unit(response: Response) -> tuple[Response, float]:
+    unit = unit_of(response)
+    return response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype)), unit
+
+
 def of_classes(response: Response, likelihood: bool) -> Response:
     """Classes under their likelihood, or as the targets of least squares."""
     loss = getattr(response.loss, "likelihood", response.loss)
@@ -147,8 +152,7 @@ class _Candidates:
 
 
 def _judge(study: Study, response: Response, classes: bool, space: Space) -> ShrinkageValidation:
-    unit = unit_of(response)
-    scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
+    scaled, unit = in_unit(response)
     scaled = of_classes(scaled, True) if classes else scaled
     return ShrinkageValidation(space, scaled, study.folds, study.settings, [], classes=classes, unit=unit).adapted(0.0)
 
