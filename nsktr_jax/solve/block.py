@@ -15,8 +15,8 @@ from .factorisation import Curvature, curvature_of
 from .losses import Response
 from .terms import Term, Terms, difference, identity
 
-# A step that is too long after this many halvings calls for a new Newton model.
-_HALVINGS = 8
+# A sample far on the right side of the boundary has next to no curvature, so Newton's step can be vastly too long.
+_HALVINGS = 24
 # Multiplications for a Gram matrix.
 _STABLE_WORK = 5e6
 
@@ -180,6 +180,8 @@ def negligible(block: Block, point: Point, tol: Scalar) -> tuple[Scalar, Scalar]
 
 def resolution(block: Block, x: Rows) -> Scalar:
     """The squared step that rounding x makes. Large values of both signs may cancel in η, but their errors do not."""
+    if not (block.is_restricted or block.stable):
+        return jnp.zeros((), x.dtype)
     errors = times(block.design, jnp.finfo(x.dtype).eps / 3 * abs(x))
     return (block.stiffness * block.response.weights * errors**2).sum()
 

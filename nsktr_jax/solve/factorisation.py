@@ -17,6 +17,8 @@ from .terms import Term, difference, identity
 Solve = Callable[[Rows], Rows]
 Vector = Float[Array, " size"]
 
+_INVERTED_WHOLE = 384
+
 
 class Curvature(NamedTuple):
     """The Hessian AᵀWA, held as its root W^½·A, and multiplied out if that is smaller. Outputs may have one each."""
@@ -69,10 +71,18 @@ class _InvertedTriangle(NamedTuple):
 Triangle = _Triangle | _InvertedTriangle
 
 
+def _inverse(lower: Matrix) -> Matrix:
+    """A solve takes no notice of the identity's zeros, so a large triangle is inverted by halves."""
+    if len(lower) <= _INVERTED_WHOLE:
+        return _Triangle(lower).forward(jnp.eye(len(lower), dtype=lower.dtype))
+    half = len(lower) // 2
+    first, last = _inverse(lower[:half, :half]), _inverse(lower[half:, half:])
+    below = -last @ (lower[half:, :half] @ first)
+    return jnp.block([[first, jnp.zeros_like(below.T)], [below, last]])
+
+
 def _triangle(lower: Matrix, reused: bool) -> Triangle:
-    if not reused:
-        return _Triangle(lower)
-    return _InvertedTriangle(_Triangle(lower).forward(jnp.eye(len(lower), dtype=lower.dtype)))
+    return _InvertedTriangle(_inverse(lower)) if reused else _Triangle(lower)
 
 
 def _by_entries(root: Triangle, rhs: Rows) -> Rows:

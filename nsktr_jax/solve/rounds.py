@@ -213,14 +213,14 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool
     length = _step_length(block, point, target, value, change, noise)
     # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
     unsettled = jnp.where(exact, abs(change), change)
-    blur = resolution(block, point.x) if block.is_restricted or block.stable else 0
+    blur = resolution(block, point.x)
     is_still = (run.energy <= enough + blur) & (step_size(block, point, target) <= enough + blur)
     # Where rounding x moves the objective the most, the steps never settle, and their gains must tell.
     is_still |= (blur > noise) & (count > 1) & (abs(change) <= blur)
     converged = (
         is_still
         & (run.drift(problem) <= jnp.sqrt(enough) * jnp.sqrt(size) / 2 + enough)
-        & (unsettled <= negligible_change(block.response, block.terms.split, enough, size) + noise)
+        & (unsettled <= negligible_change(block.response, block.terms.split, enough, size) + noise + blur)
     )
 
     broken = ~jnp.isfinite(run.energy)

@@ -23,7 +23,16 @@ from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Rows, Scala
 from . import newton, working_set
 from .balance import balanced, in_unit_ball
 from .band import pad_last
-from .block import centred_block, feasible, negligible_change, negligible_step, rounding_error, step_size, times
+from .block import (
+    centred_block,
+    feasible,
+    negligible_change,
+    negligible_step,
+    resolution,
+    rounding_error,
+    step_size,
+    times,
+)
 from .losses import Response
 from .rounds import Memory
 from .terms import MCP, SCAD, Group, Terms, difference, identity
@@ -168,7 +177,7 @@ def _improved(
         block = block.stabilised() if alone else block
         memory = _without_dead(memory, terms, design, x)
         end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
-        step = jnp.where(converged, step_size(block, start, end), jnp.inf)
+        step = jnp.where(converged, step_size(block, start, end) - resolution(block, start.x), jnp.inf)
     else:
         end, step = newton.descend(block, start)
     offsets = end.level - times(slopes, end.x)

@@ -27,8 +27,8 @@ from .terms import Terms
 _LONG, _VERY_LONG, _STANDS_OUT = 96, 256, 1.5
 # This part of the set is always left for new runs.
 _SPARE = 1 / 8
-# Small jumps that are on their way out may fill a set. If so many in a row are full, the solution does not fit.
-_FILLINGS = 3
+# Small jumps that are on their way out may fill a set. If so many in a row are full or stall, sets do not serve.
+_FAILURES = 3
 # The most rounds on one set, and for a block of a sweep that starts again from zero.
 _ROUNDS_PER_SET, _ROUNDS_FROM_ZERO = 12, 60
 # A set holds this many times the root of the number of entries. If the samples could support more runs, it holds
@@ -115,11 +115,11 @@ def _on_set(block: Block, old: Outcome, tol: Scalar, max_rounds: Count, exact: b
 
 
 class _Search(NamedTuple):
-    """Whether the last set was `informed` by a gradient, and how many sets in a row have been filled."""
+    """Whether the last set was `informed` by a gradient, and how many sets in a row have filled up or stalled."""
 
     outcome: Outcome
     informed: Flag
-    fillings: Count
+    failures: Count
 
 
 def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
@@ -141,20 +141,25 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
         wanted = (
             tried & (exact | is_behind(outcome.point) | ~search.informed) & ~outcome.converged & (outcome.rounds < most)
         )
-        return jnp.where(search.fillings > 0, search.fillings < _FILLINGS, wanted)
+        return jnp.where(search.failures > 0, search.failures < _FAILURES, wanted)
 
     def advance(search: _Search) -> _Search:
         informed = ~jnp.isnan(search.outcome.memory.working_set.priority[0])
         outcome = _on_set(block, search.outcome, tol, jnp.minimum(_ROUNDS_PER_SET, max_rounds), exact)
-        return _Search(outcome, informed, fillings=jnp.where(_has_room(block, outcome.point.x), 0, search.fillings + 1))
+        serves = _has_room(block, outcome.point.x)
+        if exact:
+            # A set's bold changes of ρ can go round in a circle, which only other blocks would break.
+            has_moved = (outcome.point.x != search.outcome.point.x).any()
+            serves &= has_moved | outcome.converged | (outcome.rounds - search.outcome.rounds < _ROUNDS_PER_SET)
+        return _Search(outcome, informed, failures=jnp.where(serves, 0, search.failures + 1))
 
     no, none = jnp.asarray(False), jnp.int32(0)
     first = Outcome(select(from_zero, zero, point), memory, iterations=none, rounds=none, converged=no)
-    found, _, fillings = lax.while_loop(unfinished, advance, _Search(first, informed=no, fillings=none))
+    found, _, failures = lax.while_loop(unfinished, advance, _Search(first, informed=no, failures=none))
     is_worse = is_behind(found.point)
     terms, x = block.terms.convex_at(found.point.x).split, found.point.x
     dual = tuple(term._agreeing(term.operator(x), old) for term, old in zip(terms, found.memory.dual, strict=True))
-    may_leave, failed = memory.working_set.reach is Reach.EITHER, ~tried | (fillings > 0) | is_worse
+    may_leave, failed = memory.working_set.reach is Reach.EITHER, ~tried | (failures > 0) | is_worse
     # Annealing tries no set, and says nothing of the solution.
     crowded = jnp.where(tried | (not may_leave), failed, memory.working_set.crowded)
     memory = found.memory._replace(dual=dual, working_set=found.memory.working_set._replace(crowded=crowded))

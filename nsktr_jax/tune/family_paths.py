@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Finished, Fit, Penalty, Prior, Response
 from ..solve.columns import along
+from ..solve.losses.classes import Logistic, Multinomial
 from ..solve.penalty import are_quadratic, block_terms, scaled
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import is_zero, merged_columns
@@ -156,18 +157,20 @@ class FamilyValidation(Validation):
 
     @functools.cached_property
     def _unexplained(self) -> float:
-        """The loss that a constant leaves, if passes over X are costly, and otherwise 0."""
-        driver = self.space.driver
-        costly = is_large(len(self.response.weights), driver.shape)
-        return self._losses(self.response, driver.constant(1, self.response))[1] if costly else 0.0
+        """The loss that a constant leaves."""
+        return self._losses(self.response, self.space.driver.constant(1, self.response))[1]
+
+    @property
+    def _is_costly(self) -> bool:
+        return is_large(len(self.response.weights), self.space.driver.shape)
 
     @property
     def slight(self) -> float:
-        return _SLIGHT * self._unexplained / float(self.response.weights.sum())
+        return _SLIGHT * self._unexplained / float(self.response.weights.sum()) if self._is_costly else 0.0
 
     def final_tol(self, estimate: Estimate) -> float:
-        """`tol` is relative to the root of the objective, which vanishes if y has no noise."""
-        if not self._unexplained:
+        """`tol` is relative to the root of the objective, which vanishes if y has no noise or the classes separate."""
+        if not ((self._is_costly or isinstance(self.response.loss, Logistic | Multinomial)) and self._unexplained):
             return self.settings.tol
         left = self._losses(self.response, estimate)[2] / self._unexplained
         return self.settings.tol * float(np.clip(_LEAST_NOISE / max(left, 1e-30), 1, 1e4)) ** 0.5

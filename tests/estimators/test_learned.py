@@ -63,12 +63,14 @@ def test_units_offsets_covariates_and_samples_of_no_weight_change_nothing():
 
 
 @pytest.mark.parametrize("classes", [2, 4])
+@pytest.mark.slow
 def test_probabilities_are_calibrated(classes):
     rng = np.random.default_rng(0)
     samples, _, amounts = spectra(600, seed=2)
     truth = softmax(2 * NEW_AMOUNTS[:, :classes], 1)
     y, new_y = (
-        (2 * own[:, :classes] + rng.gumbel(size=(len(own), classes))).argmax(1) for own in (amounts, NEW_AMOUNTS)
+        (2 * levels[:, :classes] + rng.gumbel(size=(len(levels), classes))).argmax(1)
+        for levels in (amounts, NEW_AMOUNTS)
     )
     model = nk.KruskalClassifier().fit(samples, y)
     assert model.link_ == "softmax" and log_loss(new_y, model.predict_proba(NEW)) < 1.1 * log_loss(new_y, truth)
@@ -151,6 +153,7 @@ def test_large_samples_are_sketched_and_cut(monkeypatch):
     assert rmse(nk.KruskalRegressor(penalty="learned").fit(samples, y).predict(new)) < 1.3 * whole
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
     calls, real = [], driver._lone_fit
 
@@ -214,3 +217,10 @@ def test_the_flat_peers_are_as_good_as_scikit_learns():
     for _, peer in Peers([X, NEW]).tuned(Y > 0, True, None):
         predicted = peer.predicted(folds)
         assert (predicted == (NEW_Y > 0)).mean() > 0.8
+
+
+@pytest.mark.slow
+def test_separable_classes_converge_under_a_group_penalty():
+    y = np.arange(150) % 3
+    model = nk.KruskalClassifier(1, "group").fit(X + 5 * np.eye(60, dtype="f4")[[10, 30, 50]][y, None], y)
+    assert model.converged_ and (model.cv_decision_.argmax(1) == y).all()

@@ -69,7 +69,7 @@ def check_against_cvxpy(A, y, penalty, loss):
 
 
 @pytest.mark.parametrize("correlated", [False, True])
-@pytest.mark.parametrize("count", [30, 120])
+@pytest.mark.parametrize("count", [30, pytest.param(120, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("loss", ["squared", "logistic"])
 def test_every_mix_reaches_the_optimum(loss, count, correlated):
     A, y = block_problem(loss, count, correlated)
@@ -80,6 +80,7 @@ def test_every_mix_reaches_the_optimum(loss, count, correlated):
 
 
 @pytest.mark.parametrize("loss", ["huber", "poisson", "quantile"])
+@pytest.mark.slow
 def test_other_losses_reach_the_optimum(loss):
     for correlated, (*used, nonneg) in itertools.product((False, True), MIXES[::3]):
         check_against_cvxpy(*block_problem(loss, 120, correlated), nk.Penalty(*used, nonneg=nonneg), loss)
@@ -148,6 +149,23 @@ def test_backtracking_takes_the_longest_step_that_descends():
     assert block.backtrack(lambda step: step, jnp.asarray(0.0)) == 0
 
 
+@pytest.mark.parametrize("penalty", [nk.Penalty(ridge=1e-5), nk.Penalty(l1=1e-5, ridge=1e-5)], ids=["newton", "admm"])
+@pytest.mark.slow
+def test_a_logistic_fit_leaves_a_start_whose_samples_have_no_curvature(penalty):
+    rng = np.random.default_rng(0)
+    y = np.arange(40) % 2 * 2.0 - 1
+    X = np.c_[y, rng.standard_normal((40, 3))].astype("f4")
+    X[:2, 0] *= -1
+    far = nk.Kruskal([np.array([[30.0], [0], [0], [0]], "f4")])
+    stuck, fresh = (nk.fit(X, y, 1, penalty, loss="logistic", init=start) for start in (far, None))
+    assert stuck.converged and float(stuck.objective) == pytest.approx(float(fresh.objective), rel=1e-4)
+
+
+def test_a_large_triangle_is_inverted_by_halves(float64):
+    lower = np.linalg.cholesky(np.cov(np.random.default_rng(0).standard_normal((801, 1000))))
+    np.testing.assert_allclose(jax.jit(factorisation._inverse)(lower), np.linalg.inv(lower), atol=1e-10)
+
+
 @pytest.mark.parametrize(("method", "count"), [("factorise", 5), ("factorise", 30), ("factorise_stably", 5)])
 @precise
 def test_each_factorisation_solves_the_system(method, count, float64):
@@ -161,13 +179,15 @@ def test_each_factorisation_solves_the_system(method, count, float64):
     np.testing.assert_allclose(matrix @ solve(jnp.asarray(a)).ravel(), a.ravel(), rtol=1e-9)
 
 
-def test_long_flat_runs_under_correlated_columns():
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
+def test_long_flat_runs_under_correlated_columns(seed):
+    rng = np.random.default_rng(seed)
     bands = np.linspace(0, 1, 500)
     A = rng.standard_normal((60, 8)) @ np.exp(-(np.subtract.outer(np.linspace(0, 1, 8), bands) ** 2) / 0.05)
     A = (A + 0.01 * rng.standard_normal(A.shape)).astype(np.float32)
     y, penalty = A @ (bands > 0.6) / 50 + 0.3 * rng.standard_normal(60), nk.Penalty(l1=0.2, tv=60, ridge=1)
     x = cp.Variable(500)
     total = cp.sum_squares(A @ x - y) / 2 + 0.2 * cp.norm1(x) + 60 * cp.tv(x) + cp.sum_squares(x) / 2
-    found = nk.solve_block(A, y, penalty, max_rounds=30)
+    found = nk.solve_block(A, y, penalty, max_rounds=60)
     assert found.converged and found.objective == pytest.approx(cp.Problem(cp.Minimize(total)).solve(cp.CLARABEL), 1e-4)

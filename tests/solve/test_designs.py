@@ -85,12 +85,12 @@ def test_mttkrp_equals_tensorlys(shape):
     X, (model, _) = rng.standard_normal((3, *shape), np.float32), random_model(shape, False, rng)
     for mode in range(-1, len(shape)):
         found = nk.mttkrp(X, model.factors, mode)
-        for sample, own in zip(X, found, strict=True):
+        for sample, row in zip(X, found, strict=True):
             if len(shape) == 1:
                 wanted = np.stack([sample, sample], 1)
             else:
                 wanted = tensorly.tenalg.unfolding_dot_khatri_rao(sample, (None, model.factors), mode % len(shape))
-            np.testing.assert_allclose(own, wanted, rtol=1e-3, atol=1e-3)
+            np.testing.assert_allclose(row, wanted, rtol=1e-3, atol=1e-3)
     with pytest.raises(ValueError, match="mode must be"):
         nk.mttkrp(X, model.factors, len(shape))
     with pytest.raises(ValueError, match="must have shape"):

@@ -23,7 +23,7 @@ def test_recovers_a_planted_signal():
     assert fit.model.intercept == pytest.approx(7, abs=0.3)
     assert min(factor.min() for factor in fit.model.factors) == 0
     value = loss_of("squared", Y + 7, np.asarray(fit.model(X))) + sum(
-        penalty_of(own, PENALTY) for own in fit.model.factors
+        penalty_of(factor, PENALTY) for factor in fit.model.factors
     )
     assert fit.objective == pytest.approx(value, rel=1e-4) == fit.history[fit.sweeps - 1]
 
@@ -41,10 +41,11 @@ def test_the_objective_never_rises(loss, first, second, seed):
     fit = nk.fit(X, y, 2, [first, second], loss=loss, init=start, max_sweeps=25, tol=0)
     assert fit.sweeps == 25
     assert (np.diff(fit.history) <= 2e-6 * fit.history[0]).all()
-    for factor, own in zip(fit.model.factors, (first, second), strict=True):
-        assert not own.nonneg or factor.min() >= 0
+    for factor, penalty in zip(fit.model.factors, (first, second), strict=True):
+        assert not penalty.nonneg or factor.min() >= 0
 
 
+@pytest.mark.slow
 def test_a_warm_start_stays_put():
     cold = nk.fit(X + 20, Y, 2, PENALTY)
     warm = nk.fit(X + 20, Y, penalty=PENALTY, init=cold.model, max_sweeps=25)
@@ -183,7 +184,7 @@ def test_a_model_takes_one_sample():
 def test_a_constant_in_x_changes_only_the_intercept(offset, stored):
     counts, penalty = np.round(30 * X).astype(float), nk.Penalty(tv=30, ridge=30)
     raised = (counts + offset).astype(stored)
-    plain, found = (nk.fit(own, Y, 2, penalty) for own in (counts, raised))
+    plain, found = (nk.fit(samples, Y, 2, penalty) for samples in (counts, raised))
     assert found.converged and error(found.model.coef, np.asarray(plain.model.coef)) < 5e-3
     for memory in (None, 30_000):
         model = nk.KruskalRegressor(2, penalty, memory=memory).fit(raised, Y)

@@ -34,10 +34,10 @@ def test_group_blocks_reach_the_optimum(count, correlated, float64):
         total += penalty.ridge * cp.sum_squares(x) / 2
         optimum = cp.Problem(cp.Minimize(total), [x >= 0] * penalty.nonneg).solve(cp.CLARABEL)
         found = nk.solve_block(A, y, penalty, rank=2)
-        own = np.asarray(found.x)
-        value = ((A @ own.T.ravel() - y) ** 2).sum() / 2 + penalty_of(own, penalty)
-        assert found.converged and value + weight * np.linalg.norm(own, axis=1).sum() == pytest.approx(optimum, 1e-6)
-        np.testing.assert_array_equal(~own.any(1), np.linalg.norm(x.value, axis=1) < 1e-5)
+        factor = np.asarray(found.x)
+        value = ((A @ factor.T.ravel() - y) ** 2).sum() / 2 + penalty_of(factor, penalty)
+        assert found.converged and value + weight * np.linalg.norm(factor, axis=1).sum() == pytest.approx(optimum, 1e-6)
+        np.testing.assert_array_equal(~factor.any(1), np.linalg.norm(x.value, axis=1) < 1e-5)
 
 
 def test_an_operator_of_ones_own_reaches_the_optimum(float64):
@@ -62,8 +62,8 @@ def test_scad_and_mcp_have_less_error_than_the_lasso():
         rng = np.random.default_rng(seed)
         factors = [rng.uniform(1, 2, (20, 1)) * (rng.permutation(20) < 4)[:, None] for _ in range(2)]
         X, y, coef = planted(count=100, noise=0.3, seed=seed, coef=outer_sum(factors))
-        for name, own in errors.items():
-            own.append(error(nk.KruskalRegressor(1, name).fit(X, y).coef_, coef))
+        for name, found in errors.items():
+            found.append(error(nk.KruskalRegressor(1, name).fit(X, y).coef_, coef))
     assert max(np.mean(errors["scad"]), np.mean(errors["mcp"])) < 0.9 * np.mean(errors["lasso"]), errors
 
 
@@ -90,11 +90,11 @@ def test_a_loss_with_only_a_value_equals_the_built_in_one_under_vmap_and_grad():
     def summary(ridge, loss):
         return nk.fit(X, y, 2, nk.Penalty(tv=1, ridge=ridge), loss=loss, tol=1e-4).model.coef.sum()
 
-    own, built_in = (
+    custom, built_in = (
         jax.vmap(jax.value_and_grad(lambda ridge, loss=loss: summary(ridge, loss)))(jnp.array([1.0, 10.0]))
         for loss in (Halved(), "squared")
     )
-    np.testing.assert_allclose(own, built_in, rtol=2e-2)
+    np.testing.assert_allclose(custom, built_in, rtol=2e-2)
 
 
 @pytest.mark.slow
@@ -123,11 +123,11 @@ def test_two_orders_of_derivatives_equal_differences_over_random_mixes(seed, flo
     penalty, loss = random_penalty(rng, 6), ["squared", "logistic"][seed % 2]
     y, unit = (np.sign(y), 0.3) if loss == "logistic" else (y, 3.0)
     point = {"weights": unit * rng.uniform(0.5, 2, 6), "X": X, "y": y, "sample_weight": rng.uniform(0.5, 1.5, 50)}
-    direction = {name: rng.standard_normal(own.shape) for name, own in point.items()}
+    direction = {name: rng.standard_normal(leaf.shape) for name, leaf in point.items()}
     probe, start = rng.standard_normal((6, 4)), nk.Kruskal([np.ones((6, 1)), np.ones((4, 1))])
 
     def summary(step):
-        at = jax.tree.map(lambda own, along: own + step * along, point, direction)
+        at = jax.tree.map(lambda leaf, along: leaf + step * along, point, direction)
         # Every other fit keeps its second mode in the unit ball.
         penalties = [penalty(at["weights"]), nk.Penalty(ridge=at["weights"][5] * float(seed % 4 < 2))]
         options = {"loss": loss, "sample_weight": at["sample_weight"], "tol": 1e-12, "max_sweeps": 2000}

@@ -30,7 +30,7 @@ LOSSES = {
 }
 
 
-@pytest.mark.parametrize("length", [3, 25])
+@pytest.mark.parametrize("length", [3, pytest.param(25, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("name", LOSSES)
 @precise

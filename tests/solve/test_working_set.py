@@ -55,6 +55,7 @@ def test_any_mix_is_within_1e_7_of_the_optimum(seed, float64):
     assert found.converged and objective(A, y, found.x, penalty) <= optimum(A, y, penalty) * (1 + 1e-7)
 
 
+@pytest.mark.slow
 def test_a_group_lasso_keeps_few_rows(float64):
     A, y = collinear()
     for weight, nonneg in ((0.03, False), (3, False), (0.3, True)):
@@ -71,6 +72,19 @@ def test_float32_converges_on_collinear_spectra_in_few_steps():
         found = nk.solve_block(A, y, penalty := nk.Penalty(tv=fraction * flattening))
         assert found.converged and found.iterations < 1500
         assert objective(A, y, found.x, penalty) <= optimum(A.astype(float), y, penalty) * (1 + 1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
+def test_a_fit_converges_where_rounding_its_entries_outweighs_the_tolerance(seed):
+    rng = np.random.default_rng(seed)
+    fine = rng.standard_normal((300, LENGTH))
+    A = (rng.standard_normal((300, 1)) + 1e-3 * fine).astype("f4")
+    y = (fine[:, ::2] - fine[:, 1::2]).mean(1) + 0.01 * rng.standard_normal(300)
+    A, y, penalty = A - A.mean(0), y - y.mean(), nk.Penalty(l1=1e-5)
+    found = nk.fit(A, y, 1, penalty, max_sweeps=20)
+    assert found.converged
+    assert objective(A, y, found.model.factors[0], penalty) <= optimum(A.astype(float), y, penalty) * (1 + 1e-3)
 
 
 @pytest.mark.slow
@@ -160,6 +174,7 @@ def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
     assert pooled[-1] < plain[-1]
 
 
+@pytest.mark.slow
 def test_dead_components_do_not_hold_up_convergence():
     coef = np.zeros((12, 12, 12))
     coef[3:8, 3:8, 3:8] = 100
