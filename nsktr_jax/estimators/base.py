@@ -133,6 +133,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         if unnamed and data.groups is not None:
             warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
+        if folds is not None and data.classes is not None and settings.is_tuned:
+            checks.warn_of_unseen_classes(folds, data.classes, data.weights)
         resources = self._resources(dtype)
         watchers = subsample, spreads = novelty.Subsample(data.X.shape[1:], data.weights > 0), Spreads(data.weights > 0)
         checkpoint = self._scan(

@@ -30,6 +30,11 @@ def training_weights(train: FoldWeights, weights: Weights) -> FoldWeights:
     return kept * (weights.sum() / xp.maximum(kept.sum(1, keepdims=True), 1e-30))
 
 
+def class_is_seen(train: FoldWeights, classes: np.ndarray) -> np.ndarray:
+    """Whether each fold trains on each sample's class, (F, N)."""
+    return np.stack([np.isin(classes, classes[weights > 0]) for weights in train])
+
+
 def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
     if count < 2:
         raise ValueError(f"cv must be at least 2 folds, but is {count}.")

@@ -8,7 +8,7 @@ import numpy as np
 from ..solve import Stage
 from .batching import Search, complete, together
 from .final import Fitted
-from .folds import DEFAULT_FOLDS, Folds, inner_folds, training_weights
+from .folds import DEFAULT_FOLDS, Folds, class_is_seen, inner_folds, training_weights
 from .study import Study
 
 # What tuning gains by luck falls with the root of the number of independent units. Beyond these, it is less than
@@ -30,7 +30,7 @@ def _fair(folds: Folds, classes: np.ndarray | None) -> Folds:
     """Buffers can leave an inner fold no sample of a class. Testing it on that class would only reward a constant."""
     if classes is None:
         return folds
-    test = folds.test * np.stack([np.isin(classes, classes[train > 0]) for train in folds.train])
+    test = folds.test * class_is_seen(folds.train, classes)
     return folds._replace(test=np.where(test.any(1, keepdims=True), test, folds.test))
 
 

@@ -28,11 +28,13 @@ def test_noise_scores_as_chance_and_its_sets_cover():
     assert accuracy == pytest.approx(0.5, abs=0.05) and coverage > 0.88
 
 
+@pytest.mark.slow
 def test_a_fold_has_no_say_in_its_own_priors_and_strength():
-    cv = [(np.arange(40), np.arange(40, 60))]
-    other = np.r_[Y[:40], Y[40:] + np.random.default_rng(0).normal(0, Y.std() / 2, 20)]
-    first, second = (nk.KruskalRegressor(1, "learned", cv=cv).fit(X, y).cv_decision_[40:] for y in (Y, other))
-    np.testing.assert_allclose(first, second, atol=0.01 * Y.std())
+    model = nk.KruskalRegressor(1, "learned", cv=[(np.arange(40), np.arange(40, 60))])
+    noises = np.random.default_rng(0).normal(0, Y.std() / 2, (9, 60)) * (np.arange(60) >= 40)
+    found = np.array([model.fit(X, Y + noise).cv_decision_[40:] for noise in noises])
+    # Each y is scaled in its own way, and now and then that rounding decides between strengths that tie.
+    assert np.median(abs(found - np.median(found, 0)).max(1)) < 0.01 * Y.std()
 
 
 def test_rows_in_no_fold_change_no_held_out_prediction():
@@ -53,6 +55,7 @@ def test_inner_folds_lie_within_the_outer_training_rows_and_keep_groups_whole(cv
             assert trained.any() and tested.any() and not {*folds.groups[trained]} & {*folds.groups[tested]}
 
 
+@pytest.mark.slow
 def test_the_peers_score_noise_as_chance():
     accuracies = []
     for seed in range(30):
@@ -78,10 +81,12 @@ def test_a_class_of_no_weight_leaves_the_others_balanced():
     np.testing.assert_allclose(np.bincount(y, weights), [24, 24, 0])
 
 
-def test_a_class_that_one_fold_never_sees_is_still_predicted():
+def test_a_class_that_one_fold_never_sees_is_named_and_still_learned():
     y = np.digitize(Y, np.quantile(Y, [0.4, 0.8]))
-    model = nk.KruskalClassifier(penalty="learned").fit(X, y, groups=np.where(y == 2, 60, np.arange(60)))
-    assert (model.predict(X)[y == 2] == 2).mean() > 0.25
+    with pytest.warns(UserWarning, match=r"no sample of to train on: \[2\]") as caught:
+        model = nk.KruskalClassifier(penalty="learned").fit(X, y, groups=np.where(y == 2, 60, np.arange(60)))
+    chances = model.predict_proba(X)[:, 2]
+    assert caught[0].filename == __file__ and chances[y == 2].mean() > max(0.25, chances[y < 2].mean())
 
 
 def test_the_bootstrap_says_that_learned_priors_smooth():

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,8 +17,11 @@ from ...solve.penalty import Penalty, per_mode, terms_of
 from ...tensor.missing import check_present
 from ...tensor.models import Rank
 from ...tune.families import TUNED
+from ...tune.folds import Folds, class_is_seen
 
 MAX_AUTO_RANK = 10
+# Of the samples, that no fold can predict.
+_HARMLESS_SHARE = 0.05
 
 
 class Data(NamedTuple):
@@ -102,6 +106,18 @@ def as_groups(groups: Any, count: int) -> np.ndarray | None:
     groups = one_per_sample(np.asarray(groups), count, "groups")
     check_finite(groups, "groups")
     return groups.astype(str) if groups.dtype == object else groups
+
+
+def warn_of_unseen_classes(folds: Folds, classes: np.ndarray, weights: np.ndarray) -> None:
+    """A fold that is tested on a class that it never saw favours timid fits, of the other classes too."""
+    unseen = (folds.test * weights * ~class_is_seen(folds.train * weights, classes)).any(0)
+    if weights[unseen].sum() > _HARMLESS_SHARE * weights.sum():
+        warnings.warn(
+            f"A fold is tested on classes that it has no sample of to train on: {np.unique(classes[unseen]).tolist()}. "
+            "That misleads the tuning for all classes. Give each class several groups, or leave these out.",
+            UserWarning,
+            stacklevel=5,
+        )
 
 
 def penalties_of(
