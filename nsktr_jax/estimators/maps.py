@@ -34,7 +34,7 @@ _PATCHES_AT_ONCE = 256
 
 
 class Filters(NamedTuple):
-    """Output k has the coefficients Σ_r spatial[k, :, :, r] ⊗ spectral[k, r], for spectra less `level`."""
+    """Output k has the coefficients Σ_r spatial[k, :, :, r] ⊗ spectral[r, k], for spectra less `level`."""
 
     spatial: np.ndarray
     spectral: np.ndarray
@@ -70,7 +70,21 @@ def _filters(estimator: Any, recipe: Recipe, level: np.ndarray) -> Filters:
     rank = max(1, (values > 1e-12 * values[:, :1]).sum(1).max())
     spatial = (left * values[:, None])[..., :rank].reshape(len(coefs), *_patch_shape(recipe)[:2], rank)
     offsets += np.sum(coefs, 1) @ level
-    return Filters(spatial.astype(level.dtype), right[:, :rank].astype(level.dtype), level, offsets)
+    return Filters(spatial.astype(level.dtype), right.swapaxes(0, 1)[:rank].astype(level.dtype, "C"), level, offsets)
+
+
+def _filtered(filters: Filters, products: np.ndarray) -> np.ndarray:
+    """η, (rows, columns, K), within the margin of these band products. A row is two matrix products, in the cache."""
+    outputs, tall, wide, _ = filters.spatial.shape
+    by_column, ones = filters.spatial.swapaxes(1, 2).reshape(outputs, wide, -1), np.ones(wide, products.dtype)
+    eta = np.empty((len(products) - tall + 1, products.shape[3] - wide + 1, outputs))
+    parts = np.empty((outputs, wide, products.shape[3]), products.dtype)
+    # What column j of the filter makes of the pixel j places to the right.
+    aligned = sliding_window_view(parts, eta.shape[1], 2).diagonal(0, 1, 2).swapaxes(1, 2)
+    for row in range(len(eta)):
+        np.matmul(by_column, products[row : row + tall].reshape(-1, *products.shape[2:]).swapaxes(0, 1), out=parts)
+        np.add((ones @ aligned).T, filters.offsets, out=eta[row])
+    return eta
 
 
 class Mapper:
@@ -125,7 +139,7 @@ class Mapper:
         return values, missing
 
     def _products(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """At these mirrored pixels, the band products, (rows, K, R, columns), and which have no data."""
+        """At these mirrored pixels, the band products, (rows, R, K, columns), and which have no data."""
         spectral, (_, width, _) = self._filters.spectral, self._scene.cube.shape
         products = np.empty((len(rows), math.prod(spectral.shape[:2]), len(columns)), self._dtype)
         missing, margin = np.empty((len(rows), len(columns)), bool), (len(columns) - width) // 2
@@ -153,17 +167,13 @@ class Mapper:
             mirrored(np.arange(rows.start - down, rows.stop + down), height),
             mirrored(np.arange(-across, width + across), width),
         )
-        eta = np.empty((len(rows), len(spatial), width))
-        for row in range(len(rows)):
-            columns = (spatial.swapaxes(0, 1) @ products[row : row + tall]).sum(0)
-            eta[row] = sum(columns[:, shift, shift : shift + width] for shift in range(wide))
-        eta = eta.swapaxes(1, 2) + self._filters.offsets
+        eta = _filtered(self._filters, products)
         if missing.any():
             # A neighbour with no data is replaced by the centre.
             windows, empty = sliding_window_view(missing, (tall, wide)), missing[down:, across:][: len(rows), :width]
             beside = np.nonzero(windows.any((2, 3)) & ~empty)
             weights = np.tensordot(windows[beside].astype(self._dtype), spatial, ((1, 2), (1, 2)))
-            eta[beside] += (weights * products[beside[0] + down, :, :, beside[1] + across]).sum(2)
+            eta[beside] += (weights * products[beside[0] + down, :, :, beside[1] + across].swapaxes(1, 2)).sum(2)
             eta[empty] = np.nan
         if self._estimator._nonlinear:
             eta += np.stack([self._nonlinear_row(row) for row in rows])
@@ -198,7 +208,8 @@ class Mapper:
 
     def predictions(self, eta: np.ndarray) -> np.ndarray:
         """A tile's numbers or labels, with `no_class` or NaN where there is no data."""
-        missing, flat = np.isnan(eta[..., 0]), np.nan_to_num(eta).reshape(-1, eta.shape[2])
+        missing = np.isnan(eta[..., 0])
+        flat = (np.nan_to_num(eta) if missing.any() else eta).reshape(-1, eta.shape[2])
         found = self._estimator._from_decision(flat[:, 0] if eta.shape[2] == 1 else flat)
         found = found.reshape(*missing.shape, *found.shape[1:])
         blank = no_class(self._estimator.classes_) if hasattr(self._estimator, "classes_") else np.nan
