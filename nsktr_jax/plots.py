@@ -53,7 +53,7 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _shown(text: object) -> str:
     """A user's text, short, and free of characters that an SVG file cannot hold."""
-    printable = "".join(own if own.isprintable() else " " for own in str(text))
+    printable = "".join(character if character.isprintable() else " " for character in str(text))
     return printable if len(printable) <= _LONGEST_LABEL else printable[: _LONGEST_LABEL - 1] + "…"
 
 
@@ -90,7 +90,7 @@ def _curves(ax: Axes, scale: Scale, values: np.ndarray) -> list:
     # No line may cross bands that were left out.
     steps = abs(np.diff(positions))
     gaps = np.flatnonzero(steps > _GAP * np.median(steps)) + 1 if len(steps) else np.zeros(0, int)
-    x, y = (np.insert(own.astype(float), gaps, np.nan, axis=0) for own in (positions, values))
+    x, y = (np.insert(array.astype(float), gaps, np.nan, axis=0) for array in (positions, values))
     return ax.plot(x, y, marker="." if len(values) <= _MOST_MARKERS or len(gaps) else "", markersize=3)
 
 
@@ -137,7 +137,7 @@ def plot_factors(
     lines = _curves(ax, scale, np.asarray(factors[mode])[:, :_MOST_COMPONENTS] * spreads)
     ax.set_ylabel("factor × spread" if effects else "factor")
     if len(lines) > 1:
-        names = [str(own + 1) for own in range(len(lines))]
+        names = [str(index + 1) for index in range(len(lines))]
         ax.legend(lines, names, title="component", fontsize="small", ncols=1 + len(lines) // 6)
     return ax
 
@@ -209,8 +209,8 @@ def plot_coefficients(
     image = ax.imshow(values, cmap=colours, vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     for axis, scale in zip((ax.yaxis, ax.xaxis), scales, strict=True):
         # Cells stay equally wide where bands were left out, so the ticks look their wavelengths up.
-        texts = {place: f"{own:.{4 if own < 1e4 else 7}g}" for place, own in enumerate(scale.positions)}
-        texts |= {place: _shown(own).replace("$", r"\$") for place, own in enumerate(scale.labels or ())}
+        texts = {place: f"{position:.{4 if position < 1e4 else 7}g}" for place, position in enumerate(scale.positions)}
+        texts |= {place: _shown(label).replace("$", r"\$") for place, label in enumerate(scale.labels or ())}
         axis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
         axis.set_major_formatter(FuncFormatter(lambda place, _, texts=texts: texts.get(place, "")))
         axis.set_label_text(_shown(scale.title), **_LITERAL)
@@ -250,16 +250,16 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
     ax : Axes, optional
     """
     index, results = _output(estimator, output), estimator.cv_results_
-    if not np.any(own := np.equal(results.get("output", []), index)):
+    if not np.any(rows := np.equal(results.get("output", []), index)):
         raise ValueError("This model was neither tuned nor cross-validated, so it has no tuning path.")
     # Earlier releases kept only the loss.
     measure, classes = "score" if "score" in results else "loss", is_classifier(estimator) and "score" in results
-    rank, strength, chosen = (results[name][own] for name in ("rank", "strength", "chosen"))
-    loss, spread = (results[name][own] * (100 if classes else 1) for name in (measure, f"{measure}_std"))
-    full = np.char.startswith(results["step"][own], "full rank") if "step" in results else np.zeros(len(rank), bool)
+    rank, strength, chosen = (results[name][rows] for name in ("rank", "strength", "chosen"))
+    loss, spread = (results[name][rows] * (100 if classes else 1) for name in (measure, f"{measure}_std"))
+    full = np.char.startswith(results["step"][rows], "full rank") if "step" in results else np.zeros(len(rank), bool)
     series = np.where(full, "full rank", np.char.add("rank ", rank.astype(str)))
     series = np.where(rank.astype(str) == "0", "kernel", series)
-    final = results["step"][own] == "final" if "step" in results else full
+    final = results["step"][rows] == "final" if "step" in results else full
     ax = _axes(ax)
     if (strength > 0).all():
         position = strength
@@ -285,7 +285,7 @@ def _paired(observed: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.n
     first, second = np.asarray(observed), np.asarray(predicted)
     if first.ndim != 1 or first.shape != second.shape or not len(first):
         raise ValueError(f"observed and predicted must both have shape (N,), not {first.shape} and {second.shape}.")
-    if any(own.dtype.kind == "f" and not np.isfinite(own).all() for own in (first, second)):
+    if any(array.dtype.kind == "f" and not np.isfinite(array).all() for array in (first, second)):
         raise ValueError("observed and predicted must be free of NaN and infinity.")
     return first, second
 
@@ -323,7 +323,7 @@ def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None
         raise ValueError(f"A confusion matrix shows at most {_MOST_CLASSES} classes, not {len(classes)}.")
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, tuple(codes.reshape(2, -1)), 1)
-    ax, labels = _axes(ax), [_shown(own) for own in classes]
+    ax, labels = _axes(ax), [_shown(label) for label in classes]
     image = ax.imshow(counts, cmap="Blues", vmin=0, interpolation="nearest")
     ax.set_xticks(range(len(labels)), labels, **(_SLANTED if len("".join(labels)) > 24 else _LITERAL))
     ax.set_yticks(range(len(labels)), labels, **_LITERAL)
@@ -384,7 +384,9 @@ def plot_map(
     codes, colours = np.searchsorted(labels, values).clip(max=len(labels) - 1), class_colours(labels, legend[1])
     missing = labels[codes] != values
     ax.imshow(np.ma.masked_array(codes, missing), ListedColormap(colours), vmin=-0.5, vmax=len(labels) - 0.5, **placing)
-    keys = [Patch(color=own) for own in colours] + [Patch(facecolor="white", edgecolor="0.5")] * bool(missing.any())
+    keys = [Patch(color=colour) for colour in colours] + [Patch(facecolor="white", edgecolor="0.5")] * bool(
+        missing.any()
+    )
     texts = [*(_shown(legend[0].get(label, label)) for label in labels), "no data"][: len(keys)]
     beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0, "frameon": False}
     drawn = ax.legend(keys, texts, title=_shown(name), fontsize="small", ncols=1 + len(keys) // 13, **beside)

@@ -63,7 +63,7 @@ def split_rows(groups: np.ndarray, seed: int) -> Split:
     last_trained = abs(dealt[:-2] - 0.6).argmin()
     last_validated = max(abs(dealt[:-1] - 0.8).argmin(), last_trained + 1)
     part = np.searchsorted([last_trained, last_validated], turn)
-    return Split(*(np.flatnonzero(part == own) for own in range(3)))
+    return Split(*(np.flatnonzero(part == index) for index in range(3)))
 
 
 def _without_overlap(split: Split, patches: Patches) -> Split:
@@ -173,7 +173,9 @@ def compare(data: Path, out: Path | None, max_rank: int, methods: tuple[str, ...
 
 
 def _in_rows(source: Dataset, rows: np.ndarray) -> list[np.ndarray | None]:
-    return [None if own is None else own[rows] for own in (source.groups, source.sample_weight, source.covariates)]
+    return [
+        None if column is None else column[rows] for column in (source.groups, source.sample_weight, source.covariates)
+    ]
 
 
 def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tuple[Any, Score]:

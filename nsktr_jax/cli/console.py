@@ -33,7 +33,7 @@ _PHRASES = {
 def one_line(text: str) -> str:
     """Text with its line breaks joined, and with no control character that a terminal would obey."""
     joined = re.sub(r"\s*\n\s*", " ", text)
-    return "".join(own if own.isprintable() else ascii(own)[1:-1] for own in joined)
+    return "".join(character if character.isprintable() else ascii(character)[1:-1] for character in joined)
 
 
 def _with_flags(message: object) -> str:

@@ -64,7 +64,7 @@ def _pines(folder: Path) -> None:
             "The Indian Pines scene ships with TensorLy. Install it with `pip install tensorly`."
         ) from None
     scene, truth, model, picture = (folder / name for name in ("scene.tif", "truth.tif", "model.npz", "map.png"))
-    if taken := [own for own in (scene, truth, model, picture) if own.exists()]:
+    if taken := [path for path in (scene, truth, model, picture) if path.exists()]:
         raise ValueError(f"The demo would overwrite {taken[0]}. Delete that folder, or give another --out.")
     click.echo("Indian Pines: 16 kinds of land cover in 200 bands (Baumgardner, Biehl and Landgrebe, 2015; CC BY 3.0)")
     pines = load_indian_pines()
@@ -74,7 +74,10 @@ def _pines(folder: Path) -> None:
     steps = (fit, [scene, "--labels", truth, "--out", model]), (predict, [model, scene, "--out", picture])
     for command, arguments in steps:
         # A leading dash would make a path an option.
-        words = [f"./{own}" if isinstance(own, Path) and str(own).startswith("-") else str(own) for own in arguments]
+        words = [
+            f"./{argument}" if isinstance(argument, Path) and str(argument).startswith("-") else str(argument)
+            for argument in arguments
+        ]
         click.echo(f"\n$ nsktr {command.name} {shlex.join(words)}")
         with command.make_context(command.name, words) as context:
             command.invoke(context)
@@ -101,7 +104,7 @@ def _planted_signal() -> None:
     started = time.perf_counter()
     estimator = KruskalRegressor(rank=1, verbose=True).fit(X, y)
     least_squares = np.linalg.lstsq(X.reshape(len(X), -1), y)[0].reshape(signal.shape)
-    ours, flat = (np.linalg.norm(own - signal) / np.linalg.norm(signal) for own in (estimator.coef_, least_squares))
+    ours, flat = (np.linalg.norm(coef - signal) / np.linalg.norm(signal) for coef in (estimator.coef_, least_squares))
     data = f"{_SAMPLES} samples of {shape_text(signal.shape)}, with noise at {_SNR_DB} dB"
     error = f"{ours:.3f} of the signal's norm, against {flat:.3f} for least squares on the pixels"
     _show_fit(estimator, started, ("Data", data), ("Error", error))
@@ -117,6 +120,6 @@ def _show_fit(estimator: KruskalClassifier | KruskalRegressor, started: float, *
 def _draw(images: dict[str, np.ndarray]) -> None:
     """Side by side, on one scale from 0 to 1. A character is two pixels tall."""
     click.echo(" ".join(f"{name:^{_SIDE + 2}}" for name in images).rstrip())
-    shaded = [_SHADES[np.rint(own[::2].clip(0, 1) * (len(_SHADES) - 1)).astype(int)] for own in images.values()]
+    shaded = [_SHADES[np.rint(image[::2].clip(0, 1) * (len(_SHADES) - 1)).astype(int)] for image in images.values()]
     for rows in zip(*shaded, strict=True):
         click.echo(" ".join(f"|{''.join(row)}|" for row in rows))

@@ -141,7 +141,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
 
 def _tunes(given: dict[str, Any]) -> bool:
     penalties = given["penalty"] if isinstance(given["penalty"], list) else [given["penalty"]]
-    return any(isinstance(own, str) for own in (given["rank"], *penalties))
+    return any(isinstance(setting, str) for setting in (given["rank"], *penalties))
 
 
 def _check_agreement(given: dict[str, Any]) -> None:
@@ -179,7 +179,7 @@ def _responses(source: Dataset, task: str | None) -> tuple[np.ndarray, str]:
     names = list(source.targets)
     if len(names) == 1:
         return target_and_task(source, names[0], task)
-    if task == CLASSIFICATION or any(own.dtype.kind == "U" for own in source.targets.values()):
+    if task == CLASSIFICATION or any(target.dtype.kind == "U" for target in source.targets.values()):
         raise ValueError(f"A classifier has one target, not {len(names)}. Fit each class label by itself.")
     if task is None:
         note("Chose regression, as there are several targets.")
@@ -209,7 +209,7 @@ def _estimator(given: dict[str, Any], task: str, modes: int) -> Any:
 def _settings(data: Path, given: dict[str, Any], task: str) -> dict[str, str]:
     """What the estimator's parameters and the preparation do not tell. A model does not give away paths."""
     named = {"data": data.resolve().name, "labels": given["labels"] and given["labels"].name}
-    return {name: str(own) for name, own in (named | {"task": task, "groups": given["groups"]}).items() if own}
+    return {name: str(value) for name, value in (named | {"task": task, "groups": given["groups"]}).items() if value}
 
 
 def _peer_scores(record: Record, estimator: Any, source: Dataset, data: Data, folds: Folds) -> dict[str, list[Score]]:
@@ -267,9 +267,9 @@ def _summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     yield "Model", model_text(estimator)
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):
         yield "" if index else "Held out", str(line)
-    for index, own in enumerate(record.scores if record.peers else ()):
-        peers = (f"{name} {own.formatted(scores[index].value)}" for name, scores in record.peers.items())
-        yield "" if index else "Peers", f"{own.target}: {own.metric} of {', '.join(peers)}"
+    for index, ours in enumerate(record.scores if record.peers else ()):
+        peers = (f"{name} {ours.formatted(scores[index].value)}" for name, scores in record.peers.items())
+        yield "" if index else "Peers", f"{ours.target}: {ours.metric} of {', '.join(peers)}"
     names = record.output_names(estimator)
     facts = [output_facts(estimator, output) for output in range(len(names))]
     for title in facts[0]:

@@ -100,12 +100,12 @@ def write_map(path: Path, survey: Survey, record: Record, probabilities: bool, m
         legend = Legend(dict(zip(codes.tolist(), labels, strict=True)))
         names = [
             *names,
-            *(f"probability_{own}" for own in labels if probabilities),
-            *(f"may_be_{own}" for own in labels if limits),
+            *(f"probability_{label}" for label in labels if probabilities),
+            *(f"may_be_{label}" for label in labels if limits),
         ]
         if len(names) == 1:
             no_data = no_class(codes)
-            dtype = np.result_type(*(np.min_scalar_type(own) for own in (*codes, no_data, 128)))
+            dtype = np.result_type(*(np.min_scalar_type(code) for code in (*codes, no_data, 128)))
         if dtype in (np.uint8, np.uint16):
             from ..plots import class_colours
 

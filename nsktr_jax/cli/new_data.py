@@ -44,7 +44,7 @@ def new_data(
         return _with_covariates(path, record, table, **of_cubes)
     if format_of(path) == "text":
         if len(sample) == 1 and not _is_one_spectrum(path):
-            return _with_covariates(path, record, table, own_table=True)
+            return _with_covariates(path, record, table, same_table=True)
         return _with_covariates([path], record, table, **of_cubes)
     stored = _dataset(path, sample, record, variable or (None if record.from_folder else named), of_cubes["variable"])
     if stored is None:
@@ -86,14 +86,14 @@ def _dataset(
 
 
 def _with_covariates(
-    path: Path | list[Path], record: Record, table: dict[str, Any], own_table: bool = False, **options: Any
+    path: Path | list[Path], record: Record, table: dict[str, Any], same_table: bool = False, **options: Any
 ) -> Dataset:
     if not record.covariate_names:
-        how = {name: table[name] for name in table if name != "labels" and own_table and not table["labels"]}
+        how = {name: table[name] for name in table if name != "labels" and same_table and not table["labels"]}
         return read_dataset(path, lazy=True, **options, **how | {"decimal": table["decimal"]})
     if not record.covariate_levels:
         raise ValueError("The model's covariates came as an array, so give a data set with X and covariates.")
-    if table["labels"] is None and not own_table:
+    if table["labels"] is None and not same_table:
         raise ValueError(f"The model also needs {', '.join(record.covariate_levels)}. Give them in --labels.")
     return read_dataset(path, covariates=record.covariate_levels, lazy=True, **options, **table)
 

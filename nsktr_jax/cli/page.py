@@ -58,9 +58,9 @@ def _facts(facts: Iterable[tuple[str, object]]) -> str:
 def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [
         [_element("th", cell) for cell in header],
-        *([_element("td", cell) for cell in own] for own in rows),
+        *([_element("td", cell) for cell in row] for row in rows),
     ]
-    return '<div class="scores"><table>' + "".join(f"<tr>{''.join(own)}</tr>" for own in lines) + "</table></div>"
+    return '<div class="scores"><table>' + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table></div>"
 
 
 def _figure(caption: str, draw: Callable[..., Any]) -> str:
@@ -82,22 +82,25 @@ def _overview(estimator: Any, record: Record) -> Iterator[tuple[str, object]]:
     yield "Predicts", ", ".join(record.targets)
     count = "" if record.observed is None else f"{len(record.observed)} "
     yield "Data", f"{count}{'patches' if record.scene_size else 'samples'} of {shape_text(estimator.models_[0].shape)}"
-    yield "Axes", ", ".join(own.title for own in mode_scales(estimator))
+    yield "Axes", ", ".join(scale.title for scale in mode_scales(estimator))
     yield "Converged", "yes" if estimator.converged_ else "no"
     if record.seconds is not None:
         yield "Time", f"{record.seconds:.1f} s"
 
 
-def _score_rows(own: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]]:
-    yield own.metric, *(own.formatted(value) for value in (own.value, *(one.value for one in peers), own.baseline))
-    for name in own.details:
-        yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (own, *peers)), ""
+def _score_rows(ours: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]]:
+    yield ours.metric, *(ours.formatted(value) for value in (ours.value, *(one.value for one in peers), ours.baseline))
+    for name in ours.details:
+        yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (ours, *peers)), ""
 
 
 def _by_class(observed: np.ndarray, predicted: np.ndarray) -> Iterator[tuple[object, ...]]:
     for label, text in zip(labels := np.unique(observed), label_texts(labels), strict=True):
         true, claimed = observed == label, predicted == label
-        shares = (f"{100 * (true & claimed).sum() / own.sum():.1f} %" if own.any() else "–" for own in (true, claimed))
+        shares = (
+            f"{100 * (true & claimed).sum() / members.sum():.1f} %" if members.any() else "–"
+            for members in (true, claimed)
+        )
         yield text, true.sum(), *shares
 
 
@@ -122,9 +125,9 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
         return
     pairs = list(zip(record.scores, *record.peers.values(), strict=True))
     for target in record.targets:
-        rows = (row for own, *peers in pairs if own.target == target for row in _score_rows(own, peers))
+        rows = (row for ours, *peers in pairs if ours.target == target for row in _score_rows(ours, peers))
         yield _table((target, "Model", *record.peers, "Guess"), rows)
-    yield _element("p", f"The guess is always {' or '.join(dict.fromkeys(own.guess for own in record.scores))}.")
+    yield _element("p", f"The guess is always {' or '.join(dict.fromkeys(score.guess for score in record.scores))}.")
     if record.peers:
         yield _element(
             "p",
@@ -141,7 +144,7 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
         )
         yield _figures([("Held-out samples, by class.", partial(plots.plot_confusion, observed, predicted))])
         return
-    columns = zip(record.targets, *(own.reshape(len(kept), -1).T for own in (observed, predicted)), strict=True)
+    columns = zip(record.targets, *(values.reshape(len(kept), -1).T for values in (observed, predicted)), strict=True)
     yield _figures(
         (f"Held-out predictions of {name}.", partial(plots.plot_predictions, y, guess, name=name))
         for name, y, guess in columns
@@ -155,7 +158,7 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
     shape = estimator.models_[output].shape
     # A mode of length 1, such as the band of a grey image, has nothing to show.
     modes = [mode for mode, length in enumerate(shape) if length > 1]
-    names = [own.name for own in mode_scales(estimator)]
+    names = [scale.name for scale in mode_scales(estimator)]
     for mode in modes if len(shape) > 1 else ():
         yield f"The factor by {names[mode]}.", of(plots.plot_factors, mode)
     for mode in modes if estimator._spreads is not None else ():
@@ -175,10 +178,10 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
 def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
     yield _element("h2", f"The model for {record.output_names(estimator)[output]}")
     modes = zip(mode_scales(estimator), penalties_of(estimator, output), strict=True)
-    assumed = [(f"By {scale.name}", penalty_words(own)) for scale, own in modes if len(scale.positions) > 1]
+    assumed = [(f"By {scale.name}", penalty_words(penalty)) for scale, penalty in modes if len(scale.positions) > 1]
     slopes = np.atleast_2d(estimator.covariate_coef_)[output]
     numbers = [("Intercept", np.atleast_1d(estimator.intercept_)[output])]
-    numbers += [(f"Coefficient of {name}", own) for name, own in zip(record.covariate_names, slopes, strict=True)]
+    numbers += [(f"Coefficient of {name}", slope) for name, slope in zip(record.covariate_names, slopes, strict=True)]
     facts = output_facts(estimator, output).items()
     shown = [(title, text) for title, text in facts if title != "Penalty"]
     yield _facts([*shown, *assumed, *((name, f"{value:.5g}") for name, value in numbers)])
@@ -205,7 +208,7 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
         "preprocess": steps.preprocess,
         "size": steps.size and shape_text(steps.size),
     }
-    yield from ((name, own) for name, own in named.items() if own is not None)
+    yield from ((name, value) for name, value in named.items() if value is not None)
     yield "resample", f"{steps.resample:g}"
     yield "standardize", steps.mean is not None
 
@@ -213,13 +216,15 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
 def _parameters(estimator: Any) -> Iterator[tuple[str, object]]:
     parameters = estimator.get_params(deep=False)
     penalties = estimator.penalty if isinstance(estimator.penalty, list | tuple) else [estimator.penalty]
-    parameters["penalty"] = ", ".join(own if isinstance(own, str) else penalty_text(own) for own in penalties)
+    parameters["penalty"] = ", ".join(
+        penalty if isinstance(penalty, str) else penalty_text(penalty) for penalty in penalties
+    )
     if isinstance(estimator.cv, list | tuple):
         parameters["cv"] = f"{len(estimator.cv)} given splits"
     if parameters.get("loss") != "quantile":
         parameters.pop("quantile", None)
     unrelated = ("verbose", "checkpoint", "memory", "devices")
-    return ((name, own) for name, own in parameters.items() if own is not None and name not in unrelated)
+    return ((name, value) for name, value in parameters.items() if value is not None and name not in unrelated)
 
 
 def render(estimator: Any, title: str) -> str:

@@ -91,7 +91,7 @@ class Peers:
         self._seen, count, shape = parts[0].shape[0], sum(X.shape[0] for X in parts), tuple(parts[0].shape[1:])
         small = halved(shape, max(_MOST_NUMBERS // count, 256), shortest=1)
         self.is_coarse, rows = small != shape, []
-        for _, chunk in (own for X in parts for own in in_chunks(X)):
+        for _, chunk in (piece for X in parts for piece in in_chunks(X)):
             if self.is_coarse:
                 chunk = multiplied(
                     np.moveaxis(chunk, 0, -1), [runs.T for runs in coarse_basis(shape, small, float).matrices]

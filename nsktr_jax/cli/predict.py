@@ -81,8 +81,7 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
             eta = survey.at_centres()
             truth, eta = with_data(truth, eta), eta[np.isfinite(eta[:, 0])]
             if not is_map:
-                ids = [f"r{row}c{column}" for row, column in truth.centres.tolist()]
-                _write(out, ids, _columns(estimator, record, eta, probabilities, most))
+                _write(out, truth.ids, _columns(estimator, record, eta, probabilities, most))
             _report_scores(estimator, record, {truth.name: truth.y}, _predicted(estimator, eta), None, "pixels")
         return
     if given["target"]:
@@ -137,7 +136,7 @@ def _limits(estimator: Any, record: Record, eta: np.ndarray, most: np.ndarray) -
         sets = estimator._sets(eta, most).T.astype(int).tolist()
         yield from zip((f"may_be_{label}" for label in label_texts(estimator.classes_)), sets, strict=True)
         return
-    ends = (own.reshape(len(own), -1).T.tolist() for own in estimator._ends(estimator._from_decision(eta), most))
+    ends = (end.reshape(len(end), -1).T.tolist() for end in estimator._ends(estimator._from_decision(eta), most))
     for target, lower, upper in zip(record.targets, *ends, strict=True):
         prefix = f"{target}_" * (len(record.targets) > 1)
         yield from ((f"{prefix}lower", lower), (f"{prefix}upper", upper))
@@ -158,5 +157,5 @@ def _report_scores(
         weights = weights * np.isfinite(observed).all(1)
     if not (count := np.count_nonzero(weights > 0)):
         raise ValueError("No sample has a finite y and a positive weight.")
-    for own in score(estimator, record.targets, observed, predicted, weights, record.observed):
-        note(f"{own} ({count} {noun})")
+    for result in score(estimator, record.targets, observed, predicted, weights, record.observed):
+        note(f"{result} ({count} {noun})")

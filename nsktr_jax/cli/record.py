@@ -53,8 +53,8 @@ class Record:
         plain = {
             "preparation": recipe.to_dict() | {"wavelengths": None if wavelengths is None else wavelengths.tolist()},
             "wavelengths": preparation.wavelengths_,
-            "scores": [own._asdict() for own in self.scores],
-            "peers": {name: [own._asdict() for own in scores] for name, scores in self.peers.items()},
+            "scores": [score._asdict() for score in self.scores],
+            "peers": {name: [score._asdict() for score in scores] for name, scores in self.peers.items()},
         }
         return _MARK | vars(self) | plain
 
@@ -65,9 +65,9 @@ class Record:
             count = 1 if is_classifier(estimator) else len(models)
             return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
-            stored: Any = {own.name: (_ADDED_LATER | metadata)[own.name] for own in fields(cls)}
-            stored["scores"] = [Score(**own) for own in stored["scores"]]
-            stored["peers"] = {name: [Score(**own) for own in scores] for name, scores in stored["peers"].items()}
+            stored: Any = {entry.name: (_ADDED_LATER | metadata)[entry.name] for entry in fields(cls)}
+            stored["scores"] = [Score(**score) for score in stored["scores"]]
+            stored["peers"] = {name: [Score(**score) for score in scores] for name, scores in stored["peers"].items()}
         except (KeyError, TypeError, AttributeError) as error:
             raise ValueError(f"The model's metadata is not as nsktr fit wrote it: {error!r}.") from None
         return cls(**stored)
@@ -92,8 +92,8 @@ def _weight_text(weight: np.ndarray) -> str:
 def penalty_text(penalty: Penalty | None) -> str:
     penalty = penalty or Penalty()
     weights = {name: np.asarray(weight) for name, weight in named_weights(penalty)}
-    terms = [name + _weight_text(own) for name, own in weights.items() if own.any() and name != "prior"]
-    terms += [f"learned ({own.description})" for own in penalty.terms if isinstance(own, Prior)]
+    terms = [name + _weight_text(weight) for name, weight in weights.items() if weight.any() and name != "prior"]
+    terms += [f"learned ({term.description})" for term in penalty.terms if isinstance(term, Prior)]
     return ("+".join(terms) or "none") + " nonneg" * penalty.nonneg
 
 
@@ -101,11 +101,11 @@ def penalty_words(penalty: Penalty) -> str:
     """What a penalty assumes of a factor, for someone who does not know the terms' names."""
     weights = {name: np.asarray(weight) for name, weight in named_weights(penalty)}
     words = [
-        _MEANINGS.get(name, name) + (f" (weight {_weight_text(own)[1:]})" if not own.ndim else "")
-        for name, own in sorted(weights.items(), key=lambda item: item[0] == "ridge")
-        if own.any() and name != "prior"
+        _MEANINGS.get(name, name) + (f" (weight {_weight_text(weight)[1:]})" if not weight.ndim else "")
+        for name, weight in sorted(weights.items(), key=lambda item: item[0] == "ridge")
+        if weight.any() and name != "prior"
     ]
-    words += [f"learned from the data: {own.description}" for own in penalty.terms if isinstance(own, Prior)]
+    words += [f"learned from the data: {term.description}" for term in penalty.terms if isinstance(term, Prior)]
     return ", ".join([*words, *["never negative"] * penalty.nonneg]) or "nothing"
 
 
@@ -117,7 +117,7 @@ def output_facts(estimator: Any, output: int) -> dict[str, str]:
     """One output's rank, its penalty on each mode, and what any kernels gave."""
     rank, parts = shape_text(rank_of(estimator.models_[output])), estimator._parts.get(output, ())
     if len(parts) > 1 and rank != "1":
-        low = " and ".join(sorted({f"rank {own['rank']}" for own in parts if own["rank"]}))
+        low = " and ".join(sorted({f"rank {part['rank']}" for part in parts if part["rank"]}))
         average = f"an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank"
         # Earlier releases did not try to cut an average.
         wording = {

@@ -36,12 +36,12 @@ class Score(NamedTuple):
 
     def __str__(self) -> str:
         value, baseline = self.formatted(self.value), self.formatted(self.baseline)
-        details = "; " * bool(self.details) + ", ".join(f"{name} {own:.3g}" for name, own in self.details.items())
+        details = "; " * bool(self.details) + ", ".join(f"{name} {value:.3g}" for name, value in self.details.items())
         return f"{self.target}: {self.metric} {value}, against {baseline} for predicting {self.guess}{details}"
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
-    return np.array([label_text(own) for own in labels], str)
+    return np.array([label_text(label) for label in labels], str)
 
 
 def _of_classes(
@@ -57,11 +57,11 @@ def _of_classes(
         by_metric["balanced accuracy"] = weights / np.bincount(codes, weights)[codes]
     first, *others = (
         Score(name, metric, value, baseline, "the largest class")
-        for metric, own in by_metric.items()
-        for value, baseline in [[float(np.average(guess == y, weights=own)) for guess in guesses]]
+        for metric, counted in by_metric.items()
+        for value, baseline in [[float(np.average(guess == y, weights=counted)) for guess in guesses]]
     )
     chance = sum(
-        np.average(y == own, weights=weights) * np.average(predicted == own, weights=weights) for own in set(y)
+        np.average(y == label, weights=weights) * np.average(predicted == label, weights=weights) for label in set(y)
     )
     return [
         first._replace(details={"kappa": float((first.value - chance) / (1 - chance))} if chance < 1 else {}),
@@ -112,7 +112,7 @@ def score(
     of_target = _of_classes if is_classifier(estimator) else _of_numbers
     scores = []
     for index, name in enumerate(names):
-        y, guess, seen = (own.reshape(len(own), -1)[:, index] for own in arrays)
+        y, guess, seen = (array.reshape(len(array), -1)[:, index] for array in arrays)
         scores += of_target(estimator, name, y, guess, weights[used], seen)
     return scores
 

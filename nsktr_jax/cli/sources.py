@@ -36,7 +36,7 @@ def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Datase
         if not present[:, present.any(0)].all():
             data = with_patches(data.patches, data.files, kept[present.any(0)].tolist())
     lists = [given[name] for name in _PER_MODE_OPTIONS if isinstance(given.get(name), list | tuple)]
-    if is_folder(data) and any(len(own) == 3 for own in lists):
+    if is_folder(data) and any(len(per_mode) == 3 for per_mode in lists):
         return replace(data, X=replace(data.X, keeps_band_axis=True))
     return data
 

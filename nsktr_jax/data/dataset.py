@@ -75,7 +75,7 @@ class Dataset:
     @property
     def y(self) -> np.ndarray | None:
         columns = list(self.targets.values())
-        if len(columns) > 1 and len({own.dtype.kind == "U" for own in columns}) > 1:
+        if len(columns) > 1 and len({column.dtype.kind == "U" for column in columns}) > 1:
             raise ValueError("Some targets are numbers and some are text. Take each from `targets`.")
         return np.stack(columns, 1) if len(columns) > 1 else next(iter(columns), None)
 
@@ -256,12 +256,12 @@ def _measurements_in(root: Path, skipped: list, variable: str | None, decimal: s
 def _from_table(path: Path, labels: StrPath | None, task: str | None, columns: dict, how: dict) -> Dataset:
     flags = [name for names in (columns["one_hot"] or {}).values() for name in names]
     named = [*columns["targets"], *columns["covariates"], *flags, *filter(None, [columns["groups"]])]
-    own = how if labels is None else dict.fromkeys(how) | {"decimal": how["decimal"], "encoding": how["encoding"]}
+    reading = how if labels is None else dict.fromkeys(how) | {"decimal": how["decimal"], "encoding": how["encoding"]}
     table = read_spectra_table(
-        path, [*named * (labels is None), *filter(None, [own["id_column"]])], own["sheet"], own["encoding"]
+        path, [*named * (labels is None), *filter(None, [reading["id_column"]])], reading["sheet"], reading["encoding"]
     )
     taken = [table.find(name) for name in named * (labels is None)]
-    spectra, ids = spectra_in(table, taken, own["id_column"], own["decimal"])
+    spectra, ids = spectra_in(table, taken, reading["id_column"], reading["decimal"])
     data = Dataset(Samples(spectra, origin=str(path)), ids, [path], has_table=True)
     return with_labels(data, labels or table, task=task, **columns, **how) if named else data
 
@@ -274,8 +274,7 @@ def with_patches(patches: Patches, files: list[Path], needed: Sequence[int] = ()
     if remarks := remarks + truth.remarks * (not needed):
         note(f"{truth.census}; {'; '.join(remarks)}.")
     groups = blocks_of(truth.centres, kept.size, truth.units) if truth.groups is None else truth.groups
-    ids = [f"r{row}c{column}" for row, column in truth.centres.tolist()]
-    return Dataset(samples, ids, files, {truth.name: truth.y}, groups, patches=kept)
+    return Dataset(samples, truth.ids, files, {truth.name: truth.y}, groups, patches=kept)
 
 
 def _from_one_file(path: Path, variable: str | None) -> Dataset:
@@ -285,7 +284,7 @@ def _from_one_file(path: Path, variable: str | None) -> Dataset:
     columns: Any = [] if y is None else y.reshape(len(y), -1).T
     return Dataset(
         X,
-        [label_text(own) for own in (range(len(X)) if arrays.ids is None else arrays.ids.tolist())],
+        [label_text(sample_id) for sample_id in (range(len(X)) if arrays.ids is None else arrays.ids.tolist())],
         [path],
         dict(zip(target_names(len(columns)), columns, strict=True)),
         arrays.groups,

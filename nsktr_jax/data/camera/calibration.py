@@ -87,7 +87,7 @@ def is_reflectance(path: Path, variable: str | None, references: References) -> 
 
 
 def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray | slice:
-    """How to bring a reference's bands into its capture's order. One that does not fit is refused."""
+    """How to bring a reference's bands into its capture's order."""
     reference = _as_scanned(describe_cube(path))
     if len(cube.shape) != 3 or reference.shape[1:] not in (cube.shape[1:], (1, cube.shape[2])):
         raise ValueError(
@@ -98,16 +98,17 @@ def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray | slice:
     return layout.orders(reference, f"The reference {path}", resizing=True).get(2, slice(None))
 
 
-def check_references(cube: Cube, name: Path, references: References) -> None:
-    for path in filter(None, references):
-        _band_order(_as_scanned(cube), name, path)
+def band_orders(cube: Cube, name: Path, references: References) -> dict[Path, np.ndarray | slice]:
+    """For each reference, from its header alone. One that does not fit is refused."""
+    return {path: _band_order(_as_scanned(cube), name, path) for path in filter(None, references)}
 
 
 def calibrated(cube: Cube, name: Path, references: References) -> Cube:
     """The cube with a scale and offset that give (counts - dark) / (white - dark)."""
+    orders = band_orders(cube, name, references)
 
     def line(path: Path) -> Line:
-        order, found = _band_order(_as_scanned(cube), name, path), _line(path)
+        order, found = orders[path], _line(path)
         return Line(found.mean[:, order], found.deviation[:, order], found.at_top[:, order], found.top, found.lines)
 
     white, dark, under_white = map(line, (*references[:2], references.white_dark or references.dark))
@@ -123,12 +124,12 @@ def calibrated(cube: Cube, name: Path, references: References) -> Cube:
             f"{references.white} is saturated, or no brighter than {references.dark}, in most of its pixels. "
             "Check that they are the right files."
         )
-    order, bands = _band_order(_as_scanned(cube), name, references.white), span.shape[1]
+    order, bands = orders[references.white], span.shape[1]
     times = _exposure(of_white, bands)[order], _exposure(of_cube, bands)
     gain = np.divide(*times, out=np.ones(bands), where=np.all(times, 0)) / np.where(alive, span, 1)
     dead = None if alive.all() else ~alive[np.newaxis]
-    own = cube.no_data.mask
-    mask = dead if own is None else own if dead is None else own | dead
+    marked = cube.no_data.mask
+    mask = dead if marked is None else marked if dead is None else marked | dead
     no_data: NoData = cube.no_data if dead is None else replace(cube.no_data, mask=mask, masked_as=_WHY)
     scale, offset = cube.scale * gain, (cube.offset - np.where(alive, dark.mean, 0)) * gain
     return replace(cube, scale=scale[np.newaxis], offset=offset[np.newaxis], no_data=no_data, unit=None)

@@ -43,11 +43,11 @@ class Shelf:
     def __init__(self, references: Sequence[Reference], samples: Sequence[Path]) -> None:
         names = {cube_id(path).casefold() for path in samples}
         self._found: dict[tuple[str, str], list[Path]] = {}
-        owned = {own.role for own in references if own.owner in names}
-        for own in references:
+        owned = {reference.role for reference in references if reference.owner in names}
+        for reference in references:
             # Beside references that have owners, a name that matches none is that of a sample that is gone.
-            owner = own.owner if own.role in owned else ""
-            self._found.setdefault((own.role, owner), []).append(own.path)
+            owner = reference.owner if reference.role in owned else ""
+            self._found.setdefault((reference.role, owner), []).append(reference.path)
 
     def find(self, role: str, sample: Path) -> Path | None:
         found = self._found.get((role, cube_id(sample).casefold())) or self._found.get((role, ""), [])
@@ -67,15 +67,15 @@ def references_of(
     def nearest(role: str, sample: Path) -> Path | None:
         if role == "white_dark" and given["white"]:
             return None
-        return given.get(role) or next(filter(None, (own.find(role, sample) for own in shelves(sample))), None)
+        return given.get(role) or next(filter(None, (shelf.find(role, sample) for shelf in shelves(sample))), None)
 
     found = {sample: {role: nearest(role, sample) for role in References._fields} for sample in samples}
-    if not any(own["white"] or own["dark"] for own in found.values()):
+    if not any(paths["white"] or paths["dark"] for paths in found.values()):
         return {}
-    for sample, own in found.items():
-        if role := next((role for role in ("white", "dark") if own[role] is None), None):
+    for sample, paths in found.items():
+        if role := next((role for role in ("white", "dark") if paths[role] is None), None):
             raise ValueError(
                 f"{sample} has no {role} reference: expected {role.upper()}REF_{sample.name} beside it. "
                 f"Add it, give one for all as `{role}`, or keep counts with `calibrate=False`."
             )
-    return {sample: References(**own) for sample, own in found.items()}  # type: ignore[arg-type]
+    return {sample: References(**paths) for sample, paths in found.items()}  # type: ignore[arg-type]

@@ -42,8 +42,10 @@ class Layout:
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Layout":
-        def axis(own: Mapping[str, Any]) -> Axis:
-            fields: dict[str, Any] = {key: tuple(item) if isinstance(item, list) else item for key, item in own.items()}
+        def axis(stored: Mapping[str, Any]) -> Axis:
+            fields: dict[str, Any] = {
+                key: tuple(item) if isinstance(item, list) else item for key, item in stored.items()
+            }
             return Axis(**fields)
 
         return cls(tuple(settings["shape"]), tuple(map(axis, settings["axes"])), settings["unit"])
@@ -146,7 +148,7 @@ def _order(found: Axis, expected: Axis, name: str, origin: str) -> np.ndarray | 
         return np.array([found.labels.index(label) for label in expected.labels])
     # Names with nothing in common were made up by the writer, often from the file's own name.
     if set(found.labels) & set(expected.labels) - {""}:
-        band = next(band for band, own in enumerate(found.labels) if own != expected.labels[band])
+        band = next(band for band, label in enumerate(found.labels) if label != expected.labels[band])
         raise ValueError(
             f"{name} has other bands: band {band + 1} is {found.labels[band]!r}, "
             f"but in {origin} it is {expected.labels[band]!r}."

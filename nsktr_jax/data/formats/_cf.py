@@ -111,8 +111,8 @@ def _no_data(entry: Entry, attributes: Attributes, scale: Any, offset: Any) -> N
     given = [value for key, value in attributes.items() if plain(key) in _MARKS]
     if "_FillValue" not in attributes and dtype == entry.dtype and (fill := entry.read_fill()) is not None:
         given.append(fill)
-    own = None if (value := ignore_value(entry)) is None else signed(value)
-    marks = {signed(mark) for value in given for mark in numbers(value) if not np.isnan(mark)} - {own}
+    ignored = None if (value := ignore_value(entry)) is None else signed(value)
+    marks = {signed(mark) for value in given for mark in numbers(value) if not np.isnan(mark)} - {ignored}
 
     cf_scale = numbers(attributes.get("scale_factor", attributes.get("add_offset")))
     bounds, whole = [-math.inf, math.inf], numbers(lookup(attributes, "validrange"))
@@ -127,4 +127,4 @@ def _no_data(entry: Entry, attributes: Attributes, scale: Any, offset: Any) -> N
             bounds[side] = (float(bound[0]) - offset) / scale + (side - 0.5)
         else:
             bounds[side] = signed(bound[0])
-    return NoData(own, tuple(sorted(marks)), (bounds[0], bounds[1]))
+    return NoData(ignored, tuple(sorted(marks)), (bounds[0], bounds[1]))

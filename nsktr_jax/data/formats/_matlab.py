@@ -100,8 +100,8 @@ def _unpack(container: Container, name: str, values: Any, nested: bool) -> None:
     if kind == "MatlabFunction" or values is None:
         return
     if kind == "MatlabOpaque":
-        own, _, class_name = (part.decode() if isinstance(part, bytes) else part for part in values.item(0)[:3])
-        container.unreadable[own if name == "None" else name] = f"a MATLAB {class_name} object"
+        stored_name, _, class_name = (part.decode() if isinstance(part, bytes) else part for part in values.item(0)[:3])
+        container.unreadable[stored_name if name == "None" else name] = f"a MATLAB {class_name} object"
         return
     if type(values) is not np.ndarray:
         container.unreadable[name] = "a MATLAB object" if kind == "MatlabObject" else "a sparse matrix"

@@ -158,8 +158,8 @@ def _no_data(cube: Cube, sources: Sequence[Facts], bands: Bands, load: bool) -> 
     mask = masks[0] if masks else None
     for other in masks[1:] if load else ():
         mask = other | mask
-    own = cube.no_data.ignore_value
-    return NoData(own, tuple(marks[own is not None :]), mask=mask)
+    ignored = cube.no_data.ignore_value
+    return NoData(ignored, tuple(marks[ignored is not None :]), mask=mask)
 
 
 def interpreted(path: Path, cube: Cube, sources: Sequence[Facts], load: bool) -> Cube:

@@ -50,14 +50,14 @@ def _vectors(container: Container, name: str, above: Attributes) -> Iterator[_Ve
     for key, entry in container.entries.items():
         if key == name or not entry.is_vector or entry.dtype.kind not in "biuf" or not entry.size:
             continue
-        title, own = plain(last_part(key)), list(groups_of(key))
+        title, parents = plain(last_part(key)), list(groups_of(key))
         is_named = key in scales or title in _GOOD_BANDS or _NAMES.fullmatch(title) or BAND_NAMES.fullmatch(title)
         if not is_named and not (any(names) and _has_spectral_title(entry.attributes)):
             continue
         along = entry.dimensions[0].name if len(entry.shape) == 1 else None
         axis = scales.index(key) if key in scales else names.index(along) if along and along in names else None
         # A step down costs less than a step up, so that an array's own subgroups come before its neighbours.
-        distance = -2 if key in scales else 100 * len({*groups} - {*own}) + 2 * len({*own} - {*groups})
+        distance = -2 if key in scales else 100 * len({*groups} - {*parents}) + 2 * len({*parents} - {*groups})
         yield _Vector(
             last_part(key), key, entry.size, distance, partial(_cf.decoded, container, key), entry.attributes, axis
         )

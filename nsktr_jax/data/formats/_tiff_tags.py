@@ -52,9 +52,9 @@ def _mask_pages(tiff: Any, pages: Sequence[Any]) -> list[Any]:
     """Return the full-size masks that belong to the image in `pages`."""
     first, found = pages[0].keyframe, list(pages[0].keyframe.pages or ())
     if len(tiff.pages) > len(pages):
-        own = {page.offset for page in pages}
+        offsets = {page.offset for page in pages}
         for index in range(first.treeindex[0] + 1, len(tiff.pages)):
-            if (page := tiff.pages[index]).offset not in own:
+            if (page := tiff.pages[index]).offset not in offsets:
                 page = page.aspage()
                 if not (page.is_mask or page.is_reduced):  # the next image
                     break

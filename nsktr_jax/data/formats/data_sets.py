@@ -120,11 +120,11 @@ def _companion(container: Container, role: str, name: str, samples: str) -> np.n
         raise FileError(f"{where} cannot hold values of type {values.dtype}.")
     values = _decoded(container, role, name, values)
 
-    along, own = stack.dimensions[0].name, [dimension.name for dimension in entry.dimensions]
-    if along and along in own:
-        values = np.moveaxis(values, own.index(along), 0)
-    elif own and own[0] and own[0] in [dimension.name for dimension in stack.dimensions]:
-        raise FileError(f"{where} runs along {own[0]!r}, which must be the first axis of the samples.")
+    along, dimensions = stack.dimensions[0].name, [dimension.name for dimension in entry.dimensions]
+    if along and along in dimensions:
+        values = np.moveaxis(values, dimensions.index(along), 0)
+    elif dimensions and dimensions[0] and dimensions[0] in [dimension.name for dimension in stack.dimensions]:
+        raise FileError(f"{where} runs along {dimensions[0]!r}, which must be the first axis of the samples.")
     if values.shape in ((shape[0], 1), (1, shape[0])):  # MATLAB has no vectors
         values = values.ravel()
     if values.shape[:1] != shape[:1] or values.ndim > (2 if role in ("y", "covariates") else 1):

@@ -97,7 +97,7 @@ def _named(axes: list[Axis], text: str) -> list[Axis]:
     if not _FLUORESCENCE.search(text) or axes[0].coordinates is None or axes[1].coordinates is None:
         return axes
     names = ["emission", "excitation"][:: 1 if np.mean(axes[0].coordinates) > np.mean(axes[1].coordinates) else -1]
-    return [Axis(name, own.coordinates, own.unit, True) for name, own in zip(names, axes, strict=True)]
+    return [Axis(name, axis.coordinates, axis.unit, True) for name, axis in zip(names, axes, strict=True)]
 
 
 def read(path: Path, variable: str | None = None, decimal: str | None = None) -> Cube:

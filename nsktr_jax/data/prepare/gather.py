@@ -37,12 +37,12 @@ def sample_of(cubes: Samples, index: int, recipe: Recipe) -> np.ndarray:
 def _packing_of(cube: Cube) -> Packing | None:
     """A cube's scale and offset by band, if its type is narrow and they vary along no other axis."""
     spread = [
-        cube.orientation.turned(np.broadcast_to(np.asarray(own, np.float32), cube.stored.shape))
-        for own in (cube.scale, cube.offset)
+        cube.orientation.turned(np.broadcast_to(np.asarray(part, np.float32), cube.stored.shape))
+        for part in (cube.scale, cube.offset)
     ]
-    if cube.stored.dtype.itemsize >= 4 or cube.alpha is not None or any(any(own.strides[:-1]) for own in spread):
+    if cube.stored.dtype.itemsize >= 4 or cube.alpha is not None or any(any(part.strides[:-1]) for part in spread):
         return None
-    scale, offset = (own[(0,) * (own.ndim - 1)] for own in spread)
+    scale, offset = (part[(0,) * (part.ndim - 1)] for part in spread)
     return scale, offset
 
 
@@ -55,9 +55,13 @@ def _shared_packing(cubes: Samples, recipe: Recipe) -> Packing | None:
     if differ or (first := _packing_of(described[0][1])) is None:
         return None
     for name, cube in described:
-        if recipe.layout.orders(cube, name) or (own := _packing_of(cube)) is None or not np.array_equal(own, first):
+        if (
+            recipe.layout.orders(cube, name)
+            or (packing := _packing_of(cube)) is None
+            or not np.array_equal(packing, first)
+        ):
             return None
-    scale, offset = (own[recipe.kept_bands if len(own) > 1 else [0]] for own in first)
+    scale, offset = (part[recipe.kept_bands if len(part) > 1 else [0]] for part in first)
     return scale, offset
 
 

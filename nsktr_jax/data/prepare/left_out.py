@@ -22,6 +22,6 @@ def bridged(spectra: np.ndarray, gaps: np.ndarray) -> np.ndarray:
     after = np.minimum.accumulate(np.where(gaps, length, places)[..., ::-1], -1)[..., ::-1]
     before, after = np.where(before < 0, after, before) % length, np.where(after == length, before, after) % length
     share = (places - before) / np.maximum(after - before, 1)
-    left, right = (np.take_along_axis(spectra, own, -1).astype(float) for own in (before, after))
+    left, right = (np.take_along_axis(spectra, bands, -1).astype(float) for bands in (before, after))
     lines = np.where(gaps.all(-1, keepdims=True), 1, left + share * (right - left))
     return lines.astype(np.result_type(spectra.dtype, np.float32))

@@ -180,15 +180,17 @@ class Recipe:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the settings as plain JSON values."""
-        steps = {own.name: getattr(self, own.name) for own in fields(self)[1:]}
-        return self.layout.to_dict() | {key: list(own) if isinstance(own, tuple) else own for key, own in steps.items()}
+        steps = {step.name: getattr(self, step.name) for step in fields(self)[1:]}
+        return self.layout.to_dict() | {
+            key: list(value) if isinstance(value, tuple) else value for key, value in steps.items()
+        }
 
     @classmethod
     def from_dict(cls, settings: Mapping[str, Any]) -> "Recipe":
         """Rebuild a recipe from the result of `to_dict`."""
         return cls(
             Layout.from_dict(settings),
-            **{own.name: settings[own.name] for own in fields(cls)[1:] if own.name in settings},
+            **{step.name: settings[step.name] for step in fields(cls)[1:] if step.name in settings},
         )
 
     def band_indices(self, cube: Cube, name: str) -> np.ndarray:

@@ -21,7 +21,7 @@ class Step(NamedTuple):
 def _step(text: str) -> Step:
     name, *numbers = text.split(":")
     counts = {"snv": (0,), "msc": (0,), "absorbance": (0,), "savgol": (2, 3)}
-    if len(numbers) not in counts.get(name, ()) or not all(own.isdecimal() for own in numbers):
+    if len(numbers) not in counts.get(name, ()) or not all(number.isdecimal() for number in numbers):
         raise ValueError(f"{text!r} is no step of `preprocess`. Give {_USAGE}.")
     if name != "savgol":
         return Step(name)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..camera.calibration import calibrated, check_references
+from ..camera.calibration import band_orders, calibrated
 from ..camera.references import References
 from ..cube.record import Cube, NoData
 from ..formats import text
@@ -41,7 +41,7 @@ class CubeFile:
             # What is applied here is not left for others to apply: no two captures share a packing.
             values = (cube := calibrated(cube, self.path, self.references)).decoded()
         else:
-            check_references(cube, self.path, self.references)
+            band_orders(cube, self.path, self.references)
             values = placeholder(cube.shape, np.result_type(cube.stored.dtype, np.float32))
         why = cube.no_data.masked_as
         no_data = NoData(mask=None if why == NoData.masked_as else np.isnan(values), masked_as=why)

@@ -56,7 +56,9 @@ def _cubes_in(folder: Path, skipped: Collection[Path] = (), only_references: boo
 
 def _texts_in(folder: Path, skipped: Collection[Path]) -> list[Path]:
     return [
-        own for own in _entries(folder) if own.is_file() and format_of(own) == "text" and own.resolve() not in skipped
+        path
+        for path in _entries(folder)
+        if path.is_file() and format_of(path) == "text" and path.resolve() not in skipped
     ]
 
 
@@ -103,9 +105,11 @@ def list_cubes(folder: StrPath, exclude: Sequence[StrPath] = ()) -> list[Path]:
     if not any(path.suffix.lower() == ".hdr" for path in cubes):
         below, texts = list(_subfolders(folder)), _texts_in(folder, skipped)
         # Pictures and tables may lie around a camera's export, and a stray subfolder among loose samples.
-        exported = [own for own in below if _is_capture(own) or any(map(as_reference, _entries(own)))]
+        exported = [child for child in below if _is_capture(child) or any(map(as_reference, _entries(child)))]
         if not cubes or len(exported) >= len(cubes):
-            cubes = [path for own in (below if not cubes else exported) for path in _samples_of_capture(own, skipped)]
+            cubes = [
+                path for child in (below if not cubes else exported) for path in _samples_of_capture(child, skipped)
+            ]
             cubes = texts if not exported and len(texts) > len(cubes) else cubes
             cubes = cubes or [path for subfolder in below for path in _texts_in(subfolder, skipped)]
     if not cubes:
@@ -143,11 +147,11 @@ def find_references(
 
     @functools.cache
     def shelf(folder: Path) -> Shelf:
-        own = samples.get(folder, [])
+        listed = samples.get(folder, [])
         # Outside an export, files named white and dark are references only if they have one sample between them.
         plain = {"white", "dark"} <= {cube_id(path).lower() for path in _entries(folder)}
         bare = root not in (None, folder) or (plain and len(_samples_of_capture(folder, ())) == 1)
-        found = [as_reference(path, bare) for path in _cubes_in(folder, only_references=True) if path not in own]
+        found = [as_reference(path, bare) for path in _cubes_in(folder, only_references=True) if path not in listed]
         # The others tell whose references are whose, also if only one sample is asked for.
         return Shelf([*filter(None, found)], [path for path in _entries(folder) if not as_reference(path, bare)])
 

@@ -58,11 +58,11 @@ def _pixels_at(scene: Scene, places: np.ndarray) -> np.ndarray:
     rows, columns = np.divmod(places, scene.cube.shape[1])
     step, parts = rows_per_chunk(scene.cube.shape, 4), []
     for strip in np.unique(rows // step).tolist():
-        own = slice(*np.searchsorted(rows, [strip * step, (strip + 1) * step]))
-        values = scene.strip(rows[own][0], rows[own][-1] + 1).decoded()
-        parts.append(values[rows[own] - rows[own][0], columns[own]])
+        inside = slice(*np.searchsorted(rows, [strip * step, (strip + 1) * step]))
+        values = scene.strip(rows[inside][0], rows[inside][-1] + 1).decoded()
+        parts.append(values[rows[inside] - rows[inside][0], columns[inside]])
         scene.release()
-    return np.concatenate(parts, dtype=np.result_type(*{own.dtype.newbyteorder("=") for own in parts}))
+    return np.concatenate(parts, dtype=np.result_type(*{part.dtype.newbyteorder("=") for part in parts}))
 
 
 class Patches(NamedTuple):

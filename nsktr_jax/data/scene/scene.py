@@ -68,7 +68,7 @@ class Scene:
     def axes(self) -> tuple[Axis, ...]:
         """Those of any window: where it lies is left out."""
         *sides, bands = self.cube.axes
-        return *(Axis(unit=own.unit, spacing=own.spacing) for own in sides), bands
+        return *(Axis(unit=side.unit, spacing=side.spacing) for side in sides), bands
 
     def strip(self, first: int, last: int) -> Cube:
         """These rows of the standard orientation. From a memory map, nothing is copied."""

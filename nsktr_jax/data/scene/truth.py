@@ -36,6 +36,10 @@ class Truth(NamedTuple):
         return self._replace(**arrays)
 
     @property
+    def ids(self) -> list[str]:
+        return [f"r{row}c{column}" for row, column in self.centres.tolist()]
+
+    @property
     def census(self) -> str:
         if self.y.dtype.kind == "f":
             return f"{len(self.y)} labelled pixels hold numbers from {self.y.min():g} to {self.y.max():g}"

@@ -44,7 +44,7 @@ def uncomputed(xml: bytes, stale: bool) -> dict[tuple[int, int], str]:
     """
     formulas = _FORMULA.findall(xml) if b"f>" in xml else []
     placeholders = stale and all(value in (b"", b"0") for _, value in formulas)
-    lacking = (own for own, value in formulas if placeholders or not (value or _HOLDS_TEXT.search(own)))
+    lacking = (cell for cell, value in formulas if placeholders or not (value or _HOLDS_TEXT.search(cell)))
     return {(int(at[2]), _column(at[1])): (at[1] + at[2]).decode() for at in map(_ADDRESS.search, lacking) if at}
 
 

@@ -119,7 +119,7 @@ def spectra_in(
     # Unless it is titled as ids, a first column of fractions is some measurement.
     first = [place for place in first if not any("." in cells[0] or "," in cells[0] for cells in table.rows)]
     place = table.find(id_column) if id_column else next(iter(titled + first), None)
-    if unused := [table.header[own] for own in others if own != place]:
+    if unused := [table.header[column] for column in others if column != place]:
         note(f"{table.path} has {len(bands)} columns of wavelengths. Not used: {some(unused, 8)}.")
     ids = [str(row) if place is None else cells[place] for row, cells in enumerate(table.rows)]
     return Cube(values, stored_axes=(Axis(), bands.axis())), ids

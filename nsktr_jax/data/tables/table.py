@@ -188,11 +188,11 @@ def _split(path: Path, text: str, spaces: bool = False) -> tuple[str, Rows]:
 
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*\n', text, re.IGNORECASE):
         return declared[1], [row for row in parse(declared[1]) if row[0] > 1]
-    lines = [own for own in text[:100_000].splitlines() if own.strip()]
-    if spaces and 2 * sum(bool(_SPACED_NUMBERS.match(own)) for own in lines) > len(lines):
-        return " ", [(line, cells) for line, own in enumerate(text.splitlines(), 1) if (cells := _clean(own).split())]
+    lines = [raw for raw in text[:100_000].splitlines() if raw.strip()]
+    if spaces and 2 * sum(bool(_SPACED_NUMBERS.match(raw)) for raw in lines) > len(lines):
+        return " ", [(line, cells) for line, raw in enumerate(text.splitlines(), 1) if (cells := _clean(raw).split())]
     # Trials are slow, so those that cannot win are left out.
-    rivals = [own for own in _DELIMITERS if own in text] or [_DELIMITERS[0]]
+    rivals = [mark for mark in _DELIMITERS if mark in text] or [_DELIMITERS[0]]
     delimiter = max(rivals, key=longest_run) if len(rivals) > 1 else rivals[0]
     return delimiter, parse(delimiter)
 
@@ -216,7 +216,7 @@ def _workbook_table(path: Path, raw: bytes, expect: Sequence[str], sheet: str | 
         stale = any(re.search(rb'fullCalcOnLoad="(1|true)"', archive.read(name)) for name in books)
     notes: tuple[str, ...] = ()
     if lacking := sheets.uncomputed(xml, stale):
-        rows = [(line, ["" if (line, c) in lacking else cell for c, cell in enumerate(own)]) for line, own in rows]
+        rows = [(line, ["" if (line, c) in lacking else cell for c, cell in enumerate(row)]) for line, row in rows]
         rows = [row for row in rows if any(row[1])]
         notes = (
             f"{path} has formulas with no saved result, which were read as empty: {some(list(lacking.values()))}. "

@@ -81,12 +81,12 @@ def measured(titles: Sequence[str]) -> int | None:
 
 def alike_headings(cells: Sequence[str]) -> Series:
     """Those of the commonest pattern, by position."""
-    found = {place: own for place, cell in enumerate(cells) if (own := heading(cell))}
-    commonest = Counter(own.pattern for own in found.values()).most_common(1)
-    alike = {place: own for place, own in found.items() if own.pattern == commonest[0][0]}
+    found = {place: parsed for place, cell in enumerate(cells) if (parsed := heading(cell))}
+    commonest = Counter(parsed.pattern for parsed in found.values()).most_common(1)
+    alike = {place: parsed for place, parsed in found.items() if parsed.pattern == commonest[0][0]}
     # Beside 998, a heading of 1,000 or 1.000 is a thousand.
     grouped = {place for place in alike if re.search(r"(?<![\d.,])[1-9]\d?[.,]\d{3}(?![\d.,])", cells[place])}
-    if min((own.number for place, own in alike.items() if place not in grouped), default=0) >= 100:
+    if min((parsed.number for place, parsed in alike.items() if place not in grouped), default=0) >= 100:
         alike |= {place: alike[place]._replace(number=round(1000 * alike[place].number, 0)) for place in grouped}
     return Series(alike)
 
@@ -110,7 +110,7 @@ def measurements(
     path: Path, rows: Rows, delimiter: str | None, decimal: str | None, headings: Sequence[str]
 ) -> np.ndarray:
     """Equally long rows as floats, with NaN for blanks and marks. The `headings` help to tell the decimal mark."""
-    cells = [cell for _, own in rows for cell in own]
+    cells = [cell for _, row in rows for cell in row]
     gaps = {cell for cell in set(cells) if not cell[-1:].isdecimal() and _is_gap(cell)} | {"#DIV/0!"}
     typed = [cell for cell in (*cells, *headings) if not isinstance(cell, StoredNumber) and cell not in gaps]
     mark = _decimal_mark(path, text := "\n".join(typed), delimiter, decimal)
@@ -121,7 +121,7 @@ def measurements(
         except ValueError:
             pass  # the careful reading names the cell
     return np.array(
-        [[np.nan if cell in gaps else _value(path, line, cell, mark) for cell in own] for line, own in rows]
+        [[np.nan if cell in gaps else _value(path, line, cell, mark) for cell in row] for line, row in rows]
     )
 
 
