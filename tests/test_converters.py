@@ -70,14 +70,16 @@ def test_wheat_joins_the_calibration_and_test_sets(tmp_path, in_place):
             return file.create_dataset(str(len(file)), data=np.array(value, dtype)).ref
 
         def table(names, columns):
-            value = store([store(own) for own in columns], h5py.ref_dtype), (store(names, h5py.string_dtype()),)
+            value = store([store(column) for column in columns], h5py.ref_dtype), (store(names, h5py.string_dtype()),)
             return value if in_place else store(value, frame)
 
         tables = {}
         for part, rows in {"train": slice(415), "test": slice(415, None)}.items():
             tables[f"X{part}"] = table([str(850 + 2 * n) for n in range(100)], X[rows].T)
             tables[f"Y{part}"] = table(["other", "prot"], [-y[rows], y[rows]])
-        file["dat"] = np.array(tuple(tables.values()), [(own, frame if in_place else h5py.ref_dtype) for own in tables])
+        file["dat"] = np.array(
+            tuple(tables.values()), [(title, frame if in_place else h5py.ref_dtype) for title in tables]
+        )
     data = converted(tmp_path, "wheat_protein")
     assert_array_equal(data["X"], X)
     assert_array_equal(data["y"], y)

@@ -45,12 +45,12 @@ def user_files(tmp_path, monkeypatch, small_pines):
         tifffile.imwrite(name, truth)
     amounts, ids = rng.uniform(1, 2, 40), [f"leaf{index}" for index in range(40)]
     cubes = (1000 + 500 * amounts[:, None, None, None] * np.hanning(12) + rng.normal(0, 9, (40, 4, 4, 12))).astype("u2")
-    for name, own in zip(ids, cubes, strict=True):
+    for name, leaf in zip(ids, cubes, strict=True):
         (capture := Path("export", name, "capture")).mkdir(parents=True)
-        for stem, values in {name: own, f"WHITEREF_{name}": 0 * own + 3000, f"DARKREF_{name}": 0 * own + 90}.items():
+        for stem, values in {name: leaf, f"WHITEREF_{name}": 0 * leaf + 3000, f"DARKREF_{name}": 0 * leaf + 90}.items():
             write_envi(capture / stem, values, nm)
-        write_envi(Path("images", name), own, nm)
-        pd.DataFrame(own[0].T, nm, [260, 280, 300, 320]).to_csv(f"landscapes/{name}.csv")
+        write_envi(Path("images", name), leaf, nm)
+        pd.DataFrame(leaf[0].T, nm, [260, 280, 300, 320]).to_csv(f"landscapes/{name}.csv")
     table = pd.DataFrame({"id": ids} | dict.fromkeys(["Fertilizer", "GrainWeight", "water", "ash"], amounts))
     for name in ("train.csv", "leaves.csv", "samples.csv"):
         table.to_csv(name, index=False)
@@ -122,7 +122,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", own).lower().replace(" ", "-") for own in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_api_page_lists_every_public_name():

@@ -66,4 +66,4 @@ def test_importing_loads_no_plotting_or_file_library():
 
 def test_every_public_name_has_a_docstring():
     public = [getattr(nk, name) for name in nk.__all__] + [getattr(plots, name) for name in plots.__all__]
-    assert all(len(own.__doc__ or "") > 40 for own in public)
+    assert all(len(member.__doc__ or "") > 40 for member in public)

@@ -68,7 +68,7 @@ def planted():
         ]
         penalties, history = [nk.Penalty(tv=240.0)] * len(shape), np.array([3.0, 2.0, 1.5])
         estimator.penalty_ = penalties if outputs == 1 else [penalties] * outputs
-        estimator.history_ = history if outputs == 1 else [history + own for own in range(outputs)]
+        estimator.history_ = history if outputs == 1 else [history + output for output in range(outputs)]
         vars(estimator).update(converged_=True, cv_results_={}, cv_decision_=None, metadata_={})
         vars(estimator).update({"delta_": None} if classes is None else {"classes_": np.array(classes)})
         return estimator

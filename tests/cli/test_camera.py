@@ -31,7 +31,7 @@ def export(root, count, seed, name=lambda leaf, role: f"{leaf}/capture/{role}{le
             (path := root / name(f"leaf{index:02}", role)).parent.mkdir(parents=True, exist_ok=True)
             write_envi(path, np.rint(dark + lamp * values).astype("<u2"), NM)
         Image.new("RGB", (COLUMNS, ROWS)).save(root / f"leaf{index:02}" / "preview.tif")
-    rows = "".join(f"leaf{index:02},{own}\n" for index, own in enumerate(water.ravel()))
+    rows = "".join(f"leaf{index:02},{value}\n" for index, value in enumerate(water.ravel()))
     (root / "labels.csv").write_text("id,water\n" + rows)
     return reflectance, water.ravel()
 
@@ -40,6 +40,7 @@ def predictions(result):
     return [float(row["prediction"]) for row in csv.DictReader(io.StringIO(result.stdout))]
 
 
+@pytest.mark.slow
 def test_a_model_holds_under_another_lamp(nsktr, tmp_path):
     old, new, model = tmp_path / "old", tmp_path / "new", tmp_path / "model.npz"
     export(old, 50, 0)

@@ -48,7 +48,7 @@ def test_ranks_are_chosen_without_the_test_part(nsktr, leaves, planted, monkeypa
         for given, rows in zip(estimator.cv[0], (train, validation), strict=True):
             np.testing.assert_array_equal(y[given], leaves.y[rows])
             np.testing.assert_allclose(X[given], standardized[rows], atol=1e-5)
-    assert [(type(own).__name__, own.penalty, own.loss, own.nonneg) for own, *_ in fits[::4]] == [
+    assert [(type(model).__name__, model.penalty, model.loss, model.nonneg) for model, *_ in fits[::4]] == [
         ("KruskalRegressor", None, "squared", False),
         ("TuckerRegressor", "auto", "squared", False),
         ("KruskalRegressor", "fused", "quantile", False),

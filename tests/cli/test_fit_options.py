@@ -229,6 +229,6 @@ def test_the_compilation_cache_fills_after_a_late_start_and_is_bounded(monkeypat
     keep_compiled_programs()
     for power in (3, 4, 5):
         jax.jit(lambda x, power=power: x**power)(1.0)
-    sizes = [own.stat().st_size for own in tmp_path.glob("*/compiled/*")]
+    sizes = [path.stat().st_size for path in tmp_path.glob("*/compiled/*")]
     keep_compiled_programs(sum(sizes) - 1)
     assert len(sizes) == 3 and len(list(tmp_path.glob("*/compiled/*"))) == 2

@@ -43,18 +43,18 @@ class Stored:
         return {"scale_factor": self.scale, "add_offset": self.offset}
 
 
-def envi_factor(stem, own):
-    interleave, axes = [("bip", (0, 1, 2)), ("bil", (0, 2, 1)), ("bsq", (2, 0, 1))][own.rng.integers(3)]
-    own.packed(offset=0).transpose(axes).tofile(stem.with_suffix(str(own.rng.choice([".img", ".raw", ".refl"]))))
-    more = f"interleave = {interleave}\nreflectance scale factor = {1 / own.scale}\n"
-    stem.with_suffix(".hdr").write_text(own.header() + more)
+def envi_factor(stem, truth):
+    interleave, axes = [("bip", (0, 1, 2)), ("bil", (0, 2, 1)), ("bsq", (2, 0, 1))][truth.rng.integers(3)]
+    truth.packed(offset=0).transpose(axes).tofile(stem.with_suffix(str(truth.rng.choice([".img", ".raw", ".refl"]))))
+    more = f"interleave = {interleave}\nreflectance scale factor = {1 / truth.scale}\n"
+    stem.with_suffix(".hdr").write_text(truth.header() + more)
 
 
-def envi_gains_and_reversed_bands(stem, own):
-    own.packed()[..., ::-1].tofile(stem.with_suffix(".dat"))
-    gains, offsets = (", ".join([str(value)] * 6) for value in (own.scale, own.offset))
+def envi_gains_and_reversed_bands(stem, truth):
+    truth.packed()[..., ::-1].tofile(stem.with_suffix(".dat"))
+    gains, offsets = (", ".join([str(value)] * 6) for value in (truth.scale, truth.offset))
     more = f"interleave = bip\ndata gain values = {{{gains}}}\ndata offset values = {{{offsets}}}\n"
-    stem.with_suffix(".hdr").write_text(own.header(slice(None, None, -1)) + more)
+    stem.with_suffix(".hdr").write_text(truth.header(slice(None, None, -1)) + more)
 
 
 def write_tiff(stem, values, *tags):
@@ -62,78 +62,78 @@ def write_tiff(stem, values, *tags):
     tifffile.imwrite(stem.with_suffix(".tif"), values, extratags=tags, **options)
 
 
-def tiff_with_header(stem, own):
-    write_tiff(stem, own.packed(offset=0))
-    more = f"file type = TIFF\ninterleave = bip\nreflectance scale factor = {1 / own.scale}\n"
-    stem.with_suffix(".hdr").write_text(own.header() + more)
+def tiff_with_header(stem, truth):
+    write_tiff(stem, truth.packed(offset=0))
+    more = f"file type = TIFF\ninterleave = bip\nreflectance scale factor = {1 / truth.scale}\n"
+    stem.with_suffix(".hdr").write_text(truth.header() + more)
 
 
-def tiff_upside_down(stem, own):
-    write_tiff(stem, own.physical[::-1, ::-1].astype("f4"), (274, "H", 1, 3, True))
+def tiff_upside_down(stem, truth):
+    write_tiff(stem, truth.physical[::-1, ::-1].astype("f4"), (274, "H", 1, 3, True))
 
 
-def geotiff(stem, own, masked=False):
+def geotiff(stem, truth, masked=False):
     rasterio = pytest.importorskip("rasterio")
-    south_up = bool(own.rng.integers(2))
+    south_up = bool(truth.rng.integers(2))
     rows = slice(None, None, -1 if south_up else 1)
     grid = rasterio.Affine(10, 0, 5e5, 0, 10 if south_up else -10, 4e6)
     options = {"crs": "EPSG:32616", "transform": grid, "nodata": None if masked else MARK, "dtype": "int16"}
     with (
-        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=bool(own.rng.integers(2))),
+        rasterio.Env(GDAL_TIFF_INTERNAL_MASK=bool(truth.rng.integers(2))),
         rasterio.open(stem.with_suffix(".tif"), "w", "GTiff", 3, 4, 6, **options) as file,
     ):
-        file.write(own.packed(0 if masked else MARK)[rows].transpose(2, 0, 1))
-        file.scales, file.offsets = [own.scale] * 6, [own.offset] * 6
-        for band, wavelength in enumerate(own.wavelengths, 1):
-            file.update_tags(band, wavelength=wavelength, wavelength_units=own.unit)
+        file.write(truth.packed(0 if masked else MARK)[rows].transpose(2, 0, 1))
+        file.scales, file.offsets = [truth.scale] * 6, [truth.offset] * 6
+        for band, wavelength in enumerate(truth.wavelengths, 1):
+            file.update_tags(band, wavelength=wavelength, wavelength_units=truth.unit)
         if masked:
-            file.write_mask(~own.holes[rows])
+            file.write_mask(~truth.holes[rows])
 
 
-def geotiff_masked(stem, own):
-    geotiff(stem, own, masked=True)
+def geotiff_masked(stem, truth):
+    geotiff(stem, truth, masked=True)
 
 
-def nifti(stem, own):
-    counts = (own.physical - own.offset) / own.scale
-    turn = np.stack([own.rng.permutation(3), own.rng.choice([-1, 1], 3)], 1)
+def nifti(stem, truth):
+    counts = (truth.physical - truth.offset) / truth.scale
+    turn = np.stack([truth.rng.permutation(3), truth.rng.choice([-1, 1], 3)], 1)
     image = nibabel.Nifti1Image(counts.astype("f4"), np.eye(4)).as_reoriented(turn)
-    image.header.set_slope_inter(own.scale, own.offset)
-    nibabel.save(image, stem.with_suffix(str(own.rng.choice([".nii", ".nii.gz"]))))
+    image.header.set_slope_inter(truth.scale, truth.offset)
+    nibabel.save(image, stem.with_suffix(str(truth.rng.choice([".nii", ".nii.gz"]))))
 
 
-def hdf5(stem, own):
+def hdf5(stem, truth):
     marks = [{"_FillValue": MARK}, {"missing_value": [-1234, MARK]}, {"valid_range": np.array([-999, 9999], "i2")}]
     with h5py.File(stem.with_suffix(".h5"), "w") as file:
-        file.create_dataset("scan/cube", data=own.packed()).attrs.update(own.cf() | marks[own.rng.integers(3)])
-        file.create_dataset("scan/wavelength", data=own.wavelengths).attrs["units"] = own.unit
+        file.create_dataset("scan/cube", data=truth.packed()).attrs.update(truth.cf() | marks[truth.rng.integers(3)])
+        file.create_dataset("scan/wavelength", data=truth.wavelengths).attrs["units"] = truth.unit
 
 
-def netcdf(stem, own):
+def netcdf(stem, truth):
     xarray = pytest.importorskip("xarray")
     north = 4e6 - 10 * np.arange(4)
     coordinates = {
         "y": north,
         "x": 5e5 + 10 * np.arange(3),
-        "wavelength": ("wavelength", own.wavelengths, {"units": own.unit}),
+        "wavelength": ("wavelength", truth.wavelengths, {"units": truth.unit}),
     }
-    cube = xarray.DataArray(own.physical, coordinates, ("y", "x", "wavelength"), name="reflectance")
-    cube = cube.sortby("y", ascending=bool(own.rng.integers(2))).transpose(*own.rng.permutation(cube.dims).tolist())
-    encoding = {"reflectance": own.cf() | {"dtype": "i2", "_FillValue": MARK}}
-    kind = str(own.rng.choice(["NETCDF4", "NETCDF3_CLASSIC"]))
+    cube = xarray.DataArray(truth.physical, coordinates, ("y", "x", "wavelength"), name="reflectance")
+    cube = cube.sortby("y", ascending=bool(truth.rng.integers(2))).transpose(*truth.rng.permutation(cube.dims).tolist())
+    encoding = {"reflectance": truth.cf() | {"dtype": "i2", "_FillValue": MARK}}
+    kind = str(truth.rng.choice(["NETCDF4", "NETCDF3_CLASSIC"]))
     cube.to_netcdf(stem.with_suffix(".nc"), format=kind, encoding=encoding)
 
 
-def matlab_struct(stem, own):
-    scipy.io.savemat(stem.with_suffix(".mat"), {"scan": {"data": own.physical}, "wavelength": NM})
+def matlab_struct(stem, truth):
+    scipy.io.savemat(stem.with_suffix(".mat"), {"scan": {"data": truth.physical}, "wavelength": NM})
 
 
-def npz_bands_first(stem, own):
-    np.savez(stem.with_suffix(".npz"), cube=own.physical.transpose(2, 0, 1), wavenumbers=1e7 / NM)
+def npz_bands_first(stem, truth):
+    np.savez(stem.with_suffix(".npz"), cube=truth.physical.transpose(2, 0, 1), wavenumbers=1e7 / NM)
 
 
-def npy(stem, own):
-    np.save(stem.with_suffix(".npy"), own.physical.astype(">f4"))
+def npy(stem, truth):
+    np.save(stem.with_suffix(".npy"), truth.physical.astype(">f4"))
 
 
 WRITERS = [
@@ -159,7 +159,7 @@ def trained(nsktr, tmp_path_factory):
     (root / "cubes").mkdir()
     for index, cube in enumerate(X):
         WRITERS[index % len(WRITERS)](root / f"cubes/s{index:02}", Stored(cube, np.zeros(SHAPE[:2], bool), rng))
-    (root / "y.csv").write_text("id,y\n" + "".join(f"s{index:02},{own}\n" for index, own in enumerate(y)))
+    (root / "y.csv").write_text("id,y\n" + "".join(f"s{index:02},{value}\n" for index, value in enumerate(y)))
     options = "--target y --rank 1 --penalty ridge=0.01 --folds 0 --fill 2 --standardize --bands 450-850nm"
     nsktr("fit", root / "cubes", "--labels", root / "y.csv", *options.split(), "--out", root / "command.npz")
     data = nk.read_dataset(root / "cubes", root / "y.csv", "y")

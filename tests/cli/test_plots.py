@@ -65,13 +65,13 @@ def test_confusion_equals_scikit_learns(ax):
 @pytest.mark.parametrize(
     ("draw", "cause"),
     [
-        (lambda own, ax: plots.plot_factors(own, 3, ax=ax), "from 0 to 2"),
-        (lambda own, ax: plots.plot_factors(own, wavelengths=[1, 2], ax=ax), "6 bands"),
-        (lambda own, ax: plots.plot_convergence(own, output=1, ax=ax), "output must be"),
-        (lambda own, ax: plots.plot_coefficients(own, (2, -1), ax=ax), "two different"),
-        (lambda own, ax: plots.plot_tuning(own, ax=ax), "no tuning path"),
-        (lambda own, ax: plots.plot_predictions([1, 2], [1], ax=ax), "shape"),
-        (lambda own, ax: plots.plot_predictions([1, 2], [1, np.nan], ax=ax), "NaN"),
+        (lambda fitted, ax: plots.plot_factors(fitted, 3, ax=ax), "from 0 to 2"),
+        (lambda fitted, ax: plots.plot_factors(fitted, wavelengths=[1, 2], ax=ax), "6 bands"),
+        (lambda fitted, ax: plots.plot_convergence(fitted, output=1, ax=ax), "output must be"),
+        (lambda fitted, ax: plots.plot_coefficients(fitted, (2, -1), ax=ax), "two different"),
+        (lambda fitted, ax: plots.plot_tuning(fitted, ax=ax), "no tuning path"),
+        (lambda fitted, ax: plots.plot_predictions([1, 2], [1], ax=ax), "shape"),
+        (lambda fitted, ax: plots.plot_predictions([1, 2], [1, np.nan], ax=ax), "NaN"),
     ],
 )
 def test_mistakes_are_named(planted, ax, draw, cause):

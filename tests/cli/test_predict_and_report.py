@@ -102,7 +102,7 @@ def test_scores_equal_scikit_learns(seed):
         score(nk.KruskalRegressor(loss="huber"), ["y"], y, guess, weights)[1],
         *score(nk.KruskalClassifier(class_weight="balanced"), ["y"], labels * 1.0, chosen.astype(str), weights),
     ]
-    assert [own.value for own in found] == pytest.approx(
+    assert [result.value for result in found] == pytest.approx(
         [
             metrics.root_mean_squared_error(**numeric),
             metrics.mean_pinball_loss(**numeric, alpha=0.8),
@@ -130,8 +130,10 @@ def test_the_report_keeps_labels_as_text(nsktr, planted, model):
     parser.feed(model.with_suffix(".html").read_text("utf-8"))
     assert not {"script", "b", "link"} & {tag for tag, _ in tags}
     assert texts.count(name) == 3
-    sources = [own["src"].removeprefix("data:image/svg+xml;base64,") for _, own in tags if "src" in own]
-    pictures = [ElementTree.fromstring(base64.b64decode(own, validate=True)) for own in sources]
+    sources = [
+        attributes["src"].removeprefix("data:image/svg+xml;base64,") for _, attributes in tags if "src" in attributes
+    ]
+    pictures = [ElementTree.fromstring(base64.b64decode(source, validate=True)) for source in sources]
     assert {"$\\nosuch$", "<b>小麦"} <= {text.strip() for text in pictures[0].itertext()}
 
 

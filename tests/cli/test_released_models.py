@@ -54,7 +54,9 @@ def test_arrays_that_a_program_prepared_itself_are_not_prepared_again(released, 
     if steps["mean"]:
         X = (X - np.array(steps["mean"])) / steps["scale"]
     np.testing.assert_allclose(model.predict(X), EXPECTED[name][:, 0], atol=1e-4)
-    assert [str(own.message)[:28] for own in recwarn] == ["X looks standardised already"] * (name == "standardized")
+    assert [str(warning.message)[:28] for warning in recwarn] == ["X looks standardised already"] * (
+        name == "standardized"
+    )
 
 
 def test_resampled_arrays_that_were_not_standardised_are_pointed_out(released):

@@ -50,6 +50,7 @@ def test_bad_steps_are_named(steps, message):
 
 @pytest.mark.parametrize("steps", ["snv,savgol:5:2:1", "msc"])
 @pytest.mark.parametrize("folder", [False, True])
+@pytest.mark.slow
 def test_a_saved_model_ignores_the_lamp_and_gives_limits(steps, folder, nsktr, tmp_path):
     samples = X + 300 * np.linspace(0, 1, 30, dtype="f4")
     np.savez(data := tmp_path / "data.npz", X=samples, y=Y)
@@ -57,9 +58,9 @@ def test_a_saved_model_ignores_the_lamp_and_gives_limits(steps, folder, nsktr, t
     table = []
     if folder:
         (data := tmp_path / "matrices").mkdir()
-        for index, own in enumerate(samples):
-            np.save(data / f"s{index:02}.npy", own)
-        (tmp_path / "y.csv").write_text("id,y\n" + "\n".join(f"s{index:02},{own}" for index, own in enumerate(Y)))
+        for index, sample in enumerate(samples):
+            np.save(data / f"s{index:02}.npy", sample)
+        (tmp_path / "y.csv").write_text("id,y\n" + "\n".join(f"s{index:02},{value}" for index, value in enumerate(Y)))
         table = ["--labels", tmp_path / "y.csv", "--target", "y"]
     options = "--preprocess", steps, "--standardize", "--penalty", "learned", "--out", (model := tmp_path / "model.npz")
     assert "ridge" in nsktr("fit", data, *table, *options).stdout

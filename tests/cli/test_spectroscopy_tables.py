@@ -89,7 +89,7 @@ def test_faults_of_a_matrix_are_named(tmp_path, text, cause):
 @pytest.mark.parametrize("heading", ["{:g}", "X{:g}", "{:g} nm"])
 def test_a_table_of_spectra_holds_its_own_labels(nsktr, tmp_path, heading):
     (X, y), model = landscapes(30), tmp_path / "model.npz"
-    table = pd.DataFrame(X[:, :, 0], columns=[heading.format(own) for own in EMISSION])
+    table = pd.DataFrame(X[:, :, 0], columns=[heading.format(band) for band in EMISSION])
     table.insert(0, "Sample", [f"0{index}" for index in range(30)])
     table.assign(dye=y, ash=y**2).to_csv(path := tmp_path / "spectra.csv", index=False)
     data = nk.read_dataset(path, target="dye")

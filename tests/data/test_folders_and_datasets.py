@@ -86,10 +86,10 @@ def test_the_cache_drops_what_was_used_longest_ago(paths, cache, monkeypatch):
     files = [load(paths, 10, bands=[band]).filename for band in (0, 1)]
     for age, file in enumerate(files):
         os.utime(file, (age, age))
-    (own := cache / "mine.npy").write_bytes(bytes(5000))
+    (foreign := cache / "mine.npy").write_bytes(bytes(5000))
     load(paths, 10, bands=[0])
     np.testing.assert_array_equal(load(paths, 10, bands=[2]), X[..., 2:3])
-    assert own.exists() and files[0].exists() and not files[1].exists()
+    assert foreign.exists() and files[0].exists() and not files[1].exists()
 
 
 def test_a_failed_cache_leaves_nothing(paths, cache, monkeypatch):

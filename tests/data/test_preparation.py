@@ -57,7 +57,7 @@ def test_bands_in_nm_are_not_wavenumbers():
 
 def test_standardising_uses_the_training_cubes_and_survives_json():
     cubes = np.random.default_rng(0).normal(1e4, np.arange(6), (5, 8, 12, 6))
-    preparation = clone(nk.Preparation(standardize=True)).fit([spectral(own) for own in cubes[:4]])
+    preparation = clone(nk.Preparation(standardize=True)).fit([spectral(cube) for cube in cubes[:4]])
     assert Recipe.from_dict(json.loads(json.dumps(preparation.recipe_.to_dict()))) == preparation.recipe_
     training, found = cubes[:4, ..., 1:], preparation.transform(cubes)[4]
     expected = (cubes[4, ..., 1:] - training.mean((0, 1, 2))) / training.std((0, 1, 2))
@@ -91,7 +91,7 @@ def test_missing_values_are_refused_or_filled_in_physical_units(dtype, stored, n
 
 
 @pytest.mark.parametrize(
-    "container", [np.ma.stack, list, lambda cubes: np.stack([own.filled(np.nan) for own in cubes])]
+    "container", [np.ma.stack, list, lambda cubes: np.stack([cube.filled(np.nan) for cube in cubes])]
 )
 def test_gaps_in_arrays_are_refused_or_filled(container):
     X = container([np.ma.array(VALUES * 1.0), np.ma.array(VALUES * 1.0, mask=HOLE)])

@@ -59,7 +59,7 @@ def with_nulls(values):
 HOLES = {
     "masked": masked,
     "list of masked": lambda values: list(masked(values)),
-    "nested masked": lambda values: tuple(list(own) if np.ndim(own) else own for own in masked(values)),
+    "nested masked": lambda values: tuple(list(row) if np.ndim(row) else row for row in masked(values)),
     "None": lambda values: holding(None, values).tolist(),
     "NaN object": lambda values: holding(np.nan, values),
     "NaN list": lambda values: holding(np.nan, values).tolist(),
@@ -77,11 +77,14 @@ def test_every_entry_point_refuses_holes(hole, fitted):
         (regressor().fit, "X y groups sample_weight covariates"),
         (fitted.predict, "X covariates"),
         (fitted.score, "X y sample_weight covariates"),
-        (lambda **own: nk.bootstrap(fitted, **own), "X y groups sample_weight covariates"),
-        (lambda **own: nk.fit(rank=1, **own), "X y sample_weight covariates"),
-        (lambda **own: nk.penalty_path(rank=1, penalty=RIDGE, strengths=[1], **own), "X y sample_weight covariates"),
-        (lambda **own: nk.tune_by_gradient(X_val=X, y_val=Y, rank=1, penalty=RIDGE, **own), "X y sample_weight"),
-        (lambda **own: nk.solve_block(X, **own), "y sample_weight"),
+        (lambda **given: nk.bootstrap(fitted, **given), "X y groups sample_weight covariates"),
+        (lambda **given: nk.fit(rank=1, **given), "X y sample_weight covariates"),
+        (
+            lambda **given: nk.penalty_path(rank=1, penalty=RIDGE, strengths=[1], **given),
+            "X y sample_weight covariates",
+        ),
+        (lambda **given: nk.tune_by_gradient(X_val=X, y_val=Y, rank=1, penalty=RIDGE, **given), "X y sample_weight"),
+        (lambda **given: nk.solve_block(X, **given), "y sample_weight"),
         (model, "X covariates"),
         (nk.UnrolledSolver((8,), 1, RIDGE), "X y"),
     ]

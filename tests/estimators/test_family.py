@@ -33,6 +33,7 @@ def test_an_outer_quantile_covers_its_share_of_new_samples(quantile):
     assert np.mean(y[:120] <= model.cv_decision_) == pytest.approx(quantile, abs=0.02)
 
 
+@pytest.mark.slow
 def test_counts():
     counts = np.random.default_rng(0).poisson(np.exp(3 + SIGNAL / SIGNAL.std()))
     model = nk.KruskalRegressor(2, "fused", loss="poisson").fit(X, counts)
@@ -72,7 +73,9 @@ def test_merging_dependent_columns_keeps_the_tensor(spanned):
 
 def test_two_classes_with_any_labels_and_class_weights():
     labels = np.where(np.quantile(Y, 0.75) < Y, "ill", "well")
-    plain, balanced = (nk.KruskalClassifier(1, "smooth", class_weight=own).fit(X, labels) for own in (None, "balanced"))
+    plain, balanced = (
+        nk.KruskalClassifier(1, "smooth", class_weight=weight).fit(X, labels) for weight in (None, "balanced")
+    )
     assert plain.classes_.tolist() == ["ill", "well"] and plain.coef_.shape == (10, 8)
     assert plain.score(FRESH, np.where(np.quantile(Y, 0.75) < FRESH_SIGNAL, "ill", "well")) > 0.82
     assert balanced.predict_proba(FRESH)[:, 0].mean() > plain.predict_proba(FRESH)[:, 0].mean()
@@ -118,6 +121,7 @@ def test_covariates_are_not_penalised():
         model.predict(X)
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_least_squares_theory_and_respects_groups():
     X, y, coef = planted((10,), 120, rank=1, noise=0.5)
     model = nk.KruskalRegressor(1, None).fit(X, y)
@@ -130,7 +134,9 @@ def test_bootstrap_agrees_with_least_squares_theory_and_respects_groups():
     # Four copies of each sample say no more than one, which only the groups reveal.
     copies = np.arange(120) % 30
     model.fit(X[copies], y[copies])
-    grouped, naive = (nk.bootstrap(model, X[copies], y[copies], groups=own, resamples=48) for own in (copies, None))
+    grouped, naive = (
+        nk.bootstrap(model, X[copies], y[copies], groups=groups, resamples=48) for groups in (copies, None)
+    )
     assert grouped.std.mean() > 1.6 * naive.std.mean()
 
     sparse = nk.bootstrap(nk.KruskalRegressor(1, nk.Penalty(l1=30)).fit(X, y), X, y, resamples=48)

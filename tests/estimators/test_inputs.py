@@ -78,6 +78,7 @@ def test_bad_input_to_predict():
         model.predict(spoilt(X, 2, np.nan))
 
 
+@pytest.mark.slow
 def test_integer_cubes_constant_bands_and_a_column_of_y():
     cubes = np.round(30000 + 1000 * X).astype(np.uint16)
     cubes[:, :, 0] = 65535
@@ -86,6 +87,7 @@ def test_integer_cubes_constant_bands_and_a_column_of_y():
     assert model.predict(cubes).shape == (120,) and model.score(cubes, y) > 0.999
 
 
+@pytest.mark.slow
 def test_constant_y_and_constant_X():
     np.testing.assert_array_equal(nk.KruskalRegressor().fit(X, np.full(120, 0.1)).predict(X), 0.1)
     with pytest.warns(UserWarning, match="only zero"):
@@ -99,6 +101,7 @@ def test_lists_and_jax_arrays():
     assert error(nk.KruskalRegressor(**FIXED).fit(jnp.asarray(X), jnp.asarray(Y)).coef_, wanted) < 1e-2
 
 
+@pytest.mark.slow
 def test_no_intercept_gives_the_functional_fit():
     model = nk.KruskalRegressor(**FIXED, fit_intercept=False).fit(X + 1, Y + 5)
     assert model.intercept_ == 0

@@ -9,6 +9,7 @@ X, Y, AMOUNTS = spectra(400)
 NEW, NEW_Y, NEW_AMOUNTS = spectra(3000, seed=1)
 
 
+@pytest.mark.slow
 def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
     new_y, shares = NEW_AMOUNTS[:, [5, 3]] * [1, 100], []
     # The promise is of the mean over training sets. With few samples, the smaller folds make it cautious.
@@ -24,7 +25,9 @@ def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
 @pytest.mark.parametrize("classes", [2, 4])
 def test_sets_hold_the_true_class(classes):
     rng = np.random.default_rng(0)
-    y, new_y = ((own[:, :classes] + rng.gumbel(size=(len(own), classes))).argmax(1) for own in (AMOUNTS, NEW_AMOUNTS))
+    y, new_y = (
+        (levels[:, :classes] + rng.gumbel(size=(len(levels), classes))).argmax(1) for levels in (AMOUNTS, NEW_AMOUNTS)
+    )
     model = nk.KruskalClassifier().fit(X, y)
     sets, rows = model.predict_set(NEW), np.arange(len(NEW))
     assert sets[rows, new_y].mean() == pytest.approx(0.9, abs=0.04) and sets[rows, model.predict(NEW)].all()
@@ -56,6 +59,7 @@ def test_the_bootstrap_covers_what_a_strong_penalty_shrinks_away():
     assert np.mean(shrunk) > 0.3 and np.mean(covered) > 0.8
 
 
+@pytest.mark.slow
 def test_other_lamps_and_blanks_are_unusual_and_ordinary_samples_seldom():
     model = nk.KruskalRegressor().fit(X, Y)
     assert 0 < model.is_unusual(NEW).mean() < 0.05

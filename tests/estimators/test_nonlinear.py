@@ -77,6 +77,7 @@ def test_noise_gets_no_better_score():
         assert rmse(nk.KruskalRegressor(**RIDGE, nonlinear=True).fit(X, y).cv_decision_, y) > 0.99 * y.std()
 
 
+@pytest.mark.slow
 def test_samples_of_no_weight_or_in_no_fold_have_no_say():
     weights, spoilt = 1.0 * (np.arange(400) % 10 > 0), np.arange(400) % 10 == 0
     fits = [

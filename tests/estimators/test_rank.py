@@ -19,7 +19,7 @@ def problem(shape, rank, seed, noise=0.1):
 def test_the_planted_rank_is_suggested(shape, noise):
     ranks = [1, 2, 3, 4] * 2
     found = [nk.suggest_rank(*problem(shape, rank, seed, noise)) for seed, rank in enumerate(ranks)]
-    assert all(type(own) is int for own in found) and np.equal(found, ranks).sum() >= 7
+    assert all(type(rank) is int for rank in found) and np.equal(found, ranks).sum() >= 7
 
 
 def test_units_storage_and_idle_modes_do_not_matter(tmp_path):
@@ -38,7 +38,7 @@ def test_large_samples_are_summed_over_neighbours(monkeypatch):
 def test_where_there_is_nothing_to_find_the_rank_is_one():
     X, y = problem((12, 10), 3, 0)
     cases = [(X, y[::-1]), (X, 0 * y), (0 * X, y), (X.reshape(len(X), -1), y), (X[:2], y[:2])]
-    assert [nk.suggest_rank(*own) for own in cases] == [1] * 5
+    assert [nk.suggest_rank(*case) for case in cases] == [1] * 5
 
 
 def test_two_classes_count_as_numbers_and_bad_input_is_named():

@@ -54,6 +54,7 @@ def travelled(request, tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore:.*standardised already")
 @given(rows=st.lists(st.integers(0, 13), min_size=2, max_size=30), cut=st.integers(0, 30), pickled=st.booleans())
+@pytest.mark.slow
 def test_a_prediction_is_that_of_its_sample_alone(travelled, worker, rows, cut, pickled):
     (pool, models, alone), cut = travelled, 1 + cut % (len(rows) - 1)
     here, there = models[pickled].predict(pool[rows[:cut]]), worker.submit(models[pickled].predict, pool[rows[cut:]])

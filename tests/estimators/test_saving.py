@@ -83,7 +83,7 @@ def test_a_splitter_that_is_code_is_dropped_aloud(saved):
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_a_model_that_is_not_finite_is_neither_saved_nor_loaded(saved, bad):
     model, members = nk.load(saved), dict(np.load(saved))
-    [name] = [name for name, own in members.items() if np.array_equal(own, model.models_[0].factors[1])]
+    [name] = [name for name, member in members.items() if np.array_equal(member, model.models_[0].factors[1])]
     members[name][0, 0] = model.models_[0].factors[1][0, 0] = bad
     with pytest.raises(ValueError, match="Cannot save .* finite"):
         nk.save(model, saved)

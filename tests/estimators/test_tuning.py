@@ -10,13 +10,14 @@ from problems import error, outer_sum, planted
 X, Y, COEF = planted()
 
 
+@pytest.mark.slow
 def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
     rng = np.random.default_rng(0)
     coef = outer_sum([np.linalg.qr(rng.standard_normal((length, 2)))[0] for length in (10, 8)])
     X, y, _ = planted(coef=coef, seed=1)
     model = nk.KruskalRegressor().fit(X, y)
     assert model.rank_ == 2 and error(model.coef_, coef) < 0.1
-    assert not any(own.smooth or own.tv for own in model.penalty_)
+    assert not any(penalty.smooth or penalty.tv for penalty in model.penalty_)
     table = model.cv_results_
     assert set(table["rank"]) == {2, 3} and table["chosen"].sum() == 1
     assert table["ridge_0"][table["chosen"]] == model.penalty_[0].ridge
@@ -24,6 +25,7 @@ def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
 
 
 @pytest.mark.parametrize("criterion", ["bic", "bic_df"])
+@pytest.mark.slow
 def test_bic_finds_the_rank(criterion):
     model = nk.KruskalRegressor(penalty="ridge", rank_criterion=criterion).fit(X, Y)
     assert model.rank_ == 2 and np.isfinite(model.cv_results_[criterion]).sum() == 3
@@ -48,8 +50,8 @@ def test_structure_is_found_where_it_helps():
 def test_a_family_keeps_its_terms(family, terms):
     model = nk.KruskalRegressor(2, family, nonneg=[True, False]).fit(X, Y)
     assert error(model.coef_, COEF) < 0.1 and model.factors_[0].min() >= 0
-    for own in model.penalty_:
-        assert {name for name in ("l1", "tv", "ridge", "smooth") if getattr(own, name)} == terms
+    for penalty in model.penalty_:
+        assert {name for name in ("l1", "tv", "ridge", "smooth") if getattr(penalty, name)} == terms
 
 
 @pytest.mark.parametrize("other", [None, nk.Penalty(ridge=2.0)])
@@ -68,10 +70,11 @@ def test_the_greedy_search_is_the_papers():
 def test_the_gradient_search_refines_the_path():
     X, y, _ = planted(noise=0.4)
     path, refined = (
-        nk.KruskalRegressor(2, ["fused", nk.Penalty(ridge=1)], search=own).fit(X, y) for own in ("path", "gradient")
+        nk.KruskalRegressor(2, ["fused", nk.Penalty(ridge=1)], search=search).fit(X, y)
+        for search in ("path", "gradient")
     )
     assert refined.cv_results_["step"][-1] == "gradient" and refined.penalty_[1].ridge == 1
-    chosen = [own.cv_results_["loss"][own.cv_results_["chosen"]][0] for own in (refined, path)]
+    chosen = [fitted.cv_results_["loss"][fitted.cv_results_["chosen"]][0] for fitted in (refined, path)]
     assert chosen[0] == min(chosen[1], refined.cv_results_["loss"][-1]) and np.ptp(chosen) < 0.1 * chosen[1]
 
 

@@ -31,6 +31,7 @@ def test_simulation_has_the_stated_snr():
     assert set(labels.tolist()) == {-1, 1} and np.mean(labels == np.sign(clean)) > 0.8
 
 
+@pytest.mark.slow
 def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run(monkeypatch):
     keys = jax.random.split(jax.random.key(0), 3)
     penalties = [nk.Penalty(tv=1, ridge=0.3), [nk.Penalty(smooth=20, ridge=1), nk.Penalty(ridge=1)]]
@@ -61,7 +62,7 @@ def test_gradient_tuning_lowers_the_loss_on_fresh_data(optimizer):
     tuned = nk.tune_by_gradient(X[:120], y[:120], X[120:], y[120:], 2, start, optimizer=optimizer, steps=10)
     assert tuned.history["loss"].min() < 0.97 * tuned.history["loss"][0]
     assert error(tuned.model.coef, coef) < error(nk.fit(X[:120], y[:120], 2, start).model.coef, coef)
-    assert all(own.l1 == 0 and own.tv > 0.5 for own in tuned.penalty)
+    assert all(penalty.l1 == 0 and penalty.tv > 0.5 for penalty in tuned.penalty)
     assert tuned.history["converged"].all()
 
 
@@ -70,7 +71,7 @@ def test_training_improves_the_unrolled_solver_on_unseen_problems():
     plain = nk.UnrolledSolver((8, 8), 2, nk.Penalty(tv=1, ridge=0.1, nonneg=True), sweeps=2, steps=2)
     trained, scores = plain.train(draw, jax.random.key(0), updates=40, batch=2)
     X, y, _ = jax.vmap(draw)(jax.random.split(jax.random.key(1), 8))
-    before, after = (np.mean([error(own(X[i], y[i]).coef, SIGNAL) for i in range(8)]) for own in (plain, trained))
+    before, after = (np.mean([error(solver(X[i], y[i]).coef, SIGNAL) for i in range(8)]) for solver in (plain, trained))
     assert scores.shape == (40,) and after < 0.9 * before
     assert min(factor.min() for factor in trained(X[0], y[0]).factors) >= 0
 
