@@ -20,7 +20,7 @@ def model(path: Path) -> None:
     t = np.linspace(0, 1, 60)
     rows = [1.0 * (abs(t - 0.3) < 0.15) + 0.4 * (abs(t - 0.58) < 0.13), 1.0 * (abs(t - 0.8) < 0.1)]
     columns = [np.exp(-(((t - 0.3) / 0.12) ** 2)), np.exp(-(((t - 0.7) / 0.2) ** 2))]
-    parts = [np.outer(*own) for own in zip(rows, columns, strict=True)]
+    parts = [np.outer(*pair) for pair in zip(rows, columns, strict=True)]
     figure = plt.figure(figsize=(9, 2.5))
     for left, picture, sign in zip((0.04, 0.42, 0.78), (sum(parts), *parts), ("", "=", "+"), strict=True):
         panel = figure.add_axes((left, 0.1, 0.2, 0.68), xticks=[], yticks=[])

@@ -21,7 +21,9 @@ def cost() -> None:
 
     penalty = nk.Penalty(l1=30, tv=3000, ridge=30, smooth=3000, nonneg=True)
     functions = jax.jit(validation_loss), jax.jit(jax.value_and_grad(validation_loss))
-    (plain, _), (both, compiling) = (warm_seconds(lambda own=own: own(penalty, *data)) for own in functions)
+    (plain, _), (both, compiling) = (
+        warm_seconds(lambda function=function: function(penalty, *data)) for function in functions
+    )
     print(
         f"A fit of 1000 × 128 × 128 with its gradient in four weights takes {both / plain:.2f} times as long as the "
         f"fit alone, after {compiling:.0f} s of compilation."
@@ -65,7 +67,7 @@ def greedy(train: tuple, validation: tuple, loss: str) -> tuple[nk.Kruskal, int]
         for weight in len(train[1]) * np.geomspace(1, 1e-3, 6):
             changed = dataclasses.replace(current[mode], **{term: weight})
             best, fits = (
-                min(best, fitted([*current[:mode], changed, *current[mode + 1 :]]), key=lambda own: own[0]),
+                min(best, fitted([*current[:mode], changed, *current[mode + 1 :]]), key=lambda trial: trial[0]),
                 fits + 1,
             )
     return best[2], fits
@@ -98,8 +100,10 @@ def unrolled() -> None:
 
     known, unseen = ([draw(key) for key in jax.random.split(jax.random.key(seed), 50)] for seed in (1, 2))
     # The untrained solver gets the best weight of a grid, so that it is no straw man.
-    penalties = [nk.Penalty(l1=own / 10, tv=own, ridge=own / 10, nonneg=True) for own in np.geomspace(0.1, 10, 7)]
-    penalty = min(penalties, key=lambda own: mean_error(nk.UnrolledSolver((16, 16), 2, own), known))
+    penalties = [
+        nk.Penalty(l1=weight / 10, tv=weight, ridge=weight / 10, nonneg=True) for weight in np.geomspace(0.1, 10, 7)
+    ]
+    penalty = min(penalties, key=lambda rival: mean_error(nk.UnrolledSolver((16, 16), 2, rival), known))
     plain = nk.UnrolledSolver((16, 16), 2, penalty)
     solvers = plain, plain.train(draw, jax.random.key(0))[0], lambda X, y: nk.fit(X, y, 2, penalty).model
     untrained, trained, converged = (mean_error(solver, unseen) for solver in solvers)

@@ -107,7 +107,7 @@ def stepped_model(shape: Sequence[int], rank: int, rng: np.random.Generator) -> 
         rng.permuted(np.ones((len(shape), 6, rank)).cumsum(1), axis=1) > 2
     )
     return nk.Kruskal(
-        [own[np.arange(length) * 6 // length].astype("f4") for own, length in zip(levels, shape, strict=True)]
+        [steps[np.arange(length) * 6 // length].astype("f4") for steps, length in zip(levels, shape, strict=True)]
     )
 
 

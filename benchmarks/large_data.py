@@ -77,7 +77,7 @@ def maps() -> None:
         for name, model in models.items():
             nk.save(model, folder / "model.npz")
             taken, peak = in_worker(map_from_disk, folder / "model.npz", folder / "scene.hdr")
-            yield f"{taken:.1f} s for {name} ({taken / reading:.0f} plain reads, {peak:.1f} GB of memory)"
+            yield f"{taken:.1f} s for {name} ({taken / reading:.1f} plain reads, {peak:.1f} GB of memory)"
 
     with tempfile.TemporaryDirectory() as folder:
         found = " and ".join(times(Path(folder)))

@@ -85,7 +85,7 @@ def trained_network(features: np.ndarray, ranks: np.ndarray) -> eqx.nn.MLP:
 
 def train() -> None:
     found, ranks = training_set(TRAINING)
-    network = trained_network(np.array([own.features for own in found], "f4"), ranks)
+    network = trained_network(np.array([example.features for example in found], "f4"), ranks)
     np.savez(
         NETWORK,
         **{

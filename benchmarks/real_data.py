@@ -12,13 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 import nsktr_jax as nk
 from harness import QUICK, in_worker, label, print_table, run_parts, seconds, watched_memory
 from peers import best_peers
-from tasks import TASKS, coverage, estimator_for, folds, is_present, test_error
+from tasks import STRUCTURED, TASKS, coverage, estimator_for, folds, is_present, test_error
 
-STRUCTURED = {
-    'penalty="fused"': {"penalty": "fused"},
-    'penalty="group"': {"penalty": "group"},
-    "nonneg=True": {"nonneg": True},
-}
 STRUCTURED_TASKS = "wheat_protein", "sugar_ash", "gas", "pines_distinct"
 
 

@@ -37,13 +37,18 @@ def rank() -> None:
 def searches() -> None:
     def rows() -> Iterator[tuple]:
         signals = [nk.make_signal(name, 32) for name in ("gradient", "floor", "wave")]
-        data = [(own, observe(own, 250, np.random.default_rng(seed), 10)) for own in signals for seed in range(2)]
+        data = [
+            (signal, observe(signal, 250, np.random.default_rng(seed), 10)) for signal in signals for seed in range(2)
+        ]
         for search in ("path", "gradient", "greedy"):
             fits = [nk.KruskalRegressor(2, search=search) for _ in data]
-            times = [seconds(lambda fit=fit, own=own: fit.fit(*own)) for fit, (_, own) in zip(fits, data, strict=True)]
+            times = [
+                seconds(lambda fit=fit, observed=observed: fit.fit(*observed))
+                for fit, (_, observed) in zip(fits, data, strict=True)
+            ]
             yield (
                 search,
-                np.mean([error(fit.coef_, own) for fit, (own, _) in zip(fits, data, strict=True)]),
+                np.mean([error(fit.coef_, signal) for fit, (signal, _) in zip(fits, data, strict=True)]),
                 np.median(times),
             )
 

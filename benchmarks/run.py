@@ -1,17 +1,16 @@
 """Run the benchmarks on whatever device JAX finds, and write their tables into docs/benchmarks.md."""
 
 import argparse
-import io
 import os
 import platform
 import re
 import subprocess
 import sys
-import tarfile
-import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
+
+from packages import extracted_package
 
 HERE = Path(__file__).resolve().parent
 PAGE = HERE.parent / "docs/benchmarks.md"
@@ -70,10 +69,7 @@ def main() -> int:
     if options.quick:
         environment["NSKTR_QUICK"] = "1"
     if options.release:
-        folder = tempfile.TemporaryDirectory()
-        archive = subprocess.check_output(["git", "archive", options.release, "nsktr_jax"], cwd=HERE.parent)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder.name, filter="data")
+        folder = extracted_package(options.release)
         environment["PYTHONPATH"] = folder.name
     if target != PAGE:
         target.write_text(SLOT.sub(r"<!-- \1 -->\n\nNot in this run.\n\n<!-- end -->", page), encoding="utf-8")

@@ -20,7 +20,14 @@ SWEEPS = 10
 FRACTIONS = 1e-1, 1e-2, 1e-3, 1e-4
 
 
-def _sweep(X: np.ndarray, y: np.ndarray, start: nk.Kruskal) -> tuple[float, float]:
+def near_truth(shape: tuple[int, ...], rank: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray, nk.Kruskal]:
+    """Samples of a planted model, and a start whose every entry is up to 30 % off."""
+    truth = stepped_model(shape[1:], rank, rng := np.random.default_rng(seed))
+    X, y = observe(truth.coef, shape[0], rng)
+    return X, y, nk.Kruskal([one * rng.uniform(0.7, 1.3, one.shape).astype("f4") + 0.01 for one in truth.factors])
+
+
+def sweep_cost(X: np.ndarray, y: np.ndarray, start: nk.Kruskal) -> tuple[float, float]:
     """Milliseconds per sweep with l1, tv and nonnegativity, and seconds of compilation."""
     samples, penalty = jnp.asarray(X), nk.Penalty(l1=float(y.var()) / 200, tv=float(y.var()) / 20, nonneg=True)
     warm, compiling = warm_seconds(
@@ -30,14 +37,10 @@ def _sweep(X: np.ndarray, y: np.ndarray, start: nk.Kruskal) -> tuple[float, floa
 
 
 def sweeps() -> None:
-    """They start from a model whose every entry is up to 30 % off."""
-
     def rows() -> Iterator[tuple]:
         for shape, rank in SHAPES:
-            truth = stepped_model(shape[1:], rank, rng := np.random.default_rng(0))
-            X, y = observe(truth.coef, shape[0], rng)
-            start = nk.Kruskal([one * rng.uniform(0.7, 1.3, one.shape).astype("f4") + 0.01 for one in truth.factors])
-            ours, compiling = _sweep(X, y, start)
+            X, y, start = near_truth(shape, rank)
+            ours, compiling = sweep_cost(X, y, start)
             peer = CPRegressor(rank, tol=0, n_iter_max=3, random_state=0, verbose=0)
             theirs = 1000 / 3 * min(seconds(functools.partial(peer.fit, X, y)) for _ in range(2))
             yield f"{label(shape)}, rank {rank}", ours, theirs, compiling
@@ -85,7 +88,7 @@ def tuned() -> None:
             "TensorLy's `CPRegressor(2)`",
             taken,
             "",
-            statistics.median(error(own.weight_tensor_, signal) for own in peers),
+            statistics.median(error(peer.weight_tensor_, signal) for peer in peers),
         )
     )
     print_table([f"Gradient, {label(X.shape)}", "fit, s", "compile, s", "error"], rows)

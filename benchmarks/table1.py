@@ -79,9 +79,9 @@ def plot(rows: list[dict]) -> Figure:
     figure = Figure((6, 4.2), layout="constrained")
     panel = figure.subplots()
     for index, (name, group) in enumerate(itertools.groupby(rows, lambda row: (row["signal"], row["source"]))):
-        own = list(group)
-        points, colour = [[row[key] for row in own] for key in ("paper", "error")], f"C{index}"
-        filled = [colour if has_enough_rank(row) else "none" for row in own]
+        cells = list(group)
+        points, colour = [[row[key] for row in cells] for key in ("paper", "error")], f"C{index}"
+        filled = [colour if has_enough_rank(row) else "none" for row in cells]
         title = name[0].replace("_", " ") + " (look-alike)" * (name[1] != "authors")
         panel.scatter(*points, facecolors=filled, edgecolors=colour, label=title)
     panel.axline((0.1, 0.1), (1, 1), color="grey", linewidth=1)
@@ -113,9 +113,10 @@ def main() -> None:
         "look-alikes too": [row for row in rows if has_enough_rank(row)],
         "too low ranks too": rows,
     }
-    ratios = {name: [row["error"] / row["paper"] for row in own] for name, own in groups.items() if own}
+    ratios = {name: [row["error"] / row["paper"] for row in cells] for name, cells in groups.items() if cells}
     table = [
-        (name, len(own), f"{statistics.geometric_mean(own):.2f}", f"{max(own):.2f}") for name, own in ratios.items()
+        (name, len(found), f"{statistics.geometric_mean(found):.2f}", f"{max(found):.2f}")
+        for name, found in ratios.items()
     ]
     print_table(["cells", "count", "our error / the paper's, geometric mean", "largest"], table)
     if not authors_signals():

@@ -31,6 +31,11 @@ PINES = {
     "pines_crops": ((2, 3, 6, 10, 11, 14), 5, 15, 1),
 }
 TASKS = [*FROM_FILES, *PINES]
+STRUCTURED = {
+    'penalty="fused"': {"penalty": "fused"},
+    'penalty="group"': {"penalty": "group"},
+    "nonneg=True": {"nonneg": True},
+}
 
 
 def _patches(classes: tuple[int, ...], side: int, square: int, step: int) -> Arrays:
