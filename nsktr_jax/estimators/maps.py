@@ -18,7 +18,7 @@ from ..data.prepare.resample import transposed_resize
 from ..data.samples.chunks import read_ahead, rows_per_chunk
 from ..data.samples.collection import Samples
 from ..data.scene.opening import open_scene
-from ..data.scene.patches import mirrored
+from ..data.scene.patches import filled_by_centre, mirrored, places_around
 from ..data.scene.scene import Scene
 from ..tensor.compiling import usable_cores, while_fitting
 from ..tensor.decomposition import dense
@@ -181,19 +181,14 @@ class Mapper:
 
     def _nonlinear_row(self, row: int) -> np.ndarray:
         """g, (columns, K). Kernels need the patches themselves."""
-        (height, width, _), (tall, wide), recipe = (
-            self._scene.cube.shape,
-            self._filters.spatial.shape[1:3],
-            self._recipe,
-        )
-        rows, parts = mirrored(np.arange(tall) + row - tall // 2, height), []
-        spectra, missing = self._spectra(rows.min(), rows.max() + 1)
+        (height, width, _), recipe, parts = self._scene.cube.shape, self._recipe, []
+        places = places_around(row, np.arange(width), self._filters.spatial.shape[1:3], (height, width))
+        top = places.min() // width
+        spectra, missing = self._spectra(top, places.max() // width + 1)
+        pixels, index = spectra.reshape(-1, spectra.shape[2]), filled_by_centre(places - top * width, ~missing.ravel())
         for first in range(0, width, _PATCHES_AT_ONCE):
-            columns = mirrored(np.arange(width)[first:][:_PATCHES_AT_ONCE, None] + np.arange(wide) - wide // 2, width)
-            places = (rows - rows.min())[:, None], columns[:, None]
-            patches = spectra[places]
-            patches = np.where(missing[places][..., None], patches[:, tall // 2, wide // 2][:, None, None], patches)
-            patches = np.where(recipe.gaps, recipe.constant, patches.reshape(-1, *recipe.gaps.shape))
+            patches = pixels[index[first : first + _PATCHES_AT_ONCE]].reshape(-1, *recipe.gaps.shape)
+            patches = np.where(recipe.gaps, recipe.constant, patches)
             parts.append(self._estimator._nonlinear_predictor(recipe.finished(patches)))
         return np.concatenate(parts)
 

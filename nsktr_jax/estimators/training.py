@@ -94,6 +94,7 @@ class Workbench:
         return Study(
             self._driver,
             weights=self.padded(self._data.weights),
+            classes=None if self._data.classes is None else pad_rows(self._data.classes, self._count, "edge"),
             folds=folds,
             settings=settings,
             subset=functools.partial(place_rows, self._data.X, baseline=self._baseline, dtype=dtype, memory=memory),
@@ -130,13 +131,12 @@ class Workbench:
         if self._data.classes is None:
             fits = fit_targets(study, self.response(loss))
         elif len(outputs) > 1 and settings.method != "gradient":
-            fits = search(study, [self.response(loss)], True)
+            fits = search(study, [self.response(loss)])
         else:
             # Gradients are taken through fits of one output, so there each class stands against the rest.
-            fits = search(study, [self.response(loss, output) for output in outputs], True)
-        classes = None if self._data.classes is None else pad_rows(self._data.classes, self._count, "edge")
+            fits = search(study, [self.response(loss, output) for output in outputs])
         fits = [fit._replace(model=oriented(fit.model)) for fit in fits]
-        scored = nested(study, fits, classes)
+        scored = nested(study, fits)
         split = self._with_kernels(study, loss, fits, scored) if settings.nonlinear else self._by_output(scored)
         return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)
 
@@ -145,8 +145,7 @@ class Workbench:
 
     def _with_kernels(self, study: Study, loss: Loss, tuned: list[Fitted], scored: list[Fitted]) -> list[Fitted]:
         """Classes share their kernels, and each target has its own."""
-        classes = self._data.classes is not None
-        if classes and len(tuned) < len(self._centres):
-            return self._by_output([with_kernels(study, self.response(loss), tuned[0], scored[0], True)])
+        if self._data.classes is not None and len(tuned) < len(self._centres):
+            return self._by_output([with_kernels(study, self.response(loss), tuned[0], scored[0])])
         pairs = enumerate(zip(self._by_output(tuned), self._by_output(scored), strict=True))
-        return [with_kernels(study, self.response(loss, output), *pair, classes) for output, pair in pairs]
+        return [with_kernels(study, self.response(loss, output), *pair) for output, pair in pairs]

@@ -14,7 +14,6 @@ from jaxtyping import Float
 
 from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Finished, Fit, Penalty, Prior, Response
 from ..solve.columns import along
-from ..solve.losses.classes import Logistic, Multinomial
 from ..solve.penalty import are_quadratic, block_terms, scaled
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import is_zero, merged_columns
@@ -170,7 +169,7 @@ class FamilyValidation(Validation):
 
     def final_tol(self, estimate: Estimate) -> float:
         """`tol` is relative to the root of the objective, which vanishes if y has no noise or the classes separate."""
-        if not ((self._is_costly or isinstance(self.response.loss, Logistic | Multinomial)) and self._unexplained):
+        if not ((self._is_costly or self.response.loss._of_classes) and self._unexplained):
             return self.settings.tol
         left = self._losses(self.response, estimate)[2] / self._unexplained
         return self.settings.tol * float(np.clip(_LEAST_NOISE / max(left, 1e-30), 1, 1e4)) ** 0.5

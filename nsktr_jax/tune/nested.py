@@ -34,24 +34,29 @@ def _fair(folds: Folds, classes: np.ndarray | None) -> Folds:
     return folds._replace(test=np.where(test.any(1, keepdims=True), test, folds.test))
 
 
-def nested(study: Study, fits: Sequence[Fitted], classes: np.ndarray | None) -> list[Fitted]:
+def within_outer_folds(study: Study, folds: Folds) -> list[tuple[np.ndarray, Folds]]:
+    """For each fold, the weights of the samples that it trains on, and the folds that tune it."""
+    return [
+        (weights, _fair(inner_folds(folds, weights > 0, study.settings.seed), study.classes))
+        for weights in training_weights(folds.train, study.weights)
+    ]
+
+
+def nested(study: Study, fits: Sequence[Fitted]) -> list[Fitted]:
     """The fits, with a held-out η for which no sample had a say in its own priors, strengths, average or link."""
     if (folds := study.folds) is None or not study.settings.nests or not luck_matters(folds, study.weights):
         return list(fits)
     study.driver.hooks.stage = Stage("scoring on outer folds", 0.93)
-    weights = training_weights(folds.train, study.weights)
+    inner = within_outer_folds(study, folds)
 
     def held_out(fitted: Fitted) -> Search[Fitted]:
         if fitted.repeat is None:
             return fitted
         total = 0.0
         # Each search holds a projection of the samples, so only a few run at once.
-        for first in range(0, len(weights), DEFAULT_FOLDS):
-            batch = range(len(weights))[first : first + DEFAULT_FOLDS]
-            etas = yield from together(
-                fitted.repeat(weights[fold], _fair(inner_folds(folds, weights[fold] > 0, study.settings.seed), classes))
-                for fold in batch
-            )
+        for first in range(0, len(inner), DEFAULT_FOLDS):
+            batch = range(len(inner))[first : first + DEFAULT_FOLDS]
+            etas = yield from together(fitted.repeat(*inner[fold]) for fold in batch)
             for fold, eta in zip(batch, etas, strict=True):
                 total += np.where(folds.test[fold] > 0, eta, 0) * folds.test[fold]
         tested = folds.test.sum(0)

@@ -51,7 +51,7 @@ def with_penalties(
 
 
 def with_parts(
-    study: Study, response: Response, classes: bool, parts: Sequence[dict[str, Any]], counts: np.ndarray, **limits: Any
+    study: Study, response: Response, parts: Sequence[dict[str, Any]], counts: np.ndarray, **limits: Any
 ) -> Refits:
     """Each member of an average under learned priors, in its basis and at its strength."""
     unit, members = unit_of(response), []
@@ -59,7 +59,7 @@ def with_parts(
     coordinates = {kinds: Coordinates.of(study, kinds) for kinds in {tuple(part["kinds"]) for part in parts}}
     for part in parts:
         where, setting = coordinates[tuple(part["kinds"])], Setting(1, strength=part["strength"])
-        target = of_classes(response, part["multinomial"]) if classes else response
+        target = of_classes(response, part["multinomial"]) if study.has_classes else response
         validation = ShrinkageValidation(where.full, target, None, study.settings, [])
         [(origin, _)] = run(validation.fits(setting, [target], [where.full.driver.constant(1, target)], **limits))
         if part["rank"]:

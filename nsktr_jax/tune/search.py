@@ -95,7 +95,7 @@ def _finished(best: Candidate, full: FamilyValidation | None = None) -> Search[F
     return fitted._replace(repeat=repeat if settings.is_tuned else None, is_lucky=not has_learned)
 
 
-def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Plan]:
+def _with_priors(study: Study, response: Response) -> Search[_Plan]:
     settings, order = study.settings, len(study.driver.shape)
     modes, asked = settings.modes_with("auto", "learned"), bool(settings.modes_with("learned"))
     if study.folds is None or not modes or settings.method == "greedy" or not _has_signal(study, response):
@@ -104,10 +104,10 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
         return _Plan()
     study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
     study.driver.hooks.tell()
-    choices = best, _, plain = study.choices(response, classes)
+    choices = best, _, plain = study.choices(response)
     uncut = [mode for mode in range(order) if mode not in modes or settings.nonneg[mode]]
     if not uncut and settings.method == "path" and float(study.survey.size):
-        return _Plan(*(yield from under_priors(study, response, classes, choices)))
+        return _Plan(*(yield from under_priors(study, response, choices)))
     if not (asked or is_clear(best, plain)):
         return _Plan()
     offered = functools.partial(study.priors, best.kinds)
@@ -119,15 +119,13 @@ def _with_priors(study: Study, response: Response, classes: bool) -> Search[_Pla
         return _Plan(offered=offered)
     space, offers = study.in_basis(best.kinds, uncut=uncut), offered(study.driver.shape)
     found = yield from _tuned(
-        FamilyValidation(space, response, study.folds, settings, [], classes=classes, offered=offers)
+        FamilyValidation(space, response, study.folds, settings, [], classes=study.has_classes, offered=offers)
     )
     needs_families = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
     return _Plan((yield from _finished(found)), needs_families=needs_families, offered=offered)
 
 
-def _with_families(
-    study: Study, settings: Settings, planned: Sequence[tuple[Response, _Plan]], classes: bool
-) -> list[Fitted]:
+def _with_families(study: Study, settings: Settings, planned: Sequence[tuple[Response, _Plan]]) -> list[Fitted]:
     """The fits of responses that are alike, which share the passes over X."""
     folds, shape, count = study.folds, study.driver.shape, len(study.weights)
     width = len(planned) * (3 if folds is None else 2 * min(len(folds.train), 5))
@@ -141,7 +139,8 @@ def _with_families(
 
     def fitted(response: Response, plan: _Plan) -> Search[Fitted]:
         def validation(space: Space) -> FamilyValidation:
-            return kind(space, response, folds, settings, [], classes=classes, offered=plan.offered(space.driver.shape))
+            offered = plan.offered(space.driver.shape)
+            return kind(space, response, folds, settings, [], classes=study.has_classes, offered=offered)
 
         if folds is None or not _has_signal(study, response):
             return (yield from fit_untuned(validation(Space(driver))))
@@ -155,14 +154,16 @@ def _with_families(
     return complete(together(itertools.starmap(fitted, planned)))
 
 
-def judge_of(study: Study, response: Response, classes: bool) -> FamilyValidation:
+def judge_of(study: Study, response: Response) -> FamilyValidation:
     """It scores in a unit in which a squared loss cannot overflow."""
     scaled, unit = in_unit(response)
-    return FamilyValidation(Space(study.driver), scaled, study.folds, study.settings, [], classes=classes, unit=unit)
+    return FamilyValidation(
+        Space(study.driver), scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit
+    )
 
 
-def scores_of(study: Study, response: Response, held_out: np.ndarray, classes: bool = False) -> Scores:
-    judge = judge_of(study, response, classes)
+def scores_of(study: Study, response: Response, held_out: np.ndarray) -> Scores:
+    judge = judge_of(study, response)
     return judge.scored([np.nan_to_num(held_out / np.float64(judge.unit)).astype(study.driver.dtype)])
 
 
@@ -176,27 +177,27 @@ def _with_free_classes(study: Study, response: Response) -> Fitted:
     Under the constraint, ADMM would creep along the direction that all classes share.
     """
     nonneg = tuple(flag and mode != study.driver.output_mode for mode, flag in enumerate(study.settings.nonneg))
-    [found] = search(dataclasses.replace(study, settings=study.settings._replace(nonneg=nonneg)), [response], True)
+    [found] = search(dataclasses.replace(study, settings=study.settings._replace(nonneg=nonneg)), [response])
     return found._replace(model=raised(found.model, study.driver.shape))
 
 
-def search(study: Study, responses: Sequence[Response], classes: bool) -> list[Fitted]:
+def search(study: Study, responses: Sequence[Response]) -> list[Fitted]:
     """Tune and fit responses of one shape and loss, each by itself."""
     mode, quadratic = study.driver.output_mode, study.settings.modes_with("auto", "learned", "ridge", "smooth")
     if responses[0].loss._couples_outputs and study.settings.nonneg[mode] and mode in quadratic:
         return [_with_free_classes(study, response) for response in responses]
-    plans = [complete(_with_priors(study, response, classes)) for response in responses]
+    plans = [complete(_with_priors(study, response)) for response in responses]
     rivalled, settings = [index for index, plan in enumerate(plans) if plan.needs_families], study.settings
     if len(responses) == 1 and plans[0].fitted is None and isinstance(responses[0].loss, Squared):
         settings = with_pilot(study, responses[0])
     results = {index: plan.fitted for index, plan in enumerate(plans) if plan.fitted is not None}
     if not rivalled:
         return list(results.values())
-    rivals = _with_families(study, settings, [(responses[index], plans[index]) for index in rivalled], classes)
+    rivals = _with_families(study, settings, [(responses[index], plans[index]) for index in rivalled])
     for index, rival in zip(rivalled, rivals, strict=True):
         if (first := results.get(index)) is not None:
             response = responses[index]._replace(loss=rival.loss)
-            ours, theirs = (scores_of(study, response, fit.held_out, classes) for fit in (first, rival))  # type: ignore[arg-type]
+            ours, theirs = (scores_of(study, response, fit.held_out) for fit in (first, rival))  # type: ignore[arg-type]
             # Which of two fits of noise wins is luck too, so the same one always stands for both in the outer folds.
             rival = rival._replace(repeat=first.repeat) if rival.is_lucky else rival
             rival = _with_rows_of(first, rival) if ours.beats(theirs, _PRIORS_MARGIN) else _with_rows_of(rival, first)

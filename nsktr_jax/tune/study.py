@@ -27,18 +27,24 @@ class Study:
     Parameters
     ----------
     weights : each sample's, and zero for any padding
+    classes : each sample's, if y holds classes
     subset : given rows, puts those samples on one device, and also tells their count with padding
     announce : is called before a search that passes over large samples many times
     """
 
     driver: Driver
     weights: np.ndarray
+    classes: np.ndarray | None
     folds: Folds | None
     settings: Settings
     subset: Callable[[np.ndarray], tuple[Samples, int]]
     announce: Callable[[], None] = lambda: None
     # The studies of its folds share these, since the kernels ask again what an outer fold chose.
     _choices: dict[tuple, tuple[Choice, Choice, Choice]] = dataclasses.field(default_factory=dict, init=False)
+
+    @property
+    def has_classes(self) -> bool:
+        return self.classes is not None
 
     @functools.cached_property
     def subsample(self) -> tuple[Samples, np.ndarray, np.ndarray]:
@@ -77,12 +83,12 @@ class Study:
         inner.weights, inner.folds, inner.brief_sketch = weights, folds, self.brief_sketch
         return inner
 
-    def choices(self, response: Response, classes: bool, is_brief: bool = False) -> tuple[Choice, Choice, Choice]:
+    def choices(self, response: Response, is_brief: bool = False) -> tuple[Choice, Choice, Choice]:
         """The best priors for the modes that may learn one, their runner-up, and the plain ridge."""
         assert self.folds is not None
         if (key := (self.weights.tobytes(), response.y.tobytes(), is_brief)) in self._choices:
             return self._choices[key]
-        rows, y = self.subsample[1], indicators(response.y) if classes else response.y
+        rows, y = self.subsample[1], indicators(response.y) if self.has_classes else response.y
         given = y[..., rows], self.subsample_weights, self.driver.columns.matrix[rows]
         trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
         modes = self.settings.modes_with("auto", "learned")

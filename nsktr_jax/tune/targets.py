@@ -34,7 +34,7 @@ def relative_units(response: Response, tuned: bool) -> np.ndarray:
 
 def _shared(study: Study, response: Response) -> Fitted:
     units, mode = relative_units(response, not all(study.settings.fixed_modes)), study.driver.output_mode
-    [found] = search(study, [response._replace(y=(response.y / units[:, None]).astype(response.y.dtype))], False)
+    [found] = search(study, [response._replace(y=(response.y / units[:, None]).astype(response.y.dtype))])
     factors = list(found.model.factors)
     factors[mode] = mixed(np.asarray(factors[mode]), np.diag(units))
     scaled = {name: getattr(found, name) * units[:, None] for name in ("offsets", "held_out")}
@@ -49,7 +49,7 @@ def _shared(study: Study, response: Response) -> Fitted:
 def fit_targets(study: Study, response: Response) -> list[Fitted]:
     """A fit for each row of y, or one joint fit of them all."""
     targets = [response._replace(y=y) for y in response.y]
-    separate, settings = search(study, targets, False), study.settings
+    separate, settings = search(study, targets), study.settings
     # Huber's threshold and a quantile's rounding belong to one target, and gradients are taken through one.
     can_share = not isinstance(response.loss, Huber | Quantile) and settings.method != "gradient"
     if (

@@ -21,6 +21,20 @@ def mirrored(indices: np.ndarray, length: int) -> np.ndarray:
     return np.minimum(indices % period, -indices % period)
 
 
+def places_around(rows: Any, columns: np.ndarray, patch: Sequence[int], scene: Sequence[int]) -> np.ndarray:
+    """The flat positions, (M, *patch), of the patches with these centres, mirrored at the edges of the scene."""
+    down, across = (
+        mirrored(np.add.outer(centres, np.arange(size) - size // 2), length)
+        for centres, size, length in zip((rows, columns), patch, scene, strict=True)
+    )
+    return down[..., :, None] * scene[1] + across[..., None, :]
+
+
+def filled_by_centre(index: np.ndarray, has_data: np.ndarray) -> np.ndarray:
+    """Patches of indices into pixels, in which a pixel with no data is replaced by the centre."""
+    return np.where(has_data[index], index, index[:, index.shape[1] // 2, index.shape[2] // 2, None, None])
+
+
 @dataclass(frozen=True, eq=False)
 class PatchArray:
     """The array `pixels[index]`, of which only the rows that are asked for are cut."""
@@ -86,16 +100,14 @@ class Patches(NamedTuple):
             raise ValueError(f"`patch` must be an odd number of pixels, so that it has a centre, not {size!r}.")
         if size > min(height, width):
             raise ValueError(f"A `patch` of {size} pixels does not fit in {scene.name}, which has {height} x {width}.")
-        reach = np.arange(size) - size // 2
-        rows, columns = mirrored(self.centres[:, :1] + reach, height), mirrored(self.centres[:, 1:] + reach, width)
-        places, index = np.unique(rows[:, :, None] * width + columns[:, None, :], return_inverse=True)
+        places = places_around(self.centres[:, 0], self.centres[:, 1], (size, size), (height, width))
+        places, index = np.unique(places, return_inverse=True)
         pixels, index = _pixels_at(scene, places), index.reshape(-1, size, size)
         valid = np.isfinite(pixels)
         has_data = valid[:, np.setdiff1d(range(bands), scene.cube.bad_bands)].any(1) & valid[:, list(needed)].all(1)
-        middle = index[:, size // 2, size // 2]
-        if not (kept := has_data[middle]).any():
+        if not (kept := has_data[index[:, size // 2, size // 2]]).any():
             raise ValueError(f"{scene.name} has no data at any labelled pixel.")
-        used, index = np.unique(np.where(has_data[index], index, middle[:, None, None])[kept], return_inverse=True)
+        used, index = np.unique(filled_by_centre(index[kept], has_data), return_inverse=True)
         array = PatchArray(pixels if len(used) == len(pixels) else pixels[used], index.reshape(-1, size, size))
         stack = Cube(
             array, unit=scene.cube.unit, stored_axes=(scene.axes[0], *scene.axes), bad_bands=scene.cube.bad_bands

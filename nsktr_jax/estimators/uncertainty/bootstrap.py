@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
@@ -97,14 +96,14 @@ def _refits(
 ) -> Iterator[tuple[list[Model], bool]]:
     """For one output, or for all of a joint model: each resample's model of each, and whether it converged."""
     first, shape = output or 0, study.driver.shape
-    response, classes = bench.response(estimator._loss(study.driver.dtype, first), output), is_classifier(estimator)
+    response = bench.response(estimator._loss(study.driver.dtype, first), output)
     mode, model, units = longest_mode(shape), estimator.models_[first], np.ones((response.outputs, 1))
-    if output is None and not classes:
+    if output is None and not study.has_classes:
         units = relative_units(response, not all(study.settings.fixed_modes))[:, None]
         response = response._replace(y=(response.y / units).astype(response.y.dtype))
     limits = {"max_sweeps": study.settings.max_sweeps, "tol": 10 * study.settings.tol}
     if parts := estimator._parts.get(first):
-        found = resampling.with_parts(study, response, classes, parts, counts, **limits)
+        found = resampling.with_parts(study, response, parts, counts, **limits)
     else:
         if output is None:
             joint = np.concatenate(

@@ -15,8 +15,7 @@ from ...tensor.kernels import Nonlinear
 from ...tensor.outputs import output_models
 from ...tensor.shapes import Batch, Matrix
 from ..final import Fitted
-from ..folds import inner_folds, training_weights
-from ..nested import luck_matters
+from ..nested import luck_matters, within_outer_folds
 from ..priors.screening import FAR_BEHIND
 from ..search import judge_of
 from ..study import Study
@@ -49,7 +48,7 @@ def _everywhere(study: Study, fitted: Fitted) -> np.ndarray:
     )
 
 
-def _all_coordinates(study: Study, fitted: Fitted, response: Response, classes: bool) -> Iterator[list[Coordinates]]:
+def _all_coordinates(study: Study, fitted: Fitted, response: Response) -> Iterator[list[Coordinates]]:
     """For each fold, and then for all the samples. Where luck matters, a fold has the priors that it chose itself."""
     folds = study.folds
     assert folds is not None
@@ -57,16 +56,13 @@ def _all_coordinates(study: Study, fitted: Fitted, response: Response, classes: 
     if fitted.parts:
         kinds = max(fitted.parts, key=lambda part: part["share"])["kinds"]
     elif study.settings.modes_with("auto", "learned") and not study.survey.is_white:
-        kinds = study.choices(response, classes, is_brief=True)[0].kinds
+        kinds = study.choices(response, is_brief=True)[0].kinds
     else:
         return
     by_fold = [kinds] * len(folds.test)
     if luck_matters(folds, study.weights) and np.any(kinds):
-        inner = (
-            study.within(row, inner_folds(folds, row > 0, study.settings.seed))
-            for row in training_weights(folds.train, study.weights)
-        )
-        by_fold = [one.choices(response, classes, is_brief=True)[0].kinds for one in inner]
+        inner = itertools.starmap(study.within, within_outer_folds(study, folds))
+        by_fold = [one.choices(response, is_brief=True)[0].kinds for one in inner]
     in_basis = functools.cache(lambda kinds: candidates.in_basis(study, kinds, "the priors' coordinates"))
     yield [in_basis(tuple(kinds)) for kinds in (*by_fold, kinds)]
 
@@ -136,20 +132,20 @@ def _with_members(
     )
 
 
-def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted, classes: bool) -> Fitted:
+def with_kernels(study: Study, response: Response, tuned: Fitted, fitted: Fitted) -> Fitted:
     """`tuned` is the linear fit as the search left it, and `fitted` the same with the η of any outer folds."""
     if study.folds is None or fitted.held_out is None or tuned.held_out is None or not float(study.survey.size):
         return fitted
     study.driver.hooks.stage = Stage("trying kernels", 0.96)
     study.driver.hooks.tell()
-    judge, dtype = judge_of(study, response, classes), study.driver.dtype
+    judge, dtype = judge_of(study, response), study.driver.dtype
     honest = (_everywhere(study, fitted) / judge.unit).astype(dtype)
     hopeful = np.where(np.isnan(tuned.held_out), honest, tuned.held_out / judge.unit).astype(dtype)
     # With few groups, outer folds train on so little that any kernel would beat them.
     linear = hopeful if judge.scored([hopeful]).beats(judge.scored([honest]), 0, FAR_BEHIND) else honest
     parts, selections = shares.selections_of(study.folds, study.weights)
     search = KernelSearch(study, judge, linear, selections)
-    rivals = [rival for where in _all_coordinates(study, fitted, response, classes) for rival in search.rivals(where)]
+    rivals = [rival for where in _all_coordinates(study, fitted, response) for rival in search.rivals(where)]
     rivals = [rival for rival in rivals if np.isfinite(rival.etas).all()]
     (weights, chosen, crossed, kept), constant = _blend(judge, linear, rivals, parts, selections), judge.constant_scores
     weights *= bool(shares.is_earned(judge.response, selections[-1], chosen, crossed, linear, constant.eta))

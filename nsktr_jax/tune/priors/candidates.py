@@ -151,19 +151,19 @@ class _Candidates:
         return (yield from self._average([member for member in members if not member.validation.is_full_rank], False))
 
 
-def _judge(study: Study, response: Response, classes: bool, space: Space) -> ShrinkageValidation:
+def _judge(study: Study, response: Response, space: Space) -> ShrinkageValidation:
     scaled, unit = in_unit(response)
-    scaled = of_classes(scaled, True) if classes else scaled
-    return ShrinkageValidation(space, scaled, study.folds, study.settings, [], classes=classes, unit=unit).adapted(0.0)
+    scaled = of_classes(scaled, True) if study.has_classes else scaled
+    return ShrinkageValidation(
+        space, scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit
+    ).adapted(0.0)
 
 
-def under_priors(
-    study: Study, response: Response, classes: bool, choices: Sequence[Choice]
-) -> Search[tuple[Fitted, bool]]:
+def under_priors(study: Study, response: Response, choices: Sequence[Choice]) -> Search[tuple[Fitted, bool]]:
     """The fit with every mode in its prior's basis, and whether sparse or piecewise-constant factors may do better."""
     best, runner_up, plain = choices
     first = Coordinates.of(study, best.kinds)
-    tried = _Candidates(_judge(study, response, classes, first.low), first)
+    tried = _Candidates(_judge(study, response, first.low), first)
     searches: list[Search] = [
         tried.judge.rehearsed(),
         tried.full(first, float(best.strength) * tried.judge.stiffness()),
@@ -194,7 +194,7 @@ def under_priors(
 
     def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
         inner = study.within(weights, folds)
-        choice = inner.choices(response, classes, is_brief=True)[0 if others or inherited is None else -1]
+        choice = inner.choices(response, is_brief=True)[0 if others or inherited is None else -1]
         where = Coordinates.of(inner, choice.kinds)
         again = _Candidates(tried.judge.within(weights, folds, space=where.low), where, inherited)
         full = yield from again.full(where, float(choice.strength) * again.judge.stiffness())
