@@ -8,6 +8,7 @@ from sklearn.model_selection import GroupKFold, LeaveOneOut, ShuffleSplit, TimeS
 import nsktr_jax as nk
 from nsktr_jax.cli import peers
 from nsktr_jax.tune.folds import inner_folds, make_folds
+from nsktr_jax.tune.priors import choice
 from problems import spectra
 
 X, Y, AMOUNTS = spectra(60)
@@ -16,16 +17,31 @@ NEW = spectra(1000, seed=1)[0]
 pytestmark = pytest.mark.filterwarnings("ignore:.*only zero")
 
 
+def noise(seed):
+    """Smooth samples, classes that have nothing to do with them, and new samples."""
+    rng = np.random.default_rng(seed)
+    samples, new = (rng.standard_normal((count, 8, 30)).cumsum(2).cumsum(1).astype("f4") for count in (40, 500))
+    return samples, rng.permutation(40) % 2, new
+
+
 @pytest.mark.slow
 def test_noise_scores_as_chance_and_its_sets_cover():
     found = []
-    for seed in range(24):
-        rng = np.random.default_rng(seed)
-        samples, new = (rng.standard_normal((count, 8, 30)).cumsum(2).cumsum(1).astype("f4") for count in (40, 500))
-        model = nk.KruskalClassifier(penalty="learned").fit(samples, y := rng.permutation(40) % 2)
+    for samples, y, new in map(noise, range(24)):
+        model = nk.KruskalClassifier(penalty="learned").fit(samples, y)
         found.append([((model.cv_decision_ > 0) == y).mean(), model.predict_set(new).mean()])
     accuracy, coverage = np.mean(found, 0)
     assert accuracy == pytest.approx(0.5, abs=0.05) and coverage > 0.88
+
+
+@pytest.mark.slow
+def test_rounding_drops_no_prior_where_a_fold_has_as_many_samples_as_a_ridge_has_steps(monkeypatch):
+    calls, tried = [], choice._tried_alone
+    monkeypatch.setattr(choice, "_tried_alone", lambda *given: calls.append(given) or tried(*given))
+    nk.KruskalClassifier(penalty="learned").fit(*noise(1)[:2])
+    full = [given for given in calls if np.count_nonzero(given[2].train[0]) == choice._STEPS]
+    jitters = 1 + 1e-6 * np.random.default_rng(0).standard_normal((60, *full[0][0].shape), "f4")
+    assert np.isfinite([tried(samples * jitter, *rest).loss for samples, *rest in full for jitter in jitters]).all()
 
 
 @pytest.mark.slow

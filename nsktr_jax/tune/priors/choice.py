@@ -94,6 +94,8 @@ def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "
     start = pulled(targets)
     first = jnp.zeros((folds, outputs, _STEPS, flat.shape[1]), flat.dtype), jnp.zeros_like(start), start
     diagonal, beside, images = (jnp.moveaxis(part, 0, 2) for part in lax.scan(advance, first, jnp.arange(_STEPS))[1])
+    # Rounding can swallow the weakest strength, and one pivot of zero would spoil the solve for all of them.
+    diagonal *= 1 + 16 * jnp.finfo(flat.dtype).eps
     shifted, is_first = diagonal[:, :, None] + strengths[:, None], jnp.arange(_STEPS) == 0
     below, rhs = (jnp.broadcast_to((beside * mask)[:, :, None], shifted.shape) for mask in (~is_first, is_first))
     # End to end, the systems of all folds, outputs and strengths are one.
@@ -114,7 +116,10 @@ def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) 
         flat = lapack.qr(flat.T, mode="r").T
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
-    totals, tested = jnp.nan_to_num(errors.sum(1), nan=jnp.inf), (trial.test > 0).any(0).astype(flat.dtype)
+    totals, tested = (
+        jnp.nan_to_num(errors.sum(1), nan=jnp.inf, posinf=jnp.inf),
+        (trial.test > 0).any(0).astype(flat.dtype),
+    )
     losses = Losses(parts=errors[totals.argmin()], shares=divide(tested, tested.sum()))
     return Choice(kinds, loss=totals.min(), strength=strengths[totals.argmin()], losses=losses)
 
