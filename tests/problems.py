@@ -1,8 +1,10 @@
 """Planted problems, and objectives written independently of the package."""
 
+import contextlib
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -93,3 +95,18 @@ def write_envi(stem, cube, wavelengths, more="", interleave="bil"):
     kind = 4 if cube.dtype.kind == "f" else 12
     header.write_text(f"ENVI\n{sizes}data type = {kind}\ninterleave = {interleave}\nbyte order = 0\n{bands}{more}")
     return header
+
+
+@contextlib.contextmanager
+def lowered_programs():
+    """The names of the programs that are new to this process."""
+    names = []
+
+    def listen(event, duration, fun_name=""):
+        names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

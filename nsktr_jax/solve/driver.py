@@ -24,7 +24,8 @@ from .losses import Response
 from .schedule import UNSHARED, Phase, Problem, Starts, State
 from .sweep import Estimate
 from .terms import Terms
-from .working_set import Reach, is_stuck
+from .terms.group import simplified
+from .working_set import Reach, is_stuck, likely_reach
 
 # Sweeps of a stack between two checkpoints, and between two looks at an accelerator's results.
 _SEGMENT = 4
@@ -150,12 +151,13 @@ class Driver:
     def _problem(self, fit: Fit) -> Problem:
         rank, number = rank_of(fit.origin.model), self.dtype.type
         origin = fit.origin._replace(model=with_rank(fit.origin.model, self._capacity(rank, fit.response.outputs)))
-        problem = Problem(fit.response, fit.terms, origin, np.int32(min(fit.max_sweeps, 2**31 - 1)), number(fit.tol))
+        terms = tuple(map(simplified, fit.terms, (block.size for block in origin.model._blocks)))
+        problem = Problem(fit.response, terms, origin, np.int32(min(fit.max_sweeps, 2**31 - 1)), number(fit.tol))
         if fit.shrinkage is not None:
             return problem._replace(shrinkage=np.asarray(fit.shrinkage, self.dtype))
         if not self.draws:
-            is_sparse = any(np.any(term.weight) for term in max(fit.terms, key=lambda terms: terms.length).split)
-            return problem._replace(reach=Reach.SET if is_sparse else Reach.ENTRIES) if self.runs_lone_fits else problem
+            longest = max(terms, key=lambda block: block.length)
+            return problem._replace(reach=likely_reach(longest)) if self.runs_lone_fits else problem
         count, first, rank = np.array([fit.start is not None, fit.start or 0, np.max(rank)], np.int32)
         plan = Starts(count=count, first=first, rank=rank, seed=np.uint32(fit.seed), softening=number(0))
         return problem._replace(starts=plan)

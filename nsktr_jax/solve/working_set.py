@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -43,6 +44,12 @@ class Reach(enum.Enum):
     """What a long block is solved on. A caller who can start again on all the entries need not compile both."""
 
     EITHER, SET, ENTRIES = range(3)
+
+
+def likely_reach(terms: Terms) -> Reach:
+    """What to try first. A group lasso often outgrows the set of a mode that is not very long."""
+    has_kinks = any(np.any(term.weight) for term in terms.split)
+    return Reach.SET if has_kinks and (terms.length >= _VERY_LONG or not runs.is_grouped(terms)) else Reach.ENTRIES
 
 
 class WorkingSet(NamedTuple):

@@ -15,6 +15,7 @@ from jaxtyping import Float
 from ..solve import FROM_DATA, RANDOM, SMOOTH, Estimate, Finished, Fit, Penalty, Prior, Response
 from ..solve.columns import along
 from ..solve.penalty import are_quadratic, block_terms, scaled
+from ..solve.terms import Term
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import is_zero, merged_columns
 from ..tensor.models import Rank, with_rank
@@ -83,13 +84,10 @@ class FamilyValidation(Validation):
         return [True] * len(examples) if are_quadratic(examples) else [prior is not None for prior in self.space.priors]
 
     @functools.cached_property
-    def _idle_priors(self) -> list[tuple[Prior, ...]]:
-        """A short mode that may be given its prior always has that term, for the same reason."""
-        zero, dtype = np.zeros((), self.space.driver.dtype), self.space.driver.dtype
-        return [
-            in_type(tuple(prior._weighted(zero) for prior in _priors_among(choices)[:1] if length <= _SHORT), dtype)
-            for choices, length in zip(self.allowed, self.space.driver.shape, strict=True)
-        ]
+    def _idle_terms(self) -> list[tuple[Term, ...]]:
+        """A mode that may be given a further term always has it, for the same reason."""
+        driver = self.space.driver
+        return in_type(list(map(_idle_term, self.allowed, driver.shape)), driver.dtype)
 
     def fits(
         self,
@@ -101,7 +99,7 @@ class FamilyValidation(Validation):
     ) -> list[Fit]:
         driver, limits = self.space.driver, {"max_sweeps": RANKING_SWEEPS, "tol": RANKING_TOL} | limits
         terms = block_terms(list(setting.penalties), driver.shape, setting.rank, driver.dtype, self._quadratic)
-        pairs = zip(terms, [*self._idle_priors, ()], strict=False)
+        pairs = zip(terms, [*self._idle_terms, ()], strict=False)
         terms = tuple(block._replace(others=block.others or idle) for block, idle in pairs)
         if start is not None:
             origins = [origin._replace(model=merged_columns(origin.model)) for origin in origins]
@@ -265,6 +263,12 @@ class FamilyValidation(Validation):
 
 def _priors_among(families: Families) -> list[Prior]:
     return [kind for family in families if isinstance(kind := getattr(family, "kind", None), Prior)]
+
+
+def _idle_term(families: Families, length: int) -> tuple[Term, ...]:
+    if isinstance(kind := getattr(families[0], "kind", None), type):
+        return (kind(0.0),)
+    return tuple(prior._weighted(0.0) for prior in _priors_among(families)[:1] if length <= _SHORT)
 
 
 def _identities(families: Families) -> tuple[int, ...]:

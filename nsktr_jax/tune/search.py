@@ -118,6 +118,8 @@ def _with_priors(study: Study, response: Response) -> Search[_Plan]:
     ):
         return _Plan(offered=offered)
     space, offers = study.in_basis(best.kinds, uncut=uncut), offered(study.driver.shape)
+    # A climb always tries rank 2, so rank 1 shares its program.
+    space = space._replace(driver=dataclasses.replace(space.driver, headroom=min(settings.headroom, 2)))
     found = yield from _tuned(
         FamilyValidation(space, response, study.folds, settings, [], classes=study.has_classes, offered=offers)
     )

@@ -1,6 +1,5 @@
 """The default fit on correlated data."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -16,7 +15,7 @@ from nsktr_jax.solve import driver
 from nsktr_jax.tune import spaces
 from nsktr_jax.tune.folds import make_folds
 from nsktr_jax.tune.priors import sketch
-from problems import LogCosh, error, outer_sum, planted, spectra
+from problems import LogCosh, error, lowered_programs, outer_sum, planted, spectra
 
 X, Y, AMOUNTS = spectra()
 NEW, NEW_Y, NEW_AMOUNTS = spectra(1000, seed=1)
@@ -179,14 +178,9 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
 def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
     def compiled(count, seed):
         samples, y, amounts = spectra(count, (3, 54), seed)
-        model, names = nk.KruskalClassifier() if classes else nk.KruskalRegressor(), []
-
-        def listen(event, duration, fun_name=""):
-            names.extend([fun_name] * event.endswith("jaxpr_to_mlir_module_duration"))
-
-        jax.monitoring.register_event_duration_secs_listener(listen)
-        model.set_params(penalty="learned").fit(samples, amounts[:, :3].argmax(1) if classes else y)
-        jax.monitoring.unregister_event_duration_listener(listen)
+        model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(penalty="learned")
+        with lowered_programs() as names:
+            model.fit(samples, amounts[:, :3].argmax(1) if classes else y)
         assert len(model.cv_results_["loss"]) > 15
         return names
 

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.linear_model import Lasso
 
 import nsktr_jax as nk
-from problems import Curvature, LogCosh, error, outer_sum, penalty_of, planted
+from problems import Curvature, LogCosh, error, lowered_programs, outer_sum, penalty_of, planted
 
 
 def block(count, correlated, length=16, rank=2):
@@ -71,11 +72,23 @@ def test_scad_and_mcp_have_less_error_than_the_lasso():
 def test_the_group_family_picks_bands_and_is_saved(tmp_path):
     rng, bands = np.random.default_rng(0), np.arange(30) % 10 == 3
     X, y, _ = planted(count=150, coef=rng.standard_normal((6, 2)) @ (rng.uniform(1, 2, (2, 30)) * bands))
-    model = nk.KruskalRegressor(2, ["ridge", "group"]).fit(X, y)
+    with lowered_programs() as names:
+        model = nk.KruskalRegressor(2, ["ridge", "group"]).fit(X, y)
+    assert sum("_lone_fit" in name for name in names) == 1
     used = model.factors_[1] != 0
     assert used[bands].all() and (used.any(1) == used.all(1)).all() and not used.any(1).all()
     nk.save(model, tmp_path / "model.npz")
     assert nk.load(tmp_path / "model.npz").penalty_[1].terms[0].weight == model.penalty_[1].terms[0].weight > 0
+
+
+@pytest.mark.slow
+def test_a_group_lasso_on_one_component_is_the_lasso():
+    X, y, _ = planted(count=150, coef=np.arange(30.0) % 10 == 3)
+    weights = np.linspace(2, 6, 30)
+    grouped = nk.KruskalRegressor(1, nk.Penalty(l1=1, terms=nk.Group(weights - 1))).fit(X, y)
+    wanted = Lasso(1 / len(y), tol=1e-8).fit(X / weights, y).coef_ / weights
+    assert 3 <= np.count_nonzero(grouped.coef_) < 30
+    np.testing.assert_allclose(grouped.coef_, wanted, atol=1e-3)
 
 
 class Halved(nk.Loss):

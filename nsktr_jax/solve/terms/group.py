@@ -7,6 +7,7 @@ from jax import Array
 
 from ...tensor.precision import divide
 from .base import Term
+from .plain import Terms
 
 
 class Group(Term):
@@ -32,3 +33,12 @@ class Group(Term):
         # Beside a constraint, a row may only tend to the threshold. A margin lets it arrive.
         margin = 1 + jnp.finfo(z.dtype).eps ** 0.5 / 10
         return z * jnp.where(norm > margin * step, 1 - divide(step, norm), 0)
+
+
+def simplified(terms: Terms, size: int) -> Terms:
+    """For a block of this many entries. On one component a group lasso is a lasso, which ADMM solves far sooner."""
+    if size > terms.length or terms.l1 is None:
+        return terms
+    weight = sum((term.weight for term in terms.others if type(term) is Group), terms.l1.weight)
+    others = tuple(term for term in terms.others if type(term) is not Group)
+    return terms._replace(l1=terms.l1._weighted(weight), others=others)
