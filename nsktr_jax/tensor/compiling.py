@@ -25,11 +25,11 @@ _QUICK = {
 }
 _EFFORTS: dict[str, dict[str, Any]] = {
     "large": _QUICK,
-    # Handing a small sum or product to other threads takes longer than doing it.
+    # Handing a small sum or product to other threads takes longer than doing it. The passes on loops gain nothing.
     "small": _QUICK
     | {
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops",
         "xla_cpu_multi_thread_eigen": False,
         "xla_cpu_parallel_codegen_split_count": 4,
     },

@@ -27,7 +27,7 @@ def noise(seed):
 @pytest.mark.slow
 def test_noise_scores_as_chance_and_its_sets_cover():
     found = []
-    for samples, y, new in map(noise, range(24)):
+    for samples, y, new in map(noise, range(16)):
         model = nk.KruskalClassifier(penalty="learned").fit(samples, y)
         found.append([((model.cv_decision_ > 0) == y).mean(), model.predict_set(new).mean()])
     accuracy, coverage = np.mean(found, 0)

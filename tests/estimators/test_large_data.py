@@ -17,6 +17,8 @@ from problems import error, planted, spectra
 
 X, Y, _ = planted()
 PENALTY = nk.Penalty(tv=2, ridge=0.5)
+# Where ADMM is not what is tested, this compiles far sooner.
+RIDGE = nk.Penalty(ridge=2)
 
 
 class Watched:
@@ -143,7 +145,7 @@ np.savez(
     functional=fit(sharded),
     streamed=nk.KruskalRegressor(2, penalty, devices="all", memory=15_000).fit(X, y).coef_,
     learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra(seed=2)[:2]).coef_,
-    sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [penalty], 1)["score"],
+    sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [nk.Penalty(ridge=2)], 1)["score"],
 )
 """
 
@@ -161,7 +163,7 @@ def test_four_devices_give_the_one_device_result(tmp_path):
     def draw(key):
         return *nk.simulate(key, np.arange(5.0), 30), np.arange(5.0)
 
-    alone = nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [PENALTY], 1)["score"]
+    alone = nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [RIDGE], 1)["score"]
     np.testing.assert_allclose(found["sweep"], alone, atol=1e-4)
 
 
@@ -169,7 +171,7 @@ TWO_PROCESSES = """
 rank = int(sys.argv[2])
 jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1])
 import nsktr_jax as nk, problems
-model = nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), devices="all").fit(*problems.planted()[:2])
+model = nk.KruskalRegressor(2, nk.Penalty(ridge=2), devices="all").fit(*problems.planted()[:2])
 np.save(sys.argv[3], model.coef_)
 """
 
@@ -186,4 +188,4 @@ def test_two_processes_give_the_one_device_result(tmp_path):
         for process in processes:
             process.kill()
     for rank in range(2):
-        assert error(np.load(tmp_path / f"{rank}.npy"), nk.KruskalRegressor(2, PENALTY).fit(X, Y).coef_) < 2e-3
+        assert error(np.load(tmp_path / f"{rank}.npy"), nk.KruskalRegressor(2, RIDGE).fit(X, Y).coef_) < 2e-3
