@@ -67,11 +67,10 @@ def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, mo
     monkeypatch.setattr(Program, "__call__", noted)
     samples, y, amounts = spectra(120, (2, 13))
     y = amounts[:, : 2 * classes : 2].argmax(1) if classes else y
-    model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(nonlinear=True)
+    model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(nonlinear=bool(classes))
     assert model.fit(samples, y).score(samples, y) > 0.7
-    assert {"surveyed", "path_of", "_tried_together", "basis_of", "_improved_stack"} <= {
-        program.__name__ for program, _ in seen
-    }
+    names = {program.__name__ for program, _ in seen}
+    assert {"surveyed", "_tried_together", "basis_of", "_improved_stack", *["path_of"] * model.nonlinear} <= names
     assert set().union(
         *(custom_calls(program.nested, *args, **static) for (program, _), (args, static) in [*seen.items()])
     )

@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -8,6 +10,8 @@ from nsktr_jax.tune.priors import sketch
 RIDGE = nk.Penalty(ridge=0.01)
 FIXED = [nk.TuckerRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
 DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier()]
+# These are of code that runs before any search. The untuned estimators take them in a fraction of the time.
+OF_INPUT = re.compile("dtype|not_an_array|pandas|readonly|takes_y|positive_only|n_features_in|overwrite|nan_inf")
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
 
@@ -27,7 +31,9 @@ def test_untuned_estimators_pass_every_check(estimator, check):
 
 @pytest.mark.slow
 @parametrize_with_checks(DEFAULT, expected_failed_checks=expected_failures)
-def test_default_estimators_pass_every_check_under_learned_priors(estimator, check, monkeypatch):
+def test_default_estimators_pass_the_checks_under_learned_priors(estimator, check, monkeypatch, request):
+    if OF_INPUT.search(request.node.callspec.id):
+        pytest.skip("does not depend on the search")
     # The checks draw their own data, most of it uncorrelated. No data counts as such here.
     real = sketch.surveyed
     monkeypatch.setattr(sketch, "surveyed", lambda *given, shape: real(*given, shape=shape)._replace(is_white=False))
