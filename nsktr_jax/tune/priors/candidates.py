@@ -154,9 +154,8 @@ class _Candidates:
 def _judge(study: Study, response: Response, space: Space) -> ShrinkageValidation:
     scaled, unit = in_unit(response)
     scaled = of_classes(scaled, True) if study.has_classes else scaled
-    return ShrinkageValidation(
-        space, scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit
-    ).adapted(0.0)
+    judge = ShrinkageValidation(space, scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit)
+    return judge.adapted(0.0)
 
 
 def under_priors(study: Study, response: Response, choices: Sequence[Choice]) -> Search[tuple[Fitted, bool]]:

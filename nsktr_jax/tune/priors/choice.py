@@ -116,10 +116,8 @@ def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) 
         flat = lapack.qr(flat.T, mode="r").T
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
-    totals, tested = (
-        jnp.nan_to_num(errors.sum(1), nan=jnp.inf, posinf=jnp.inf),
-        (trial.test > 0).any(0).astype(flat.dtype),
-    )
+    totals = jnp.nan_to_num(errors.sum(1), nan=jnp.inf, posinf=jnp.inf)
+    tested = (trial.test > 0).any(0).astype(flat.dtype)
     losses = Losses(parts=errors[totals.argmin()], shares=divide(tested, tested.sum()))
     return Choice(kinds, loss=totals.min(), strength=strengths[totals.argmin()], losses=losses)
 
