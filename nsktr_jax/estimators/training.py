@@ -145,7 +145,7 @@ class Workbench:
 
     def _with_kernels(self, study: Study, loss: Loss, tuned: list[Fitted], scored: list[Fitted]) -> list[Fitted]:
         """Classes share their kernels, and each target has its own."""
-        if self._data.classes is not None and len(tuned) < len(self._centres):
+        if study.has_classes and len(tuned) < len(self._centres):
             return self._by_output([with_kernels(study, self.response(loss), tuned[0], scored[0])])
         pairs = enumerate(zip(self._by_output(tuned), self._by_output(scored), strict=True))
         return [with_kernels(study, self.response(loss, output), *pair) for output, pair in pairs]

@@ -167,7 +167,7 @@ class FamilyValidation(Validation):
 
     def final_tol(self, estimate: Estimate) -> float:
         """`tol` is relative to the root of the objective, which vanishes if y has no noise or the classes separate."""
-        if not ((self._is_costly or self.response.loss._of_classes) and self._unexplained):
+        if not ((self._is_costly or self.classes) and self._unexplained):
             return self.settings.tol
         left = self._losses(self.response, estimate)[2] / self._unexplained
         return self.settings.tol * float(np.clip(_LEAST_NOISE / max(left, 1e-30), 1, 1e4)) ** 0.5

@@ -32,8 +32,6 @@ class Loss(Portable):
     _largest_eta: ClassVar[float] = math.inf
     # Whether adding a constant to both y and η changes nothing.
     _of_residuals: ClassVar[bool] = False
-    # Whether it is a likelihood of classes, which tends to zero where they separate.
-    _of_classes: ClassVar[bool] = False
     # Whether it takes all K outputs of a sample at once, as arrays of shape (K, N).
     _couples_outputs: ClassVar[bool] = False
 

@@ -13,8 +13,6 @@ from .numbers import Squared
 
 
 class Logistic(ZeroAtBest):
-    _of_classes: ClassVar = True
-
     def value(self, y: Array, eta: Array) -> Array:
         sign = jnp.where(y < 0, -1, 1)
         return jax.nn.softplus(-sign * eta) + (sign - y) * eta / 2
@@ -66,7 +64,6 @@ def _probabilities(eta: Predictor) -> Predictor:
 class Multinomial(ZeroAtBest):
     """For K > 2 classes."""
 
-    _of_classes: ClassVar = True
     _couples_outputs: ClassVar = True
 
     def value(self, y: Predictor, eta: Predictor) -> Weights:
