@@ -113,8 +113,8 @@ def _planted_signal() -> None:
 
 
 def _show_fit(estimator: KruskalClassifier | KruskalRegressor, started: float, *facts: tuple[str, str]) -> None:
-    rank, penalty = output_facts(estimator, 0)
-    show([*facts, ("Rank", rank), ("Penalty", penalty), ("Time", f"{time.perf_counter() - started:.1f} s")])
+    seconds = time.perf_counter() - started
+    show([*facts, *output_facts(estimator, 0).items(), ("Time", f"{seconds:.1f} s")])
 
 
 def _draw(images: dict[str, np.ndarray]) -> None:

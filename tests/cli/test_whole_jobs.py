@@ -13,12 +13,16 @@ import nsktr_jax as nk
 
 
 @pytest.mark.slow
-def test_demo_beats_its_baselines(nsktr):
+def test_demo_names_its_models_and_beats_its_baselines(nsktr):
     output = nsktr("demo").stdout
     accuracy, guessing = map(float, re.search(r"accuracy (\S+) %, against (\S+) %", output).groups())
     error, flattened = map(float, re.search(r"(\S+) of the signal's norm, against (\S+)", output).groups())
     assert accuracy > 90 > 60 > guessing
     assert error < 0.15 < 0.5 < flattened
+    assert re.findall(r"^Rank +(\S+)", output, re.MULTILINE) == ["2", "1"]
+    of_digits, of_signal = re.findall(r"^Penalty +(.+)", output, re.MULTILINE)
+    assert re.match(r"learned \(|\w+=\d", of_digits)
+    assert re.search(r"tv=\d", of_signal)
 
 
 @pytest.mark.slow
