@@ -35,7 +35,6 @@ from ..tune.settings import Settings
 from . import attributes, new_samples
 from .inputs import checks, names
 from .inputs.checks import Data
-from .inputs.third_argument import Unnamed, marks_unnamed_groups, warn_if_weights
 from .preparation import Preparation
 from .runtime.checkpoint import Checkpoint
 from .runtime.placing import chosen_devices
@@ -107,9 +106,8 @@ class TensorEstimator(BaseEstimator, abc.ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "models_")
 
-    @marks_unnamed_groups
     @precise
-    def fit(self, X: Any, y: Any, groups: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
         """Tune whatever is left open on held-out folds, then fit all the samples.
 
         Parameters
@@ -120,18 +118,14 @@ class TensorEstimator(BaseEstimator, abc.ABC):
         groups : array of shape (N,), optional
             Samples of one group stay on one side of every split.
         sample_weight : array of shape (N,), optional
-            Pass it by name, since the third argument is `groups`.
         covariates : array of shape (N, C), optional
             Ordinary predictors, whose coefficients are not penalised.
         """
-        unnamed = isinstance(groups, Unnamed)
         preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
         X = X if preparation is None else preparation.fit(X)._samples(X)
-        data = self._checked(X, y, groups.values if unnamed else groups, sample_weight, covariates)
+        data = self._checked(X, y, groups, sample_weight, covariates)
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
-        if unnamed and data.groups is not None:
-            warn_if_weights(data.groups, data.classes, self._has_folds(settings))
         folds = self._folds(data, settings)
         if folds is not None and data.classes is not None and settings.is_tuned:
             checks.warn_of_unseen_classes(folds, data.classes, data.weights)
@@ -247,11 +241,11 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                     f"{subject} has only tv or smooth on mode {drifting[0]}, under which a flat column costs nothing. "
                     "It may have no minimum, and drift in scale. Add a little ridge or l1."
                 )
-                warnings.warn(message, UserWarning, stacklevel=5)
+                warnings.warn(message, UserWarning, stacklevel=4)
             if not output.converged:
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
-                warnings.warn(message, ConvergenceWarning, stacklevel=5)
+                warnings.warn(message, ConvergenceWarning, stacklevel=4)
             ignores_samples = is_zero(output.model) and self._nonlinear_of(index) is None
             if ignores_samples and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
@@ -260,7 +254,7 @@ class TensorEstimator(BaseEstimator, abc.ABC):
                     else 'Weaken the penalty, drop nonneg, or let penalty="auto" choose.'
                 )
                 message = f"{subject} has only zero coefficients, so it ignores X. {advice}"
-                warnings.warn(message, UserWarning, stacklevel=5)
+                warnings.warn(message, UserWarning, stacklevel=4)
 
     def _new_samples(self, X: Any) -> Any:
         check_is_fitted(self)

@@ -9,7 +9,6 @@ import sklearn
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency
 
 import nsktr_jax as nk
@@ -101,7 +100,7 @@ def test_a_hole_in_text_is_no_class(hole):
     with pytest.raises(ValueError, match="^y .*sample 3"):
         nk.KruskalClassifier().fit(X, hole(LABELS))
     with pytest.raises(ValueError, match="^groups .*sample 3"):
-        regressor().fit(X, Y, hole(LABELS))
+        regressor().fit(X, Y, groups=hole(LABELS))
 
 
 @pytest.mark.parametrize("whole", [np.ma.array, lambda values: list(np.ma.array(values)), nullable])
@@ -149,25 +148,15 @@ def test_indexes_in_another_order_are_reported(fitted):
     assert fitted.score(X, pd.Series(Y, index=range(100, 100 + N)), covariates=Z) > 0.999
 
 
-@pytest.mark.parametrize(
-    ("weights", "cv"),
-    [
-        (RNG.uniform(0.5, 1.5, N), 2),
-        (np.ones(N), 2),
-        (PLOTS > 0, 2),
-        (compute_sample_weight("balanced", LABELS), 2),
-        (np.where(LABELS == "a", 3, 1), 2),
-        (RNG.integers(1, 5, N), None),
-    ],
-)
-def test_weights_in_the_place_of_groups_are_reported(weights, cv):
-    with pytest.raises(UserWarning, match="sample_weight="):
-        nk.KruskalClassifier(1, RIDGE, cv=cv).fit(X, LABELS, weights)
+def test_a_third_argument_needs_its_name():
+    # Most of scikit-learn takes weights third, and its splitters take groups there.
+    with pytest.raises(TypeError, match="positional"):
+        regressor().fit(X, Y, PLOTS)
 
 
 def test_real_groups_pass_quietly():
     for groups, cv in [(PLOTS, None), (PLOTS.astype(str), None), (PLOTS * 1.0, 2), (PLOTS * 1.37 + 4, 2)]:
-        regressor(cv=cv).fit(X, Y, groups, covariates=Z)
+        regressor(cv=cv).fit(X, Y, groups=groups, covariates=Z)
     regressor().fit(X, Y, groups=RNG.random(N), covariates=Z)
     assert list(inspect.signature(regressor().fit).parameters) == ["X", "y", "groups", "sample_weight", "covariates"]
 

@@ -56,7 +56,9 @@ def test_units_offsets_covariates_and_samples_of_no_weight_change_nothing():
     assert rmse(plain.predict(NEW, np.full(1000, 2000)) - 2000) < 0.3
     weights, junk = np.arange(160) < 150, np.r_[:150, :10]
     y = np.where(weights, 1e6 * (Y + extra)[junk] + 1e9, 0)
-    other = nk.KruskalRegressor(**options).fit(X[junk] * 1e-3 + np.float64(7), y, None, 5 * weights, extra[junk])
+    other = nk.KruskalRegressor(**options).fit(
+        X[junk] * 1e-3 + np.float64(7), y, sample_weight=5 * weights, covariates=extra[junk]
+    )
     assert error(other.coef_ / 1e9, plain.coef_) < 0.02
     assert nk.KruskalRegressor(fit_intercept=False, **options).fit(X, Y).intercept_ == 0
 

@@ -52,7 +52,7 @@ def test_two_classes_count_as_numbers_and_bad_input_is_named():
 @pytest.mark.slow
 def test_the_search_starts_where_the_pilot_is_sure_and_loses_nothing():
     X, y = problem((9, 8), 3, 1)
-    quick, climbed = (nk.KruskalRegressor().fit(X, y, groups) for groups in (None, np.arange(len(y)) // 2))
+    quick, climbed = (nk.KruskalRegressor().fit(X, y, groups=groups) for groups in (None, np.arange(len(y)) // 2))
     assert min(quick.cv_results_["rank"]) > 1 == min(climbed.cv_results_["rank"])
     assert quick.rank_ == climbed.rank_ == 3
     assert np.linalg.norm(quick.coef_ - climbed.coef_) < 0.05 * np.linalg.norm(climbed.coef_)

@@ -116,7 +116,7 @@ def warn_of_unseen_classes(folds: Folds, classes: np.ndarray, weights: np.ndarra
             f"A fold is tested on classes that it has no sample of to train on: {np.unique(classes[unseen]).tolist()}. "
             "That misleads the tuning for all classes. Give each class several groups, or leave these out.",
             UserWarning,
-            stacklevel=5,
+            stacklevel=4,
         )
 
 
