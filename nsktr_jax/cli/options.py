@@ -160,6 +160,11 @@ nonneg = _together(
         help="Whether to keep each mode's factor nonnegative, like yes,yes,no.",
     ),
 )
+keep_rows = click.option(
+    "--keep-rows",
+    is_flag=True,
+    help="Also save each training sample's target and held-out prediction. Do not pass such a file on.",
+)
 memory = click.option(
     "--memory",
     type=parse_bytes,

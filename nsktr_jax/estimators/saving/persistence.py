@@ -137,7 +137,7 @@ def without_pipeline(estimator: Any) -> Any:
     return estimator
 
 
-def save(estimator: Any, path: str | Path) -> None:
+def save(estimator: Any, path: str | Path, *, keep_rows: bool = False) -> None:
     """Write a fitted estimator to a versioned .npz file. A failed write leaves the old file whole.
 
     It may be a pipeline of a `Preparation` and an estimator, which loads as an estimator that prepares its
