@@ -12,6 +12,7 @@ import click
 from tqdm import tqdm
 
 from ..data.notes import Note
+from ..data.stopping import unwinding_on_sigterm
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
@@ -69,7 +70,7 @@ def plain_messages() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with unwinding_on_sigterm(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
             # A cache that fails costs only time.

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..data.sizes import DEFAULT_MEMORY
+from ..estimators.runtime.checkpoint import Checkpoint, claimed
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.saving.persistence import save
 from ..tune.folds import DEFAULT_FOLDS
@@ -97,13 +98,34 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
     if out is None:
         note("There is no --out, so the model will be scored but not saved.")
     y, task = _responses(source, task)
+    # The checkpoint goes only once the model is saved, so the same command can make up for any failure.
+    with claimed(given["checkpoint"]) as checkpoint:
+        with source.X.watch:
+            estimator, record = _fitted(source, y, task, given, _settings(data, given, task), checkpoint)
+        if out is not None:
+            save(estimator, out, keep_rows=given["keep_rows"])
+        show([("Labels", source.patches.truth.census)] if source.patches else [])
+        show(summary(estimator, record))
+        if kernel_leads(estimator, record):
+            note("The RBF kernel is clearly ahead of this linear model. Try --nonlinear.")
+        if out is not None:
+            show([("Saved", str(out))])
+
+
+def _fitted(
+    source: Dataset,
+    y: np.ndarray,
+    task: str,
+    given: dict[str, Any],
+    settings: dict[str, str],
+    checkpoint: Checkpoint | None,
+) -> tuple[Any, Record]:
     started = time.perf_counter()
     preparation = preparation_of(given).fit(source.X)
     if is_folder(source):
         given["memory"] = given["memory"] or DEFAULT_MEMORY
     estimator = _estimator(given, task, len(preparation.output_shape_))
-    if source.patches is not None and given["folds"]:
-        estimator.set_params(cv=source.splits(given["folds"], given["seed"]))
+    estimator.set_params(checkpoint=checkpoint)
     X = preparation.transform(source.X)
     keep_compiled_programs()
     estimator.fit(X, y, groups=source.groups, sample_weight=source.sample_weight, covariates=source.covariates)
@@ -117,7 +139,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         covariate_levels=source.covariate_levels,
         observed=y,
         seconds=time.perf_counter() - started,
-        settings=_settings(data, given, task),
+        settings=settings,
     )
     add_scores(record, estimator, source, X)
     if source.patches is not None:
@@ -125,14 +147,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
         record.map = overview(Survey(estimator, source.patches.scene), REPORT_SIDE)
         record.legend = source.patches.truth.legend[:2]
     estimator.metadata_ = record.to_metadata(preparation)
-    if out is not None:
-        save(estimator, out, keep_rows=given["keep_rows"])
-    show([("Labels", source.patches.truth.census)] if source.patches else [])
-    show(summary(estimator, record))
-    if kernel_leads(estimator, record):
-        note("The RBF kernel is clearly ahead of this linear model. Try --nonlinear.")
-    if out is not None:
-        show([("Saved", str(out))])
+    return estimator, record
 
 
 def _tunes(given: dict[str, Any]) -> bool:
@@ -186,7 +201,7 @@ def _estimator(given: dict[str, Any], task: str, modes: int) -> Any:
     for name in ("rank", "penalty"):
         if isinstance(given[name], list | tuple) and len(given[name]) != modes:
             raise ValueError(f"--{name} has {len(given[name])} values, but a sample has {modes} modes.")
-    passed_on = ("loss", "quantile", "class_weight", "max_sweeps", "tol", "memory", "devices", "checkpoint")
+    passed_on = ("loss", "quantile", "class_weight", "max_sweeps", "tol", "memory", "devices")
     parameters = {name: given[name] for name in passed_on if given[name] is not None}
     if "quantile" in parameters:
         parameters["loss"] = "quantile"

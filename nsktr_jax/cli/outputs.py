@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import atomic_write, check_writable
+from ..data.atomic import atomic_write, check_writable, writing
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Where the list separator is a semicolon, a spreadsheet starts a cell after each one.
@@ -41,8 +41,9 @@ def write_csv(path: Path | None, header: Sequence[str], rows: Iterable[Sequence[
         lines.append(line.getvalue().removesuffix("\r\n") + "\n")
     content = "".join(lines).encode(errors="backslashreplace")
     if path is None:
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
+        with writing("standard output"):
+            sys.stdout.buffer.write(content)
+            sys.stdout.buffer.flush()
         return
     with atomic_write(path) as file:
         file.write(content)

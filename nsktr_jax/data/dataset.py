@@ -9,24 +9,25 @@ from typing import Any
 import numpy as np
 
 from .camera.lamp import Lamp
-from .formats.data_sets import is_dataset, open_dataset
+from .formats.data_sets import is_dataset
 from .formats.opening import cube_id, format_of, refuse_binary_spectra
 from .formats.text import NotMeasurements
 from .limits import FileError
 from .notes import note
 from .prepare.gather import decoded
-from .samples.collection import Samples, from_files
+from .samples.collection import Samples, from_files, open_watched
 from .samples.files import CubeFile
 from .samples.folder import NoCubes, list_cubes, sample_ids
 from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
-from .scene.spatial_folds import blocks_of, spatial_folds
+from .scene.spatial_folds import spatial_folds, spatial_groups
 from .sizes import DEFAULT_MEMORY, parse_bytes
 from .tables.columns import label_text
 from .tables.labels import Levels, read_labels
 from .tables.matching import NoMatch
 from .tables.spectra import read_spectra_table, spectra_in
 from .tables.table import Table, some
+from .watch import Watch
 
 StrPath = str | os.PathLike[str]
 
@@ -40,6 +41,7 @@ class Dataset:
     X : array of shape (N, I_1, ..., I_D)
         In physical units, with NaN where there is no data. It and any choice of its rows tell `Preparation`
         and the estimators their wavelengths. Above the memory budget it stays on disk; a slice reads it.
+        A scene's patches also tell where they lie, so that folds keep them apart.
     y : array of shape (N,) or (N, K), or None
     targets : dict with each column of y by its name
     groups, sample_weight : arrays of shape (N,), or None
@@ -67,10 +69,13 @@ class Dataset:
     rows: np.ndarray | None = None
 
     def splits(self, count: int = 5, seed: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
-        """A scene's training and test rows, for `cv`: whole blocks are held out, and no patches overlap."""
+        """A scene's training and test rows, for `cv`: whole blocks are held out, and no patches overlap.
+
+        The estimators make such folds themselves from `X`. These are for other models, and for plain arrays.
+        """
         if self.patches is None or self.groups is None or (y := self.y) is None:
             raise ValueError("Only a scene has spatial splits. For other data, pass its groups to fit.")
-        return spatial_folds(self.patches.centres, self.patches.size, self.groups, y, count, seed)
+        return spatial_folds(self.patches.footprints, self.groups, y, count, seed)
 
     @property
     def y(self) -> np.ndarray | None:
@@ -227,8 +232,9 @@ def _from_cubes(
     references, stated = lamp.references(paths := [file.path for file in files], root, variable)
     for file in files:
         file.references = references.get(file.path)
-    samples = Samples(items=files, names=list(map(str, paths)), variable=variable, stated=stated)
-    return Dataset(samples, sample_ids(paths, root), list(dict.fromkeys(part for file in files for part in file.parts)))
+    parts = list(dict.fromkeys(part for file in files for part in file.parts))
+    samples = Samples(items=files, names=list(map(str, paths)), variable=variable, stated=stated, opened=Watch(parts))
+    return Dataset(samples, sample_ids(paths, root), parts)
 
 
 def _measurements_in(root: Path, skipped: list, variable: str | None, decimal: str | None) -> list[CubeFile]:
@@ -273,13 +279,13 @@ def with_patches(patches: Patches, files: list[Path], needed: Sequence[int] = ()
     remarks = [f"{lost} labelled pixels left out, as {patches.scene.name} has no data there"] * bool(lost)
     if remarks := remarks + truth.remarks * (not needed):
         note(f"{truth.census}; {'; '.join(remarks)}.")
-    groups = blocks_of(truth.centres, kept.size, truth.units) if truth.groups is None else truth.groups
+    groups = spatial_groups(kept.footprints)
     return Dataset(samples, truth.ids, files, {truth.name: truth.y}, groups, patches=kept)
 
 
 def _from_one_file(path: Path, variable: str | None) -> Dataset:
-    arrays = open_dataset(path, variable)
-    X = Samples(arrays.samples, origin=str(path), path=path, variable=variable)
+    arrays, watch = open_watched(path, variable)
+    X = Samples(arrays.samples, origin=str(path), path=path, variable=variable, opened=watch)
     y, covariates = arrays.y, arrays.covariates
     columns: Any = [] if y is None else y.reshape(len(y), -1).T
     return Dataset(

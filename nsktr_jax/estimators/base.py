@@ -12,7 +12,10 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
 from ..data.samples.collection import from_files
+from ..data.samples.footprints import Footprints, footprints_of
+from ..data.scene.spatial_folds import spatial_folds, spatial_groups
 from ..data.sizes import parse_bytes
+from ..data.watch import watch_of
 from ..solve.arguments import default_tol, positive_integer
 from ..solve.driver import Hooks
 from ..solve.losses import Loss
@@ -22,14 +25,14 @@ from ..tensor.components import is_zero
 from ..tensor.missing import check_present
 from ..tensor.precision import precise, working_dtype
 from ..tune.final import Fitted
-from ..tune.folds import Folds, default_folds, make_folds
+from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, make_folds
 from ..tune.settings import Settings
 from . import attributes, new_samples
 from .fitted import FittedEstimator
 from .inputs import checks, names
 from .inputs.checks import Data
 from .preparation import Preparation
-from .runtime.checkpoint import Checkpoint
+from .runtime.checkpoint import Checkpoint, claimed
 from .runtime.placing import chosen_devices
 from .runtime.progress import announce, progress_bar
 from .spreads import Spreads
@@ -80,6 +83,7 @@ class TensorEstimator(FittedEstimator):
         ----------
         X : array of shape (N, I_1, ..., I_D)
             A NumPy or JAX array, a memory map, an HDF5 or Zarr array, or the `X` of `read_dataset`.
+            If that holds a scene's patches, no training patch overlaps a held-out one, unless `cv` names its own folds.
         y : array of shape (N,), or (N, K) for a regressor with K targets
         groups : array of shape (N,), optional
             Samples of one group stay on one side of every split.
@@ -87,24 +91,32 @@ class TensorEstimator(FittedEstimator):
         covariates : array of shape (N, C), optional
             Ordinary predictors, whose coefficients are not penalised.
         """
-        preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
-        X = X if preparation is None else preparation.fit(X)._samples(X)
-        data = self._checked(X, y, groups, sample_weight, covariates)
+        with claimed(self.checkpoint) as checkpoint, watch_of(X):
+            footprints = footprints_of(X)
+            preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
+            X = X if preparation is None else preparation.fit(X)._samples(X)
+            data = self._checked(X, y, groups, sample_weight, covariates)._replace(footprints=footprints)
+            with watch_of(data.X):
+                outputs = self._train(data, checkpoint)
+            names.record(self, X=X, y=y, covariates=covariates)
+            new_samples.remember(self, preparation, data.X)
+            self._warn(outputs, data)
+        return self
+
+    def _train(self, data: Data, checkpoint: Checkpoint | None) -> list[Fitted]:
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
         folds = self._folds(data, settings)
         if folds is not None and data.classes is not None and settings.is_tuned:
             checks.warn_of_unseen_classes(folds, data.classes, data.weights)
         resources = self._resources(dtype)
-        watchers = subsample, spreads = novelty.Subsample(data.X.shape[1:], data.weights > 0), Spreads(data.weights > 0)
-        checkpoint = self._scan(
-            data, resources, watchers, (settings, loss, folds, self.fit_intercept, resources.memory)
-        )
+        subsample = novelty.Subsample(data.X.shape[1:], data.weights > 0)
+        spreads = Spreads(data.weights > 0)
+        self._scan(data, resources, (subsample, spreads), checkpoint, (settings, loss, folds, self.fit_intercept))
         centres = self._centres(data)
+        are_random = data.footprints is None and isinstance(self.cv, numbers.Integral | None)
         with while_fitting(), progress_bar(self.verbose) as report:
-            limits = novelty.learn_limits(
-                subsample, data.groups, None if isinstance(self.cv, numbers.Integral | None) else folds
-            )
+            limits = novelty.learn_limits(subsample, data.groups, None if are_random else folds)
             hooks = Hooks(report) if checkpoint is None else Hooks(report, checkpoint.record)
             bench = Workbench(
                 data, centres, bool(self.fit_intercept), resources, hooks, announce if self.verbose else None
@@ -113,17 +125,13 @@ class TensorEstimator(FittedEstimator):
         self._joint = joint
         self._adopt(outputs, data, centres)
         self._limits, self._spreads = limits, spreads.by_mode()
-        names.record(self, X=X, y=y, covariates=covariates)
-        new_samples.remember(self, preparation, data.X)
-        if checkpoint is not None:
-            checkpoint.remove()
-        self._warn(outputs, data)
-        return self
+        return outputs
 
     def _checked(self, X: Any, y: Any, groups: Any, sample_weight: Any, covariates: Any) -> Data:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         names.check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight, covariates=covariates)
+        footprints = footprints_of(X)
         X = checks.as_samples(X)
         count = X.shape[0]
         check_present(y, "y")
@@ -131,7 +139,7 @@ class TensorEstimator(FittedEstimator):
         checks.check_length(y, count, "y")
         responses, weights, classes = self._encode(y, checks.as_weights(sample_weight, count))
         covariates, groups = checks.as_covariates(covariates, count), checks.as_groups(groups, count)
-        return Data(X, responses, weights, covariates, groups, classes)
+        return Data(X, responses, weights, covariates, groups, classes, footprints)
 
     def _settings(self, shape: tuple[int, ...], dtype: Any) -> Settings:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
@@ -159,27 +167,47 @@ class TensorEstimator(FittedEstimator):
         return self.cv is not None or settings.is_tuned or settings.nonlinear
 
     def _folds(self, data: Data, settings: Settings) -> Folds | None:
+        if not self._has_folds(settings):
+            return None
         strata = data.responses[:, 0] if data.classes is None else data.classes
+        if data.footprints is not None and isinstance(self.cv, numbers.Integral | None):
+            return self._scene_folds(data, data.footprints, strata, settings.seed)
         layout = strata, data.classes is not None, data.groups, data.weights > 0, settings.seed
         if self.cv is not None:
             return make_folds(self.cv, *layout)
-        return default_folds(*layout, math.prod(data.X.shape)) if self._has_folds(settings) else None
+        return default_folds(*layout, math.prod(data.X.shape))
+
+    def _scene_folds(self, data: Data, footprints: Footprints, strata: np.ndarray, seed: int) -> Folds:
+        """Folds that hold out whole groups or blocks, and train on no patch that overlaps a held-out one."""
+        count = DEFAULT_FOLDS if self.cv is None else int(self.cv)
+        if count < 2:
+            raise ValueError(f"cv must be at least 2 folds, but is {count}.")
+        if isinstance(self.random_state, numbers.Integral):
+            seed = int(self.random_state)  # so that these are the folds of `Dataset.splits`
+        groups = spatial_groups(footprints) if data.groups is None else data.groups
+        used = data.weights > 0
+        rows = np.flatnonzero(used)
+        parts = spatial_folds(footprints.taken(rows), groups[rows], strata[rows], count, seed)
+        splits = [(rows[train], rows[test]) for train, test in parts]
+        return make_folds(splits, strata, data.classes is not None, groups, used, seed)
 
     def _resources(self, dtype: np.dtype) -> Resources:
         memory = None if self.memory is None else parse_bytes(self.memory)
         return Resources(dtype, memory=memory, devices=chosen_devices(self.devices))
 
-    def _scan(self, data: Data, resources: Resources, watchers: tuple, settings: Any) -> Checkpoint | None:
+    def _scan(
+        self, data: Data, resources: Resources, watchers: tuple, checkpoint: Checkpoint | None, settings: Any
+    ) -> None:
         """Check X, and in the same pass show it to the watchers and stamp it for the checkpoint."""
         dtype, memory = resources.dtype, resources.memory
-        if self.checkpoint is None:
+        if checkpoint is None:
             checks.scan(data.X, dtype, memory, *watchers)
-            return None
+            return
         of_samples = hashlib.sha256(repr((data.X.shape, str(data.X.dtype))).encode())
         checks.scan(
             data.X, dtype, memory, *watchers, lambda _, chunk: of_samples.update(np.ascontiguousarray(chunk).data)
         )
-        return Checkpoint(self.checkpoint, (of_samples.hexdigest(), data[1:]), (str(dtype), settings))
+        checkpoint.begin((of_samples.hexdigest(), data[1:]), (str(dtype), memory, settings))
 
     def _warn(self, outputs: list[Fitted], data: Data) -> None:
         for index, output in enumerate(outputs):

@@ -232,3 +232,36 @@ def test_the_compilation_cache_fills_after_a_late_start_and_is_bounded(monkeypat
     sizes = [path.stat().st_size for path in tmp_path.glob("*/compiled/*")]
     keep_compiled_programs(sum(sizes) - 1)
     assert len(sizes) == 3 and len(list(tmp_path.glob("*/compiled/*"))) == 2
+
+
+@pytest.mark.slow
+def test_the_same_command_resumes_after_a_failed_save(nsktr, tmp_path, monkeypatch):
+    def fail(*arguments, **named):
+        raise OSError(errno.ENOSPC, "No room", "model.npz")
+
+    monkeypatch.chdir(tmp_path)
+    X = np.random.default_rng(0).normal(size=(60, 6)).astype("f4")
+    np.savez("data.npz", X=X, y=X[:, 0])
+    (run := tmp_path / "run").mkdir()
+    command = [
+        "fit",
+        "data.npz",
+        "--rank",
+        "1",
+        "--penalty",
+        "ridge=1",
+        "--folds",
+        "0",
+        "--checkpoint",
+        "run",
+        "--out",
+        "run/model.npz",
+    ]
+    with monkeypatch.context() as patch:
+        patch.setattr("nsktr_jax.cli.fit.save", fail)
+        assert "model.npz: No room" in nsktr(*command, code=1).stderr
+    monkeypatch.setattr("nsktr_jax.solve.driver.Driver._alone", fail)
+    monkeypatch.setattr("nsktr_jax.solve.driver.Driver._segment", fail)
+    nsktr(*command)
+    assert list(run.iterdir()) == [run / "model.npz"]
+    assert nk.load(run / "model.npz").score(X, X[:, 0]) > 0.99

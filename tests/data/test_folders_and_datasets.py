@@ -13,6 +13,7 @@ import nsktr_jax as nk
 from nsktr_jax.data.formats.data_sets import is_dataset
 from nsktr_jax.data.samples import files as cube_files
 from nsktr_jax.data.samples.folder import list_cubes
+from nsktr_jax.data.samples.on_disk import OnDisk
 
 X = np.random.default_rng(0).integers(0, 1000, (4, 6, 8, 5)).astype("u2")
 Y, IDS = np.arange(4.0), np.array(["a", "bb", "é", "d"])
@@ -226,9 +227,9 @@ def test_a_data_set_is_scaled_and_its_gaps_are_refused_or_filled(tmp_path):
     with h5py.File(path := tmp_path / "a.h5", "w") as file:
         file.create_dataset("X", data=X).attrs.update(scale_factor=0.5, _FillValue=np.uint16(9999))
     packed = load(path)
-    assert isinstance(packed.stored, h5py.Dataset)
+    assert isinstance(packed.stored, OnDisk)
     np.testing.assert_array_equal(packed, X / 2)
-    packed.stored.file.close()
+    del packed  # which closes the file
     with h5py.File(path, "a") as file:
         file["X"][2, 0, 0, 0] = 9999
     with pytest.raises(ValueError, match="Sample 2 of .*a.h5 has 1 values .* 9999"):

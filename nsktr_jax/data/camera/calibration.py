@@ -14,6 +14,7 @@ from ..formats.envi_header import header_text
 from ..formats.opening import describe_cube, files_of, map_cube, open_cube
 from ..notes import note
 from ..scene.scene import Scene
+from ..watch import file_state
 from .references import References
 
 # The full scale of sensors of 8 to 16 bits, also when shifted to the top of 16.
@@ -40,7 +41,7 @@ def _as_scanned(cube: Cube) -> Cube:
 
 
 def _line(path: Path) -> Line:
-    return _read_line(path, tuple((status.st_size, status.st_mtime_ns) for status in map(Path.stat, files_of(path))))
+    return _read_line(path, tuple(map(file_state, files_of(path))))
 
 
 @lru_cache(maxsize=4)

@@ -6,6 +6,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from ..limits import FileError
+from ..watch import file_state
 from .envi_header import data_size, read_header
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hyspex", ".cube")
@@ -58,8 +59,8 @@ def header_beside(tiff: Path) -> Path | None:
 
 
 @lru_cache(maxsize=4)
-def _names_by_stem(folder: str, modified: int) -> dict[str, list[str]]:
-    """List a folder once for all its headers; `modified` only renews the cache."""
+def _names_by_stem(folder: str, state: object) -> dict[str, list[str]]:
+    """List a folder once for all its headers; its `state` only renews the cache."""
     names: dict[str, list[str]] = {}
     for name in sorted(os.listdir(folder)):
         stem, suffix = os.path.splitext(name)
@@ -70,7 +71,7 @@ def _names_by_stem(folder: str, modified: int) -> dict[str, list[str]]:
 
 def _of_any_suffix(stem: Path) -> list[Path]:
     folder = os.path.abspath(stem.parent)
-    names = _names_by_stem(folder, os.stat(folder).st_mtime_ns).get(stem.name, [])
+    names = _names_by_stem(folder, file_state(Path(folder))).get(stem.name, [])
     return [data for name in names if (data := stem.with_name(name)).is_file() and not existing(data, (".hdr",))]
 
 

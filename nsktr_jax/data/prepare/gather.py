@@ -11,9 +11,10 @@ import numpy as np
 
 from ..cube.layout import agreed
 from ..cube.record import REFLECTANCE, Cube
-from ..samples.cache import cache_file
+from ..samples.cache import cache_name
 from ..samples.chunks import Sliced, in_chunks
 from ..samples.collection import Measurements, Samples
+from ..samples.footprints import located
 from ..samples.packed import Packed
 from ..samples.stack import Progress, stack
 from ..scene.patches import PatchArray
@@ -102,8 +103,8 @@ def _stacked(
 
     def gathered(cube_at: Callable[[int], Cube], *how: str) -> np.ndarray:
         identity = cubes.identity
-        cache = identity and cache_file(identity[0], [identity[1], recipe.to_dict(), kind, *how])
-        return stack(lambda index: each(cube_at(index), cubes.name(index)), len(cubes), memory, cache, bar)
+        cache = identity and cache_name(identity[0], [identity[1], recipe.to_dict(), kind, *how])
+        return stack(lambda index: each(cube_at(index), cubes.name(index)), len(cubes), memory, cache, cubes.watch, bar)
 
     def still_packed(index: int) -> Cube:
         cube = cubes.cube(index)
@@ -127,9 +128,12 @@ def gather(cubes: Samples, recipe: Recipe, memory: int | None = None, progress: 
 
     If they take more than `memory` bytes, they are decoded once into a cache file and stay on disk.
     """
-    _check_agreement(cubes, recipe)
-    unchanged = _as_it_lies(cubes, recipe)
-    return _stacked(cubes, recipe, "prepared", recipe.apply, memory, progress) if unchanged is None else unchanged
+    with cubes.watch:
+        _check_agreement(cubes, recipe)
+        samples = _as_it_lies(cubes, recipe)
+        if samples is None:
+            samples = _stacked(cubes, recipe, "prepared", recipe.apply, memory, progress)
+    return located(samples, cubes.footprints)
 
 
 def for_one_pass(cubes: Samples, recipe: Recipe) -> Any:
@@ -140,9 +144,9 @@ def for_one_pass(cubes: Samples, recipe: Recipe) -> Any:
     def prepared(rows: slice) -> np.ndarray:
         return np.stack([sample_of(cubes, index, recipe) for index in range(len(cubes))[rows]])
 
-    return (
-        Sliced((len(cubes), *recipe.output_shape), np.dtype(float), None, prepared) if unchanged is None else unchanged
-    )
+    if unchanged is not None:
+        return unchanged
+    return Sliced((len(cubes), *recipe.output_shape), np.dtype(float), None, prepared, cubes.watch)
 
 
 def decoded(cubes: Samples, memory: int) -> Any:
@@ -150,7 +154,8 @@ def decoded(cubes: Samples, memory: int) -> Any:
     fits, recipe = math.prod(cubes.shape) * cubes.dtype.itemsize <= memory, Recipe(cubes.layout)
     if cubes.stack is not None and not fits:
         return cubes
-    values = _stacked(cubes, recipe, "decoded", lambda cube, name: recipe.selected(cube, name, True), memory, None)
+    with cubes.watch:
+        values = _stacked(cubes, recipe, "decoded", lambda cube, name: recipe.selected(cube, name, True), memory, None)
     if fits:
         return Measurements.of(np.asarray(values).reshape(cubes.shape), cubes)
     return cubes.read_as(

@@ -4,6 +4,7 @@ import hashlib
 import json
 import math
 import os
+import stat
 import sys
 import tempfile
 from collections.abc import Iterable
@@ -13,24 +14,45 @@ from typing import Any
 
 import numpy as np
 
+from ..atomic import claim_room, remove_abandoned, writing
+from ..watch import state_of
+
+CACHED_CUBES = f"{'[0-9a-f]' * 32}.npy"
 _WORTH_A_FILE = 10**8
-_CACHE_VERSION = 3  # raise it when a reader or a preparation starts to give other values
+_CACHE_VERSION = 4  # raise it when a reader or a preparation starts to give other values
 
 
-def default_cache_dir() -> Path:
-    """Return the folder for decoded cubes, in the user's cache folder."""
+def _cache_home() -> Path:
     if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base, "nsktr-jax", "cubes")
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "nsktr-jax" / "cubes"
+        return Path(base)
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+
+
+def cache_folder(name: str) -> Path:
+    """Return one of our folders in the user's cache, after closing it and its files to everyone else."""
+    home = _cache_home()
+    home.mkdir(0o700, parents=True, exist_ok=True)
+    folder = home / "nsktr-jax" / name
+    for level in (folder.parent, folder):
+        level.mkdir(0o700, exist_ok=True)
+        level.chmod(0o700)
+    remove_abandoned(folder)
+    for path in folder.iterdir():
+        with suppress(FileNotFoundError):  # another process may be trimming
+            if stat.S_ISREG(path.lstat().st_mode):
+                path.chmod(0o600)
+    return folder
 
 
 def scratch(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an array to decode an image into, which lies in a temporary file if it is large."""
-    if math.prod(shape) * dtype.itemsize < _WORTH_A_FILE:
+    size = math.prod(shape) * dtype.itemsize
+    if size < _WORTH_A_FILE:
         return np.empty(shape, dtype)
-    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryFile(dir=folder) as file:  # the map outlives the file's name
-        return np.memmap(file, dtype, "w+", shape=shape)
+    folder = cache_folder("cubes")
+    with writing(folder), tempfile.TemporaryFile(dir=folder) as file:  # the map outlives the file's name
+        claim_room(file, size)  # a write to a map that finds the disk full kills the process
+        return np.memmap(file, dtype, "r+", shape=shape)
 
 
 def trim(files: Iterable[Path], most: int) -> None:
@@ -45,8 +67,8 @@ def trim(files: Iterable[Path], most: int) -> None:
                 path.unlink()
 
 
-def cache_file(sources: Iterable[Path], settings: Any) -> Path:
-    """Return a file name that changes with the settings and with any source's name, size or time."""
-    stamps = [(str(path.resolve()), (status := path.stat()).st_size, status.st_mtime_ns) for path in sources]
-    key = hashlib.sha256(json.dumps([_CACHE_VERSION, stamps, settings], sort_keys=True).encode())
-    return default_cache_dir() / f"{key.hexdigest()[:32]}.npy"
+def cache_name(sources: Iterable[Path], settings: Any) -> str:
+    """Return a file name that changes with the settings, and whenever a source is written, renamed or replaced."""
+    states = [(str(path.resolve()), state_of(path)) for path in sources]
+    key = hashlib.sha256(json.dumps([_CACHE_VERSION, states, settings], sort_keys=True).encode())
+    return f"{key.hexdigest()[:32]}.npy"

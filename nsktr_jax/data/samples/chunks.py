@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..watch import NO_FILES, Watch, watch_of
+
 Item = TypeVar("Item")
 Read = TypeVar("Read")
 
@@ -18,9 +20,17 @@ CHUNK_BYTES = 8 * 2**20
 class Sliced:
     """An array on disk or not yet made, of which `take` reads a slice along the first axis."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, chunks: Any, take: Callable[[slice], Any]) -> None:
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: np.dtype,
+        chunks: Any,
+        take: Callable[[slice], Any],
+        watch: Watch = NO_FILES,
+    ) -> None:
         self.shape, self.dtype, self.take = shape, dtype, take
         self.chunks = chunks  # by which an estimator knows to stream it
+        self.watch = watch
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -46,9 +56,10 @@ def read_ahead(read: Callable[[Item], Read], items: Iterable[Item], threads: int
 
 
 def in_chunks(X: Any, memory: int | None = None) -> Iterator[tuple[int, np.ndarray]]:
-    """Each chunk of X as it is stored, with the index of its first row."""
+    """Each chunk of X as it is stored, with the index of its first row. A file that changed meanwhile is an error."""
     step = rows_per_chunk(X.shape, max(X.dtype.itemsize, 4), min(CHUNK_BYTES, (memory or 8 * CHUNK_BYTES) // 8))
     stored_rows = (getattr(X, "chunks", None) or (1,))[0]
     if isinstance(stored_rows, int) and stored_rows <= rows_per_chunk(X.shape, X.dtype.itemsize, 16 * CHUNK_BYTES):
         step = math.ceil(step / stored_rows) * stored_rows
-    return read_ahead(lambda first: (first, np.asarray(X[first : first + step])), range(0, X.shape[0], step))
+    with watch_of(X):
+        yield from read_ahead(lambda first: (first, np.asarray(X[first : first + step])), range(0, X.shape[0], step))

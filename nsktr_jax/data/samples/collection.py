@@ -1,6 +1,7 @@
 """Samples that know what their files say, and are read when they are needed."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -10,11 +11,14 @@ import numpy as np
 
 from ..cube.layout import Layout, agreed
 from ..cube.record import COUNTS, Cube
-from ..formats.data_sets import open_dataset
+from ..formats.data_sets import StoredArrays, open_dataset
 from ..limits import reading
 from ..prepare.recipe import Recipe
+from ..watch import Watch, watch_of
 from .chunks import CHUNK_BYTES, rows_per_chunk
 from .files import CubeFile
+from .footprints import Footprints, Located, footprints_of
+from .on_disk import RawRows, on_disk, path_of
 from .reopening import closed
 
 
@@ -29,6 +33,7 @@ class Samples:
     origin, names : what errors call the stack, and each sample
     stated : REFLECTANCE or COUNTS, if that is known from more than the values' type
     source : the samples that the stack was decoded from
+    opened : the samples' files, as they were when they were opened
     """
 
     stack: Cube | None = None
@@ -41,13 +46,14 @@ class Samples:
     keeps_band_axis: bool = False
     source: "Samples | None" = None
     rows: np.ndarray | None = None
+    opened: Watch | None = None
     _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     chunks = None  # by which an estimator knows an array that is on disk
 
     def __getstate__(self) -> dict[str, Any]:
         state = vars(self) | {"_known": {key: told for key, told in self._known.items() if key == "layout"}}
         if self.path is not None and self.stack is not None:
-            state["stack"] = closed(self.stack, self.path, partial(_stack_in, self.path, self.variable))
+            state["stack"] = closed(self.stack, self.watch, partial(_stack_in, self.path, self.variable))
         return state
 
     def _once(self, key: str, find: Callable[[], Any]) -> Any:
@@ -76,6 +82,8 @@ class Samples:
             return item if isinstance(item := self.items[row], Cube) else item.open()
         if isinstance(stored := self.stack.stored, np.ndarray):
             return self.stack.sample(row, np.asarray(stored[row]))
+        if isinstance(stored, RawRows):
+            return self.stack.sample(row, stored[row : row + 1][0])
         step = rows_per_chunk(stored.shape, stored.dtype.itemsize, 8 * CHUNK_BYTES if self.path else CHUNK_BYTES // 64)
         if (chunk := self._known.get("chunk")) is None or chunk[0] != row // step:
             with reading(Path(self.origin)):
@@ -107,11 +115,21 @@ class Samples:
         return [file.path for file in self.files]
 
     @property
+    def watch(self) -> Watch:
+        return self.opened or watch_of(self.stack and self.stack.stored)
+
+    @property
+    def footprints(self) -> Footprints | None:
+        """Where the samples lie, if they are patches of a scene."""
+        whole = footprints_of(self.stack and self.stack.stored) if self.source is None else self.source.footprints
+        return whole if whole is None or self.rows is None else whole.taken(self.rows)
+
+    @property
     def identity(self) -> tuple[list[Path], Any] | None:
         """The files and the settings that the values depend on, if they come straight from files."""
         rows = None if self.rows is None else self.rows.tolist()
         if self.path is not None:
-            return sorted(self.path.rglob("*")) if self.path.is_dir() else [self.path], [self.variable, rows]
+            return self.watch.paths, [self.variable, rows]
         parts = [part for file in self.files for part in file.parts]
         return (parts, [self.variable, rows, self.files[0].decimal]) if parts else None
 
@@ -155,8 +173,10 @@ class Samples:
         if np.ndim(rows) and rest in ([], [...]):
             return self.taken(picked)
         recipe, values = Recipe(self.layout), np.empty((picked.size, *self.layout.shape), self.dtype)
-        for sample, row in zip(values, picked.ravel().tolist(), strict=True):
-            sample[...] = recipe.selected(self.cube(row), self.name(row), keep_missing=True)
+        # A loop over single samples would take quadratic time if each looked at all the files.
+        with self.watch if picked.ndim else nullcontext():
+            for sample, row in zip(values, picked.ravel().tolist(), strict=True):
+                sample[...] = recipe.selected(self.cube(row), self.name(row), keep_missing=True)
         array = Measurements.of(values.reshape(-1, *self.shape[1:]), self.taken(picked.ravel()))
         return array[(slice(None) if picked.ndim else 0, *rest)]
 
@@ -164,11 +184,28 @@ class Samples:
         return np.asarray(self[:], dtype)
 
 
+def open_watched(path: Path, variable: str | None) -> tuple[StoredArrays, Watch]:
+    """A data set in one file, and a watch that has been on that file since before it was opened."""
+    with Watch([path]) as watch:
+        arrays = open_dataset(path, variable)
+    stack = arrays.samples
+    # HDF5 may link to samples in another file.
+    watch = watch.including(filter(None, [path_of(stack.stored)]))
+
+    def watched(array: Any) -> Any:
+        return array if array is None or type(array) is np.ndarray else on_disk(array, path, watch)
+
+    no_data = replace(stack.no_data, mask=watched(stack.no_data.mask))
+    stack = replace(stack, stored=watched(stack.stored), no_data=no_data)
+    return replace(arrays, samples=stack), watch
+
+
 def _stack_in(path: Path, variable: str | None) -> Cube:
-    return open_dataset(path, variable).samples
+    arrays, _ = open_watched(path, variable)
+    return arrays.samples
 
 
-class Measurements(np.ndarray):
+class Measurements(Located):
     """An array of samples that remembers their files' names, axes and units for as long as only rows are picked."""
 
     source: Samples | None = None
@@ -177,30 +214,22 @@ class Measurements(np.ndarray):
     def of(cls, values: np.ndarray, source: Samples | None) -> "Measurements":
         array = values.view(cls)
         array.source = source
+        array.footprints = footprints_of(source)
         return array
 
     def __getitem__(self, key: Any) -> Any:
-        picked = np.asarray(self)[key]
         rows, *rest = key if isinstance(key, tuple) and key else (key,)
         whole_samples = all(part is ... or (isinstance(part, slice) and part == slice(None)) for part in rest)
         if self.source is None or not whole_samples or not (isinstance(rows, slice) or np.ndim(rows) == 1):
-            return picked
-        return self.of(picked, self.source.taken(np.arange(len(self))[rows]))
+            return super().__getitem__(key)
+        return self.of(np.asarray(self)[key], self.source.taken(np.arange(len(self))[rows]))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.of, (np.asarray(self), self.source)
 
-    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else np.asarray(array)
-
     def copy(self, order: Any = "C") -> Any:
         values = np.asarray(self).copy(order)
         return values if self.source is None else self.of(values, self.source)
-
-    def __copy__(self, memo: Any = None) -> Any:
-        return self.copy("K")
-
-    __deepcopy__ = __copy__
 
 
 def from_files(X: Any) -> Samples | None:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..watch import Watch, watch_of
+
 
 @dataclass(frozen=True, eq=False)
 class Packed:
@@ -26,6 +28,10 @@ class Packed:
     @property
     def chunks(self) -> Any:
         return getattr(self.stored, "chunks", None)
+
+    @property
+    def watch(self) -> Watch:
+        return watch_of(self.stored)
 
     def __len__(self) -> int:
         return self.shape[0]

@@ -4,7 +4,6 @@ import math
 import os
 import shutil
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -14,15 +13,15 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ..atomic import atomic_write
+from ..atomic import atomic_write, writing
 from ..formats.npy import map_npy
 from ..limits import check_limit, reading
 from ..sizes import format_bytes, parse_bytes
-from .cache import default_cache_dir, trim
+from ..watch import Watch
+from .cache import CACHED_CUBES, cache_folder, trim
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 
-_ABANDONED_AFTER_SECONDS = 3600
 _WORTH_A_THREAD = 2 * 10**6
 
 
@@ -34,15 +33,15 @@ def stack(
     cube_at: Callable[[int], np.ndarray],
     count: int,
     memory: int | None,
-    cache: Path | None,
+    cache: str | None,
+    watch: Watch,
     progress: Progress | None = None,
 ) -> np.ndarray:
     """Return `count` cubes as one array; above `memory` bytes, as a read-only map of `cache` or a temporary file."""
     if cache is not None and memory is not None:
-        with suppress(OSError, ValueError), reading(cache):  # a missing or damaged cache is written anew
-            if (cached := map_npy(cache)).nbytes > memory:
-                with suppress(OSError):
-                    cache.touch()
+        with suppress(OSError, ValueError):  # a missing or damaged cache is written anew
+            cached = _from_cache(cache)
+            if cached.nbytes > memory:
                 return cached
 
     first = [cube_at(0)]
@@ -57,6 +56,7 @@ def stack(
             del cube  # before the next one is decoded
             if progress:
                 progress(index + 1, count)
+        watch.check()  # before the cache keeps what was read
 
     while True:
         try:
@@ -65,6 +65,14 @@ def stack(
             return _in_memory(each, shape, dtype)
         except _NeedsWiderType as wider:
             dtype = wider.args[0]  # starting again holds one copy; converting would hold two
+
+
+def _from_cache(name: str) -> np.memmap:
+    path = cache_folder("cubes") / name
+    with reading(path):
+        cached = map_npy(path)
+    os.utime(path)  # the cache drops what was used longest ago
+    return cached
 
 
 def _copied(cube: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -89,14 +97,10 @@ def _in_memory(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtyp
     return samples
 
 
-def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype, cache: Path | None) -> np.memmap:
-    (folder := default_cache_dir()).mkdir(parents=True, exist_ok=True)
-    for partial in folder.glob(f".{'[0-9a-f]' * 32}.npy.*.partial"):  # left by a killed process
-        with suppress(OSError):
-            if time.time() - partial.stat().st_mtime > _ABANDONED_AFTER_SECONDS:
-                partial.unlink()
+def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype, cache: str | None) -> np.memmap:
+    folder = cache_folder("cubes")
     needed = math.prod(shape) * dtype.itemsize
-    trim(folder.glob(f"{'[0-9a-f]' * 32}.npy"), parse_bytes(os.environ.get("NSKTR_CACHE_SIZE", "20GB")) - needed)
+    trim(folder.glob(CACHED_CUBES), parse_bytes(os.environ.get("NSKTR_CACHE_SIZE", "20GB")) - needed)
     if needed > (free := shutil.disk_usage(folder).free):
         raise OSError(
             f"The decoded cubes need {format_bytes(needed)} in {folder}, which has "
@@ -111,11 +115,11 @@ def _in_cache(each: Callable[..., None], shape: tuple[int, ...], dtype: np.dtype
         each(lambda _, cube: file.write(in_order(cube).data))
 
     if cache is None:
-        with tempfile.TemporaryFile(dir=folder) as temporary:  # the map outlives the file's name
+        with writing(folder), tempfile.TemporaryFile(dir=folder) as temporary:  # the map outlives the file's name
             write(temporary)
             temporary.flush()
             return np.memmap(temporary, dtype, "r", shape=shape)
-    with atomic_write(cache) as file:
+    with atomic_write(folder / cache, private=True) as file:
         npy.write_array_header_1_0(file, {"descr": npy.dtype_to_descr(dtype), "fortran_order": False, "shape": shape})
         write(file)
-    return map_npy(cache)
+    return map_npy(folder / cache)

@@ -1,17 +1,31 @@
 """Writing a map as a GeoTIFF on its scene's own grid, a tile of rows at a time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..atomic import atomic_write
+from ..atomic import atomic_write, claim_room
 from ..formats import gdal
 from ..formats.legends import CLASS_TAG
 from ..notes import note
 from .scene import Scene
 from .truth import Legend
+
+_HEADER_BYTES = 2**16
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """GDAL's errors name neither the map nor the cause."""
+    from rasterio.errors import RasterioIOError
+
+    try:
+        yield
+    except RasterioIOError as error:
+        raise OSError(f"Cannot write {path}. Check that its disk has room.") from error
 
 
 def write_geotiff(
@@ -35,7 +49,10 @@ def write_geotiff(
         profile["transform"] = Affine.from_gdal(*grid.transform)
     elif grid.points:
         profile |= {"gcps": [control.GroundControlPoint(*point) for point in grid.points], "crs": crs or {}}
-    with atomic_write(path) as file:
+    with _naming(path), atomic_write(path) as file:
+        # Try the room first: GDAL would find out late, and print lines of its own.
+        claim_room(file, height * width * len(names) * np.dtype(dtype).itemsize + _HEADER_BYTES)
+        file.truncate(0)
         with gdal.opened(Path(file.name), "GTiff", "w", tiled=bool(axis), rpcs=grid.rpcs, **profile) as image:
             image.descriptions, first = ["".join(filter(str.isprintable, name)) for name in names], 0
             image.update_tags(1, **{f"{CLASS_TAG}{code}": name for code, name in legend.names.items()})

@@ -10,6 +10,7 @@ from ..cube.record import COUNTS
 from ..formats import gdal, vectors
 from ..formats.opening import files_of, format_of, map_cube
 from ..samples.folder import list_cubes
+from ..watch import Watch
 from .band_files import in_band_order, stacked
 from .label_image import read_label_image
 from .polygons import read_polygons
@@ -26,6 +27,7 @@ def open_scene(
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     name, is_folder = str(paths[0]), paths[0].is_dir()
     paths = list_cubes(paths[0], others) if is_folder else paths
+    watch = Watch(part for path in paths for part in files_of(path))
     if len(paths) > 1:
         if lamp.white or lamp.dark:
             raise ValueError("`white` and `dark` go with a camera's cube, and not with a file for each band.")
@@ -37,7 +39,7 @@ def open_scene(
         if references := found.get(paths[0]):
             cube, paths = calibrated(cube, paths[0], references), [*paths, *filter(None, references)]
     files = tuple(part for path in paths for part in files_of(path))
-    return Scene(cube, name, stated or (COUNTS if cube.holds_counts else None), files, variable)
+    return Scene(cube, name, stated or (COUNTS if cube.holds_counts else None), files, variable, watch)
 
 
 def is_vector(path: Path) -> bool:

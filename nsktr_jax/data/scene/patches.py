@@ -9,6 +9,7 @@ import numpy as np
 from ..cube.record import Cube
 from ..samples.chunks import rows_per_chunk
 from ..samples.collection import Samples
+from ..samples.footprints import Footprints, located
 from .scene import Scene
 from .truth import Truth
 
@@ -41,6 +42,7 @@ class PatchArray:
 
     pixels: np.ndarray
     index: np.ndarray
+    footprints: Footprints
     chunks = None  # by which an estimator knows to stream it
 
     @property
@@ -61,6 +63,8 @@ class PatchArray:
     def __getitem__(self, key: Any) -> np.ndarray:
         rows, *rest = key if isinstance(key, tuple) else (key,)
         patches = self.pixels.take(self.index[rows], 0)
+        if patches.ndim == self.ndim:
+            patches = located(patches, self.footprints.taken(rows))
         return patches[(*[slice(None)] * (patches.ndim == self.ndim), *rest)]
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
@@ -90,6 +94,10 @@ class Patches(NamedTuple):
     def centres(self) -> np.ndarray:
         return self.truth.centres
 
+    @property
+    def footprints(self) -> Footprints:
+        return Footprints(self.centres, self.size, self.truth.units, self.truth.groups)
+
     def cut(self, needed: Sequence[int] = ()) -> tuple["Patches", Samples]:
         """Those whose centres have data, in every band that is `needed`, and their samples.
 
@@ -108,7 +116,8 @@ class Patches(NamedTuple):
         if not (kept := has_data[index[:, size // 2, size // 2]]).any():
             raise ValueError(f"{scene.name} has no data at any labelled pixel.")
         used, index = np.unique(filled_by_centre(index[kept], has_data), return_inverse=True)
-        array = PatchArray(pixels if len(used) == len(pixels) else pixels[used], index.reshape(-1, size, size))
+        pixels = pixels if len(used) == len(pixels) else pixels[used]
+        array = PatchArray(pixels, index.reshape(-1, size, size), self.footprints.taken(kept))
         stack = Cube(
             array, unit=scene.cube.unit, stored_axes=(scene.axes[0], *scene.axes), bad_bands=scene.cube.bad_bands
         )

@@ -14,6 +14,7 @@ from ..formats.opening import map_cube
 from ..limits import reading
 from ..samples.chunks import Sliced
 from ..samples.reopening import closed
+from ..watch import NO_FILES, Watch
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,7 @@ class Scene:
     calibration: str | None = None
     files: tuple[Path, ...] = ()
     variable: str | None = None
+    watch: Watch = NO_FILES
 
     def __post_init__(self) -> None:
         if len(self.cube.shape) != 3 or self.cube.stored.dtype.kind not in "biuf":
@@ -38,7 +40,7 @@ class Scene:
     def __getstate__(self) -> dict[str, Any]:
         if not (path := Path(self.name)).is_file():
             return vars(self)
-        return vars(self) | {"cube": closed(self.cube, path, partial(map_cube, path, self.variable))}
+        return vars(self) | {"cube": closed(self.cube, self.watch, partial(map_cube, path, self.variable))}
 
     @property
     def grid(self) -> Grid:
@@ -71,7 +73,7 @@ class Scene:
         return *(Axis(unit=side.unit, spacing=side.spacing) for side in sides), bands
 
     def strip(self, first: int, last: int) -> Cube:
-        """These rows of the standard orientation. From a memory map, nothing is copied."""
+        """These rows of the standard orientation, in memory."""
         cube = self.cube
         axis = (cube.orientation.order or (0,))[0]
         rows = (
@@ -84,9 +86,11 @@ class Scene:
             place = axis - 3 + len(getattr(values, "shape", ()))
             if place < 0 or values.shape[place] == 1:
                 return values if place < 0 else np.asarray(values[:])
-            return np.asarray(values[(*[slice(None)] * place, rows) if place else rows])
+            strip = values[(*[slice(None)] * place, rows) if place else rows]
+            # A view of a map would follow its file after the watch has been checked.
+            return np.array(strip)
 
-        with reading(Path(self.name)):
+        with self.watch, reading(Path(self.name)):
             no_data = replace(cube.no_data, mask=part(cube.no_data.mask))
             return replace(
                 cube, stored=part(cube.stored), scale=part(cube.scale), offset=part(cube.offset), no_data=no_data

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 from sklearn.model_selection import GroupKFold, StratifiedGroupKFold
 
+from ..samples.footprints import Footprints
+
 # Enough for five folds to balance their classes. Larger blocks lose fewer samples at their borders.
 _BLOCKS = 40
 
@@ -28,6 +30,13 @@ def blocks_of(centres: np.ndarray, patch: int, units: np.ndarray | None = None) 
         side = max(smallest, int(0.9 * side))
 
 
+def spatial_groups(footprints: Footprints) -> np.ndarray:
+    """The groups that the ground truth names, or else blocks."""
+    if footprints.groups is not None:
+        return footprints.groups
+    return blocks_of(footprints.centres, footprints.size, footprints.units)
+
+
 def apart(rows: np.ndarray, others: np.ndarray, centres: np.ndarray, patch: int) -> np.ndarray:
     """Those of the samples `rows` whose patches share no pixel with any of `others`."""
     distances = KDTree(centres[others]).query(centres[rows], p=np.inf, distance_upper_bound=patch)[0]
@@ -35,9 +44,10 @@ def apart(rows: np.ndarray, others: np.ndarray, centres: np.ndarray, patch: int)
 
 
 def spatial_folds(
-    centres: np.ndarray, patch: int, blocks: np.ndarray, y: np.ndarray, count: int, seed: int
+    footprints: Footprints, blocks: np.ndarray, y: np.ndarray, count: int, seed: int
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Training and test rows. Whole blocks are held out, with classes balanced unless y is floats."""
+    centres, patch = footprints.centres, footprints.size
     count, splits = min(count, len(np.unique(blocks))), []
     if count > 1:
         stratified = y.dtype.kind != "f" and np.unique(y, return_counts=True)[1].max() >= count

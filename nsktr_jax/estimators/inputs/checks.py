@@ -12,6 +12,8 @@ import scipy.sparse
 from jax import Array
 
 from ...data.samples.chunks import in_chunks
+from ...data.samples.footprints import Footprints
+from ...data.samples.on_disk import watched
 from ...solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
 from ...solve.penalty import Penalty, per_mode, terms_of
 from ...tensor.missing import check_present
@@ -25,7 +27,7 @@ _HARMLESS_SHARE = 0.05
 
 
 class Data(NamedTuple):
-    """Checked input. X is as the user gave it, and `responses` has a column per output."""
+    """Checked input. X stays where it was, `responses` has a column per output, and patches have `footprints`."""
 
     X: Any
     responses: np.ndarray
@@ -33,6 +35,7 @@ class Data(NamedTuple):
     covariates: np.ndarray
     groups: np.ndarray | None
     classes: np.ndarray | None
+    footprints: Footprints | None = None
 
 
 def as_numbers(values: Any, name: str) -> np.ndarray:
@@ -59,7 +62,7 @@ def as_samples(X: Any) -> Any:
     if not (in_place and X.dtype.kind in "biuf"):
         X = as_numbers(X, "X")
     check_samples(tuple(X.shape))
-    return X
+    return watched(X)
 
 
 def scan(X: Any, dtype: Any, memory: int | None, *watchers: Callable[[int, np.ndarray], object]) -> None:
@@ -116,7 +119,7 @@ def warn_of_unseen_classes(folds: Folds, classes: np.ndarray, weights: np.ndarra
             f"A fold is tested on classes that it has no sample of to train on: {np.unique(classes[unseen]).tolist()}. "
             "That misleads the tuning for all classes. Give each class several groups, or leave these out.",
             UserWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 

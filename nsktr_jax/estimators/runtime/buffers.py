@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...data.samples.chunks import CHUNK_BYTES, rows_per_chunk
+from ...data.samples.on_disk import RawRows
 
 # XLA takes over a buffer without copying it only if it starts on such a boundary.
 _ALIGNMENT = 64
@@ -25,6 +26,9 @@ def read_rows(X: Any, start: int, count: int, dtype: Any, baseline: Any = None) 
     if suits and stop == start + count and baseline is None:
         return np.asarray(X[start:stop])
     rows = aligned_zeros((count, *X.shape[1:]), dtype)
+    if isinstance(X, RawRows) and X.dtype == dtype and baseline is None and start < stop:
+        X.read_into(rows[: stop - start], start)
+        return rows
     step = rows_per_chunk(X.shape, X.dtype.itemsize, 8 * CHUNK_BYTES)
     for first in range(start, stop, step):
         last = min(first + step, stop)

@@ -7,7 +7,7 @@ from contextlib import suppress
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ...data.samples.cache import default_cache_dir, trim
+from ...data.samples.cache import cache_folder, trim
 from ...data.sizes import parse_bytes
 
 
@@ -29,9 +29,7 @@ def keep_compiled_programs(size: int | str = "1GB") -> None:
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with suppress(OSError, RuntimeError):  # the latter if there is no home folder
-        folder = default_cache_dir().with_name("compiled")
-        # What the folder holds is run, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder = cache_folder("compiled")
         tempfile.TemporaryFile(dir=folder).close()
         trim(folder.glob("*-cache"), most)
         jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ...data.sizes import DEFAULT_MEMORY
+from ...data.watch import watch_of
 from ...solve.arguments import check_samples, one_per_sample
 from ...tensor.design import Modes, Resident, Samples, contract
 from ...tensor.devices import from_shares
@@ -50,9 +51,10 @@ def pad_rows(values: np.ndarray, count: int, mode: Any = "constant") -> np.ndarr
 
 def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any], baseline: Any = None) -> Array:
     rows = count // len(devices)
-    return from_shares(
-        lambda share: buffers.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
-    )
+    with watch_of(X):
+        return from_shares(
+            lambda share: buffers.read_rows(X, share * rows, rows, dtype, baseline), rows, X.shape[1:], devices
+        )
 
 
 @functools.partial(jax.jit, static_argnames="kept", donate_argnames="spent", keep_unused=True)
@@ -104,6 +106,7 @@ class _Subset:
 
     def __init__(self, X: Any, rows: np.ndarray) -> None:
         self._X, self._rows, self.shape, self.dtype = X, rows, (len(rows), *X.shape[1:]), X.dtype
+        self.watch = watch_of(X)
 
     def __getitem__(self, part: slice) -> np.ndarray:
         if isinstance(self._X, np.ndarray):

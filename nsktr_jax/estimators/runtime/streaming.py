@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from ...data.samples import chunks
 from ...data.samples.packed import Packed
+from ...data.watch import watch_of
 from ...tensor.compiling import on_cpu
 from ...tensor.design import weighted_sum
 from ...tensor.devices import by_rows, from_shares, on_host
@@ -89,7 +90,9 @@ class Streamed:
 
             return first, wanted - first, from_shares(rows, self._rows, self._X.shape[1:], self._devices)
 
-        return chunks.read_ahead(read, range(0, min(self._share, self._X.shape[0]), self._rows))
+        # Every pass is checked, so no result and no checkpoint can come from a file that has changed.
+        with watch_of(self._X):
+            yield from chunks.read_ahead(read, range(0, min(self._share, self._X.shape[0]), self._rows))
 
     def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
         whole: Any = None

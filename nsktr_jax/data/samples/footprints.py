@@ -1,0 +1,73 @@
+"""Where a scene's patches lie, and arrays that remember it, so that a fit can keep its folds apart."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Footprints(NamedTuple):
+    """The row and column of each patch's centre, (N, 2), and the patches' side. The rest is as in `Truth`."""
+
+    centres: np.ndarray
+    size: int
+    units: np.ndarray | None
+    groups: np.ndarray | None
+
+    def taken(self, rows: Any) -> "Footprints":
+        units = None if self.units is None else self.units[rows]
+        groups = None if self.groups is None else self.groups[rows]
+        return Footprints(self.centres[rows], self.size, units, groups)
+
+
+def footprints_of(X: Any) -> Footprints | None:
+    footprints = getattr(X, "footprints", None)
+    return footprints if isinstance(footprints, Footprints) else None
+
+
+class Located(np.ndarray):
+    """An array that keeps its samples' footprints through indexing, arithmetic, `astype`, `reshape` and copies."""
+
+    footprints: Footprints | None = None
+
+    def __getitem__(self, key: Any) -> Any:
+        picked = np.asarray(self)[key]
+        rows = key[0] if isinstance(key, tuple) and key else key
+        if rows is Ellipsis:
+            rows = slice(None)
+        if self.footprints is None or not (isinstance(rows, slice) or np.ndim(rows) == 1):
+            return picked
+        return located(picked, self.footprints.taken(np.asarray(rows, int) if isinstance(rows, tuple) else rows))
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        if return_scalar:
+            return array[()]
+        return located(np.asarray(array), self.footprints if array.shape == self.shape else None)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return located, (np.asarray(self), self.footprints)
+
+    def astype(self, *args: Any, **kwargs: Any) -> Any:
+        return located(np.asarray(self).astype(*args, **kwargs), self.footprints)
+
+    def reshape(self, *args: Any, **kwargs: Any) -> Any:
+        return located(np.asarray(self).reshape(*args, **kwargs), self.footprints)
+
+    def copy(self, order: Any = "C") -> Any:
+        return located(np.asarray(self).copy(order), self.footprints)
+
+    def __copy__(self, memo: Any = None) -> Any:
+        return self.copy("K")
+
+    __deepcopy__ = __copy__
+
+
+def located(values: Any, footprints: Footprints | None) -> Any:
+    """The values with these footprints, if they are an array with a sample for each."""
+    if footprints is None or not isinstance(values, np.ndarray):
+        return values
+    if values.ndim < 2 or len(values) != len(footprints.centres):
+        return values
+    # A map must stay one, or it would not be streamed.
+    array: Any = values.view(np.memmap if isinstance(values, np.memmap) else Located)
+    array.footprints = footprints
+    return array
