@@ -38,6 +38,16 @@ def error(found, wanted):
     return np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted)
 
 
+def tuning_loss(model):
+    """The loss that the chosen candidate had on the folds that chose it."""
+    [loss] = model.cv_results_["loss"][model.cv_results_["chosen"]]
+    return loss
+
+
+def held_out_loss(model, y):
+    return np.mean((model.cv_decision_ - y) ** 2) / 2
+
+
 def penalty_of(x, penalty):
     x = np.asarray(x, float)
     steps = np.diff(x, axis=0)
@@ -84,6 +94,16 @@ def spectra(count=150, shape=(4, 60), seed=0):
     X = 50 + np.tensordot(amounts * np.where(np.arange(12) % 2, 1, 10), parts, 1)
     X += 0.3 * rng.standard_normal(X.shape)
     return X.astype(np.float32), amounts[:, 5] + 0.02 * rng.standard_normal(count), amounts
+
+
+def three_entries():
+    """Correlated samples, and a y that depends on three scattered entries. Sparse factors fit it best."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((120, 6, 6))
+    X = (X + np.roll(X, 1, 1) / 2).astype(np.float32)
+    coef = np.zeros((6, 6))
+    coef[np.arange(3), rng.permutation(6)[:3]] = 1
+    return X, np.tensordot(X, coef, 2) + 0.9 * rng.standard_normal(120)
 
 
 def write_envi(stem, cube, wavelengths, more="", interleave="bil"):

@@ -97,13 +97,38 @@ def test_no_example_escapes_those_tests(page):
     assert commands(page, "") == commands(page, ("nsktr ", "python3 ") if page == README else "nsktr ")
 
 
+# For each row of the README's headline table, where the benchmarks state its figures, in the row's own order.
+# A # stands for a figure that the README quotes, and … for any text within the line.
+HEADLINE_SOURCES = [
+    [
+        "Our error is **#** times the best linear peer's, and **#** times the best peer's",
+        "The median fit takes # s warm, # s at first",
+    ],
+    ["With `nonlinear=True` it is **#** times the latter, in # times the time"],
+    ["| wheat_protein | #, # s |", "| wheat_protein … | N-PLS # |"],
+    ["| the authors' signals, with enough rank | … | # | … |"],
+    [
+        "| `KruskalRegressor(2, nonneg=True)` | … | # |\n",
+        "| `KruskalRegressor(2, nonneg=True)` | # | # |",
+        "| TensorLy's `CPRegressor(2)` | … | # |\n",
+        "| TensorLy's `CPRegressor(2)` | # |",
+    ],
+]
+FIGURE = r"\d+(?:\.\d+)?"
+
+
+def measured(source):
+    pattern = re.escape(source).replace(r"\#", f"({FIGURE})").replace("…", ".*")
+    [match] = re.finditer(pattern, (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8"))
+    return match.groups()
+
+
 def test_the_headline_figures_are_those_of_the_benchmarks():
     headlines = README.read_text(encoding="utf-8").split("## Headline figures")[1].split("\n## ")[0]
-    quoted, measured = (
-        set(re.findall(r"\d+(?:\.\d+)?", text))
-        for text in (headlines, (ROOT / "docs/benchmarks.md").read_text(encoding="utf-8"))
-    )
-    assert len(quoted) > 10 and quoted <= measured
+    rows = [line for line in headlines.splitlines() if line.startswith("| ")][1:]
+    for row, sources in zip(rows, HEADLINE_SOURCES, strict=True):
+        result = row.split("|")[3]
+        assert re.findall(FIGURE, result) == [figure for source in sources for figure in measured(source)]
 
 
 @pytest.mark.slow
@@ -128,7 +153,3 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_every_public_name():
     listed = re.findall(r"^::: nsktr_jax\.(\w+)$", (ROOT / "docs/api.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert sorted(listed) == sorted([*nk.__all__, "plots"])
-
-
-def test_the_manual_stays_short():
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) <= 9000

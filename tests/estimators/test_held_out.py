@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 from sklearn.cross_decomposition import PLSRegression
-from sklearn.model_selection import GroupKFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 
 import nsktr_jax as nk
 from nsktr_jax.cli import peers
 from nsktr_jax.tune.folds import inner_folds, make_folds
 from nsktr_jax.tune.priors import choice
-from problems import spectra
+from problems import held_out_loss, planted, spectra, tuning_loss
 
 X, Y, AMOUNTS = spectra(60)
 NEW = spectra(1000, seed=1)[0]
@@ -24,10 +24,16 @@ def noise(seed):
     return samples, rng.permutation(40) % 2, new
 
 
+def weak_signal(count):
+    rng = np.random.default_rng(0)
+    samples = rng.standard_normal((count, 12)).cumsum(1).astype("f4")
+    return samples, 0.1 * samples[:, 3] + rng.standard_normal(count)
+
+
 @pytest.mark.slow
 def test_noise_scores_as_chance_and_its_sets_cover():
     found = []
-    for samples, y, new in map(noise, range(16)):
+    for samples, y, new in map(noise, range(24)):
         model = nk.KruskalClassifier(penalty="learned").fit(samples, y)
         found.append([((model.cv_decision_ > 0) == y).mean(), model.predict_set(new).mean()])
     accuracy, coverage = np.mean(found, 0)
@@ -49,8 +55,41 @@ def test_a_fold_has_no_say_in_its_own_priors_and_strength():
     model = nk.KruskalRegressor(1, "learned", cv=[(np.arange(40), np.arange(40, 60))])
     noises = np.random.default_rng(0).normal(0, Y.std() / 2, (9, 60)) * (np.arange(60) >= 40)
     found = np.array([model.fit(X, Y + noise).cv_decision_[40:] for noise in noises])
-    # Each y is scaled in its own way, and now and then that rounding decides between strengths that tie.
-    assert np.median(abs(found - np.median(found, 0)).max(1)) < 0.01 * Y.std()
+    assert np.ptp(found, axis=0).max() < 0.01 * Y.std()
+
+
+def say_of_a_fold(model, samples, y, fold, targets):
+    """The most that any of a fold's own held-out predictions moves when the fold is given other targets."""
+    other = y.copy()
+    other[fold] = targets
+    before = model.fit(samples, y).cv_decision_
+    after = model.fit(samples, other).cv_decision_
+    return abs(after - before)[fold].max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("samples", [X, planted()[0]], ids=["correlated", "uncorrelated"])
+def test_on_noise_the_order_of_a_folds_targets_has_no_say_in_its_predictions(samples, seed):
+    """Luck chooses the rank and the penalty here, so a choice that has seen the fold shows at once."""
+    y = np.random.default_rng(seed).standard_normal(len(samples))
+    fold = np.arange(len(samples) // 5)
+    assert say_of_a_fold(nk.KruskalRegressor(cv=KFold(5)), samples, y, fold, y[fold[::-1]]) < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="all the targets set the unit of y, and rounding in that unit chooses each fold's priors",
+)
+def test_on_noise_the_values_of_a_folds_targets_have_no_say_in_its_predictions():
+    model = nk.KruskalRegressor(penalty="learned", cv=KFold(5))
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        y = rng.standard_normal(60)
+        for fold in np.split(np.arange(60), 5):
+            assert say_of_a_fold(model, X, y, fold, 2 * rng.standard_normal(12)) < 1e-3
 
 
 def test_rows_in_no_fold_change_no_held_out_prediction():
@@ -97,12 +136,47 @@ def test_a_class_of_no_weight_leaves_the_others_balanced():
     np.testing.assert_allclose(np.bincount(y, weights), [24, 24, 0])
 
 
-def test_a_class_that_one_fold_never_sees_is_named_and_still_learned():
-    y = np.digitize(Y, np.quantile(Y, [0.4, 0.8]))
+CLASSES = np.digitize(Y, np.quantile(Y, [0.4, 0.8]))
+LAST_CLASS_IN_ONE_GROUP = np.where(CLASSES == 2, 60, np.arange(60))
+
+
+def test_a_class_that_one_fold_never_sees_is_named():
     with pytest.warns(UserWarning, match=r"no sample of to train on: \[2\]") as caught:
-        model = nk.KruskalClassifier(penalty="learned").fit(X, y, groups=np.where(y == 2, 60, np.arange(60)))
+        model = nk.KruskalClassifier(penalty="learned").fit(X, CLASSES, groups=LAST_CLASS_IN_ONE_GROUP)
+    assert caught[0].filename == __file__
     chances = model.predict_proba(X)[:, 2]
-    assert caught[0].filename == __file__ and chances[y == 2].mean() > max(0.25, chances[y < 2].mean())
+    assert chances[CLASSES == 2].mean() > max(0.25, chances[CLASSES < 2].mean())
+
+
+@pytest.mark.filterwarnings("ignore:.*no sample of to train on")
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="a fold is tested on a class that it never saw, which rewards a penalty that is far too strong",
+)
+def test_a_class_that_one_fold_never_sees_is_still_predicted():
+    model = nk.KruskalClassifier(penalty="learned").fit(X, CLASSES, groups=LAST_CLASS_IN_ONE_GROUP)
+    assert (model.predict(X)[CLASSES == 2] == 2).mean() > 0.7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["learned", "ridge"])
+def test_beyond_1000_samples_the_held_out_predictions_are_those_of_the_tuning(penalty):
+    samples, y = weak_signal(1001)
+    model = nk.KruskalRegressor(1, penalty).fit(samples, y)
+    assert held_out_loss(model, y) == pytest.approx(tuning_loss(model), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="without groups, the outer folds stop at 400 samples, and not at the 1,000 that the manual promises",
+)
+def test_on_1000_samples_the_held_out_predictions_are_not_those_of_the_tuning():
+    samples, y = weak_signal(1000)
+    model = nk.KruskalRegressor(1, "learned").fit(samples, y)
+    assert held_out_loss(model, y) != pytest.approx(tuning_loss(model), rel=1e-5)
 
 
 def test_the_bootstrap_says_that_learned_priors_smooth():

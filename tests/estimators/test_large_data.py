@@ -9,13 +9,11 @@ import zarr
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime import placing
 from nsktr_jax.solve import driver
-from problems import error, planted, spectra
+from problems import error, planted, spectra, three_entries
 from processes import start
 
 X, Y, _ = planted()
 PENALTY = nk.Penalty(tv=2, ridge=0.5)
-# Where ADMM is not what is tested, this compiles far sooner.
-RIDGE = nk.Penalty(ridge=2)
 
 
 class Watched:
@@ -75,34 +73,52 @@ np.savez(
     program=fit.as_text(),
     functional=fit(sharded),
     streamed=nk.KruskalRegressor(2, penalty, devices="all", memory=15_000).fit(X, y).coef_,
-    learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra(seed=2)[:2]).coef_,
-    sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [nk.Penalty(ridge=2)], 1)["score"],
+    learned=nk.KruskalRegressor(devices="all").fit(*problems.spectra()[:2]).coef_,
+    sparse=nk.KruskalRegressor(devices="all").fit(*problems.three_entries()).coef_,
+    sweep=nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [penalty], 1)["score"],
 )
 """
 
 
+@pytest.fixture(scope="module")
+def on_four_devices(tmp_path_factory):
+    path = tmp_path_factory.mktemp("devices") / "found.npz"
+    assert start(FOUR_DEVICES, path, devices=4).wait(300) == 0
+    return np.load(path)
+
+
 @pytest.mark.slow
-def test_four_devices_give_the_one_device_result(tmp_path):
-    assert start(FOUR_DEVICES, tmp_path / "found.npz", devices=4).wait(300) == 0
-    found, (X, y, _) = np.load(tmp_path / "found.npz"), planted(count=119)
+def test_four_devices_give_the_one_device_result(on_four_devices):
+    found = on_four_devices
+    X, y, _ = planted(count=119)
     wanted = nk.KruskalRegressor(2, PENALTY).fit(X, y).coef_
     assert found["shards"] == 4 and max(error(found[name], wanted) for name in ("functional", "streamed")) < 2e-3
-    assert error(found["learned"], nk.KruskalRegressor().fit(*spectra(seed=2)[:2]).coef_) < 0.02
+    assert error(found["learned"], nk.KruskalRegressor().fit(*spectra()[:2]).coef_) < 0.02
     moves = [line.split("metadata")[0] for line in str(found["program"]).splitlines() if " all-" in line]
     assert moves and not any("10,8]" in line and ("[120," in line or "[30," in line) for line in moves)
 
     def draw(key):
         return *nk.simulate(key, np.arange(5.0), 30), np.arange(5.0)
 
-    alone = nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [RIDGE], 1)["score"]
+    alone = nk.monte_carlo(draw, jax.random.split(jax.random.key(0), 5), [PENALTY], 1)["score"]
     np.testing.assert_allclose(found["sweep"], alone, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="sharded samples are not screened for single entries, so the sparse families are never tried",
+)
+def test_four_devices_give_the_same_sparse_fit(on_four_devices):
+    assert error(on_four_devices["sparse"], nk.KruskalRegressor().fit(*three_entries()).coef_) < 0.02
 
 
 TWO_PROCESSES = """
 rank = int(sys.argv[2])
 jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1])
 import nsktr_jax as nk, problems
-model = nk.KruskalRegressor(2, nk.Penalty(ridge=2), devices="all").fit(*problems.planted()[:2])
+model = nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), devices="all").fit(*problems.planted()[:2])
 np.save(sys.argv[3], model.coef_)
 """
 
@@ -119,4 +135,4 @@ def test_two_processes_give_the_one_device_result(tmp_path):
         for process in processes:
             process.kill()
     for rank in range(2):
-        assert error(np.load(tmp_path / f"{rank}.npy"), nk.KruskalRegressor(2, RIDGE).fit(X, Y).coef_) < 2e-3
+        assert error(np.load(tmp_path / f"{rank}.npy"), nk.KruskalRegressor(2, PENALTY).fit(X, Y).coef_) < 2e-3

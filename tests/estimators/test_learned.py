@@ -15,7 +15,18 @@ from nsktr_jax.solve import driver
 from nsktr_jax.tune import spaces
 from nsktr_jax.tune.folds import make_folds
 from nsktr_jax.tune.priors import sketch
-from problems import LogCosh, error, lowered_programs, outer_sum, planted, spectra
+from problems import (
+    LogCosh,
+    error,
+    held_out_loss,
+    lowered_programs,
+    outer_sum,
+    planted,
+    spectra,
+    three_entries,
+    tuning_loss,
+)
+from processes import start
 
 X, Y, AMOUNTS = spectra()
 NEW, NEW_Y, NEW_AMOUNTS = spectra(1000, seed=1)
@@ -31,7 +42,8 @@ def test_it_beats_a_tuned_ridge_and_its_attributes_are_the_model(tmp_path):
     np.testing.assert_allclose(outer_sum(model.factors_), model.coef_, atol=1e-12)
     np.testing.assert_allclose(np.tensordot(NEW, model.coef_, 2) + model.intercept_, model.predict(NEW), atol=1e-9)
     table = model.cv_results_
-    assert table["loss"][table["chosen"]] == pytest.approx([rmse(model.cv_decision_, Y) ** 2 / 2], rel=0.2)
+    # The outer folds tune afresh, so their loss is near that of the tuning, but is not the same number.
+    assert 1e-3 < abs(tuning_loss(model) / held_out_loss(model, Y) - 1) < 0.2
     assert model.penalty_[1].terms[0].description in table["terms"][table["chosen"]][0]
     nk.save(model, tmp_path / "model.npz")
     loaded = nk.load(tmp_path / "model.npz")
@@ -134,13 +146,25 @@ def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monk
 
 
 @pytest.mark.slow
-def test_streamed_samples_give_the_same_fit(tmp_path):
-    # Where two priors tie, as under the usual seed, rounding chooses between them.
-    samples, y, _ = spectra(seed=2)
+@pytest.mark.parametrize("seed", range(3))
+def test_streamed_samples_give_the_same_fit(seed, tmp_path):
+    samples, y, _ = spectra(seed=seed)
     np.save(tmp_path / "X.npy", samples)
     whole = nk.KruskalRegressor().fit(samples, y)
     streamed = nk.KruskalRegressor(memory=20_000).fit(np.load(tmp_path / "X.npy", "r"), y)
     assert error(streamed.predict(NEW), whole.predict(NEW)) < 2e-3
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="streamed samples are not screened for single entries, so the sparse families are never tried",
+)
+def test_streamed_samples_give_the_same_sparse_fit():
+    whole = nk.KruskalRegressor().fit(*three_entries())
+    streamed = nk.KruskalRegressor(memory=30_000).fit(*three_entries())
+    assert error(streamed.coef_, whole.coef_) < 0.02
 
 
 @pytest.mark.slow
@@ -189,6 +213,26 @@ def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
     first = compiled(190, 0)
     assert 2 <= sum("_lone_fit" in name for name in first) <= 3 and len(first) <= 20
     assert compiled(170, 1) == []
+
+
+FIRST_DEFAULT_FIT = """
+import nsktr_jax as nk, problems
+with problems.lowered_programs() as names:
+    nk.KruskalRegressor().fit(*problems.spectra()[:2])
+np.save(sys.argv[1], names)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    strict=True,
+    raises=AssertionError,
+    reason="each step of the search, and of the screening for sparse factors, is a program of its own",
+)
+def test_the_default_search_compiles_few_programs(tmp_path):
+    """In a new process, where no earlier test has compiled any of them."""
+    start(FIRST_DEFAULT_FIT, tmp_path / "names.npy").wait(300)
+    assert 0 < len(np.load(tmp_path / "names.npy")) <= 20
 
 
 @pytest.mark.slow

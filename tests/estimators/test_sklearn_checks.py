@@ -1,17 +1,21 @@
-import re
-
 import pytest
 from sklearn.base import is_classifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import nsktr_jax as nk
-from nsktr_jax.tune.priors import sketch
 
 RIDGE = nk.Penalty(ridge=0.01)
 FIXED = [nk.TuckerRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
-DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier()]
-# These are of code that runs before any search. The untuned estimators take them in a fraction of the time.
-OF_INPUT = re.compile("dtype|not_an_array|pandas|readonly|takes_y|positive_only|n_features_in|overwrite|nan_inf")
+DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier(), nk.TuckerRegressor(), nk.TuckerClassifier()]
+
+# These checks draw correlated samples of one mode.
+OF_BOTH = {"check_estimators_pickle", "check_pipeline_consistency", "check_positive_only_tag_during_fit"}
+OF_CLASSES = {"check_classifiers_classes", "check_classifiers_train", "check_decision_proba_consistency"}
+FAILING = {nk.TuckerRegressor: OF_BOTH, nk.TuckerClassifier: OF_BOTH | OF_CLASSES}
+TUCKER_ON_ONE_MODE = pytest.mark.xfail(
+    strict=True,
+    reason="under learned priors, a default Tucker fit of samples with one mode is handed a Kruskal model, and raises",
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
 
@@ -31,10 +35,7 @@ def test_untuned_estimators_pass_every_check(estimator, check):
 
 @pytest.mark.slow
 @parametrize_with_checks(DEFAULT, expected_failed_checks=expected_failures)
-def test_default_estimators_pass_the_checks_under_learned_priors(estimator, check, monkeypatch, request):
-    if OF_INPUT.search(request.node.callspec.id):
-        pytest.skip("does not depend on the search")
-    # The checks draw their own data, most of it uncorrelated. No data counts as such here.
-    real = sketch.surveyed
-    monkeypatch.setattr(sketch, "surveyed", lambda *given, shape: real(*given, shape=shape)._replace(is_white=False))
+def test_default_estimators_pass_every_check(estimator, check, request):
+    if check.func.__name__ in FAILING.get(type(estimator), ()):
+        request.applymarker(TUCKER_ON_ONE_MODE)
     check(estimator)

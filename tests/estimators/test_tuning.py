@@ -5,7 +5,7 @@ from sklearn.base import clone
 
 import nsktr_jax as nk
 from nsktr_jax.tune import coarse, validation
-from problems import error, outer_sum, planted
+from problems import error, held_out_loss, outer_sum, planted, tuning_loss
 
 X, Y, COEF = planted()
 
@@ -21,7 +21,8 @@ def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
     table = model.cv_results_
     assert set(table["rank"]) == {2, 3} and table["chosen"].sum() == 1
     assert table["ridge_0"][table["chosen"]] == model.penalty_[0].ridge
-    assert table["loss"][table["chosen"]] == pytest.approx(np.mean((model.cv_decision_ - y) ** 2) / 2, rel=0.2)
+    # The outer folds tune afresh, so their loss is near that of the tuning, but is not the same number.
+    assert 1e-3 < abs(tuning_loss(model) / held_out_loss(model, y) - 1) < 0.2
 
 
 @pytest.mark.parametrize("criterion", ["bic", "bic_df"])
@@ -74,16 +75,21 @@ def test_the_gradient_search_refines_the_path():
         for search in ("path", "gradient")
     )
     assert refined.cv_results_["step"][-1] == "gradient" and refined.penalty_[1].ridge == 1
-    chosen = [fitted.cv_results_["loss"][fitted.cv_results_["chosen"]][0] for fitted in (refined, path)]
-    assert chosen[0] == min(chosen[1], refined.cv_results_["loss"][-1]) and np.ptp(chosen) < 0.1 * chosen[1]
+    assert tuning_loss(refined) == refined.cv_results_["loss"][-1]
+    assert 0.9 < tuning_loss(refined) / tuning_loss(path) < 0.999
+    before, after = (np.array([fitted.penalty_[0].l1, fitted.penalty_[0].tv]) for fitted in (path, refined))
+    assert abs(np.log(after / before)).max() > 0.1
 
 
 @pytest.mark.filterwarnings("ignore:.*only zero coefficients")
 def test_held_out_scores_are_not_flattered_on_noise():
-    noise = np.random.default_rng(5).standard_normal(len(X))
-    model = nk.KruskalRegressor(2).fit(X, noise)
-    assert np.mean((model.cv_decision_ - noise) ** 2) > 0.9 * noise.var()
-    assert model.predict(planted(seed=9)[0]).std() < 0.4
+    noises = np.random.default_rng(5).standard_normal((6, len(X)))
+    models = [nk.KruskalRegressor(2).fit(X, noise) for noise in noises]
+    # No honest prediction of this noise is better than zero. The tuning finds some that seem to be.
+    loss_of_zero = np.mean(noises**2) / 2
+    assert np.mean([*map(tuning_loss, models)]) < loss_of_zero
+    assert np.mean([*map(held_out_loss, models, noises)]) > loss_of_zero
+    assert np.mean([model.predict(planted(seed=9)[0]).std() for model in models]) < 0.4
 
 
 def test_units_and_offsets_do_not_matter():

@@ -121,23 +121,41 @@ def test_classes_share_every_factor_but_the_longest_modes(kind):
     assert model.history_[0][-1] == pytest.approx(objective, rel=1e-4) and (np.diff(model.history_[0]) < 1e-3).all()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("penalty", ["learned", "lasso"])
-def test_related_targets_share_factors_and_gain_by_it(penalty, tmp_path):
-    rng = np.random.default_rng(0)
+def related_targets(seed):
+    """X, six noisy targets in very different units whose coefficients share a factor, and those coefficients."""
+    rng = np.random.default_rng(seed)
     coefs = np.einsum("k,ki,j->kij", [1, 100, 0.01, 1, 1, 1], rng.standard_normal((6, 10)), rng.standard_normal(9))
     X = rng.standard_normal((60, 10, 9)).astype("f4")
     Y = np.tensordot(X, coefs, ((1, 2), (1, 2)))
     Y += 0.4 * Y.std(0) * rng.standard_normal(Y.shape) + 7
-    nk.save(nk.KruskalRegressor(1, penalty).fit(X, Y), tmp_path / "model.npz")
+    return X, Y, coefs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["learned", "lasso"])
+def test_related_targets_share_factors_and_gain_by_it(penalty, tmp_path):
+    X, Y, coefs = related_targets(0)
+    nk.save(nk.KruskalRegressor(1, penalty).fit(X, Y), tmp_path / "model.npz", keep_rows=True)
     model, apart = nk.load(tmp_path / "model.npz"), [nk.KruskalRegressor(1, penalty).fit(X, y) for y in Y.T]
     assert not np.ptp(model.factors_[1], axis=0).any()
     assert np.mean([*map(error, model.coef_, coefs)]) < 0.85 * np.mean(
         [error(fit.coef_, coef) for fit, coef in zip(apart, coefs, strict=True)]
     )
     assert (np.std(model.predict(X) - Y, 0) < np.std(model.cv_decision_ - Y, 0)).all()
-    found = nk.bootstrap(model, X, Y, resamples=20)
-    assert ((found.lower < coefs) & (coefs < found.upper)).mean((1, 2)).min() > 0.6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*smoothed coefficients only")
+@pytest.mark.parametrize("penalty", ["learned", "lasso"])
+def test_bootstrap_intervals_of_related_targets_cover_at_their_level(penalty, tmp_path):
+    # A target's 90 coefficients are products of 19 numbers, and miss together. So one data set says little.
+    coverage = []
+    for X, Y, coefs in map(related_targets, range(6)):
+        nk.save(nk.KruskalRegressor(1, penalty).fit(X, Y), tmp_path / "model.npz")
+        found = nk.bootstrap(nk.load(tmp_path / "model.npz"), X, Y, level=0.95)
+        coverage.append(((found.lower < coefs) & (coefs < found.upper)).mean((1, 2)))
+    assert np.mean(coverage) == pytest.approx(0.95, abs=0.03)
+    assert np.mean(coverage, axis=0).min() > 0.9
 
 
 @pytest.mark.slow

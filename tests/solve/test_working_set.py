@@ -156,6 +156,8 @@ def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
     """On strongly correlated entries, components that overlap part slowly. Pooling begins after nine sweeps."""
     monkeypatch.setattr("nsktr_jax.solve.driver.UNSHARED", 0)
     monkeypatch.setattr(pooling, "LARGE", 2**20)
+    # With room for half of each mode's entries, the copy can hold the factors' runs.
+    monkeypatch.setattr(pooling, "_SHRINKING", 1 / 4)
     penalty = nk.Penalty(l1=0.1, tv=10)
 
     def objective(seed, tol):
@@ -168,8 +170,11 @@ def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
             return nk.KruskalRegressor(2, penalty, tol=tol, max_sweeps=10).fit(X, y).history_[-1]
         return nk.fit(X, y, 2, penalty, tol=tol, max_sweeps=10, starts=1).objective
 
-    # A fit with no tolerance is never pooled. Rounding decides whether another has few enough runs by then.
-    assert any(objective(seed, 1e-12) < 0.999 * objective(seed, 0.0) for seed in range(1, 7))
+    # A fit with no tolerance is never pooled.
+    ratios = [objective(seed, 1e-12) / objective(seed, 0.0) for seed in range(1, 7)]
+    # It never loses. It gains unless the plain fit is as good as done, as on two of these seeds.
+    assert max(ratios) < 1.0001
+    assert np.median(ratios) < 0.995
 
 
 @pytest.mark.slow
