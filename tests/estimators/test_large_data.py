@@ -118,8 +118,10 @@ TWO_PROCESSES = """
 rank = int(sys.argv[2])
 jax.distributed.initialize(sys.argv[1], 2, rank, coordinator_bind_address=sys.argv[1])
 import nsktr_jax as nk, problems
-model = nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), devices="all").fit(*problems.planted()[:2])
-np.save(sys.argv[3], model.coef_)
+X, y, _ = problems.planted()
+by_newton = nk.KruskalRegressor(2, nk.Penalty(ridge=2), devices="all").fit(X, y)
+by_admm = nk.KruskalRegressor(1, nk.Penalty(tv=2, ridge=0.5), devices="all").fit(X, y)
+np.save(sys.argv[3], [by_newton.coef_, by_admm.coef_])
 """
 
 
@@ -135,4 +137,6 @@ def test_two_processes_give_the_one_device_result(tmp_path):
         for process in processes:
             process.kill()
     for rank in range(2):
-        assert error(np.load(tmp_path / f"{rank}.npy"), nk.KruskalRegressor(2, PENALTY).fit(X, Y).coef_) < 2e-3
+        by_newton, by_admm = np.load(tmp_path / f"{rank}.npy")
+        assert error(by_newton, nk.KruskalRegressor(2, nk.Penalty(ridge=2)).fit(X, Y).coef_) < 2e-3
+        assert error(by_admm, nk.KruskalRegressor(1, PENALTY).fit(X, Y).coef_) < 2e-3

@@ -69,16 +69,16 @@ def test_the_greedy_search_is_the_papers():
 
 @pytest.mark.slow
 def test_the_gradient_search_refines_the_path():
-    X, y, _ = planted(noise=0.4)
+    # The path keeps l1 and tv in a fixed ratio. Two lone rows want far less tv, which only the gradient can find.
+    X, y, _ = planted(noise=0.4, coef=np.outer(np.eye(10)[[2, 7]].sum(0), np.ones(8)))
     path, refined = (
         nk.KruskalRegressor(2, ["fused", nk.Penalty(ridge=1)], search=search).fit(X, y)
         for search in ("path", "gradient")
     )
     assert refined.cv_results_["step"][-1] == "gradient" and refined.penalty_[1].ridge == 1
     assert tuning_loss(refined) == refined.cv_results_["loss"][-1]
-    assert 0.9 < tuning_loss(refined) / tuning_loss(path) < 0.999
-    before, after = (np.array([fitted.penalty_[0].l1, fitted.penalty_[0].tv]) for fitted in (path, refined))
-    assert abs(np.log(after / before)).max() > 0.1
+    assert tuning_loss(refined) < 0.97 * tuning_loss(path)
+    assert refined.penalty_[0].tv < 0.5 * path.penalty_[0].tv
 
 
 @pytest.mark.filterwarnings("ignore:.*only zero coefficients")
