@@ -8,6 +8,7 @@ nav:
   - files.md
   - instruments.md
   - command-line.md
+  - saving.md
   - large-data.md
   - derivatives.md
   - method.md

@@ -14,10 +14,13 @@ from .estimators.rank import suggest_rank
 from .estimators.regressors import KruskalRegressor, TuckerRegressor
 from .estimators.runtime.compilation import keep_compiled_programs
 from .estimators.runtime.placing import shard_samples
+from .estimators.saving import pickles as _pickles
 from .estimators.saving.persistence import load, save
+from .estimators.saving.pickles import _restore as _restore
 from .estimators.uncertainty.bootstrap import bootstrap
 from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
 from .solve.lone_block import solve_block
+from .solve.portable import _blank as _blank
 from .solve.terms import Term
 from .solve.unrolled import UnrolledSolver
 from .tensor.design import mttkrp
@@ -27,6 +30,9 @@ from .tune.paths import penalty_path
 from .tune.pure import fit_cv
 from .tune.signals import make_signal
 from .tune.simulation import monte_carlo, simulate
+
+# Pickles name `_restore` and `_blank` in this module, so that all others are free to move.
+_pickles.register()
 
 __version__ = _version("nsktr-jax")
 __all__ = [

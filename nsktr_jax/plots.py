@@ -252,8 +252,8 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
     index, results = _output(estimator, output), estimator.cv_results_
     if not np.any(rows := np.equal(results.get("output", []), index)):
         raise ValueError("This model was neither tuned nor cross-validated, so it has no tuning path.")
-    # Earlier releases kept only the loss.
-    measure, classes = "score" if "score" in results else "loss", is_classifier(estimator) and "score" in results
+    measure = "score" if "score" in results else "loss"
+    classes = is_classifier(estimator) and measure == "score"
     rank, strength, chosen = (results[name][rows] for name in ("rank", "strength", "chosen"))
     loss, spread = (results[name][rows] * (100 if classes else 1) for name in (measure, f"{measure}_std"))
     full = np.char.startswith(results["step"][rows], "full rank") if "step" in results else np.zeros(len(rank), bool)
@@ -305,9 +305,22 @@ def plot_predictions(observed: ArrayLike, predicted: ArrayLike, *, name: str = "
     ax.plot(ends, ends, color="0.6", linewidth=1)
     many = len(x) > 500
     ax.scatter(x, y, s=6 if many else 16, alpha=0.4 if many else 0.7, linewidths=0, rasterized=many, zorder=2)
+    _label_predictions(ax, name)
+    return ax
+
+
+def _label_predictions(ax: Axes, name: str) -> None:
     ax.set_xlabel(f"observed {_shown(name)}".strip(), **_LITERAL)
     ax.set_ylabel(f"predicted {_shown(name)}".strip(), **_LITERAL)
-    return ax
+
+
+def draw_bins(counts: np.ndarray, start: float, width: float, name: str, ax: Axes) -> None:
+    """As `plot_predictions`, from counts in square bins by observed and predicted value."""
+    edges = start + width * np.arange(len(counts) + 1)
+    mesh = ax.pcolormesh(edges, edges, counts.T, cmap="Blues", vmin=0)
+    ax.plot(edges[[0, -1]], edges[[0, -1]], color="0.6", linewidth=1)
+    ax.figure.colorbar(mesh, ax=ax, label="samples", ticks=MaxNLocator(integer=True))
+    _label_predictions(ax, name)
 
 
 def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None = None) -> Axes:
@@ -319,10 +332,20 @@ def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None
     ax : Axes, optional
     """
     classes, codes = np.unique(np.concatenate(_paired(observed, predicted)), return_inverse=True)
-    if len(classes) > _MOST_CLASSES:
-        raise ValueError(f"A confusion matrix shows at most {_MOST_CLASSES} classes, not {len(classes)}.")
+    _check_few(classes)
     counts = np.zeros((len(classes), len(classes)), int)
     np.add.at(counts, tuple(codes.reshape(2, -1)), 1)
+    return draw_confusion(classes, counts, ax)
+
+
+def _check_few(classes: np.ndarray) -> None:
+    if len(classes) > _MOST_CLASSES:
+        raise ValueError(f"A confusion matrix shows at most {_MOST_CLASSES} classes, not {len(classes)}.")
+
+
+def draw_confusion(classes: np.ndarray, counts: np.ndarray, ax: Axes | None) -> Axes:
+    """As `plot_confusion`, from the counts."""
+    _check_few(classes)
     ax, labels = _axes(ax), [_shown(label) for label in classes]
     image = ax.imshow(counts, cmap="Blues", vmin=0, interpolation="nearest")
     ax.set_xticks(range(len(labels)), labels, **(_SLANTED if len("".join(labels)) > 24 else _LITERAL))

@@ -163,7 +163,8 @@ nonneg = _together(
 keep_rows = click.option(
     "--keep-rows",
     is_flag=True,
-    help="Also save each training sample's target and held-out prediction. Do not pass such a file on.",
+    help="Also save each training sample's target and held-out prediction, and a scene's map. "
+    "Do not pass such a file on.",
 )
 memory = click.option(
     "--memory",

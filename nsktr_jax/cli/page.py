@@ -12,13 +12,13 @@ from typing import Any
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
-from sklearn.base import is_classifier
 
 from .. import plots
 from ..estimators.mode_scales import mode_scales
 from ..estimators.runtime.progress import counting_bar
+from ..estimators.saving.rows import held_out
 from .record import Record, model_text, output_facts, penalties_of, penalty_text, penalty_words, shape_text
-from .scores import Score, held_out, label_texts
+from .scores import Score, label_texts
 
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -80,7 +80,7 @@ def _figures(drawings: Iterable[tuple[str, Callable[..., Any]]]) -> str:
 def _overview(estimator: Any, record: Record) -> Iterator[tuple[str, object]]:
     yield "Model", model_text(estimator)
     yield "Predicts", ", ".join(record.targets)
-    count = "" if record.observed is None else f"{len(record.observed)} "
+    count = "" if record.summary is None else f"{record.summary['count']} "
     yield "Data", f"{count}{'patches' if record.scene_size else 'samples'} of {shape_text(estimator.models_[0].shape)}"
     yield "Axes", ", ".join(scale.title for scale in mode_scales(estimator))
     yield "Converged", "yes" if estimator.converged_ else "no"
@@ -94,14 +94,23 @@ def _score_rows(ours: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]
         yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (ours, *peers)), ""
 
 
-def _by_class(observed: np.ndarray, predicted: np.ndarray) -> Iterator[tuple[object, ...]]:
-    for label, text in zip(labels := np.unique(observed), label_texts(labels), strict=True):
-        true, claimed = observed == label, predicted == label
-        shares = (
-            f"{100 * (true & claimed).sum() / members.sum():.1f} %" if members.any() else "–"
-            for members in (true, claimed)
-        )
-        yield text, true.sum(), *shares
+def _by_class(classes: np.ndarray, confusion: np.ndarray) -> Iterator[tuple[object, ...]]:
+    totals = zip(label_texts(classes), confusion.diagonal(), confusion.sum(1), confusion.sum(0), strict=True)
+    for text, found, members, claims in totals:
+        if members:
+            yield text, members, *(f"{100 * found / total:.1f} %" if total else "–" for total in (members, claims))
+
+
+def _held_out_numbers(estimator: Any, record: Record, bins: list[dict]) -> Iterator[tuple[str, Callable[..., Any]]]:
+    """A point for each sample if the model has kept its rows, and otherwise counts in bins."""
+    if record.observed is None:
+        for name, binned in zip(record.targets, bins, strict=True):
+            yield f"Held-out predictions of {name}, in bins.", partial(plots.draw_bins, **binned, name=name)
+        return
+    kept, predicted = held_out(estimator)
+    columns = (values.reshape(len(kept), -1).T for values in (record.observed[kept], predicted))
+    for name, y, guess in zip(record.targets, *columns, strict=True):
+        yield f"Held-out predictions of {name}.", partial(plots.plot_predictions, y, guess, name=name)
 
 
 def _map(estimator: Any, record: Record) -> Iterator[str]:
@@ -120,7 +129,7 @@ def _map(estimator: Any, record: Record) -> Iterator[str]:
 
 def _scores(estimator: Any, record: Record) -> Iterator[str]:
     yield _element("h2", "Held-out scores")
-    if not record.scores or record.observed is None or estimator.cv_decision_ is None:
+    if not record.scores or record.summary is None:
         yield _element("p", "This model holds no scores. They are stored when nsktr fit cross-validates.")
         return
     pairs = list(zip(record.scores, *record.peers.values(), strict=True))
@@ -134,21 +143,16 @@ def _scores(estimator: Any, record: Record) -> Iterator[str]:
             f"The peers, {', '.join(record.peers)}, take the flattened samples, and were tuned on the same folds.",
         )
     yield _element("p", f"The scores are {record.validation}.")
-    kept, predicted = held_out(estimator)
-    observed = record.observed[kept]
-    if is_classifier(estimator):
-        yield _table(("Class", "Samples", "Accuracy", "Precision"), _by_class(observed, predicted))
+    if "confusion" in record.summary:
+        classes, confusion = estimator.classes_, record.summary["confusion"]
+        yield _table(("Class", "Samples", "Accuracy", "Precision"), _by_class(classes, confusion))
         yield _element(
             "p",
             "Accuracy is the share of a class that was found. Precision is the share of its predictions that hold.",
         )
-        yield _figures([("Held-out samples, by class.", partial(plots.plot_confusion, observed, predicted))])
-        return
-    columns = zip(record.targets, *(values.reshape(len(kept), -1).T for values in (observed, predicted)), strict=True)
-    yield _figures(
-        (f"Held-out predictions of {name}.", partial(plots.plot_predictions, y, guess, name=name))
-        for name, y, guess in columns
-    )
+        yield _figures([("Held-out samples, by class.", partial(plots.draw_confusion, classes, confusion))])
+    if "bins" in record.summary:
+        yield _figures(_held_out_numbers(estimator, record, record.summary["bins"]))
 
 
 def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., Any]]]:
@@ -193,7 +197,8 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
         return
     steps = estimator.preparation_.recipe_
     yield "cube shape", shape_text(steps.layout.shape)
-    yield "values", "as stored" if steps.stored else steps.layout.unit or steps.calibration or "physical"
+    if steps.stored is not None:
+        yield "values", "as stored" if steps.stored else steps.layout.unit or steps.calibration or "physical"
     if steps.left_out:
         yield "left out", f"{steps.gaps.sum()} entries that every sample lacks"
     if steps.bands is not None:

@@ -8,6 +8,7 @@ import click
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..data.samples.stored import is_plain
 from ..data.scene.opening import files_of_truth, is_truth, open_scene
 from ..estimators.maps import lamp_for
 from ..estimators.new_samples import recipe_for
@@ -42,6 +43,11 @@ _MOST_NAMED = 10
 @click.option("--unusual", is_flag=True, help="Add a column that marks samples unlike the training data.")
 @options.table
 @click.option("--target", metavar="COLUMN", help="The labels' column among polygons or points.  [default: as at fit]")
+@click.option(
+    "--values",
+    type=click.Choice(["stored", "physical"]),
+    help="For a model that was fitted on plain arrays in Python: which of the files' values those were.",
+)
 @options.variable
 @options.lamp
 @options.memory
@@ -61,6 +67,8 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     """
     out = None if out == Path("-") else out
     estimator = load(model)
+    if given["values"]:
+        _set_values(estimator, given["values"])
     if probabilities and not is_classifier(estimator):
         raise ValueError(f"--probabilities needs a classifier, but {model} predicts numbers.")
     most = None if (level := given["interval"]) is None else limit(estimator._errors, level)
@@ -68,7 +76,9 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     lamp = lamp_for(estimator, *(given[name] for name in LAMP_OPTIONS))
     is_map = out is not None and out.suffix.lower() in maps.SUFFIXES
     has_truth = table["labels"] is not None and is_truth(table["labels"])
-    if has_truth or (is_map and (record.map is not None or data.is_dir() or is_scene(data, estimator, variable))):
+    if has_truth or (
+        is_map and (record.scene_size is not None or data.is_dir() or is_scene(data, estimator, variable))
+    ):
         if given["unusual"] or (table["labels"] and not has_truth):
             raise ValueError("--unusual and a table of --labels go with samples, not with a scene.")
         scene = open_scene(data, lamp, variable or trained_on(estimator), [table["labels"]] * has_truth)
@@ -86,11 +96,12 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
         return
     if given["target"]:
         raise ValueError("--target names the column of a scene's polygons or points. A table's is the model's own.")
-    if record.map is not None and is_scene(data, estimator, variable):
+    if record.scene_size is not None and is_scene(data, estimator, variable):
         raise ValueError(f"{data} is a scene, and its map is an image. Give --out map.tif or --out map.png.")
     source = new_data(data, estimator, record, table, variable, lamp)
     check_output(out, [model, table["labels"], *source.files])
-    reader = Preparation(memory=given["memory"], verbose=True).following(recipe_for(estimator, source.X))
+    recipe = recipe_for(estimator, readings_differ=not is_plain(source.X))
+    reader = Preparation(memory=given["memory"], verbose=True).following(recipe)
     X = reader.transform(source.X)
     estimator.preparation_ = None  # it has been applied, once for all that follows
     eta = estimator._predictor(X, source.covariates)
@@ -110,6 +121,12 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
         _report_scores(estimator, record, labelled.targets, predicted, source.sample_weight, "samples")
     except ValueError as error:
         note(f"The predictions were not scored. {error}")
+
+
+def _set_values(estimator: Any, values: str) -> None:
+    estimator.set_params(values=values)
+    if recipe_for(estimator, readings_differ=True).stored != (values == "stored"):
+        raise ValueError(f"The model was fitted on files, and not on their {values} values. Leave --values out.")
 
 
 def _predicted(estimator: Any, eta: np.ndarray) -> np.ndarray:
@@ -157,5 +174,6 @@ def _report_scores(
         weights = weights * np.isfinite(observed).all(1)
     if not (count := np.count_nonzero(weights > 0)):
         raise ValueError("No sample has a finite y and a positive weight.")
-    for result in score(estimator, record.targets, observed, predicted, weights, record.observed):
+    constants = None if record.summary is None else record.summary["guesses"]
+    for result in score(estimator, record.targets, observed, predicted, weights, constants=constants):
         note(f"{result} ({count} {noun})")

@@ -8,12 +8,12 @@ from sklearn.base import is_classifier
 
 from ..data.dataset import covariate_names, target_names
 from ..estimators.preparation import Preparation
+from ..estimators.saving.rows import COMMAND_MARK, is_from_command, summary_of
 from ..solve.penalty import Penalty, named_weights
 from ..solve.terms import Prior
 from ..tensor.models import rank_of
 from .scores import Score, label_texts
 
-_MARK = {"written_by": "nsktr fit"}
 _MEANINGS = {
     "l1": "sparse",
     "tv": "piecewise constant",
@@ -22,7 +22,6 @@ _MEANINGS = {
     "scad": "sparse, with large entries spared",
     "mcp": "sparse, with large entries spared",
 }
-_ADDED_LATER: dict[str, Any] = {"peers": {}, "scene_size": None, "map": None, "legend": ({}, {})}
 
 
 @dataclass(eq=False)
@@ -34,41 +33,40 @@ class Record:
     one_hot: dict[str, list[str]] = field(default_factory=dict)
     covariate_names: list[str] = field(default_factory=list)
     covariate_levels: dict[str, list[str] | None] = field(default_factory=dict)
+    # The training targets. A file holds their summary instead, unless it keeps the rows.
     observed: np.ndarray | None = None
+    summary: dict[str, Any] | None = None
     scores: list[Score] = field(default_factory=list)
     peers: dict[str, list[Score]] = field(default_factory=dict)
     validation: str = ""
     seconds: float | None = None
     settings: dict[str, str] = field(default_factory=dict)
-    # Of a model of patches: its training scene's rows and columns, and that scene's map, made small.
+    # Of a model of patches: its training scene's rows and columns, and among the rows its map, made small.
     scene_size: list[int] | None = None
     map: np.ndarray | None = None
     # The names and colours that its labels gave the classes.
     legend: tuple[dict, dict] = ({}, {})
 
     def to_metadata(self, preparation: Preparation) -> dict[str, Any]:
-        recipe = preparation.recipe_
-        wavelengths = recipe.layout.wavelengths
-        # The first two are for the user to read. The estimator has a preparation of its own.
         plain = {
-            "preparation": recipe.to_dict() | {"wavelengths": None if wavelengths is None else wavelengths.tolist()},
             "wavelengths": preparation.wavelengths_,
             "scores": [score._asdict() for score in self.scores],
             "peers": {name: [score._asdict() for score in scores] for name, scores in self.peers.items()},
         }
-        return _MARK | vars(self) | plain
+        return COMMAND_MARK | vars(self) | plain
 
     @classmethod
     def of(cls, estimator: Any) -> "Record":
         metadata, models = estimator.metadata_, estimator.models_
-        if not (isinstance(metadata, dict) and str(metadata.get("written_by")) == _MARK["written_by"]):
+        if not is_from_command(metadata):
             count = 1 if is_classifier(estimator) else len(models)
             return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
         try:
-            stored: Any = {entry.name: (_ADDED_LATER | metadata)[entry.name] for entry in fields(cls)}
+            stored: Any = {entry.name: metadata[entry.name] for entry in fields(cls)}
+            stored["summary"] = summary_of(estimator)
             stored["scores"] = [Score(**score) for score in stored["scores"]]
             stored["peers"] = {name: [Score(**score) for score in scores] for name, scores in stored["peers"].items()}
-        except (KeyError, TypeError, AttributeError) as error:
+        except (LookupError, TypeError, AttributeError) as error:
             raise ValueError(f"The model's metadata is not as nsktr fit wrote it: {error!r}.") from None
         return cls(**stored)
 
@@ -119,13 +117,9 @@ def output_facts(estimator: Any, output: int) -> dict[str, str]:
     if len(parts) > 1 and rank != "1":
         low = " and ".join(sorted({f"rank {part['rank']}" for part in parts if part["rank"]}))
         average = f"an average of {len(parts)} models, of {low + ' and ' if low else ''}full rank"
-        # Earlier releases did not try to cut an average.
-        wording = {
-            True: "cut from {}, within 1 % of its held-out loss",
-            False: "{}; fewer components predict worse",
-            None: "{}",
-        }
-        rank += f" ({wording[parts[0].get('is_cut')].format(average)})"
+        if parts[0]["is_cut"]:
+            average = f"cut from {average}, within 1 % of its held-out loss"
+        rank += f" ({average})"
     facts = {"Rank": rank, "Penalty": ", ".join(map(penalty_text, penalties_of(estimator, output)))}
     if estimator.nonlinear:
         found = estimator._nonlinear_of(output)

@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.tables.columns import label_text
+from ..estimators.saving.rows import constant_guesses
 
 
 class Score(NamedTuple):
@@ -45,12 +46,12 @@ def label_texts(labels: np.ndarray) -> np.ndarray:
 
 
 def _of_classes(
-    estimator: Any, name: str, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, training: np.ndarray
+    estimator: Any, name: str, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, constants: dict[str, Any]
 ) -> list[Score]:
+    largest = np.array([constants["largest class"]])
     if not (y.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"):
-        y, predicted, training = map(label_texts, (y, predicted, training))
-    labels, counts = np.unique(training, return_counts=True)
-    guesses = predicted, labels[counts.argmax()]
+        y, predicted, largest = map(label_texts, (y, predicted, largest))
+    guesses = predicted, largest[0]
     by_metric = {"accuracy": weights}
     if estimator.class_weight is not None:
         codes = np.unique(y, return_inverse=True)[1]
@@ -70,9 +71,9 @@ def _of_classes(
 
 
 def _of_numbers(
-    estimator: Any, name: str, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, training: np.ndarray
+    estimator: Any, name: str, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, constants: dict[str, Any]
 ) -> list[Score]:
-    y, training = y.astype(float), training.astype(float)
+    y = y.astype(float)
 
     def rmse(guess: Any) -> float:
         return float(np.average((y - guess) ** 2, weights=weights) ** 0.5)
@@ -83,13 +84,13 @@ def _of_numbers(
     spread = rmse(np.average(y, weights=weights))
     details = {"R²": 1 - (rmse(predicted) / spread) ** 2} if np.ptp(y) else {}
     details["bias"] = float(np.average(predicted - y, weights=weights))
-    scores = [Score(name, "RMSE", rmse(predicted), rmse(training.mean()), "the mean", details)]
+    scores = [Score(name, "RMSE", rmse(predicted), rmse(constants["mean"]), "the mean", details)]
     if estimator.loss == "quantile":
         level = estimator.quantile
-        values = pinball(predicted, level), pinball(np.quantile(training, level), level)
+        values = pinball(predicted, level), pinball(constants["quantile"], level)
         scores.append(Score(name, "pinball loss", *values, f"the {level:g} quantile"))
     elif estimator.loss == "huber":
-        values = 2 * pinball(predicted, 0.5), 2 * pinball(np.median(training), 0.5)
+        values = 2 * pinball(predicted, 0.5), 2 * pinball(constants["median"], 0.5)
         scores.append(Score(name, "mean absolute error", *values, "the median"))
     return scores
 
@@ -101,24 +102,19 @@ def score(
     predicted: np.ndarray,
     weights: np.ndarray | None = None,
     training: np.ndarray | None = None,
+    constants: list[dict[str, Any]] | None = None,
 ) -> list[Score]:
     """Score each target, with RMSE or accuracy first. The arrays are (N,), or (N, K) for K `names`.
 
-    The constant guess is made from the targets in `training`, or else from `observed`.
+    Unless the `constants` to guess are given, they are made from the targets in `training`, or else from `observed`.
     """
     weights = np.ones(len(observed)) if weights is None else weights
     used = weights > 0
-    arrays = observed[used], predicted[used], observed[used] if training is None else training
+    arrays = observed[used], predicted[used]
+    constants = constants or constant_guesses(estimator, observed[used] if training is None else training)
     of_target = _of_classes if is_classifier(estimator) else _of_numbers
     scores = []
     for index, name in enumerate(names):
-        y, guess, seen = (array.reshape(len(array), -1)[:, index] for array in arrays)
-        scores += of_target(estimator, name, y, guess, weights[used], seen)
+        y, guess = (array.reshape(len(array), -1)[:, index] for array in arrays)
+        scores += of_target(estimator, name, y, guess, weights[used], constants[index])
     return scores
-
-
-def held_out(estimator: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that some fold held out, and that fold's predictions for them."""
-    eta = estimator.cv_decision_
-    rows = np.flatnonzero(~np.isnan(eta.reshape(len(eta), -1)).any(1))
-    return rows, estimator._from_decision(eta[rows])

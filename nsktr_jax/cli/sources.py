@@ -1,6 +1,5 @@
 """From a command's options to its data set and its preparation."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,6 @@ from ..estimators.preparation import Preparation
 TABLE_OPTIONS = ("labels", "id_column", "sheet", "encoding", "decimal")
 LAMP_OPTIONS = ("white", "dark", "calibrate")
 _COLUMN_OPTIONS = ("groups", "covariates", "categorical", "variable", "patch")
-_PER_MODE_OPTIONS = ("rank", "penalty", "nonneg_modes")
 
 
 def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Dataset:
@@ -35,9 +33,6 @@ def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Datase
         present = np.isfinite(data.X.stack.stored.pixels)[:, kept]
         if not present[:, present.any(0)].all():
             data = with_patches(data.patches, data.files, kept[present.any(0)].tolist())
-    lists = [given[name] for name in _PER_MODE_OPTIONS if isinstance(given.get(name), list | tuple)]
-    if is_folder(data) and any(len(per_mode) == 3 for per_mode in lists):
-        return replace(data, X=replace(data.X, keeps_band_axis=True))
     return data
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..estimators.inputs.checks import Data
+from ..estimators.saving.rows import held_out
 from ..tune.folds import Folds
 from ..tune.nested import luck_matters
 from .peers import KERNEL, Peers
 from .record import Record, model_text, output_facts, shape_text
-from .scores import Score, held_out, score
+from .scores import Score, score
 
 
 def _peer_scores(record: Record, estimator: Any, source: Dataset, data: Data, folds: Folds) -> dict[str, list[Score]]:

@@ -1,13 +1,52 @@
 """Turning the outputs of a fit into an estimator's attributes."""
 
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
 from ..solve.penalty import named_weights
+from ..solve.terms.prior import names_of
 from ..tensor.components import mostly_positive
 from ..tensor.models import Model
 from ..tune.final import Fitted
+
+
+class Part(TypedDict):
+    """One member of an average under learned priors, with all that it takes to fit it again. It is saved as it is.
+
+    Attributes
+    ----------
+    priors : the name of each mode's prior
+    rank : 0 for a model of full rank
+    multinomial : whether classes were fitted by their likelihood, and not by least squares
+    strength : of the ridge in the priors' basis
+    share : its weight in the average
+    mixing : array of shape (K, K), which takes its outputs to its part of the average's
+    is_cut : whether the average was cut to fewer components
+    """
+
+    priors: list[str]
+    rank: int
+    multinomial: bool
+    strength: float
+    share: float
+    mixing: np.ndarray
+    is_cut: bool
+
+
+def parts_of(output: Fitted) -> list[Part]:
+    return [
+        Part(
+            priors=[names_of(int(kind)) for kind in part["kinds"]],
+            rank=part["rank"],
+            multinomial=bool(part["multinomial"]),
+            strength=part["strength"],
+            share=part["share"],
+            mixing=part["mixing"],
+            is_cut=part["is_cut"],
+        )
+        for part in output.parts
+    ]
 
 
 def one_or_all(values: list) -> Any:

@@ -34,6 +34,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         rank_criterion: str = "cv",
         max_sweeps: int = 1000,
         tol: float | None = None,
+        values: str | None = None,
         memory: int | str | None = None,
         devices: int | str | None = None,
         checkpoint: Any = None,
@@ -43,6 +44,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         self.fit_intercept, self.random_state, self.class_weight = fit_intercept, random_state, class_weight
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
         self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
+        self.values = values
         self.memory, self.devices, self.checkpoint, self.verbose = memory, devices, checkpoint, verbose
 
     def _encode(self, y: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
 """What a fitted regressor or classifier holds, and its linear predictor."""
 
 import abc
-import functools
 import math
 from typing import Any, ClassVar
 
@@ -26,35 +25,32 @@ from .uncertainty.conformal import held_out_rows
 
 class FittedEstimator(BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
+
+    nonlinear: bool
+    values: str | None
+
+    # `saving/schema.py` lists what a fit leaves behind, for model files and pickles alike.
+    # Whether the outputs are one model, and share all factors but one.
+    _joint: bool
     # For each output that was fitted under learned priors, the models that were averaged.
-    _parts: dict[int, list[dict[str, Any]]] = {}
+    _parts: dict[int, list[attributes.Part]]
     # How wrong each held-out prediction was, if there were folds.
-    _errors: np.ndarray | None = None
-    _limits: dict[str, Any] | None = None
-    _spreads: list[np.ndarray] | None = None
+    _errors: np.ndarray | None
+    _limits: dict[str, Any] | None
+    _spreads: list[np.ndarray] | None
     # Each nonlinear part, by the first of its outputs.
-    _nonlinear: dict[int, Nonlinear] = {}
-    # Earlier pickles lack it.
-    nonlinear: bool = False
+    _nonlinear: dict[int, Nonlinear]
 
     @abc.abstractmethod
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
         """How wrong each η, (N,) or (N, K), is for its responses, (N, K)."""
-
-    @functools.cached_property
-    def _joint(self) -> bool:
-        """Whether the outputs are one model, and share all factors but one. `fit` sets it.
-
-        Pickles and files of versions 1 and 2 lack it. In those, only classes under learned priors are one model.
-        """
-        return bool(self._parts) and len(getattr(self, "classes_", ())) > 2
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "models_")
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         self.models_ = [output.model for output in outputs]
-        self._parts = {index: list(output.parts) for index, output in enumerate(outputs) if output.parts}
+        self._parts = {index: attributes.parts_of(output) for index, output in enumerate(outputs) if output.parts}
         self._nonlinear = {index: one.nonlinear for index, one in enumerate(outputs) if one.nonlinear is not None}
         self.penalty_ = attributes.one_or_all([output.penalties for output in outputs])
         self.history_ = attributes.one_or_all([output.history for output in outputs])

@@ -16,7 +16,6 @@ from ..data.limits import placeholder
 from ..data.prepare.recipe import Recipe
 from ..data.prepare.resample import transposed_resize
 from ..data.samples.chunks import read_ahead, rows_per_chunk
-from ..data.samples.collection import Samples
 from ..data.scene.opening import open_scene
 from ..data.scene.patches import filled_by_centre, mirrored, places_around
 from ..data.scene.scene import Scene
@@ -94,12 +93,11 @@ class Mapper:
         check_is_fitted(estimator)
         if estimator.covariate_coef_.shape[-1]:
             raise ValueError("The model takes covariates, and a scene has none.")
-        middle = scene.middle
-        recipe = recipe_for(estimator, Samples(items=[middle]), scene=True)
+        recipe = recipe_for(estimator, readings_differ=scene.cube.is_packed)
         if recipe.stored:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
-            recipe.check_calibration(scene.calibration, scene.name, lambda: middle)
+            recipe.check_calibration(scene.calibration, scene.name, lambda: scene.middle)
         self._estimator, self._scene, self._recipe, patch = estimator, scene, recipe, _patch_shape(recipe)
         if scene.cube.shape[2] != patch[2]:
             raise ValueError(f"{scene.name} has {scene.cube.shape[2]} bands, but the model takes {patch[2]}.")

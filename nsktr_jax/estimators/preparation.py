@@ -14,10 +14,10 @@ from ..data.notes import note
 from ..data.prepare.gather import gather, sample_of
 from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
+from ..data.samples.stored import as_expected, is_plain, settled
 from ..data.sizes import DEFAULT_MEMORY, parse_bytes
 from .inputs import checks, names
 from .runtime.progress import counting_bar
-from .saving.released import as_expected
 
 
 def as_cube(values: Any) -> Cube:
@@ -61,6 +61,9 @@ class Preparation(TransformerMixin, BaseEstimator):
         "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
     size : tuple of int, optional
         A common length for each axis but the last. With it, cubes may differ along those axes.
+    values : "stored" or "physical", optional
+        If it is fitted on plain arrays, what it takes from files: values as `read_cube` gives them, or as
+        `open_cube` does. Without it, files for which these differ are refused.
     memory : bytes, or text such as "1GB", optional
         A larger result stays on disk. By default 1 GB for samples on disk, and no limit otherwise.
     verbose : bool
@@ -82,11 +85,13 @@ class Preparation(TransformerMixin, BaseEstimator):
         preprocess: str | None = None,
         *,
         size: Sequence[int] | None = None,
+        values: str | None = None,
         memory: int | str | None = None,
         verbose: bool = False,
     ) -> None:
         self.bands, self.fill, self.resample, self.standardize = bands, fill, resample, standardize
         self.preprocess, self.size, self.memory, self.verbose = preprocess, size, memory, verbose
+        self.values = values
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -105,6 +110,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             size=self.size,
             resample=1.0 if self.resample is None else self.resample,
             matrices=cubes.matrices,
+            stored=None if from_files(X) is None else False,
             variable=cubes.variable,
             preprocess=self.preprocess,
             calibration=cubes.calibration,
@@ -145,8 +151,9 @@ class Preparation(TransformerMixin, BaseEstimator):
             raise ValueError(f"The bands must agree with those of the training data.{width}")
         on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")
         memory = parse_bytes(self.memory) if self.memory is not None else DEFAULT_MEMORY if on_disk else None
+        recipe = settled(self.recipe_, self.values, readings_differ=not is_plain(cubes))
         with counting_bar("reading", self.verbose) as bar:
-            samples = gather(as_expected(cubes, self.recipe_), self.recipe_, memory, bar)
+            samples = gather(as_expected(cubes, recipe), recipe, memory, bar)
         return samples if on_disk or memory else np.asarray(samples)
 
     @available_if(lambda self: not hasattr(self, "recipe_") or len(self.output_shape_) == 1)

@@ -35,6 +35,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         rank_criterion: str = "cv",
         max_sweeps: int = 1000,
         tol: float | None = None,
+        values: str | None = None,
         memory: int | str | None = None,
         devices: int | str | None = None,
         checkpoint: Any = None,
@@ -45,6 +46,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         self.loss, self.quantile, self.delta = loss, quantile, delta
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
         self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
+        self.values = values
         self.memory, self.devices, self.checkpoint, self.verbose = memory, devices, checkpoint, verbose
 
     def __sklearn_tags__(self) -> Any:
@@ -142,17 +144,22 @@ class KruskalRegressor(TensorRegressor):
         intercept. The model then holds projections of up to 512 training samples.
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
         By default five folds, if anything is to be tuned. Give it to cross-validate in any case.
+        Patches from `read_dataset` get their scene's buffered folds by default.
     search : "path", "greedy" or "gradient"
         "greedy" is the paper's search. "gradient" refines the result of "path" by implicit gradients.
     rank_criterion : "cv", "bic" or "bic_df"
         Held-out loss, BIC with the paper's count of parameters, or BIC with effective degrees of freedom.
     max_sweeps, tol : as for `fit`, for the final fit
+    values : "stored" or "physical", optional
+        What a model of plain arrays takes from files: values as `read_cube` gives them, or as `open_cube` does.
+        Without it, files for which these differ are refused. It can be set after the fit.
     memory : bytes, or text such as "1GB", optional
         The budget under which X is streamed. By default 1 GB for an array on disk, and none otherwise.
     devices : int or "all", optional
         How many JAX devices share the samples. By default one.
     checkpoint : path of a folder, optional
-        Where progress is saved, and resumed from. It is removed when the fit ends.
+        Where progress is saved, and resumed from. One fit may use it at a time, and removes only its own files
+        when it ends.
     verbose : bool
         Show a progress bar on standard error.
 
@@ -175,10 +182,12 @@ class KruskalRegressor(TensorRegressor):
     cv_results_ : dict of equally long columns, with the tuning scores of each candidate that was tried
     cv_decision_ : array of shape (N,) or (N, K), or None
         Each sample's η from the fold that held it out. On up to 1,000 samples, that fold was tuned without it too.
+        `save` leaves it out, unless it is told to `keep_rows`.
     feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
         The column names of X, of the covariates and of several targets. Absent if there were none.
     preparation_ : Preparation
-        Only if the model was fitted on files. It is applied to the samples that the model is given.
+        Only if the model was fitted on files. It is applied to all the samples that the model is given.
+        To give it prepared ones, set this to None.
     metadata_ : dict
         Plain values and arrays of your own, which `save` keeps.
     """

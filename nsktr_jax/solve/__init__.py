@@ -1,8 +1,5 @@
 """Losses, penalties and the solver. These names are all that a search needs of it."""
 
-import sys
-
-from . import terms
 from .driver import Driver, Finished, Fit, Stage
 from .fitting import FitResult, fit
 from .losses import Huber, Loss, Quantile, Response
@@ -32,6 +29,3 @@ __all__ = [
     "Stage",
     "fit",
 ]
-
-# Pickles of earlier releases look for each term in a module beside this one.
-sys.modules.update({f"{__name__}.{name}": terms for name in ("group", "mcp", "prior", "scad")})

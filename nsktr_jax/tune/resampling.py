@@ -1,13 +1,14 @@
 """Fits a finished model again under other sample weights."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..solve import Penalty, Response, Stage
 from ..solve.driver import run
+from ..solve.terms.prior import indices_of
 from ..tensor.decomposition import Frame
 from ..tensor.models import Model, rank_of
 from .family_paths import FamilyValidation
@@ -51,14 +52,15 @@ def with_penalties(
 
 
 def with_parts(
-    study: Study, response: Response, parts: Sequence[dict[str, Any]], counts: np.ndarray, **limits: Any
+    study: Study, response: Response, parts: Sequence[Mapping[str, Any]], counts: np.ndarray, **limits: Any
 ) -> Refits:
     """Each member of an average under learned priors, in its basis and at its strength."""
     unit, members = unit_of(response), []
     response = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
-    coordinates = {kinds: Coordinates.of(study, kinds) for kinds in {tuple(part["kinds"]) for part in parts}}
+    choices = {tuple(part["priors"]) for part in parts}
+    coordinates = {priors: Coordinates.of(study, [indices_of(name) for name in priors]) for priors in choices}
     for part in parts:
-        where, setting = coordinates[tuple(part["kinds"])], Setting(1, strength=part["strength"])
+        where, setting = coordinates[tuple(part["priors"])], Setting(1, strength=part["strength"])
         target = of_classes(response, part["multinomial"]) if study.has_classes else response
         validation = ShrinkageValidation(where.full, target, None, study.settings, [])
         [(origin, _)] = run(validation.fits(setting, [target], [where.full.driver.constant(1, target)], **limits))

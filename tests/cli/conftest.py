@@ -70,6 +70,7 @@ def planted():
         estimator.penalty_ = penalties if outputs == 1 else [penalties] * outputs
         estimator.history_ = history if outputs == 1 else [history + output for output in range(outputs)]
         vars(estimator).update(converged_=True, cv_results_={}, cv_decision_=None, metadata_={})
+        vars(estimator).update(_joint=False, _parts={}, _errors=None, _limits=None, _spreads=None, _nonlinear={})
         vars(estimator).update({"delta_": None} if classes is None else {"classes_": np.array(classes)})
         return estimator
 

@@ -12,6 +12,7 @@ import tifffile
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
+from nsktr_jax.data.cube.record import Cube
 
 SHAPE, NM = (4, 3, 6), np.arange(400.0, 1000, 100)
 UNITS = {"Nanometers": NM, "Micrometers": NM / 1000, "Wavenumber": 1e7 / NM}
@@ -200,17 +201,48 @@ def test_a_model_remembers_the_wavelengths_of_its_files(nsktr, trained, tmp_path
     assert not hasattr(model.fit(np.asarray(data.X), data.y), "preparation_")
 
 
-@pytest.mark.parametrize("read", [nk.read_cube, lambda path: nk.open_cube(path).values])
-def test_a_model_of_plain_arrays_gets_the_values_that_it_was_fitted_on(nsktr, tmp_path, read):
+@pytest.mark.filterwarnings("ignore:The model was fitted on stored values")
+@pytest.mark.parametrize("prepared", [False, True])
+@pytest.mark.parametrize(
+    ("values", "read"), [("stored", nk.read_cube), ("physical", lambda path: nk.open_cube(path).values)]
+)
+def test_a_model_of_plain_arrays_asks_which_values_it_was_fitted_on(nsktr, tmp_path, values, read, prepared):
     rng, folder = np.random.default_rng(0), tmp_path / "cubes"
     folder.mkdir()
     for index, cube in enumerate(draw(rng, 60)):
         stored = Stored(cube, np.zeros(SHAPE[:2], bool), np.random.default_rng(1))
         envi_factor(folder / f"s{index:02}", stored)
     X = np.stack([read(path) for path in sorted(folder.glob("*.hdr"))])
-    model = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)).fit(X, X[:, 0].sum((1, 2)))
-    nk.save(model, tmp_path / "model.npz")
-    assert predictions(nsktr("predict", tmp_path / "model.npz", folder)) == pytest.approx(model.predict(X), rel=1e-6)
+    model, y = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)), X[:, 0].sum((1, 2))
+    model = (make_pipeline(nk.Preparation(standardize=True), model) if prepared else model).fit(X, y)
+    nk.save(model, path := tmp_path / "model.npz")
+    expected, files, loaded = pytest.approx(model.predict(X), rel=1e-5), nk.read_dataset(folder).X, nk.load(path)
+    for use in (model.predict, loaded.predict, loaded.is_unusual, lambda X: nk.bootstrap(loaded, X, y)):
+        with pytest.raises(ValueError, match='values="stored".*values="physical"'):
+            use(files)
+    assert "--values" in nsktr("predict", path, folder, code=1).stderr
+    assert predictions(nsktr("predict", path, folder, "--values", values)) == expected
+    assert loaded.set_params(values=values).predict(files) == expected
+    model.set_params(**{"preparation__values" if prepared else "values": values})
+    nk.save(model, path)
+    assert model.predict(files) == expected and predictions(nsktr("predict", path, folder)) == expected
+
+
+@pytest.mark.parametrize(("values", "scale"), [("stored", 1), ("physical", 0.5)])
+def test_a_map_by_a_model_of_plain_arrays_asks_too(planted, values, scale):
+    model, counts = planted((4,)), np.random.default_rng(0).integers(100, size=(3, 5, 4))
+    with pytest.raises(ValueError, match='values="stored"'):
+        nk.predict_map(model, Cube(counts, 0.5))
+    found = nk.predict_map(model.set_params(values=values), Cube(counts, 0.5))
+    np.testing.assert_allclose(found.ravel(), model.predict(scale * counts.reshape(-1, 4)), rtol=1e-6)
+    with pytest.raises(ValueError, match="values must be"):
+        nk.predict_map(model.set_params(values="raw"), Cube(counts, 0.5))
+
+
+def test_values_cannot_overrule_a_model_of_files(nsktr, trained):
+    root, _ = trained
+    refused = nsktr("predict", root / "command.npz", root / "cubes", "--values", "stored", code=1)
+    assert "fitted on files" in refused.stderr
 
 
 @pytest.mark.slow

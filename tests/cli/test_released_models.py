@@ -2,8 +2,6 @@
 
 import csv
 import io
-import pickle
-import re
 from pathlib import Path
 
 import numpy as np
@@ -47,28 +45,23 @@ def test_the_command_and_python_predict_as_the_release_did(nsktr, released, tmp_
 
 
 @pytest.mark.parametrize("name", ["resampled", "resampled_standardized", "standardized"])
-def test_arrays_that_a_program_prepared_itself_are_not_prepared_again(released, name, recwarn):
+def test_arrays_that_a_program_prepared_itself_need_the_preparation_taken_off(released, name):
     model = nk.load(FOLDER / f"{name}.npz")
     steps = model.metadata_["preparation"]
     X = np.stack([resize(cube[..., steps["bands"] or slice(None)], model.coef_.shape) for cube in released[1]])
     if steps["mean"]:
         X = (X - np.array(steps["mean"])) / steps["scale"]
+    if "resampled" in name:
+        with pytest.raises(ValueError, match=r"has shape .* the training data has \(4, 6, 6\)"):
+            model.predict(X)
+    model.preparation_ = None
     np.testing.assert_allclose(model.predict(X), EXPECTED[name][:, 0], atol=1e-4)
-    assert [str(warning.message)[:28] for warning in recwarn] == ["X looks standardised already"] * (
-        name == "standardized"
-    )
 
 
-def test_resampled_arrays_that_were_not_standardised_are_pointed_out(released):
-    with pytest.warns(UserWarning, match="does not look standardised"):
-        nk.load(FOLDER / "resampled_standardized.npz").predict(released[1][:, :2, :3, :2])
-
-
-def test_a_header_that_the_release_did_not_interpret_is_no_obstacle(nsktr, released, tmp_path):
+def test_a_faulty_header_is_refused_for_a_model_of_stored_values_too(nsktr, released, tmp_path):
     released[1][0].tofile(tmp_path / "a.img")
     (tmp_path / "a.hdr").write_text(HEADER.replace("10000", "0"))
-    found = nsktr("predict", FOLDER / "standardized.npz", tmp_path).stdout.split(",")[-1]
-    assert float(found) == pytest.approx(EXPECTED["standardized"][0, 0])
+    assert "a.hdr" in nsktr("predict", FOLDER / "standardized.npz", tmp_path, code=1).stderr
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in SPECTRA.glob("*.npz") if path.stem != "predictions"))
@@ -81,22 +74,6 @@ def test_version_2_gives_the_answers_of_its_release(name, tmp_path):
                     np.testing.assert_allclose(found, expected[kind], rtol=1e-9, atol=1e-12)
                 else:
                     np.testing.assert_array_equal(found, expected[kind])
-
-
-def test_a_pickle_of_the_release_opens_although_its_terms_have_moved():
-    model = nk.load(SPECTRA / "softmax.npz").set_params(penalty=nk.Penalty(terms=[nk.Group(1), nk.SCAD(1), nk.MCP(1)]))
-    as_released = pickle.dumps(model, 0).replace(b"nsktr_jax.solve.terms.", b"nsktr_jax.solve.")
-    assert b"nsktr_jax.solve.prior" in as_released and b"_joint" not in as_released
-    with np.load(SPECTRA / "predictions.npz") as expected:
-        found = answers("softmax", pickle.loads(as_released))["softmax.proba"]
-        np.testing.assert_allclose(found, expected["softmax.proba"], rtol=1e-9)
-
-
-def test_a_pickled_preparation_of_the_release_opens_although_its_classes_have_moved():
-    model = nk.load(SPECTRA / "savgol.npz")
-    as_released = re.sub(rb"data\.(cube|prepare)\.", b"data.", pickle.dumps(model, 0))
-    assert b"nsktr_jax.data.recipe" in as_released
-    assert pickle.loads(as_released).preparation_.recipe_ == model.preparation_.recipe_
 
 
 @pytest.mark.slow

@@ -43,7 +43,8 @@ def fields(tmp_path_factory):
 @pytest.mark.slow
 def test_two_commands_make_a_map_in_its_place(nsktr, fields, tmp_path):
     (root, scene, truth, _), model = fields, tmp_path / "model.npz"
-    fitted = nsktr("fit", root / "scene.hdr", "--labels", root / "truth.tif", "--patch", 3, "--out", model)
+    options = "--patch", 3, "--keep-rows", "--out", model
+    fitted = nsktr("fit", root / "scene.hdr", "--labels", root / "truth.tif", *options)
     assert "spatial groups" in fitted.stdout and "labelled pixels left out" in fitted.stderr
     nsktr("predict", model, root / "scene.hdr", "--out", tmp_path / "map.tif")
     with rasterio.open(tmp_path / "map.tif") as written, rasterio.open(root / "scene.raw") as source:

@@ -42,7 +42,7 @@ def test_a_data_set_of_text_labels_is_classified(nsktr, tmp_path):
     # As many samples as the demo trains on, so that its compilation serves.
     np.savez(train := tmp_path / "train.npz", X=X[:267], y=y[:267])
     np.savez(test := tmp_path / "test.npz", X=X[267:], y=y[267:])
-    fitted = nsktr("fit", train, "--rank", 2, "--out", model := tmp_path / "model.npz")
+    fitted = nsktr("fit", train, "--rank", 2, "--keep-rows", "--out", model := tmp_path / "model.npz")
     held_out = np.where(nk.load(model).cv_decision_ > 0, "three", "eight")
     assert f"accuracy {100 * np.mean(held_out == y[:267]):.1f} %" in fitted.stdout
     assert "Chose classification" in fitted.stderr
@@ -60,7 +60,7 @@ def test_a_folder_becomes_a_model_predictions_and_a_report(nsktr, leaves, tmp_pa
     model, table = tmp_path / "model.npz", ("--labels", leaves.table)
     columns = "--target", "Mass", "--groups", "Plot", "--covariate", "Site"
     steps = "--bands", "400-800nm", "--standardize"
-    fitted = nsktr("fit", leaves.folder, *table, *columns, *steps, "--rank", 1, "--out", model)
+    fitted = nsktr("fit", leaves.folder, *table, *columns, *steps, "--rank", 1, "--keep-rows", "--out", model)
     estimator = nk.load(model)
     rmse = np.mean((estimator.cv_decision_ - leaves.y) ** 2) ** 0.5
     assert rmse < 0.1 * leaves.y.std()
@@ -72,6 +72,7 @@ def test_a_folder_becomes_a_model_predictions_and_a_report(nsktr, leaves, tmp_pa
     predicted = nsktr("predict", model, leaves.folder, *table, "--out", out := tmp_path / "predictions.csv")
     rows = list(csv.DictReader(io.StringIO(out.read_text())))
     kept = leaves.X[..., :5]
+    estimator.preparation_ = None
     expected = estimator.predict((kept - kept.mean((0, 1, 2))) / kept.std((0, 1, 2)), leaves.site)
     assert [row["id"] for row in rows] == leaves.ids
     assert [float(row["prediction"]) for row in rows] == pytest.approx(expected, abs=1e-4)

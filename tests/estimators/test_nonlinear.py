@@ -48,7 +48,8 @@ def test_a_function_of_three_bands_is_learned_and_its_bands_are_drawn(model):
 
 
 def test_a_prediction_survives_saving_and_depends_on_its_sample_alone(model, tmp_path):
-    nk.save(model, tmp_path / "model.npz")
+    with pytest.warns(UserWarning, match="needs its training samples"):
+        nk.save(model, tmp_path / "model.npz")
     for other in nk.load(tmp_path / "model.npz"), pickle.loads(pickle.dumps(model)):
         np.testing.assert_allclose(other.predict(NEW[::-7]), model.predict(NEW)[::-7], rtol=0, atol=1e-9)
         assert other.nonlinear and other.nonlinear_share_ == model.nonlinear_share_

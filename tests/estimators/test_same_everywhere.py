@@ -46,13 +46,11 @@ def travelled(request, tmp_path_factory):
     nk.save(pipeline, path)
     pool = np.concatenate([raw[:8], 10 * raw[8:10], 0 * raw[:1], pipeline[0].transform(raw[:3])])
     model = nk.load(path)
-    with pytest.warns(UserWarning, match="standardised already"):
-        alone = np.concatenate([model.predict(sample[None]) for sample in pool])
-    np.testing.assert_allclose(alone[:11], pipeline.predict(pool[:11]), rtol=1e-4, atol=1e-4)
+    alone = np.concatenate([model.predict(sample[None]) for sample in pool])
+    np.testing.assert_allclose(alone, pipeline.predict(pool), rtol=1e-4, atol=1e-4)
     return pool, [model, pickle.loads(pickle.dumps(model))], alone
 
 
-@pytest.mark.filterwarnings("ignore:.*standardised already")
 @given(rows=st.lists(st.integers(0, 13), min_size=2, max_size=30), cut=st.integers(0, 30), pickled=st.booleans())
 @pytest.mark.slow
 def test_a_prediction_is_that_of_its_sample_alone(travelled, worker, rows, cut, pickled):

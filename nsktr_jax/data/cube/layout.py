@@ -1,8 +1,8 @@
 """What the cubes of one data set must agree in, and how a cube is brought into line where it can be."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,19 +36,6 @@ class Layout:
     def wavelengths(self) -> np.ndarray | None:
         """Those of the last axis, in nm."""
         return self.axes[-1].wavelengths
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"shape": list(self.shape), "axes": [asdict(axis) for axis in self.axes], "unit": self.unit}
-
-    @classmethod
-    def from_dict(cls, settings: Mapping[str, Any]) -> "Layout":
-        def axis(stored: Mapping[str, Any]) -> Axis:
-            fields: dict[str, Any] = {
-                key: tuple(item) if isinstance(item, list) else item for key, item in stored.items()
-            }
-            return Axis(**fields)
-
-        return cls(tuple(settings["shape"]), tuple(map(axis, settings["axes"])), settings["unit"])
 
     def orders(self, cube: Cube, name: str, resizing: bool = False) -> dict[int, np.ndarray]:
         """Return the indices that bring each axis into this layout's order, where it is in another.
@@ -180,12 +167,19 @@ def _order_by_wavelength(found: Axis, expected: Axis, name: str, origin: str) ->
     )
 
 
+def _without_own_labels(axis: Axis, seen: Counter[frozenset[str]]) -> Axis:
+    """Band names that only one of the cubes has often spell out that sample's id, which a model must not keep."""
+    is_own = len(seen) > 1 and seen[frozenset(axis.labels or ())] == 1
+    return replace(axis, labels=None) if is_own else axis
+
+
 def agreed(described: Iterable[tuple[str, Cube]], resizing: bool = False, known: Layout | None = None) -> Layout:
     """Return all that these named cubes tell between them, or refuse the first that disagrees with another.
 
     Against a `known` layout, a cube may be in another order only where that layout tells the right one.
     """
     layout, bad_bands = known, set()
+    labels: list[Counter[frozenset[str]]] = []
     for name, cube in described:
         layout = layout or Layout(cube.shape, origin=name)
         orders = layout.orders(cube, name, resizing)
@@ -193,6 +187,10 @@ def agreed(described: Iterable[tuple[str, Cube]], resizing: bool = False, known:
             raise ValueError(f"{name} and {layout.origin} have their bands or wavelengths in different orders.")
         bad_bands |= layout.bad_bands_of(cube, orders)
         layout = layout.completed_by(cube, name)
+        labels = labels or [Counter() for _ in layout.axes]
+        for seen, axis in zip(labels, cube.axes, strict=False):
+            seen.update([frozenset(axis.labels)] if axis.labels else [])
     if layout is None:
         raise ValueError("There are no cubes to read.")
-    return replace(layout, bad_bands=tuple(sorted(bad_bands)))
+    axes = layout.axes if known else tuple(map(_without_own_labels, layout.axes, labels))
+    return replace(layout, axes=axes, bad_bands=tuple(sorted(bad_bands)))

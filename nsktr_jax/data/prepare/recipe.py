@@ -1,7 +1,7 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -33,12 +33,13 @@ class Recipe:
     layout : what a cube must agree with; bands are the last axis
     mean, scale : subtracted from, and dividing, each band of the result
     matrices : whether the cubes are images of one band, and the samples leave that axis out. Their spectra are rows.
-    stored : whether the model takes values as they are stored, and not as their file means them
+    stored : whether the model takes values as they are stored, and not as their file means them. None if it
+        was fitted on plain arrays, which do not tell.
     reference : the spectrum that msc corrects to
     left_out : the runs of entries, among the kept bands, that no training sample had. They become constant.
     calibration : REFLECTANCE or COUNTS, if it is known what the training samples were
     rows, columns : those to keep of matrices
-    by_wavelength : whether preprocessing follows the wavelengths. In older models it follows the bands' order.
+    by_wavelength : whether preprocessing follows the wavelengths, and not the bands' order
     """
 
     layout: Layout
@@ -49,7 +50,7 @@ class Recipe:
     mean: tuple[float, ...] | None = None
     scale: tuple[float, ...] | None = None
     matrices: bool = False
-    stored: bool = False
+    stored: bool | None = False
     variable: str | None = None
     preprocess: str | None = None
     reference: tuple[float, ...] | None = None
@@ -179,19 +180,8 @@ class Recipe:
             raise ValueError(f"The model was fitted on counts, so read {name} with `calibrate=False`.")
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the settings as plain JSON values."""
-        steps = {step.name: getattr(self, step.name) for step in fields(self)[1:]}
-        return self.layout.to_dict() | {
-            key: list(value) if isinstance(value, tuple) else value for key, value in steps.items()
-        }
-
-    @classmethod
-    def from_dict(cls, settings: Mapping[str, Any]) -> "Recipe":
-        """Rebuild a recipe from the result of `to_dict`."""
-        return cls(
-            Layout.from_dict(settings),
-            **{step.name: settings[step.name] for step in fields(cls)[1:] if step.name in settings},
-        )
+        """Return the settings as plain JSON values, which tell one recipe's cached samples from another's."""
+        return asdict(self)
 
     def band_indices(self, cube: Cube, name: str) -> np.ndarray:
         """Where the kept bands are in this cube. One that disagrees with the layout is refused."""

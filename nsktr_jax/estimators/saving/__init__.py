@@ -1,1 +1,1 @@
-"""Model files, and what keeps those of earlier releases working."""
+"""The saved state, its two containers (model files and pickles), and the migrations of older states."""

@@ -113,7 +113,6 @@ def are_unusual(limits: dict[str, Any] | None, X: Any) -> np.ndarray:
     for first, chunk in in_chunks(X):
         check_finite(chunk, "X", first)
         flat = chunk.reshape(len(chunk), -1)[:, limits["entries"]].astype(float)
-        # Released models have no limit of brightness.
-        distances = components.distances(flat)[:, : len(limits["highest"])]
+        distances = components.distances(flat)
         flags.append((distances > limits["highest"]).any(1) | (flat.std(1) < limits["flattest"]))
     return np.concatenate(flags)

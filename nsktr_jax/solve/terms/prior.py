@@ -6,6 +6,7 @@ import numpy as np
 
 from .plain import Quadratic
 
+# Saved models hold these names, so to change or drop one takes a migration. Their order is free.
 KINDS = (
     "all entries alike",
     "entries standardised",
@@ -17,6 +18,25 @@ KINDS = (
     "smooth in broad strokes",
     "pooled",
 )
+_INDICES = {name: index for index, name in enumerate(KINDS)} | {"given": -1}
+
+
+def names_of(indices: Any) -> Any:
+    """The name for an index into `KINDS`, or an array of names for an array. A user's own prior is "given"."""
+    numbers = np.asarray(indices)
+    if numbers.dtype.kind not in "iuf" or not np.isin(numbers, list(_INDICES.values())).all():
+        raise ValueError(f"{indices!r} is no index of a prior.")
+    names = np.asarray(np.array(list(_INDICES))[numbers.astype(int)])
+    return names.item() if isinstance(indices, int) else names
+
+
+def indices_of(names: str | np.ndarray) -> Any:
+    """The inverse of `names_of`."""
+    unknown = set(np.ravel(names).tolist()) - _INDICES.keys()
+    if unknown:
+        raise ValueError(f"There is no prior named {unknown.pop()!r}.")
+    indices = np.vectorize(_INDICES.get, [np.int32])(names)
+    return indices.item() if isinstance(names, str) else indices
 
 
 class Prior(Quadratic):
@@ -42,7 +62,7 @@ class Prior(Quadratic):
 
     @property
     def description(self) -> str:
-        return KINDS[int(self.kind)] if self.kind >= 0 else "given"
+        return names_of(int(self.kind))
 
     def _powered(self, x: Any, power: float) -> Any:
         return x + ((x @ self.basis) * (self.gains**power - 1)) @ self.basis.T if np.size(self.gains) else x
