@@ -14,6 +14,7 @@ from sklearn.base import clone
 
 import nsktr_jax as nk
 from nsktr_jax.estimators.saving import migrations, schema
+from processes import start
 from released_spectra import draw
 
 RELEASE = Path(__file__).parents[1] / "fixtures" / "release_3"
@@ -104,3 +105,8 @@ def test_the_table_of_old_modules_has_every_name_in_the_releases_pickles():
     for path in RELEASE.parent.glob("release_*/*.pickle"):
         with open(path, "rb") as file:
             Checking(file).load()
+
+
+def test_an_old_module_is_found_by_a_process_that_has_not_imported_the_package():
+    script = r"import pickle; assert pickle.loads(b'cnsktr_jax.solve.group\nGroup\n.').__name__ == 'Group'"
+    assert start(script).wait() == 0
