@@ -76,9 +76,8 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
     lamp = lamp_for(estimator, *(given[name] for name in LAMP_OPTIONS))
     is_map = out is not None and out.suffix.lower() in maps.SUFFIXES
     has_truth = table["labels"] is not None and is_truth(table["labels"])
-    if has_truth or (
-        is_map and (record.scene_size is not None or data.is_dir() or is_scene(data, estimator, variable))
-    ):
+    is_of_scenes = record.scene_size is not None
+    if has_truth or (is_map and (is_of_scenes or data.is_dir() or is_scene(data, estimator, variable))):
         if given["unusual"] or (table["labels"] and not has_truth):
             raise ValueError("--unusual and a table of --labels go with samples, not with a scene.")
         scene = open_scene(data, lamp, variable or trained_on(estimator), [table["labels"]] * has_truth)
@@ -96,7 +95,7 @@ def predict(model: Path, data: Path, out: Path | None, probabilities: bool, vari
         return
     if given["target"]:
         raise ValueError("--target names the column of a scene's polygons or points. A table's is the model's own.")
-    if record.scene_size is not None and is_scene(data, estimator, variable):
+    if is_of_scenes and is_scene(data, estimator, variable):
         raise ValueError(f"{data} is a scene, and its map is an image. Give --out map.tif or --out map.png.")
     source = new_data(data, estimator, record, table, variable, lamp)
     check_output(out, [model, table["labels"], *source.files])

@@ -41,7 +41,7 @@ class Record:
     validation: str = ""
     seconds: float | None = None
     settings: dict[str, str] = field(default_factory=dict)
-    # Of a model of patches: its training scene's rows and columns, and among the rows its map, made small.
+    # Of a model of patches: its training scene's height and width, and a small map of it if the rows are kept.
     scene_size: list[int] | None = None
     map: np.ndarray | None = None
     # The names and colours that its labels gave the classes.

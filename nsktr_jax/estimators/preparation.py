@@ -102,6 +102,8 @@ class Preparation(TransformerMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the samples' shape, wavelengths and bad bands, and the statistics for msc and standardising."""
         cubes = as_cubes(X)
+        if self.values == "stored" and from_files(X) is not None:
+            raise ValueError('values="stored" goes with the arrays of `read_cube`. Files are fitted in physical units.')
         names.record(self, X=X)
         recipe = plan(
             agreed(cubes.described, resizing=self.size is not None),

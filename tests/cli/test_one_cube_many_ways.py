@@ -243,6 +243,8 @@ def test_values_cannot_overrule_a_model_of_files(nsktr, trained):
     root, _ = trained
     refused = nsktr("predict", root / "command.npz", root / "cubes", "--values", "stored", code=1)
     assert "fitted on files" in refused.stderr
+    with pytest.raises(ValueError, match="Files are fitted in physical units"):
+        nk.Preparation(values="stored").fit(nk.read_dataset(root / "cubes").X)
 
 
 @pytest.mark.slow

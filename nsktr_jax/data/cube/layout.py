@@ -189,7 +189,8 @@ def agreed(described: Iterable[tuple[str, Cube]], resizing: bool = False, known:
         layout = layout.completed_by(cube, name)
         labels = labels or [Counter() for _ in layout.axes]
         for seen, axis in zip(labels, cube.axes, strict=False):
-            seen.update([frozenset(axis.labels)] if axis.labels else [])
+            if axis.labels:
+                seen[frozenset(axis.labels)] += 1
     if layout is None:
         raise ValueError("There are no cubes to read.")
     axes = layout.axes if known else tuple(map(_without_own_labels, layout.axes, labels))
