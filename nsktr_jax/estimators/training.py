@@ -67,8 +67,9 @@ class Workbench:
         self._baseline, shape = baseline_of(data.X, data.weights) if intercept else None, tuple(data.X.shape[1:])
         samples, self._count = place(data.X, self._baseline, *resources)
         # The mean is taken out in float64, where a covariate such as a timestamp keeps its digits.
-        self._covariate_mean = data.covariates.mean(0) * intercept
-        columns = on_host(_columns(self.padded(data.covariates - self._covariate_mean, "edge"), intercept))
+        self._covariate_mean = data.covariates[data.weights > 0].mean(0) * intercept
+        centred = self.padded(data.covariates - self._covariate_mean, "edge")
+        columns = on_host(_columns(centred, self.padded(data.weights), intercept))
         memory = (resources.memory or DEFAULT_MEMORY) // 2
         self._driver = Driver(
             samples, shape, columns, width=10, memory=memory, hooks=hooks, output_mode=longest_mode(shape)

@@ -1,26 +1,34 @@
-"""Checks on the arguments of the functional API. Values are checked when they are not being traced."""
+"""Checks on the arguments of the functional API.
+
+A wrong value raises an error if it is known. One that is being traced cannot, so it makes the fit fail instead.
+"""
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..tensor.baseline import baseline_of
 from ..tensor.missing import present_numbers
 from ..tensor.models import Rank
-from ..tensor.precision import working_dtype
+from ..tensor.precision import precise, working_dtype
+from ..tensor.shapes import Flag, library
 from .losses import Loss, Response, make_loss
 from .penalty import per_mode
+from .terms import Terms
 
 # A block's system grows with the square of the rank. No data that fits in memory can support more.
 MAX_RANK = 1000
 
 # A value whose square overflows float32 is no measurement if it is also this many times the size of others.
 _HUGE, _OUTLYING = 1e19, 1e12
+# How far a label may be from ±1, which leaves room for finite differences.
+_LABEL_SLACK = 1e-3
 
 
 def positive_integer(value: Any, name: str) -> int:
@@ -54,21 +62,58 @@ def check_samples(shape: tuple[int, ...]) -> None:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
 
 
+def _are_measurements(values: Any) -> Flag:
+    """Whether all values are finite, and none is a no-data value that has lost its tag."""
+    sizes = abs(values)
+    largest = sizes.max(initial=0)
+    ordinary = (sizes > 0) & (sizes < largest / _OUTLYING)
+    is_outlying = (largest >= _HUGE) & (ordinary.mean() > (sizes > 0).mean() / 4)
+    return library(values).isfinite(largest) & ~is_outlying
+
+
 def check_finite(values: np.ndarray, name: str, first_sample: int = 0) -> None:
     """Refuse NaN, infinity, and a no-data value that has lost its tag."""
-    if values.dtype.kind != "f" or not values.size or -_HUGE < float(values.min()) <= float(values.max()) < _HUGE:
+    if values.dtype.kind != "f" or not values.size:
         return
-    position = np.unravel_index(np.argmax(sizes := abs(values)), values.shape)
-    if not np.isfinite(values[position]):
-        position = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
-        what = "NaN" if np.isnan(values[position]) else "infinity"
-        advice = " Fill in missing values first, or drop the sample." if what == "NaN" else ""
-    elif sizes[position] / _OUTLYING > np.quantile(sizes[sizes > 0], 0.25, method="lower"):
-        what, advice = f"{values[position]:.3g}", " That looks like a mark for no data: fill it in, or drop the sample."
+    # The extremes settle nearly every case, with no copy of the values.
+    if -_HUGE < float(values.min()) <= float(values.max()) < _HUGE or _are_measurements(values):
+        return
+    finite = np.isfinite(values)
+    position = np.unravel_index(np.argmax(abs(values)) if finite.all() else np.argmin(finite), values.shape)
+    if np.isnan(values[position]):
+        what, advice = "NaN", " Fill in missing values first, or drop the sample."
+    elif np.isinf(values[position]):
+        what, advice = "infinity", ""
     else:
-        return
+        what, advice = f"{values[position]:.3g}", " That looks like a mark for no data: fill it in, or drop the sample."
     place = f", at index {tuple(map(int, position[1:]))}" if values.ndim > 1 else ""
     raise ValueError(f"{name} contains {what} in sample {first_sample + position[0]}{place}.{advice}")
+
+
+def check_range(values: np.ndarray, name: str, dtype: Any) -> None:
+    is_wider = values.dtype.kind == "f" and values.itemsize > np.dtype(dtype).itemsize
+    if is_wider and max(-values.min(initial=0), values.max(initial=0)) > np.finfo(dtype).max:
+        raise ValueError(f"{name} has values beyond the range of {np.dtype(dtype)}. Scale it down.")
+
+
+_are_measurements_on_device = jax.jit(precise(_are_measurements))
+
+
+def checked_values(values: Any, name: str, dtype: Any) -> Flag | bool:
+    """Whether traced values can be fitted. Known ones can, or else are refused."""
+    if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
+        return True
+    if isinstance(values, jax.core.Tracer):
+        return _are_measurements_on_device(lax.stop_gradient(values).astype(dtype))
+    if isinstance(values, Array):
+        # Only a fault is worth fetching the values from their devices.
+        with jax.ensure_compile_time_eval():
+            if _are_measurements_on_device(values):
+                return True
+        values = np.asarray(values, np.promote_types(values.dtype, dtype))
+    check_finite(values, name)
+    check_range(values, name, dtype)
+    return True
 
 
 def check_weights(weights: np.ndarray) -> None:
@@ -80,12 +125,20 @@ def check_weights(weights: np.ndarray) -> None:
         raise ValueError("Every sample_weight is zero: at least one weight must be positive.")
 
 
+def _is_in_domain(y: Any, loss: str | Loss) -> Any:
+    """For each target, whether the loss takes it."""
+    if loss == "logistic":
+        return abs(abs(y) - 1) <= _LABEL_SLACK
+    finite = library(y).isfinite(y)
+    return finite & (y >= 0) if loss == "poisson" else finite
+
+
 def check_response(y: np.ndarray, loss: str | Loss) -> None:
     check_finite(y, "y")
-    if loss == "logistic" and (wrong := abs(y) != 1).any():
-        raise ValueError(f"The logistic loss takes y = ±1, but sample {np.argmax(wrong)} has {y[wrong][0]}.")
-    if loss == "poisson" and (wrong := y < 0).any():
-        raise ValueError(f"The Poisson loss takes counts, but sample {np.argmax(wrong)} has y = {y[wrong][0]}.")
+    wrong = ~_is_in_domain(y, loss)
+    if wrong.any():
+        takes = "The logistic loss takes y = ±1" if loss == "logistic" else "The Poisson loss takes counts"
+        raise ValueError(f"{takes}, but sample {np.argmax(wrong)} has y = {y[wrong][0]}.")
 
 
 def one_per_sample(values: Any, count: int, name: str) -> Any:
@@ -107,38 +160,86 @@ def as_tolerance(tol: Any, default: float, dtype: Any) -> Array:
 
 def real_numbers(X: Any, name: str) -> Any:
     X = present_numbers(X, name)
-    X = X if isinstance(X, Array) else np.asarray(X)
+    X = X if isinstance(X, Array) else _on_host_if_known(X)
     if not (jnp.issubdtype(X.dtype, jnp.floating) or X.dtype.kind in "biu"):
         raise ValueError(f"{name} must hold real numbers, but has type {X.dtype}.")
     return X
 
 
+def failing_unless(valid: Flag | bool, response: Response) -> Response:
+    """The response, with weights of NaN unless the input is valid. Any fit of it then fails."""
+    if not isinstance(valid, jax.core.Tracer) and valid:
+        return response
+    return response._replace(weights=response.weights * jnp.where(valid, 1, jnp.nan))
+
+
+def are_valid(terms: Sequence[Terms]) -> Flag:
+    """`Penalty` refuses weights that are known. This asks the same of those that were traced."""
+    weights = jnp.concatenate([jnp.ravel(term.weight) for block in terms for term in block.each])
+    return ((weights >= 0) & (weights < jnp.inf)).all()
+
+
+def _with_harmless_padding(y: Any, weights: Any, loss: str | Loss) -> Any:
+    """A sample of no weight may have any target. If the loss cannot take it, it borrows one that counts."""
+    xp = jnp if isinstance(y, Array) or isinstance(weights, Array) else np
+    keeps = _is_in_domain(y, loss) | (weights != 0)
+    return xp.where(keeps, y, xp.asarray(y)[xp.argmax(weights)])
+
+
+def _on_host_if_known(values: Any) -> Any:
+    """A NumPy array, unless the values are traced."""
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    return jnp.asarray(values) if is_traced else np.asarray(values)
+
+
 def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: Any, quantile: Any, delta: Any) -> Response:
     function = make_loss(loss, dtype, quantile, delta)
-    y, weights = one_per_sample(present_numbers(y, "y"), count, "y"), present_numbers(weights, "sample_weight")
-    weights = np.ones(count, dtype) if weights is None else one_per_sample(weights, count, "sample_weight")
-    if not isinstance(y, jax.core.Tracer):
-        check_response(np.asarray(y), loss)
-    if not isinstance(weights, jax.core.Tracer):
-        check_weights(np.asarray(weights))
-    return Response(jnp.asarray(y, dtype), jnp.asarray(weights, dtype), function)
+    y = _on_host_if_known(one_per_sample(real_numbers(y, "y"), count, "y"))
+    weights = np.ones(count, dtype) if weights is None else real_numbers(weights, "sample_weight")
+    weights = _on_host_if_known(one_per_sample(weights, count, "sample_weight"))
+
+    valid = function._has_valid_settings()
+    if isinstance(weights, np.ndarray):
+        check_weights(weights)
+    else:
+        valid &= (weights >= 0).all() & (weights > 0).any()
+    y = _with_harmless_padding(y, weights, loss)
+    if isinstance(y, np.ndarray):
+        check_response(y, loss)
+    else:
+        valid &= _is_in_domain(y, loss).all()
+    valid &= checked_values(y, "y", dtype) & checked_values(weights, "sample_weight", dtype)
+    return failing_unless(valid, Response(jnp.asarray(y, dtype), jnp.asarray(weights, dtype), function))
+
+
+def _checked_classes(y: Any, weights: Any) -> Flag | bool:
+    """Whether the samples that count have both classes. If it is known that they do not, they are refused."""
+    has_both = ((y > 0) & (weights > 0)).any() & ((y < 0) & (weights > 0)).any()
+    if not isinstance(has_both, jax.core.Tracer) and not has_both:
+        raise ValueError("The logistic loss needs samples of both classes, but y has one class.")
+    return has_both
 
 
 def as_inputs(
-    X: Any, y: Any, weights: Any, covariates: Any, intercept: bool, *loss: Any
+    X: Any, y: Any, weights: Any, covariates: Any, intercept: bool, loss: Any, quantile: Any, delta: Any
 ) -> tuple[Array, Array | None, Array, Response]:
     """X less its baseline, that baseline if it has one, the covariates as (N, C), and the response."""
     X = real_numbers(X, "X")
     check_samples(X.shape)
     count, dtype = len(X), working_dtype(X.dtype)
-    covariates = present_numbers(covariates, "covariates")
-    covariates = jnp.zeros((count, 0), dtype) if covariates is None else jnp.asarray(covariates, dtype)
+    covariates = np.zeros((count, 0), dtype) if covariates is None else real_numbers(covariates, "covariates")
     if covariates.ndim not in (1, 2) or len(covariates) != count:
         raise ValueError(f"covariates has shape {covariates.shape}, but there are {count} samples.")
-    response = as_response(y, weights, count, dtype, *loss)
-    baseline = baseline_of(X, np.ones(count) if weights is None else weights) if intercept else None
+    response = as_response(y, weights, count, dtype, loss, quantile, delta)
+    weights = np.ones(count) if weights is None else _on_host_if_known(weights).reshape(count)
+
+    valid = checked_values(X, "X", dtype) & checked_values(covariates, "covariates", dtype)
+    if loss == "logistic":
+        valid &= _checked_classes(_on_host_if_known(y).reshape(count), weights)
+    baseline = baseline_of(X, weights) if intercept else None
     if baseline is not None:
         # Wider numbers are centred before they are rounded.
         wide = np.promote_types(X.dtype, dtype) if isinstance(X, np.ndarray) else dtype
         X, baseline = X.astype(wide, copy=False) - baseline.astype(wide), jnp.asarray(baseline, dtype)
-    return jnp.asarray(X, dtype), baseline, covariates if covariates.ndim == 2 else covariates[:, None], response
+    covariates = jnp.asarray(covariates if covariates.ndim == 2 else covariates[:, None], dtype)
+    return jnp.asarray(X, dtype), baseline, covariates, failing_unless(valid, response)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from ..tensor import lapack
 from ..tensor.models import Model, premultiplied
 from ..tensor.precision import divide, precise
-from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Unpenalised
+from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Unpenalised, Weights
 from .losses import Response
 
 
@@ -53,12 +53,16 @@ class Columns(NamedTuple):
         )
 
 
-def unpenalised_columns(covariates: Array, intercept: bool) -> Columns:
-    """The columns for covariates of shape (N, C), where C may be 0."""
-    # Measured from the first sample, a constant covariate centres to exactly zero.
-    mean = (covariates[0] + (covariates - covariates[0]).mean(0)) * intercept
-    spread = abs(covariates - mean).max(0)
+def unpenalised_columns(covariates: Array, weights: Weights, intercept: bool) -> Columns:
+    """The columns for covariates of shape (N, C), where C may be 0. A sample of no weight may be padding."""
     ones = jnp.ones((len(covariates), int(intercept)), covariates.dtype)
+    if not covariates.size:
+        return Columns(ones, mean=covariates[0], scale=covariates[0])
+    counts = (weights > 0)[:, None]
+    # Measured from a sample that counts, a constant covariate centres to exactly zero.
+    first = covariates[jnp.argmax(weights)]
+    mean = (first + (covariates - first).mean(0, where=counts)) * intercept
+    spread = abs(covariates - mean).max(0, where=counts, initial=0)
     matrix = jnp.concatenate([ones, divide(covariates - mean, spread)], 1)
     return Columns(matrix, mean, jnp.where(spread > 0, spread, 1))
 

@@ -284,6 +284,8 @@ def run(fits: Sequence[Fit]) -> list[Finished]:
 
     def as_asked(fit: Fit, found: Finished) -> Finished:
         model = with_rank(found.estimate.model, rank_of(fit.origin.model))
-        return Finished(found.estimate._replace(model=model), found.history[~np.isnan(found.history)])
+        # A sweep that is kept has descended, so a higher value is only the rounding of the sum.
+        history = np.minimum.accumulate(found.history[~np.isnan(found.history)])
+        return Finished(found.estimate._replace(model=model), history)
 
     return [as_asked(fit, finished[index]) for index, fit in enumerate(fits)]

@@ -17,11 +17,12 @@ from ..tensor.models import Model, Rank, rank_of
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Scalar, Tensor
 from . import schedule
-from .arguments import as_inputs, as_tolerance, checked_rank, default_tol, positive_integer
+from .arguments import are_valid, as_inputs, as_tolerance, checked_rank, default_tol, failing_unless, positive_integer
 from .columns import unpenalised_columns
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
 from .penalty import Penalty, are_quadratic, as_penalty, block_terms, per_mode
+from .revival import with_revival
 from .starts import constant
 from .sweep import penalty_value
 from .terms import Terms
@@ -33,11 +34,12 @@ class FitResult(eqx.Module):
     Attributes
     ----------
     model : Kruskal or Tucker
-        All NaN if the data was not finite.
+        All NaN if the fit failed, as it does on traced input that would otherwise be refused.
     objective : scalar
         The model's loss plus penalty.
     history : array of shape (max_sweeps,)
-        The objective after each sweep that followed the warm-up. Its last value fills the rest.
+        The objective after each sweep that followed the warm-up. Its last value fills the rest. A rise within
+        the rounding error is not recorded, and a sweep that rises further is discarded.
     sweeps : the number of those sweeps
     converged : bool
     """
@@ -72,7 +74,10 @@ def fit(
 
     Runs under `jit` and `vmap`. New penalty weights do not recompile it, except that one with only `ridge` and
     `smooth` has a shorter program. `jax.grad` and `jax.jvp` give implicit derivatives, of any order, in X, y, the
-    covariates, the penalty weights and the sample weights. A fit that fails says so in its result, and raises nothing.
+    covariates, the penalty weights and the sample weights.
+
+    Input that cannot be fitted, such as NaN or labels of 0 and 1, is refused with a `ValueError`. If it is traced,
+    the fit fails instead: its model and its derivatives are NaN, and it has not converged.
 
     Parameters
     ----------
@@ -87,13 +92,15 @@ def fit(
     loss : "squared", "logistic" (y = ±1), "huber", "poisson", "quantile", or a `Loss` of your own
     intercept : bool
     init : Kruskal or Tucker, optional
-        A model to continue from, with no warm-up.
+        A model to continue from, with no warm-up. Zero is a fixed point of a sweep, so components that end at zero
+        are drawn again, and are kept if that lowers the objective.
     max_sweeps : int
         The most sweeps after the warm-up.
     tol : float, optional
         Stop once a sweep's steps are this small relative to the root of the objective: by default 1e-3 in
         float32, and 1e-6 in float64. Zero runs exactly `max_sweeps`.
     sample_weight : array of shape (N,), optional
+        Samples of no weight may be padding: any finite X and covariates, and any y.
     covariates : array of shape (N, C), optional
         Ordinary predictors, whose coefficients are not penalised.
     starts : int
@@ -119,7 +126,7 @@ def fit(
             None,
             as_tolerance(tol, default_tol(dtype), dtype),
             init,
-            None if init is not None else jax.random.key(0) if key is None else key,
+            jax.random.key(0) if key is None else key,
             rank=ranks,
             intercept=bool(intercept),
             starts=positive_integer(starts, "starts"),
@@ -160,7 +167,8 @@ def fitted(
     max_sweeps: int,
 ) -> FitResult:
     """`fit`, on checked arguments. X is less the baseline, and the model is of the samples as they were."""
-    columns = unpenalised_columns(covariates, intercept)
+    response = failing_unless(are_valid(terms) & (tol >= 0), response)
+    columns = unpenalised_columns(covariates, response.weights, intercept)
     origin, plan = constant(X.shape[1:], rank, columns, response), None
     if key is not None:
         seed, softening = jax.random.bits(key, dtype=jnp.uint32), response.spread(origin.eta) / 2
@@ -171,16 +179,18 @@ def fitted(
         origin = origin._replace(model=model, offsets=offsets, level=offsets * jnp.nan)
     problem = schedule.Problem(response, terms, origin, max_sweeps, tol, shrinkage=shrinkage, starts=plan)
     problem = jax.tree.map(jnp.asarray, problem)
-    state, history = schedule.solved(*lax.stop_gradient((X, columns.matrix, problem)), max_sweeps)
+    solve = schedule.solved if init is None or plan is None else with_revival
+    state, history = solve(*lax.stop_gradient((X, columns.matrix, problem)), max_sweeps)
 
     estimate, memories, _ = state.progress
     sound = jnp.isfinite(estimate.objective)
     solution = Solution(estimate.model, offsets=estimate.offsets, eta=estimate.eta)
-    solution = jax.tree.map(lambda leaf: jnp.where(sound, leaf, jnp.nan), solution)
     duals = tuple(memory.dual for memory in memories)
-    model, offsets, eta = differentiable(Data(X, columns.matrix, response, terms, shrinkage), solution, duals)
+    data = Data(X, columns.matrix, response, terms, shrinkage)
+    model, offsets, eta = differentiable(data, solution, duals, sound)
     objective = response.total(eta) + penalty_value(model, terms, shrinkage)
-    history = jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective)
+    # A sweep that is kept has descended, so a higher value is only the rounding of the sum.
+    history = lax.cummin(jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective))
     model = columns.with_offsets(model, offsets)
     model = model if baseline is None else shifted(model, -baseline)
     return FitResult(model, objective, history=history, sweeps=state.age, converged=estimate.converged & sound)

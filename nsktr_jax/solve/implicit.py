@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
+import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from ..tensor import lapack
 from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.models import Model
 from ..tensor.precision import divide, precise
-from ..tensor.shapes import Rows, Scalar
+from ..tensor.shapes import Flag, Matrix, Rows, Scalar
 from .admm import Splits, each, with_structure
 from .balance import in_unit_ball
 from .columns import projection_onto, residualise
@@ -83,7 +84,7 @@ def _freedom(x: Array, terms: Terms, duals: Splits, ball: Array) -> _Freedom:
     if rows := [operator_rows(term, x, holds) for term, holds in pairs if term.operator not in (identity, difference)]:
         matrix = jnp.concatenate(rows)
         projected = jax.vmap(freedom.project)(matrix.reshape(-1, *x.shape)).reshape(matrix.shape)
-        _, values, vectors = jnp.linalg.svd(projected, full_matrices=False)
+        _, values, vectors = lapack.svd(projected, full_matrices=False)
         freedom = freedom._replace(
             barred=vectors * (values > 100 * jnp.finfo(x.dtype).eps * abs(matrix).max())[:, None]
         )
@@ -140,11 +141,15 @@ class _Chart(NamedTuple):
 
 
 class _Hessian(NamedTuple):
-    """The Hessian at a chart's origin: its part in the move, scaled to a unit diagonal, and the inverse of the rest."""
+    """The Hessian H at a chart's origin.
 
-    matrix: Array
-    scale: Array
-    shift_inverse: Array
+    Its part in the move is held as the `matrix` TᵀHT, for a `whitening` T that gives each block the identity. What is
+    left is only how the blocks are coupled, however collinear the data is. `shift_inverse` is the inverse of the rest.
+    """
+
+    matrix: Matrix
+    whitening: Matrix
+    shift_inverse: Matrix
 
     def solve(self, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         """Solve on the range of the singular matrix, and do not move along its null space.
@@ -155,17 +160,34 @@ class _Hessian(NamedTuple):
         """
         eps, size = jnp.finfo(self.matrix.dtype).eps, len(self.matrix)
         shift = jnp.maximum(eps ** (2 / 3) / 4, 2 * eps * size**0.5)
-        operator = lx.MatrixLinearOperator(self.matrix + shift * jnp.eye(size, dtype=self.matrix.dtype))
-        factors = lx.LU().init(operator, {})
+        factors = lapack.lu_factor(self.matrix + shift * jnp.eye(size, dtype=self.matrix.dtype))
+        whitened = rhs[0] @ self.whitening
 
-        def shifted(vector: Array) -> Array:
-            return lx.linear_solve(operator, vector, lx.LU(), state=factors, throw=False).value
-
-        move = jnp.zeros_like(rhs[0])
+        move = jnp.zeros_like(whitened)
         for _ in range(3):
-            once = shifted(rhs[0] * self.scale - self.matrix @ move)
-            move += once - shift * shifted(once)
-        return move * self.scale, self.shift_inverse @ rhs[1]
+            once = lapack.lu_solve(*factors, whitened - self.matrix @ move)
+            move += once - shift * lapack.lu_solve(*factors, once)
+        return self.whitening @ move, self.shift_inverse @ rhs[1]
+
+
+def _whitening(hessian: Matrix, freedom: _Freedom) -> Matrix:
+    """Moves that one block is free to make, as columns, along which its Hessian is about the identity.
+
+    Rounding hides the Hessian's least eigenvalues. Their moves come out too short, but none is lost.
+    """
+    like, size = freedom.normal, len(hessian)
+
+    def projected(matrix: Matrix) -> Matrix:
+        return jax.vmap(freedom.project)(matrix.T.reshape(size, *like.shape)).reshape(size, size).T
+
+    diagonal = abs(jnp.diag(hessian)).reshape(like.shape)
+    if freedom.terms.split:
+        # Where entries can be held, a component has one scale, so that scaling commutes with the projection.
+        diagonal = jnp.broadcast_to(diagonal.mean(1, keepdims=True), like.shape)
+    scale = divide(1, jnp.sqrt(diagonal.ravel()))
+    values, vectors = lapack.eigh(projected(projected(hessian).T) * scale * scale[:, None])
+    rounding = jnp.finfo(hessian.dtype).eps * jnp.maximum(values[-1], size**0.5)
+    return projected(scale[:, None] * vectors * lax.rsqrt(abs(values) + rounding))
 
 
 def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple[_Chart, _Hessian]:
@@ -186,22 +208,25 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
         unravel(slope @ jacobian),
         chart.freedom,
     )
-    matrix = jacobian.T @ (jacobian * curvature[:, None]) + jax.jacfwd(gradient)(flat)
-    matrix += jnp.diag(ravel_pytree(on_spheres)[0])
-    # Where entries can be held, a component has one scale, so that scaling commutes with the projection.
-    sizes = [
-        jnp.broadcast_to(abs(rows).mean(1, keepdims=True), rows.shape) if terms.split else abs(rows)
-        for rows, terms in zip(unravel(jnp.diag(matrix)), data.terms, strict=True)
-    ]
-    scale = divide(1, jnp.sqrt(ravel_pytree(sizes)[0]))
-    matrix = jax.vmap(chart.project)(jax.vmap(chart.project)(matrix).T) * scale * scale[:, None]
-    return chart, _Hessian(matrix, scale, projection_onto(data.columns, curvature).inverse)
+    # H is JᵀWJ and this.
+    rest = jax.jacfwd(gradient)(flat) + jnp.diag(ravel_pytree(on_spheres)[0])
+
+    ends = np.cumsum([block.size for block in model._blocks])
+    whitenings = []
+    for start, end, freedom in zip([0, *ends[:-1]], ends, chart.freedom, strict=True):
+        design = jacobian[:, start:end]
+        whitenings.append(_whitening(design.T @ (design * curvature[:, None]) + rest[start:end, start:end], freedom))
+    whitening = jax.scipy.linalg.block_diag(*whitenings)
+    # J is whitened before it is squared, which would round its weak directions away.
+    whitened = jacobian @ whitening
+    matrix = whitened.T @ (whitened * curvature[:, None]) + whitening.T @ rest @ whitening
+    return chart, _Hessian(matrix, whitening, projection_onto(data.columns, curvature).inverse)
 
 
 @eqx.filter_custom_jvp
 def _stationary(data: Data, chart: _Chart, hessian: _Hessian) -> tuple[Array, Array]:
     """Where in the chart the objective is stationary: at its origin, until the data changes."""
-    return jnp.zeros_like(hessian.scale), jnp.zeros_like(chart.origin.offsets)
+    return jnp.zeros_like(hessian.matrix[0]), jnp.zeros_like(chart.origin.offsets)
 
 
 @_stationary.def_jvp
@@ -224,15 +249,28 @@ def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     return at, unravel(-moved)
 
 
+def differentiable(data: Data, solution: Solution, duals: tuple[Splits, ...], sound: Flag) -> Solution:
+    """Return a solution as it is, but with derivatives in the data. `duals` are ADMM's, for each block.
+
+    A solution that is not `sound` becomes NaN, and so does each of its derivatives.
+    """
+
+    def spoilt(leaf: Array) -> Array:
+        return leaf * jnp.where(sound, 1, jnp.nan) if eqx.is_inexact_array(leaf) else leaf
+
+    # Entries that are held at zero would stop a NaN on its way back. X needs no help, and is spared the copy.
+    data = jax.tree.map(spoilt, data._replace(X=None))._replace(X=data.X)  # type: ignore[arg-type]
+    return jax.tree.map(spoilt, _with_derivatives(data, solution, duals))
+
+
 @eqx.filter_custom_jvp
-def differentiable(data: Data, solution: Solution, duals: tuple[Splits, ...]) -> Solution:
-    """Return a solution as it is, but with derivatives in the data. `duals` are ADMM's, for each block."""
+def _with_derivatives(data: Data, solution: Solution, duals: tuple[Splits, ...]) -> Solution:
     return solution
 
 
-@differentiable.def_jvp
+@_with_derivatives.def_jvp
 @precise
-def _differentiable_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
+def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, Solution]:
     if primals[0].response.loss._split:
         raise NotImplementedError("A quantile fit has no implicit derivative: its loss has no curvature.")
     data, solution, duals = lax.stop_gradient(primals)

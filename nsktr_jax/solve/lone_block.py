@@ -13,7 +13,16 @@ from ..tensor.compiling import on_cpu, quick_jit, while_fitting
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise, working_dtype
 from . import working_set
-from .arguments import as_response, as_tolerance, default_tol, positive_integer, real_numbers
+from .arguments import (
+    are_valid,
+    as_response,
+    as_tolerance,
+    checked_values,
+    default_tol,
+    failing_unless,
+    positive_integer,
+    real_numbers,
+)
 from .block import Block
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
@@ -72,11 +81,13 @@ def solve_block(
         The most factorisations. Each serves up to 50 ADMM steps; on a long block's working set, two serve 25 each.
     """
     A = real_numbers(A, "A")
-    A = jnp.asarray(A, working_dtype(A.dtype))
+    dtype = working_dtype(A.dtype)
     rank = positive_integer(rank, "rank")
     if A.ndim != 2 or 0 in A.shape or A.shape[1] % rank:
         raise ValueError(f"A must have shape (N, rank·I) with rank {rank} and N, I ≥ 1, but has shape {A.shape}.")
-    response = as_response(y, sample_weight, len(A), A.dtype, loss, quantile, delta)
+    response = as_response(y, sample_weight, len(A), dtype, loss, quantile, delta)
+    response = failing_unless(checked_values(A, "A", dtype), response)
+    A = jnp.asarray(A, dtype)
     terms = terms_of(as_penalty(penalty), A.shape[1] // rank, A.dtype)
     terms = without_splits(terms) if is_quadratic(as_penalty(penalty)) and not response.loss._split else terms
     tolerance = as_tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
@@ -87,6 +98,7 @@ def solve_block(
 
 @functools.partial(quick_jit, static_argnames="rank")
 def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rounds: int, rank: int) -> BlockResult:
+    response = failing_unless(are_valid([terms]) & (tol >= 0), response)
     columns = jnp.zeros((len(A), 0), A.dtype)
     zeros, level = jnp.zeros((rank, A.shape[1] // rank), A.dtype), jnp.zeros(0, A.dtype)
     fixed_A, fixed_response, fixed_terms, tol = lax.stop_gradient((A, response, terms, tol))
@@ -95,9 +107,9 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     problem = Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, ball=jnp.asarray(False), stable=stable)
     memory = working_set.fresh_memory(zeros, fixed_terms, fixed_response)
     outcome = working_set.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
-    x = jnp.where(jnp.isfinite(problem.objective(outcome.point)), outcome.point.x, jnp.nan)
-    solution = Solution(_Concatenated((x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
-    model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,))
+    sound = jnp.isfinite(problem.objective(outcome.point))
+    solution = Solution(_Concatenated((outcome.point.x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
+    model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,), sound)
     objective = response.total(eta) + terms.value(model.factors[0].T)
     return BlockResult(model.factors[0], objective, outcome.iterations, outcome.converged)
 

@@ -1,97 +1,130 @@
-"""A block whose terms are all quadratic needs no ADMM: it takes a Newton step, by one Cholesky factorisation."""
+"""A block whose terms are all quadratic needs no ADMM: it takes a Newton step.
+
+The Hessian's Cholesky factor is damped by its rounding error, which hides the weak directions of collinear data.
+So it only preconditions conjugate gradients, whose products with the design still see them.
+"""
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from ..tensor.precision import divide
-from ..tensor.shapes import Flag, Offsets, Predictor, Rows, Scalar
-from .block import Block, Point, backtrack, moved, pulled, rounding_error
+from ..tensor.shapes import Count, Flag, Offsets, Predictor, Rows, Scalar
+from .block import Block, Point, backtrack, moved, pulled, rounding_error, times
 from .factorisation import Curvature, Solve, curvature_of, system_solver
 from .losses import Hessian
 
-# An inexact step is enough, since another follows it.
-_CG_STEPS, _CG_TOL = 20, 0.2
-# A factorisation that fails is tried again with this many times the damping, up to the second number in all.
-_CAUTION_STEP, _MOST_CAUTION = 8, 1e5
+_CG_STEPS = 20
+# The residual must fall far, since a weak direction's small gradient can hide a large gain.
+_CG_TOL = 1e-3
+# The classes' preconditioner is loose, so a new Newton model gains more than further steps on the old one.
+_CG_TOL_OF_CLASSES = 0.2
+# A factorisation that fails is tried again with more damping.
+_DAMPING_STEP = 8
+_MOST_DAMPING = 1e5
 
-# A move of the block, and a shift along the unpenalised columns.
-Unknowns = tuple[Rows, Offsets]
+# A move of the block, alone or with a shift along the unpenalised columns.
+Unknowns = Any
+Linear = Callable[[Unknowns], Unknowns]
 
 
-def _dot(first: object, second: object) -> Scalar:
-    return sum(jax.tree.leaves(jax.tree.map(lambda one, other: (one * other).sum(), first, second)))
+def _dot(first: Unknowns, second: Unknowns) -> Scalar:
+    products = jax.tree.leaves(jax.tree.map(lambda one, other: (one * other).sum(), first, second))
+    return sum(products[1:], products[0])
 
 
-def _conjugate_gradients(
-    curved: Callable[[Unknowns], Unknowns], eased: Callable[[Unknowns], Unknowns], rhs: Unknowns, tol: float
+def _plus(start: Unknowns, length: Scalar, step: Unknowns) -> Unknowns:
+    return jax.tree.map(lambda one, other: one + length * other, start, step)
+
+
+class _Iterate(NamedTuple):
+    """`size` is the preconditioned residual's squared norm before the last step, and `first_size` before any."""
+
+    x: Unknowns
+    residual: Unknowns
+    direction: Unknowns
+    size: Scalar
+    first_size: Scalar
+    steps: Count
+
+
+def _conjugate_gradients(times_hessian: Linear, precondition: Linear, rhs: Unknowns, tol: float) -> Unknowns:
+    """Solve times_hessian(x) = rhs. Every step lowers the quadratic model, however poor the preconditioner is."""
+
+    def advance(old: _Iterate) -> _Iterate:
+        preconditioned = precondition(old.residual)
+        size = _dot(old.residual, preconditioned)
+        direction = _plus(preconditioned, divide(size, old.size), old.direction)
+        product = times_hessian(direction)
+        length = divide(size, _dot(direction, product))
+        return _Iterate(
+            x=_plus(old.x, length, direction),
+            residual=_plus(old.residual, -length, product),
+            direction=direction,
+            size=size,
+            first_size=jnp.where(old.steps == 0, size, old.first_size),
+            steps=old.steps + 1,
+        )
+
+    def unfinished(iterate: _Iterate) -> Flag:
+        is_far = iterate.size > tol**2 * iterate.first_size
+        return (iterate.steps == 0) | (is_far & (iterate.steps < _CG_STEPS))
+
+    zeros = jax.tree.map(jnp.zeros_like, rhs)
+    zero = jnp.zeros((), jax.tree.leaves(rhs)[0].dtype)
+    return lax.while_loop(unfinished, advance, _Iterate(zeros, rhs, zeros, zero, zero, jnp.int32(0))).x
+
+
+def _with_enough_damping(
+    block: Block, curvature: Curvature, x: Rows, use: Callable[[Solve], Unknowns], like: Unknowns
 ) -> Unknowns:
-    """Solve curved(x) = rhs. `eased` is about the inverse of `curved`."""
-
-    def plus(start: Unknowns, length: Scalar, step: Unknowns) -> Unknowns:
-        return jax.tree.map(lambda one, other: one + length * other, start, step)
-
-    def advance(carry: tuple) -> tuple:
-        x, residual, direction, last, first, count = carry
-        easier = eased(residual)
-        size = _dot(residual, easier)
-        direction = plus(easier, divide(size, last), direction)
-        pushed = curved(direction)
-        length = jnp.where(jnp.isfinite(size), divide(size, _dot(direction, pushed)), jnp.nan)
-        first = jnp.where(count == 0, size, first)
-        return plus(x, length, direction), plus(residual, -length, pushed), direction, size, first, count + 1
-
-    def unfinished(carry: tuple) -> Flag:
-        *_, size, first, count = carry
-        return (count == 0) | ((size > tol**2 * first) & (count < _CG_STEPS))
-
-    zeros, zero = jax.tree.map(jnp.zeros_like, rhs), jnp.zeros((), rhs[0].dtype)
-    return lax.while_loop(unfinished, advance, (zeros, rhs, zeros, zero, zero, jnp.int32(0)))[0]
-
-
-def _cautiously(
-    block: Block, curvature: Curvature, x: Rows, use: Callable[[Solve], Unknowns], level: Offsets
-) -> Unknowns:
-    """Use the system's solver, damped more and more if rounding has left the matrix indefinite."""
+    """Use the system's factorisation, damped more and more if rounding has left the matrix indefinite."""
     weighted = [(term, term.weight) for term in block.terms.quadratic]
 
     def attempt(carry: tuple[Unknowns, Scalar]) -> tuple[Unknowns, Scalar]:
-        caution = carry[1]
-        return use(system_solver(curvature, weighted, x, caution, block.stable, False)), caution * _CAUTION_STEP
+        damping = carry[1]
+        solve = system_solver(curvature, weighted, x, damping, block.stable, False)
+        return use(solve), damping * _DAMPING_STEP
 
     def failed(carry: tuple[Unknowns, Scalar]) -> Flag:
-        return ~jnp.isfinite(carry[0][0].sum()) & (carry[1] < _MOST_CAUTION)
+        found, damping = carry
+        return ~jnp.isfinite(jax.tree.leaves(found)[0].sum()) & (damping < _MOST_DAMPING)
 
-    return lax.while_loop(failed, attempt, ((jnp.full_like(x, jnp.nan), level), jnp.ones((), x.dtype)))[0]
+    unknown = jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), like)
+    return lax.while_loop(failed, attempt, (unknown, jnp.ones((), x.dtype)))[0]
 
 
 def _of_classes(block: Block, point: Point, hessian: Hessian, force: Predictor, tol: float) -> Point:
-    """Where each class has its own part of x, their Hessian is only multiplied by. Its mean block eases that."""
+    """Where each class has its own part of x, only the mean of their Hessians is factored."""
     weights = block.response.weights
     system = block.newton(weights * jnp.maximum(hessian.mean(), 1e-7))
 
-    def gradient(force: Predictor, x: Rows) -> Unknowns:
+    def gradient(force: Predictor, x: Rows) -> tuple[Rows, Offsets]:
         return pulled(system.design, force, x) + block.terms.quadratic_gradient(x), force @ block.columns
 
-    def curved(step: Unknowns) -> Unknowns:
+    def times_hessian(step: tuple[Rows, Offsets]) -> tuple[Rows, Offsets]:
         return gradient(weights * hessian.times(system.change(*step).eta), step[0])
 
-    def solved(solve: Solve) -> Unknowns:
-        return _conjugate_gradients(curved, lambda rhs: (solve(rhs[0]), system.projection.solve(rhs[1])), rhs, tol)
+    def solved(solve: Solve) -> tuple[Rows, Offsets]:
+        def precondition(rhs: tuple[Rows, Offsets]) -> tuple[Rows, Offsets]:
+            return solve(rhs[0]), system.projection.solve(rhs[1])
+
+        return _conjugate_gradients(times_hessian, precondition, rhs, tol)
 
     rhs = gradient(-force, -point.x)
-    return system.change(*_cautiously(block, system.curvature, point.x, solved, point.level))
+    return system.change(*_with_enough_damping(block, system.curvature, point.x, solved, rhs))
 
 
-def newton_change(block: Block, point: Point, force: Predictor, tol: float = _CG_TOL) -> Point:
+def newton_change(block: Block, point: Point, force: Predictor, tol: float | None = None) -> Point:
     """What Newton's step adds to the point. `force` is the loss's gradient in η."""
     response, loss, x = block.response, block.response.loss, point.x
     if loss._couples_outputs:
         hessian = loss.hessian(point.eta)  # type: ignore[attr-defined]
         if block.design.ndim == 2:
-            return _of_classes(block, point, hessian, force, tol)
+            return _of_classes(block, point, hessian, force, tol or _CG_TOL_OF_CLASSES)
         # The classes share this block, and leave their intercepts to the one that they do not share.
         root = hessian.root(block.design) * jnp.sqrt(response.weights)[:, None]
         curvature = curvature_of(root.reshape(-1, x.size), True)
@@ -99,8 +132,16 @@ def newton_change(block: Block, point: Point, force: Predictor, tol: float = _CG
     else:
         system = block.newton(None if loss._constant_curvature else response.step_curvature(point.eta))
         shift = system.projection.coefficients(-force)
+
+    def times_hessian(move: Rows) -> Rows:
+        root = system.curvature.root
+        return pulled(root, times(root, move), move) + block.terms.quadratic_gradient(move)
+
+    def solved(solve: Solve) -> Rows:
+        return _conjugate_gradients(times_hessian, solve, -gradient, tol or _CG_TOL)
+
     gradient = pulled(system.design, force, x) + block.terms.quadratic_gradient(x)
-    return system.change(*_cautiously(block, system.curvature, x, lambda solve: (-solve(gradient), shift), shift))
+    return system.change(_with_enough_damping(block, system.curvature, x, solved, x), shift)
 
 
 def descend(block: Block, point: Point) -> tuple[Point, Scalar]:

@@ -39,6 +39,8 @@ from .terms import MCP, SCAD, Group, Terms, difference, identity
 
 # A block that has not descended after this many rounds waits for the next sweep.
 _MAX_ROUNDS = 12
+# Rounding errors add up like noise, so their effect stays within this many times what one block has seen of them.
+_ROUNDING_MARGIN = 4
 # Modes are padded to one length if that adds at most this factor to their Gram matrices, or if all are this short.
 _MOST_PADDING, _ALWAYS_PADDED = 1.6, 16
 
@@ -88,12 +90,17 @@ class Progress(NamedTuple):
 
 
 class _Update(NamedTuple):
-    """A sweep under way. `step` is the squared size of the longest so far, and infinite if a block was not solved."""
+    """A sweep under way.
+
+    `step` is the squared size of the longest so far, and infinite if a block was not solved. Each block computes
+    anew the η that the one before it ended with, and their greatest differences are the `errors` of rounding.
+    """
 
     offsets: Offsets
     level: Offsets
     eta: Predictor
     step: Scalar
+    errors: Predictor
 
 
 def per_fit(function: Callable) -> Callable:
@@ -123,11 +130,19 @@ def penalty_value(model: Model, terms: tuple[Terms, ...], shrinkage: Array | Non
 def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...], _Update]:
     """The point that a sweep starts from: extrapolated by Nesterov's rule, then balanced."""
     (last, _, momentum), model = progress, progress.estimate.model
-    update = _Update(offsets=last.offsets, level=last.level, eta=last.eta, step=jnp.zeros_like(last.objective))
+    update = _Update(
+        offsets=last.offsets,
+        level=last.level,
+        eta=last.eta,
+        step=jnp.zeros_like(last.objective),
+        errors=jnp.zeros_like(last.eta),
+    )
     if len(goal.terms) > 1:
         run = jnp.maximum(momentum.streak - 1, 0).astype(last.eta.dtype)
         blocks = zip(model._blocks, momentum.previous, goal.terms, strict=True)
         model = model._with_blocks([feasible(x + run / (run + 3) * (x - before), terms) for x, before, terms in blocks])
+        # An extrapolated point's η is not known yet.
+        update = update._replace(eta=jnp.where(run > 0, jnp.nan, last.eta))
     if goal.shrinkage is not None:
         return model, (jnp.asarray(False),) * len(goal.terms), update
     return balanced(model, goal.terms), tuple(in_unit_ball(goal.terms)), update
@@ -180,8 +195,13 @@ def _improved(
         step = jnp.where(converged, step_size(block, start, end) - resolution(block, start.x), jnp.inf)
     else:
         end, step = newton.descend(block, start)
-    offsets = end.level - times(slopes, end.x)
-    update = _Update(offsets=offsets, level=end.level, eta=end.eta, step=jnp.maximum(update.step, step))
+    update = _Update(
+        offsets=end.level - times(slopes, end.x),
+        level=end.level,
+        eta=end.eta,
+        step=jnp.maximum(update.step, step),
+        errors=jnp.fmax(update.errors, abs(start.eta - update.eta)),
+    )
     return as_block(end.x, factor.shape[1]), memory, update
 
 
@@ -193,30 +213,45 @@ def _improved_stack(designs: Array, columns: Unpenalised, goal: Objective, ball:
     return map_fits(one_fit, jnp.arange(designs.shape[1]), goal, ball, old)
 
 
+def _next_streak(goal: Objective, old: Progress, opened: Model, model: Model) -> Count:
+    """Momentum starts afresh once a sweep turns back against it: a test that rounding does not blur."""
+    streak = old.momentum.streak
+    blocks = zip(model._blocks, opened._blocks, old.estimate.model._blocks, strict=True)
+    agreement = sum(divide(((new - ahead) * (new - before)).sum(), (new**2).sum()) for new, ahead, before in blocks)
+    longer = jnp.where((agreement < 0) & (streak > 1), 1, streak + 1)
+    if goal.annealing is None:
+        return longer
+    # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
+    return jnp.where(goal.annealing.any(), 0, longer)
+
+
 @per_fit
 def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: tuple, update: _Update) -> Progress:
-    """Keep the sweep, unless its momentum overshot."""
+    """Keep the sweep, unless it has raised the objective by more than rounding can."""
     response, last, streak, eta = goal.response, old.estimate, old.momentum.streak, update.eta
     penalty = penalty_value(model, goal.terms, goal.shrinkage)
     value, size = response.total(eta) + penalty, response.excess(eta) + penalty
-    noise = rounding_error(response, eta, value)
-    # Momentum starts afresh once a sweep turns back against it: a test that rounding does not blur.
-    blocks = zip(model._blocks, opened._blocks, last.model._blocks, strict=True)
-    agreement = sum(divide(((new - ahead) * (new - before)).sum(), (new**2).sum()) for new, ahead, before in blocks)
-    longer = jnp.where((agreement < 0) & (streak > 1), 1, streak + 1)
-    if goal.annealing is not None:
-        # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
-        longer = jnp.where(goal.annealing.any(), 0, longer)
-    splits = tuple(term for terms in goal.terms for term in terms.split)
-    slight = negligible_change(response, splits, goal.tol**2 * size, size)
-    stalled = (last.objective - value <= slight + noise) | (streak == 0)
     curvature = response.weights * response.stiffness(eta) if response.loss._split else response.step_curvature(eta)
-    converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol))
+
+    # The first sweep of a phase, and those that anneal, have nothing to be compared with.
+    gain = jnp.where(streak > 0, last.objective - value, 0)
+    errors = jnp.where(streak > 0, _ROUNDING_MARGIN * update.errors, 0)
+    rounding_step = (curvature * errors**2).sum()
+    scatter = jnp.sqrt(((response.gradient(eta) * errors) ** 2).sum())
+    noise = rounding_error(response, eta, value) + scatter + rounding_step
+
+    splits = tuple(term for terms in goal.terms for term in terms.split)
+    stalled = gain <= negligible_change(response, splits, goal.tol**2 * size, size) + noise
+    converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol) + rounding_step)
     trial = Estimate(model, offsets=update.offsets, level=update.level, eta=eta, objective=value, converged=converged)
-    new = Progress(trial, memory, Momentum(previous=last.model._blocks, streak=longer))
-    overshot = (streak > 1) & ~(value <= last.objective + noise) & (len(goal.terms) > 1)
-    old = old._replace(momentum=old.momentum._replace(streak=jnp.where(goal.active, 1, streak)))
-    return select(goal.active & ~overshot, new, old)
+    new = Progress(trial, memory, Momentum(last.model._blocks, _next_streak(goal, old, opened, model)))
+    # The next sweep has no momentum. If this one had none either, only what ADMM has learned can help it.
+    retry = Progress(
+        last,
+        select(goal.active & (streak <= 1), memory, old.memory),
+        old.momentum._replace(streak=jnp.where(goal.active, 1, streak)),
+    )
+    return select(goal.active & (gain >= -noise), new, retry)
 
 
 def _are_alike(terms: Sequence[Terms]) -> bool:

@@ -50,10 +50,6 @@ def merged_columns(model: Model) -> Model:
     return model._with_blocks([*factors, core])  # type: ignore[list-item]
 
 
-def has_dead_columns(model: Model) -> bool:
-    return any(dead.any() for dead in dead_columns(merged_columns(model)))
-
-
 def is_zero(model: Model) -> bool:
     return 0 in live_ranks(model)
 

@@ -14,7 +14,6 @@ from jax.typing import ArrayLike
 from ..solve import FitResult, Loss, Penalty, Response, fit
 from ..solve.arguments import as_response, positive_integer
 from ..solve.penalty import as_penalty, is_unpenalised, named_weights, per_mode, with_weights
-from ..tensor.components import live_ranks
 from ..tensor.missing import present_numbers
 from ..tensor.models import Model
 from ..tensor.precision import precise
@@ -94,11 +93,7 @@ def descend(
         yield weights, float(value), results
         if step == steps - 1 or not np.isfinite(value + optax.tree.norm(gradient)):
             return
-        # Zero is a fixed point of the sweep, so a fit that lost a component is no start for the next.
-        models = [
-            result.model if sum(live_ranks(result.model)) >= sum(live_ranks(model)) else model
-            for result, model in zip(results, models, strict=True)
-        ]
+        models = [result.model for result in results]
         gradient = [
             jax.tree.map(lambda slope, free=free: slope * free, slopes)
             for slopes, free in zip(gradient, tuned, strict=True)

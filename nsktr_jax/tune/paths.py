@@ -8,7 +8,6 @@ from jax.typing import ArrayLike
 
 from ..solve import FitResult, Penalty, fit
 from ..solve.penalty import as_penalty, per_mode, scaled
-from ..tensor.components import has_dead_columns
 from ..tensor.missing import present_numbers
 
 
@@ -39,9 +38,6 @@ def penalty_path(
     model, results = options.pop("init", None), {}
     for index in np.argsort(-strengths):
         penalties = [scaled(given, float(strengths[index])) for given in asked]
-        result = fit(X, y, rank, penalties, init=model, **options)
-        if model is not None and has_dead_columns(model):
-            # A warm start cannot bring back a component that a stronger penalty removed.
-            result = min(result, fit(X, y, rank, penalties, **options), key=lambda rival: float(rival.objective))
-        results[index], model = result, result.model
+        results[index] = fit(X, y, rank, penalties, init=model, **options)
+        model = results[index].model
     return [results[index] for index in range(len(strengths))]

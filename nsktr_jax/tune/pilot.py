@@ -107,7 +107,7 @@ def _swept(
     X: Batch, y: Weights, used: Weights, model: Kruskal, shrinkage: PerComponent
 ) -> tuple[Model, Scalar, PerComponent]:
     """The model after one sweep, its root mean square residual, and each component's squares in the last design."""
-    response, columns = Response(y, used, Squared()), unpenalised_columns(X[:, :0].reshape(len(X), 0), True)
+    response, columns = Response(y, used, Squared()), unpenalised_columns(X[:, :0].reshape(len(X), 0), used, True)
     terms = shrinkage_terms(model.shape, PILOT_RANK, X.dtype, response.loss)
     origin = starts.constant(model.shape, PILOT_RANK, columns, response)._replace(model=model)
     problem = schedule.Problem(response, terms, origin, max_sweeps=1, tol=0 * y[0], shrinkage=shrinkage)

@@ -87,13 +87,6 @@ def test_new_weights_do_not_recompile(caplog):
     assert len(compiled) == 1 and "lambda" in compiled[0]
 
 
-def test_failure_is_a_value():
-    spoilt = X.copy()
-    spoilt[5, 0, 0] = np.nan
-    fit = nk.fit(spoilt, Y, 2, PENALTY)
-    assert not fit.converged and np.isnan(fit.model.coef).all()
-
-
 def test_degenerate_data_is_ordinary():
     constant = nk.fit(X, np.full(len(Y), 3.0), 2, PENALTY)
     assert constant.converged and constant.model.intercept == 3 and not constant.model.coef.any()

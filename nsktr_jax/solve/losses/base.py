@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...tensor.precision import divide
-from ...tensor.shapes import Scalar, Weights
+from ...tensor.shapes import Flag, Scalar, Weights
 from ..portable import Portable
 from ..terms import Term
 
@@ -49,6 +49,10 @@ class Loss(Portable):
 
     def inverse_link(self, eta: Any) -> Any:
         return eta
+
+    def _has_valid_settings(self) -> Flag | bool:
+        """For settings that are traced, and so could not be refused."""
+        return True
 
     def _step_curvature(self, y: Array, eta: Array) -> Array:
         """The curvature that a Newton step assumes. It must be positive."""

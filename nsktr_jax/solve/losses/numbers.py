@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...tensor.precision import divide
+from ...tensor.shapes import Flag
 from ..terms import Absolute, Term
 from .base import LINEAR_CURVATURE, ZeroAtBest, weighted_mean, weighted_quantile
 
@@ -67,6 +68,9 @@ class Huber(_OfResiduals):
 
     delta: Array
 
+    def _has_valid_settings(self) -> Flag:
+        return self.delta > 0
+
     def value(self, y: Array, eta: Array) -> Array:
         slope = self.gradient(y, eta)
         return slope * (eta - y - slope / 2)
@@ -90,6 +94,9 @@ class Quantile(_OfResiduals):
 
     quantile: Array
     width: Array
+
+    def _has_valid_settings(self) -> Flag:
+        return (self.quantile > 0) & (self.quantile < 1)
 
     def value(self, y: Array, eta: Array) -> Array:
         slope = self.gradient(y, eta)

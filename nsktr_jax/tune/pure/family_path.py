@@ -40,7 +40,10 @@ def under_families(
 
     In the `layout`, each mode has its family's name, or else whether it has no penalty.
     """
-    shape, folds = X.shape[1:], FoldStack.of(response, held, unpenalised_columns(covariates, intercept))
+    shape, folds = (
+        X.shape[1:],
+        FoldStack.of(response, held, unpenalised_columns(covariates, response.weights, intercept)),
+    )
     # For a fixed mode, calibrating only asks whether it is penalised.
     families = [
         NAMED.get(name, NAMED["ridge"]) if isinstance(name, str) else Penalty(ridge=float(not name)) for name in layout

@@ -120,7 +120,7 @@ def under_priors(
 ) -> tuple[FitResult, list[Penalty], Float[Array, " strengths"]]:
     """The fit of all the samples in the best basis, lifted; penalties like it; and that basis's held-out losses."""
     seen, seen_covariates, seen_response = lax.stop_gradient((X, covariates, response))
-    folds = FoldStack.of(seen_response, held, unpenalised_columns(seen_covariates, intercept))
+    folds = FoldStack.of(seen_response, held, unpenalised_columns(seen_covariates, seen_response.weights, intercept))
     path, centre = _best_path(seen, seen_response, folds, held, key, rank)
     Z = path.basis.project(Resident(X), centre)
     terms = shrinkage_terms(Z.shape[1:], rank, X.dtype, response.loss)
