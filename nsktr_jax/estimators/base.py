@@ -56,6 +56,7 @@ class TensorEstimator(FittedEstimator):
     memory: int | str | None
     devices: int | str | None
     checkpoint: Any
+    values: str | None
     verbose: bool
 
     @abc.abstractmethod
@@ -99,7 +100,7 @@ class TensorEstimator(FittedEstimator):
             with watch_of(data.X):
                 outputs = self._train(data, checkpoint)
             names.record(self, X=X, y=y, covariates=covariates)
-            new_samples.remember(self, preparation, data.X)
+            new_samples.remember(self, preparation)
             self._warn(outputs, data)
         return self
 
@@ -144,6 +145,8 @@ class TensorEstimator(FittedEstimator):
     def _settings(self, shape: tuple[int, ...], dtype: Any) -> Settings:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
             raise ValueError(f"tol must be None or a number that is not negative, but is {self.tol!r}.")
+        if self.values is not None:
+            checks.check_choice(self.values, ("stored", "physical"), "values")
         penalties, nonneg = checks.penalties_of(self.penalty, self.nonneg, shape)
         if self.search == "greedy" and any(
             isinstance(asked, str) and asked in ("learned", "group", "scad", "mcp") for asked in penalties

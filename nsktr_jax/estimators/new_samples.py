@@ -11,7 +11,7 @@ from .inputs import names
 from .preparation import Preparation, as_cubes
 
 
-def remember(estimator: Any, preparation: Preparation | None, X: Any = None) -> None:
+def remember(estimator: Any, preparation: Preparation | None) -> None:
     """Keep what the training samples' files said, and drop what those of an earlier fit did."""
     vars(estimator).pop("preparation_", None)
     if preparation is not None:

@@ -156,7 +156,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         recipe = settled(self.recipe_, self.values, readings_differ=not is_plain(cubes))
         with counting_bar("reading", self.verbose) as bar:
             samples = gather(as_expected(cubes, recipe), recipe, memory, bar)
-        return samples if on_disk or memory else np.asarray(samples)
+        return samples if on_disk or memory else np.asanyarray(samples)
 
     @available_if(lambda self: not hasattr(self, "recipe_") or len(self.output_shape_) == 1)
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:

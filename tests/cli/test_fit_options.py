@@ -83,15 +83,16 @@ def test_a_folder_over_the_budget_is_streamed(fit_leaves, calls, leaves):
     [
         ("", (4, 3)),
         ("--penalty tv,tv --size 2x2", (2, 2)),
-        ("--penalty tv,tv,ridge", (4, 3, 1)),
-        ("--nonneg-modes yes,no,no", (4, 3, 1)),
     ],
 )
-def test_a_folder_of_matrices_takes_lists_of_two_or_three(nsktr, calls, leaves, tmp_path, options, shape):
+def test_a_folder_of_matrices_has_two_modes(nsktr, calls, leaves, tmp_path, options, shape):
     for name, cube in zip(leaves.ids, leaves.X, strict=True):
         np.save(tmp_path / f"{name}.npy", cube[..., 0])
     nsktr("fit", tmp_path, "--labels", leaves.table, "--target", "Mass", *options.split(), code=1)
     assert calls[0][1].shape == (60, *shape)
+    for three in ("--penalty tv,tv,ridge", "--nonneg-modes yes,no,no"):
+        refused = nsktr("fit", tmp_path, "--labels", leaves.table, "--target", "Mass", *three.split(), code=1)
+        assert "a sample has 2 modes" in refused.stderr
 
 
 def test_a_data_sets_own_arrays_are_used(nsktr, calls, leaves, tmp_path):

@@ -60,7 +60,7 @@ def test_no_training_patch_of_a_subset_overlaps_a_held_out_one(files, lazy, rows
         lambda X: X[:, 2, 2],
         lambda X: X.reshape(len(X), -1),
         lambda X: pickle.loads(pickle.dumps(X + 1)),
-        lambda X: nk.Preparation(standardize=True, memory="1GB").fit_transform(X),
+        lambda X: nk.Preparation(standardize=True).fit_transform(X),
         lambda X: nk.Preparation(resample=0.6, memory=1000).fit_transform(X),
     ],
 )
@@ -74,5 +74,5 @@ def test_patches_keep_their_places_when_their_values_change(data, change, tmp_pa
 @pytest.mark.parametrize("in_pipeline", [False, True])
 def test_noise_scores_as_chance(data, in_pipeline):
     model = nk.KruskalClassifier(1, nk.Penalty(ridge=1.0), cv=5, tol=1e-2)
-    (make_pipeline(nk.Preparation(memory="1GB"), model) if in_pipeline else model).fit(data.X, data.y)
+    (make_pipeline(nk.Preparation(), model) if in_pipeline else model).fit(data.X, data.y)
     assert np.mean((model.cv_decision_ > 0) == (data.y == 2)) < 0.65

@@ -43,7 +43,6 @@ class Samples:
     path: Path | None = None
     variable: str | None = None
     stated: str | None = None
-    keeps_band_axis: bool = False
     source: "Samples | None" = None
     rows: np.ndarray | None = None
     opened: Watch | None = None
@@ -139,7 +138,7 @@ class Samples:
         if self.source is not None:
             return self.source.matrices
         has_files = bool(self.items) and isinstance(self.items[0], CubeFile)
-        return has_files and self.described[0][1].shape[2:] == (1,) and not self.keeps_band_axis
+        return has_files and self.described[0][1].shape[2:] == (1,)
 
     @property
     def calibration(self) -> str | None:

@@ -14,7 +14,7 @@ from jax import Array
 from ...data.samples.chunks import in_chunks
 from ...data.samples.footprints import Footprints
 from ...data.samples.on_disk import watched
-from ...solve.arguments import check_finite, check_samples, check_weights, checked_rank, one_per_sample
+from ...solve.arguments import check_finite, check_range, check_samples, check_weights, checked_rank, one_per_sample
 from ...solve.penalty import Penalty, per_mode, terms_of
 from ...tensor.missing import check_present
 from ...tensor.models import Rank
@@ -71,8 +71,7 @@ def scan(X: Any, dtype: Any, memory: int | None, *watchers: Callable[[int, np.nd
         return
     for first, chunk in in_chunks(X, memory):
         check_finite(chunk, "X", first)
-        if chunk.itemsize > np.dtype(dtype).itemsize and abs(chunk).max() > np.finfo(dtype).max:
-            raise ValueError(f"X has values beyond the range of {np.dtype(dtype)}. Scale it down.")
+        check_range(chunk, "X", dtype)
         for watch in watchers:
             watch(first, chunk)
 
