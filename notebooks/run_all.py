@@ -16,11 +16,6 @@ if __name__ == "__main__":
     options = parser.parse_args()
     if options.quick:
         os.environ["NSKTR_QUICK"] = "1"
-        os.environ.setdefault(
-            "XLA_FLAGS",
-            "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-            "--xla_disable_hlo_passes=simplify-while-loops",
-        )
     for path in sorted(Path(__file__).parent.glob("*.ipynb")):
         start, notebook = time.perf_counter(), nbformat.read(path, as_version=4)
         NotebookClient(notebook, timeout=600, record_timing=False).execute()

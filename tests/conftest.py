@@ -6,13 +6,6 @@ import jax
 import pytest
 from hypothesis import settings
 
-# On problems this small, unoptimised code is done before optimised code has compiled.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
-    "--xla_llvm_disable_expensive_passes=true --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_disable_hlo_passes=simplify-while-loops,while-loop-constant-sinking,while-loop-trip-count-annotator",
-)
 # Each core has a worker, which would wait while the other workers' idle threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Tracing makes many short-lived objects, and each full collection walks all of JAX's caches.
