@@ -116,7 +116,9 @@ def test_failure_is_reported():
     A, y = block_problem("squared", 120, True)
     assert not nk.solve_block(A, y, nk.Penalty(l1=1, tv=1), RANK, max_rounds=1).converged
     A[3, 3] = np.nan
-    spoilt = nk.solve_block(A, y, nk.Penalty(l1=1), RANK)
+    with pytest.raises(ValueError, match="A contains NaN in sample 3"):
+        nk.solve_block(A, y, nk.Penalty(l1=1), RANK)
+    spoilt = jax.jit(lambda A: nk.solve_block(A, y, nk.Penalty(l1=1), RANK))(A)
     assert not spoilt.converged and np.isnan(spoilt.x).all()
 
 
