@@ -25,6 +25,7 @@ from .solve.terms import Term
 from .solve.unrolled import UnrolledSolver
 from .tensor.design import mttkrp
 from .tensor.models import Kruskal, Tucker
+from .tensor.outputs import MultiOutput
 from .tune.gradient import tune_by_gradient
 from .tune.paths import penalty_path
 from .tune.pure import fit_cv
@@ -43,6 +44,7 @@ __all__ = [
     "KruskalClassifier",
     "KruskalRegressor",
     "Loss",
+    "MultiOutput",
     "Penalty",
     "Preparation",
     "Prior",

@@ -29,6 +29,11 @@ MAX_RANK = 1000
 _HUGE, _OUTLYING = 1e19, 1e12
 # How far a label may be from ±1, which leaves room for finite differences.
 _LABEL_SLACK = 1e-3
+_DOMAINS: dict[Any, str] = {
+    "logistic": "The logistic loss takes y = ±1",
+    "multinomial": "The multinomial loss takes one-hot rows",
+    "poisson": "The Poisson loss takes counts",
+}
 
 
 def positive_integer(value: Any, name: str) -> int:
@@ -126,19 +131,21 @@ def check_weights(weights: np.ndarray) -> None:
 
 
 def _is_in_domain(y: Any, loss: str | Loss) -> Any:
-    """For each target, whether the loss takes it."""
+    """For each sample, whether the loss takes its targets."""
+    y = y.reshape(len(y), -1)
+    if loss == "multinomial":
+        return (y >= -_LABEL_SLACK).all(1) & (abs(y.sum(1) - 1) <= _LABEL_SLACK)
     if loss == "logistic":
-        return abs(abs(y) - 1) <= _LABEL_SLACK
+        return (abs(abs(y) - 1) <= _LABEL_SLACK).all(1)
     finite = library(y).isfinite(y)
-    return finite & (y >= 0) if loss == "poisson" else finite
+    return (finite & (y >= 0) if loss == "poisson" else finite).all(1)
 
 
 def check_response(y: np.ndarray, loss: str | Loss) -> None:
     check_finite(y, "y")
     wrong = ~_is_in_domain(y, loss)
     if wrong.any():
-        takes = "The logistic loss takes y = ±1" if loss == "logistic" else "The Poisson loss takes counts"
-        raise ValueError(f"{takes}, but sample {np.argmax(wrong)} has y = {y[wrong][0]}.")
+        raise ValueError(f"{_DOMAINS[loss]}, but sample {np.argmax(wrong)} has y = {y[wrong][0]}.")
 
 
 def one_per_sample(values: Any, count: int, name: str) -> Any:
@@ -183,7 +190,7 @@ def _with_harmless_padding(y: Any, weights: Any, loss: str | Loss) -> Any:
     """A sample of no weight may have any target. If the loss cannot take it, it borrows one that counts."""
     xp = jnp if isinstance(y, Array) or isinstance(weights, Array) else np
     keeps = _is_in_domain(y, loss) | (weights != 0)
-    return xp.where(keeps, y, xp.asarray(y)[xp.argmax(weights)])
+    return xp.where(keeps.reshape(-1, *[1] * (y.ndim - 1)), y, xp.asarray(y)[xp.argmax(weights)])
 
 
 def _on_host_if_known(values: Any) -> Any:
@@ -192,9 +199,21 @@ def _on_host_if_known(values: Any) -> Any:
     return jnp.asarray(values) if is_traced else np.asarray(values)
 
 
-def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: Any, quantile: Any, delta: Any) -> Response:
+def _as_targets(y: Any, count: int, loss: str | Loss, several: bool) -> Any:
+    """y as (N,), or as (N, K) if it may have `several` columns and does."""
+    y = _on_host_if_known(real_numbers(y, "y"))
+    if several and y.ndim == 2 and len(y) == count and y.shape[1] > 1:
+        return y
+    if loss == "multinomial":
+        raise ValueError(f"The multinomial loss takes a one-hot y of shape ({count}, classes), not {y.shape}.")
+    return one_per_sample(y, count, "y")
+
+
+def as_response(
+    y: Any, weights: Any, count: int, dtype: Any, loss: Any, quantile: Any, delta: Any, several: bool = False
+) -> Response:
     function = make_loss(loss, dtype, quantile, delta)
-    y = _on_host_if_known(one_per_sample(real_numbers(y, "y"), count, "y"))
+    y = _as_targets(y, count, loss, several)
     weights = np.ones(count, dtype) if weights is None else real_numbers(weights, "sample_weight")
     weights = _on_host_if_known(one_per_sample(weights, count, "sample_weight"))
 
@@ -209,15 +228,18 @@ def as_response(y: Any, weights: Any, count: int, dtype: Any, loss: Any, quantil
     else:
         valid &= _is_in_domain(y, loss).all()
     valid &= checked_values(y, "y", dtype) & checked_values(weights, "sample_weight", dtype)
-    return failing_unless(valid, Response(jnp.asarray(y, dtype), jnp.asarray(weights, dtype), function))
+    # The solver has a row for each output, and marks classes by ±1.
+    rows = 2 * y.astype(dtype).T - 1 if loss == "multinomial" else y.T
+    return failing_unless(valid, Response(jnp.asarray(rows, dtype), jnp.asarray(weights, dtype), function))
 
 
 def _checked_classes(y: Any, weights: Any) -> Flag | bool:
-    """Whether the samples that count have both classes. If it is known that they do not, they are refused."""
-    has_both = ((y > 0) & (weights > 0)).any() & ((y < 0) & (weights > 0)).any()
-    if not isinstance(has_both, jax.core.Tracer) and not has_both:
-        raise ValueError("The logistic loss needs samples of both classes, but y has one class.")
-    return has_both
+    """Whether the samples that count have two classes or more. If it is known that they do not, they are refused."""
+    counts = (weights > 0)[:, None]
+    differ = (((y > 0) & counts).any(0) & ((y <= 0) & counts).any(0)).any()
+    if not isinstance(differ, jax.core.Tracer) and not differ:
+        raise ValueError("A loss of classes needs samples of at least two, but y has one class.")
+    return differ
 
 
 def as_inputs(
@@ -230,12 +252,12 @@ def as_inputs(
     covariates = np.zeros((count, 0), dtype) if covariates is None else real_numbers(covariates, "covariates")
     if covariates.ndim not in (1, 2) or len(covariates) != count:
         raise ValueError(f"covariates has shape {covariates.shape}, but there are {count} samples.")
-    response = as_response(y, weights, count, dtype, loss, quantile, delta)
+    response = as_response(y, weights, count, dtype, loss, quantile, delta, several=True)
     weights = np.ones(count) if weights is None else _on_host_if_known(weights).reshape(count)
 
     valid = checked_values(X, "X", dtype) & checked_values(covariates, "covariates", dtype)
-    if loss == "logistic":
-        valid &= _checked_classes(_on_host_if_known(y).reshape(count), weights)
+    if loss in ("logistic", "multinomial"):
+        valid &= _checked_classes(_on_host_if_known(y).reshape(count, -1), weights)
     baseline = baseline_of(X, weights) if intercept else None
     if baseline is not None:
         # Wider numbers are centred before they are rounded.

@@ -1,6 +1,7 @@
 """The unpenalised columns of a fit: the intercept and any covariates."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,9 +11,11 @@ from jax import Array
 from jaxtyping import Float
 
 from ..tensor import lapack
+from ..tensor.baseline import shifted
 from ..tensor.models import Model, premultiplied
+from ..tensor.outputs import MultiOutput, by_output
 from ..tensor.precision import divide, precise
-from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Unpenalised, Weights
+from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Tensor, Unpenalised, Weights
 from .losses import Response
 
 
@@ -65,6 +68,20 @@ def unpenalised_columns(covariates: Array, weights: Weights, intercept: bool) ->
     spread = abs(covariates - mean).max(0, where=counts, initial=0)
     matrix = jnp.concatenate([ones, divide(covariates - mean, spread)], 1)
     return Columns(matrix, mean, jnp.where(spread > 0, spread, 1))
+
+
+def fitted_model(
+    joint: Model, offsets: Offsets, shape: Sequence[int], columns: Columns, centre: Tensor | None
+) -> Model | MultiOutput:
+    """What a user gets, from a joint model of the samples less their `centre`, and the columns' coefficients."""
+
+    def of_output(model: Model, offsets: Offsets) -> Model:
+        model = columns.with_offsets(model, offsets)
+        return model if centre is None else shifted(model, -centre)
+
+    if offsets.ndim == 1:
+        return of_output(joint, offsets)
+    return MultiOutput(jax.vmap(of_output)(by_output(joint, shape), offsets))
 
 
 class Projection(NamedTuple):

@@ -12,11 +12,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, layout, on_cores, on_cpu, quick_jit, rehearse
+from ..tensor.compiling import bookkeeping_jit, layout, on_cores, on_cpu, quick_jit, rehearse, select
 from ..tensor.design import Resident, Samples, is_small
 from ..tensor.devices import on_host
 from ..tensor.models import Rank, rank_of, with_rank, zero_model
 from ..tensor.outputs import joint_shape
+from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Flag, Unpenalised
 from . import pooling, schedule, starts
 from .columns import Columns
@@ -45,9 +46,16 @@ def _constant(columns: Columns, response: Response) -> Estimate:
 
 
 @functools.partial(quick_jit, small=UNSHARED)
-def _lone_fit(X: Batch, columns: Unpenalised, problem: Problem) -> tuple[Estimate, jax.Array, Flag]:
-    state, history = schedule.solved(X, columns, problem, _STRETCH)
-    return state.progress.estimate, history, is_stuck(state.progress.memory)
+def _lone_fit(
+    X: Batch, columns: Unpenalised, problem: Problem, state: State, is_new: Flag
+) -> tuple[State, jax.Array, Flag]:
+    """A stretch of sweeps. A new fit makes its own state here, which spares it a program and a call."""
+    state = select(is_new, schedule.init(problem), state)
+    state, history = schedule.advance(X, columns, problem, state, _STRETCH, _STRETCH)
+    return state, history, is_stuck(state.progress.memory)
+
+
+_initial_state = jax.jit(precise(schedule.init))
 
 
 @functools.lru_cache(256)
@@ -180,19 +188,16 @@ class Driver:
 
     def _alone(self, problem: Problem) -> Finished:
         assert isinstance(self.samples, Resident)
-        left, histories = int(problem.max_sweeps), []
-        while True:
-            stretch = problem._replace(max_sweeps=np.int32(min(left, _STRETCH)))
-            estimate, history, stuck = _lone_fit(self.samples.X, self.columns.matrix, stretch)
+        blank = _initial_state.eval_shape(problem)
+        state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blank)
+        histories: list[np.ndarray] = []
+        while not histories or int(state.phase) != Phase.DONE:
+            is_new = np.bool_(not histories)
+            state, history, stuck = _lone_fit(self.samples.X, self.columns.matrix, problem, state, is_new)
             if problem.reach is Reach.SET and stuck:
-                problem = problem._replace(reach=Reach.ENTRIES)
-                continue
+                return self._alone(problem._replace(reach=Reach.ENTRIES))
             histories.append(np.asarray(history))
-            left -= _STRETCH
-            if left <= 0 or np.isnan(histories[-1][-1]) or (problem.tol > 0 and estimate.converged):
-                return Finished(estimate, np.concatenate(histories))
-            plan = problem.starts and problem.starts._replace(count=np.int32(0))
-            problem = problem._replace(origin=estimate, starts=plan)  # type: ignore[arg-type]
+        return Finished(state.progress.estimate, np.concatenate(histories))
 
     def _in_stacks(self, problems: Sequence[Problem]) -> list[Finished]:
         """For problems that are alike but for their numbers."""

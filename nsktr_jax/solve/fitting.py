@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,17 +15,18 @@ from jaxtyping import Float
 from ..tensor.baseline import shifted
 from ..tensor.compiling import on_cpu, quick_jit, while_fitting
 from ..tensor.models import Model, Rank, rank_of
+from ..tensor.outputs import MultiOutput, joint_model, joint_shape, longest_mode
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Scalar, Tensor
 from . import schedule
 from .arguments import are_valid, as_inputs, as_tolerance, checked_rank, default_tol, failing_unless, positive_integer
-from .columns import unpenalised_columns
+from .columns import Columns, fitted_model, unpenalised_columns
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
 from .penalty import Penalty, are_quadratic, as_penalty, block_terms, per_mode
 from .revival import with_revival
 from .starts import constant
-from .sweep import penalty_value
+from .sweep import Estimate, penalty_value
 from .terms import Terms
 
 
@@ -33,7 +35,7 @@ class FitResult(eqx.Module):
 
     Attributes
     ----------
-    model : Kruskal or Tucker
+    model : Kruskal or Tucker, or a MultiOutput of them for a y of shape (N, K)
         All NaN if the fit failed, as it does on traced input that would otherwise be refused.
     objective : scalar
         The model's loss plus penalty.
@@ -44,7 +46,7 @@ class FitResult(eqx.Module):
     converged : bool
     """
 
-    model: Model
+    model: Any
     objective: Array
     history: Array
     sweeps: Array
@@ -60,7 +62,7 @@ def fit(
     key: Array | None = None,
     loss: str | Loss = "squared",
     intercept: bool = True,
-    init: Model | None = None,
+    init: Model | MultiOutput | None = None,
     max_sweeps: int = 500,
     tol: float | None = None,
     *,
@@ -82,16 +84,17 @@ def fit(
     Parameters
     ----------
     X : array of shape (N, I_1, ..., I_D)
-    y : array of shape (N,)
+    y : array of shape (N,), or (N, K) for K targets or one-hot classes
+        The K outputs share every factor but the longest mode's.
     rank : int, or a tuple of D ints for a Tucker model
         At most 1000. By default that of `init`.
     penalty : Penalty, None, or a list with one of them per mode
         If only some modes are penalised, the others' columns stay in the unit ball.
     key : PRNG key, optional
         Draws the starts. By default `jax.random.key(0)`.
-    loss : "squared", "logistic" (y = ±1), "huber", "poisson", "quantile", or a `Loss` of your own
+    loss : "squared", "logistic" (y = ±1), "multinomial", "huber", "poisson", "quantile", or a `Loss` of your own
     intercept : bool
-    init : Kruskal or Tucker, optional
+    init : an earlier result's model, optional
         A model to continue from, with no warm-up. Zero is a fixed point of a sweep, so components that end at zero
         are drawn again, and are kept if that lowers the objective.
     max_sweeps : int
@@ -112,7 +115,7 @@ def fit(
     shape, dtype = X.shape[1:], X.dtype
     ranks = checked_rank(_rank_of(init) if rank is None and init is not None else rank, len(shape))
     if init is not None:
-        _check_init(init, shape, ranks, covariates.shape[1])
+        _check_init(init, shape, ranks, covariates.shape[1], response.outputs)
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
     penalties = [as_penalty(asked) for asked in per_mode(penalty, len(shape), "penalty")]
     quadratic = [are_quadratic(penalties if isinstance(penalty, Sequence) else penalties[:1])] * len(shape)
@@ -135,19 +138,38 @@ def fit(
         return jax.block_until_ready(result) if on_cpu() else result
 
 
-def _rank_of(model: Model) -> int | tuple[int, ...]:
+def _rank_of(model: Model | MultiOutput) -> Rank:
+    if isinstance(model, MultiOutput):
+        return rank_of(jax.eval_shape(lambda stack: jax.tree.map(lambda leaf: leaf[0], stack), model.models))
     if not isinstance(model, Model):
         raise ValueError(f"init must be a model, such as an earlier result's `model`, not {type(model).__name__}.")
     return rank_of(model)
 
 
-def _check_init(init: Model, shape: tuple[int, ...], rank: int | tuple[int, ...], covariates: int) -> None:
+def _check_init(init: Model | MultiOutput, shape: tuple[int, ...], rank: Rank, covariates: int, outputs: int) -> None:
     if _rank_of(init) != rank or init.shape != shape:
         raise ValueError(
             f"init has shape {init.shape} and rank {_rank_of(init)}, but the fit has shape {shape} and rank {rank}."
         )
-    if init.covariate_coef is not None and len(init.covariate_coef) != covariates:
-        raise ValueError(f"init has {len(init.covariate_coef)} covariates, but the fit has {covariates}.")
+    if init.covariate_coef is not None and init.covariate_coef.shape[-1] != covariates:
+        raise ValueError(f"init has {init.covariate_coef.shape[-1]} covariates, but the fit has {covariates}.")
+    if np.size(init.intercept) != outputs:
+        raise ValueError(f"init has {np.size(init.intercept)} outputs, but y has {outputs}.")
+
+
+def _continued(
+    origin: Estimate, init: Model | MultiOutput, columns: Columns, baseline: Tensor | None, mode: int
+) -> Estimate:
+    """The estimate that a user's model stands for, in the form of the `origin`."""
+
+    def offsets_of(model: Model) -> Array:
+        return columns.offsets_of(model if baseline is None else shifted(model, baseline))
+
+    if isinstance(init, MultiOutput):
+        joint, offsets = joint_model(init.models, mode), jax.vmap(offsets_of)(init.models)
+    else:
+        joint, offsets = init, offsets_of(init)
+    return origin._replace(model=origin.model._with_blocks(joint._blocks), offsets=offsets, level=offsets * jnp.nan)
 
 
 @functools.partial(quick_jit, static_argnames=("rank", "intercept", "starts", "max_sweeps"))
@@ -159,7 +181,7 @@ def fitted(
     terms: tuple[Terms, ...],
     shrinkage: Scalar | None,
     tol: Scalar,
-    init: Model | None,
+    init: Model | MultiOutput | None,
     key: Array | None,
     rank: Rank,
     intercept: bool,
@@ -169,14 +191,13 @@ def fitted(
     """`fit`, on checked arguments. X is less the baseline, and the model is of the samples as they were."""
     response = failing_unless(are_valid(terms) & (tol >= 0), response)
     columns = unpenalised_columns(covariates, response.weights, intercept)
-    origin, plan = constant(X.shape[1:], rank, columns, response), None
+    shape, mode = X.shape[1:], longest_mode(X.shape[1:])
+    origin, plan = constant(joint_shape(shape, response.outputs, mode), rank, columns, response), None
     if key is not None:
         seed, softening = jax.random.bits(key, dtype=jnp.uint32), response.spread(origin.eta) / 2
         plan = schedule.Starts(count=starts, first=0, rank=np.max(rank), seed=seed, softening=softening)
     if init is not None:
-        offsets = columns.offsets_of(init if baseline is None else shifted(init, baseline))
-        model = origin.model._with_blocks(init._blocks)
-        origin = origin._replace(model=model, offsets=offsets, level=offsets * jnp.nan)
+        origin = _continued(origin, init, columns, baseline, mode)
     problem = schedule.Problem(response, terms, origin, max_sweeps, tol, shrinkage=shrinkage, starts=plan)
     problem = jax.tree.map(jnp.asarray, problem)
     solve = schedule.solved if init is None or plan is None else with_revival
@@ -191,6 +212,5 @@ def fitted(
     objective = response.total(eta) + penalty_value(model, terms, shrinkage)
     # A sweep that is kept has descended, so a higher value is only the rounding of the sum.
     history = lax.cummin(jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective))
-    model = columns.with_offsets(model, offsets)
-    model = model if baseline is None else shifted(model, -baseline)
-    return FitResult(model, objective, history=history, sweeps=state.age, converged=estimate.converged & sound)
+    found = fitted_model(model, offsets, shape, columns, baseline)
+    return FitResult(found, objective, history=history, sweeps=state.age, converged=estimate.converged & sound)

@@ -5,6 +5,8 @@ the moves that leave the held entries alone the objective is smooth and stationa
 data moves the solution by -H⁻¹·(the change in gradient).
 """
 
+import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from ..tensor import lapack
 from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.models import Model
+from ..tensor.outputs import as_block, as_rows, output_count, output_mode, parted
 from ..tensor.precision import divide, precise
 from ..tensor.shapes import Flag, Matrix, Rows, Scalar
 from .admm import Splits, each, with_structure
 from .balance import in_unit_ball
-from .columns import projection_onto, residualise
 from .factorisation import operator_rows
 from .losses import Response
 from .terms import Term, Terms, difference, identity
@@ -91,16 +94,44 @@ def _freedom(x: Array, terms: Terms, duals: Splits, ball: Array) -> _Freedom:
     return freedom._replace(normal=x * (ball & ((x**2).sum(1, keepdims=True) > 0.999)))
 
 
-def _flat(model: Model) -> tuple[Array, Any]:
-    """The blocks' entries in one vector, and the way back to a list of (R, I) arrays."""
-    return ravel_pytree([x.T for x in model._blocks])
+def _flat(model: Model, lengths: Sequence[int]) -> tuple[Array, Any]:
+    """The blocks' entries in one vector, and the way back to a list of their rows."""
+    return ravel_pytree(each(as_rows, model._blocks, lengths))
 
 
-def _jacobian(model: Model, X: Array) -> Array:
-    """All blocks' designs side by side: the derivative of η, (N, P)."""
+def _with_rows(model: Model, blocks: Sequence[Rows]) -> Model:
+    return model._with_blocks([as_block(rows, old.shape[1]) for rows, old in zip(blocks, model._blocks, strict=True)])
+
+
+def _jacobian(model: Model, lengths: Sequence[int], X: Array) -> Float[Array, "outputs samples entries"]:
+    """All blocks' designs side by side: the derivative of η."""
+    shape = tuple(lengths[: len(model.factors)])
+    outputs, mode = output_count(model, shape), output_mode(model, shape)
     stack = jax.tree.map(lambda leaf: leaf[None], model)
-    designs = Designs(Resident(X), stack.shape)
-    return jnp.concatenate([designs(stack, index).reshape(len(X), -1) for index in range(len(model._blocks))], 1)
+    designs = Designs(Resident(X), shape)
+
+    def of_block(block: int) -> Array:
+        design = designs(stack, block)
+        if block == mode:
+            return _for_each_output(design.reshape(len(X), -1), outputs)
+        return design.reshape(len(X), outputs, -1).swapaxes(0, 1)
+
+    return jnp.concatenate([of_block(block) for block in range(len(lengths))], 2)
+
+
+def _for_each_output(design: Matrix, outputs: int) -> Float[Array, "outputs samples entries"]:
+    """The design of coefficients that each output has by itself."""
+    return jnp.kron(jnp.eye(outputs, dtype=design.dtype), design).reshape(outputs, len(design), outputs * design.shape[1])
+
+
+def _loss_hessian(response: Response, eta: Array, left: Array, right: Array) -> Matrix:
+    """leftᵀ·W·right, for two designs of shape (K, N, ·) and the loss's Hessian W in η."""
+    if response.loss._couples_outputs:
+        hessian = response.loss.hessian(eta)  # type: ignore[attr-defined]
+        curved = jax.vmap(hessian.times, 2, 2)(right) * response.weights[:, None]
+    else:
+        curved = right * response.curvature(eta)[..., None]
+    return jnp.tensordot(left, curved, ((0, 1), (0, 1)))
 
 
 class _Chart(NamedTuple):
@@ -113,28 +144,32 @@ class _Chart(NamedTuple):
     freedom: tuple[_Freedom, ...]
     slopes: Array
 
+    def flat(self) -> tuple[Array, Any]:
+        return _flat(self.origin.model, [block.terms.length for block in self.freedom])
+
     def project(self, move: Array) -> Array:
-        return ravel_pytree(each(_Freedom.project, self.freedom, _flat(self.origin.model)[1](move)))[0]
+        return ravel_pytree(each(_Freedom.project, self.freedom, self.flat()[1](move)))[0]
 
     def solution(self, at: tuple[Array, Array], data: Data) -> Solution:
-        (flat, unravel), move = _flat(self.origin.model), self.project(at[0])
-        model = self.origin.model._with_blocks(
-            [x.T for x in each(_Freedom.moved, self.freedom, unravel(flat), unravel(move))]
-        )
-        offsets = self.origin.offsets + at[1] - self.slopes @ move
-        eta = data.X.reshape(len(data.X), -1) @ model.coef.ravel() + data.columns @ offsets
-        return Solution(model, offsets, self.origin.eta + (eta - lax.stop_gradient(eta)))
+        origin, move = self.origin, self.project(at[0])
+        flat, unravel = self.flat()
+        model = _with_rows(origin.model, each(_Freedom.moved, self.freedom, unravel(flat), unravel(move)))
+        offsets = origin.offsets + (at[1] - self.slopes @ move).reshape(origin.offsets.shape)
+        coefs = parted(model.coef, data.X.shape[1:]).reshape(*origin.eta.shape[:-1], -1)
+        eta = (data.X.reshape(len(data.X), -1) @ coefs.T).T + offsets @ data.columns.T
+        return Solution(model, offsets, origin.eta + (eta - lax.stop_gradient(eta)))
 
-    def penalty(self, blocks: list[Rows], data: Data) -> Scalar:
+    def penalty(self, blocks: Sequence[Rows], data: Data) -> Scalar:
         total = sum(each(_Freedom.penalty, self.freedom, blocks, data.terms))
         if data.shrinkage is None:
             return total
-        return total + self.origin.model._with_blocks([x.T for x in blocks])._shrinkage_cost(data.shrinkage)
+        return total + _with_rows(self.origin.model, blocks)._shrinkage_cost(data.shrinkage)
 
     def gradient(self, at: tuple[Array, Array], data: Data) -> tuple[Array, Array]:
         def parts(at: tuple[Array, Array]) -> tuple[Array, Array]:
             model, _, eta = self.solution(at, data)
-            return eta, self.penalty([x.T for x in model._blocks], data)
+            rows = [as_rows(block, terms.length) for block, terms in zip(model._blocks, data.terms, strict=True)]
+            return eta, self.penalty(rows, data)
 
         (eta, penalty), backward = jax.vjp(parts, at)
         return backward((data.response.gradient(eta), jnp.ones_like(penalty)))[0]
@@ -191,21 +226,28 @@ def _whitening(hessian: Matrix, freedom: _Freedom) -> Matrix:
 
 
 def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple[_Chart, _Hessian]:
-    model, (flat, unravel) = origin.model, _flat(origin.model)
-    slope, curvature = data.response.gradient(origin.eta), data.response.curvature(origin.eta)
-    jacobian, slopes = residualise(_jacobian(model, data.X), data.columns, curvature)
+    model, lengths = origin.model, [terms.length for terms in data.terms]
+    flat, unravel = _flat(model, lengths)
+    curved = functools.partial(_loss_hessian, data.response, origin.eta)
+    slope = jnp.atleast_2d(data.response.gradient(origin.eta))
+
+    # Take out of the Jacobian J what the unpenalised columns explain.
+    jacobian, columns = _jacobian(model, lengths, data.X), _for_each_output(data.columns, len(slope))
+    shift_inverse = lapack.pinv(curved(columns, columns), hermitian=True)
+    slopes = shift_inverse @ curved(columns, jacobian)
+    jacobian -= columns @ slopes
     chart = _Chart(origin, each(_freedom, unravel(flat), data.terms, duals, in_unit_ball(data.terms)), slopes)
-    descent = weighted_sum(data.X, slope[None])
+    descents = weighted_sum(data.X, slope)
 
     def gradient(flat: Array) -> Array:
         """Of the penalty, and of the loss with its slope in η frozen, which couples each pair of blocks."""
-        coupled = _jacobian(model._with_blocks([x.T for x in unravel(flat)]), descent)[0]
+        coupled = jnp.trace(_jacobian(_with_rows(model, unravel(flat)), lengths, descents))
         return coupled + jax.grad(lambda flat: chart.penalty(unravel(flat), data))(flat)
 
     # The ball's Lagrange multipliers act on their columns as a ridge does.
     on_spheres = each(
         lambda pull, freedom: 0 * pull - (pull * freedom.normal).sum(1)[:, None],
-        unravel(slope @ jacobian),
+        unravel(jnp.tensordot(slope, jacobian, 2)),
         chart.freedom,
     )
     # H is JᵀWJ and this.
@@ -214,19 +256,19 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
     ends = np.cumsum([block.size for block in model._blocks])
     whitenings = []
     for start, end, freedom in zip([0, *ends[:-1]], ends, chart.freedom, strict=True):
-        design = jacobian[:, start:end]
-        whitenings.append(_whitening(design.T @ (design * curvature[:, None]) + rest[start:end, start:end], freedom))
+        design = jacobian[..., start:end]
+        whitenings.append(_whitening(curved(design, design) + rest[start:end, start:end], freedom))
     whitening = jax.scipy.linalg.block_diag(*whitenings)
     # J is whitened before it is squared, which would round its weak directions away.
     whitened = jacobian @ whitening
-    matrix = whitened.T @ (whitened * curvature[:, None]) + whitening.T @ rest @ whitening
-    return chart, _Hessian(matrix, whitening, projection_onto(data.columns, curvature).inverse)
+    matrix = curved(whitened, whitened) + whitening.T @ rest @ whitening
+    return chart, _Hessian(matrix, whitening, shift_inverse)
 
 
 @eqx.filter_custom_jvp
 def _stationary(data: Data, chart: _Chart, hessian: _Hessian) -> tuple[Array, Array]:
     """Where in the chart the objective is stationary: at its origin, until the data changes."""
-    return jnp.zeros_like(hessian.matrix[0]), jnp.zeros_like(chart.origin.offsets)
+    return jnp.zeros_like(hessian.matrix[0]), jnp.zeros_like(chart.origin.offsets).ravel()
 
 
 @_stationary.def_jvp

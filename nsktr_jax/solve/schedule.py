@@ -3,7 +3,8 @@
     DRAW → ANNEAL → COMPARE → SOLVE → DONE
       ↑________________|  once for each start
 
-`solved` runs it in a `lax.while_loop`. For large samples and on accelerators, `driver.py` runs it from Python.
+`advance` runs it in a `lax.while_loop` that can be resumed. For stacks of the families' fits, on large samples and on
+accelerators, `driver.py` runs it from Python.
 """
 
 import enum
@@ -225,19 +226,34 @@ def pooled_step(samples: Samples, columns: Unpenalised, problem: Problem, state:
     )
 
 
+def advance(
+    X: Batch, columns: Unpenalised, problem: Problem, state: State, budget: Count | int, recorded: int = 1
+) -> tuple[State, Float[Array, "*fits recorded"]]:
+    """Sweep until the fit is done, or `budget` times. A further call goes on exactly where this one stopped.
+
+    Also gives the objective after each of this call's first `recorded` sweeps of the last phase, or NaN.
+    """
+    first_age = jnp.where(state.phase == Phase.SOLVE, state.age, 0)
+
+    def unfinished(carry: tuple[State, Array, Count]) -> Flag:
+        state, _, sweeps = carry
+        return (state.phase != Phase.DONE).any() & (sweeps < budget)
+
+    def swept(carry: tuple[State, Array, Count]) -> tuple[State, Array, Count]:
+        old, history, sweeps = carry
+        new = step(Resident(X), columns, old, problem)
+        new = new if np.ndim(problem.tol) else pooled_step(Resident(X), columns, problem, new)
+        place = (old.phase == Phase.SOLVE)[..., None] & ((old.age - first_age)[..., None] == jnp.arange(recorded))
+        return new, jnp.where(place, new.progress.estimate.objective[..., None], history), sweeps + 1
+
+    unknown = jnp.full((*np.shape(problem.tol), recorded), jnp.nan, problem.tol.dtype)
+    return lax.while_loop(unfinished, swept, (state, unknown, jnp.int32(0)))[:2]
+
+
 def solved(
     X: Batch, columns: Unpenalised, problem: Problem, recorded: int = 1
 ) -> tuple[State, Float[Array, "*fits recorded"]]:
-    """The final state, and the objective after each of the first `recorded` sweeps of the last phase, or NaN."""
+    """`advance` from the start to the end."""
     if np.ndim(problem.tol) and X.size <= UNSHARED:
         return map_fits(lambda fit: solved(X, columns, fit, recorded), problem)
-
-    def advance(carry: tuple[State, Array]) -> tuple[State, Array]:
-        old, history = carry
-        new = step(Resident(X), columns, old, problem)
-        new = new if np.ndim(problem.tol) else pooled_step(Resident(X), columns, problem, new)
-        place = (old.phase == Phase.SOLVE)[..., None] & (old.age[..., None] == jnp.arange(recorded))
-        return new, jnp.where(place, new.progress.estimate.objective[..., None], history)
-
-    first = init(problem), jnp.full((*np.shape(problem.tol), recorded), jnp.nan, problem.tol.dtype)
-    return lax.while_loop(lambda carry: (carry[0].phase != Phase.DONE).any(), advance, first)
+    return advance(X, columns, problem, init(problem), np.iinfo(np.int32).max, recorded)

@@ -7,12 +7,59 @@ other, (K·I, R). So whatever acts on a model's components acts on all its outpu
 import math
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from .models import Model
 from .shapes import Flag, Matrix, Numbers, Rows, Tensor, library
+
+
+class MultiOutput(eqx.Module):
+    """A model for each of K classes or targets. Call it on X, (N, I_1, ..., I_D), for η, (N, K).
+
+    Its `coef`, `factors`, `intercept` and `covariate_coef` are those of a single model, with a first axis of length K.
+
+    Parameters
+    ----------
+    models : a Kruskal or Tucker model whose arrays all have that axis
+    """
+
+    models: Model
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.models.shape
+
+    @property
+    def coef(self) -> Array:
+        return jax.vmap(lambda model: model.coef)(self.models)
+
+    @property
+    def factors(self) -> tuple[Array, ...]:
+        return self.models.factors
+
+    @property
+    def intercept(self) -> Array:
+        return self.models.intercept
+
+    @property
+    def covariate_coef(self) -> Array | None:
+        return self.models.covariate_coef
+
+    def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
+        return jax.vmap(lambda model: model(X, covariates), out_axes=-1)(self.models)
+
+
+def joint_model(stack: Model, mode: int) -> Model:
+    """The inverse of `by_output`. The shared factors are taken from the first output."""
+    first = jax.tree.map(lambda leaf: leaf[0], stack)
+    factor = jnp.concatenate(stack.factors[mode])
+    return first._with_factors([*first.factors[:mode], factor, *first.factors[mode + 1 :]])
 
 
 def longest_mode(shape: Sequence[int]) -> int:

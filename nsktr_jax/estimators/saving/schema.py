@@ -14,6 +14,7 @@ from ...solve import MCP, SCAD, FitResult, Group, Penalty, Prior
 from ...solve.terms.prior import indices_of, names_of
 from ...tensor.kernels import Expansion, Nonlinear
 from ...tensor.models import Kruskal, Tucker
+from ...tensor.outputs import MultiOutput
 from ...tune.pure import TunedResult
 from ..classifiers import KruskalClassifier, TuckerClassifier
 from ..preparation import Preparation
@@ -32,6 +33,7 @@ ESTIMATORS: dict[str, Any] = {
 PYTREES: dict[str, Any] = {
     "Kruskal": Kruskal,
     "Tucker": Tucker,
+    "MultiOutput": MultiOutput,
     "Penalty": Penalty,
     "Group": Group,
     "SCAD": SCAD,
@@ -86,6 +88,7 @@ ENTRIES = {
     },
     "Kruskal": _unrenamed("factors", "intercept", "covariate_coef"),
     "Tucker": _unrenamed("factors", "core", "intercept", "covariate_coef"),
+    "MultiOutput": _unrenamed("models"),
     "Penalty": _unrenamed("l1", "tv", "ridge", "smooth", "nonneg", "terms"),
     "Group": _unrenamed("weight"),
     "SCAD": _unrenamed("weight", "gamma", "curvature"),

@@ -26,6 +26,7 @@ __all__ = [
     "make_loss",
 ]
 
+# Those of one output.
 LOSS_NAMES = ("squared", "logistic", "huber", "poisson", "quantile")
 
 
@@ -33,8 +34,12 @@ def make_loss(name: str | Loss, dtype: Any, quantile: Any = 0.5, delta: Any = 1.
     """The loss of this name, or a user's own."""
     if isinstance(name, Loss):
         return in_type(name, dtype)
+    if name == "multinomial":
+        return Multinomial()
     if not isinstance(name, str) or name not in LOSS_NAMES:
-        raise ValueError(f"loss must be one of {', '.join(LOSS_NAMES)}, or an instance of a Loss, not {name!r}.")
+        raise ValueError(
+            f"loss must be one of {', '.join(LOSS_NAMES)}, multinomial, or an instance of a Loss, not {name!r}."
+        )
     if name == "quantile":
         if not isinstance(quantile, jax.core.Tracer) and not 0 < quantile < 1:
             raise ValueError(f"quantile must lie strictly between 0 and 1, but is {quantile}.")
