@@ -5,13 +5,11 @@ import statistics
 import warnings
 from collections.abc import Iterator
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
 import tasks
 from harness import QUICK, in_parallel, print_table, run_parts, seconds
-from nsktr_jax.estimators import training
 
 CLASSES = ("racket_sports", "connectome", "covid_severity", "pines_distinct", "pines_corn_soy")
 NUMBERS = ("wheat_protein", "sugar_ash", "jasper", "gas", "sugar_colour")
@@ -41,9 +39,7 @@ def _one_run(task: str, seed: int, count: int, shuffled: bool) -> list[tuple[flo
             model, test
         )
 
-    # Where kernels get no share, the model is the linear one.
-    curved = default_fit(train, nonlinear=True)
-    return [scores(default_fit(train) if curved._nonlinear else curved), scores(curved)]
+    return [scores(default_fit(train, nonlinear=flag)) for flag in (False, True)]
 
 
 def _runs_of(task: str, seeds: range) -> list:
@@ -75,9 +71,8 @@ def outer_folds() -> None:
         train = folds(task)[0][0]
         rows = np.sort(np.random.default_rng(0).permutation(len(train["y"]))[:count])
         train, times = {name: values[rows] for name, values in train.items()}, []
-        for nested in [training.nested, lambda study, fits, classes: fits] * 3:
-            with mock.patch.object(training, "nested", nested):
-                times.append(seconds(lambda: default_fit(train)))
+        for nested in [True, False] * 3:
+            times.append(seconds(lambda nested=nested: default_fit(train, outer_folds=nested)))
         return min(times[2::2]) / min(times[1::2])
 
     found = [

@@ -14,10 +14,10 @@ from ..data.dataset import Dataset
 from ..data.scene.patches import Patches
 from ..data.scene.spatial_folds import apart
 from ..data.sizes import DEFAULT_MEMORY
-from ..estimators.inputs.checks import MAX_AUTO_RANK, ranks_up_to
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.runtime.progress import counting_bar
 from ..tune.folds import make_folds
+from ..tune.plan import MAX_AUTO_RANK, ranks_up_to
 from . import options
 from .console import note, one_line
 from .outputs import check_output, write_csv
@@ -185,7 +185,9 @@ def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tupl
     results = []
     with counting_bar(one_line(f"{label}, rank")) as bar:
         for estimator in candidates:
-            estimator._nests = False  # The validation part is there to choose, and the test part to score.
+            # The validation part is there to choose, and the test part to score.
+            estimator.outer_folds = False
+            estimator._keeps_tuning_predictions = True
             with warnings.catch_warnings(record=True) as caught:
                 estimator.fit(seen.X, y, groups=seen.groups, sample_weight=seen.weights, covariates=seen.covariates)
             # A constant target leaves nothing to tune, and so no held-out predictions.

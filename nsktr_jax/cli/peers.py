@@ -169,9 +169,11 @@ class Tuning:
 
     def held_out(self, folds: Folds, nests: bool) -> np.ndarray:
         """The folds' predictions at the best setting or, as for the tensor model, at that of their inner folds."""
-        if not (nests and luck_matters(folds, self._weights)):
+        if not (nests and luck_matters(self._weights)):
             return self._pooled(folds, [self._best(folds)] * len(folds.test))
-        return self._pooled(folds, [self._best(inner_folds(folds, row * self._weights > 0, 0)) for row in folds.train])
+        return self._pooled(
+            folds, [self._best(inner_folds(folds, row * self._weights > 0).in_use()) for row in folds.train]
+        )
 
     def predicted(self, folds: Folds) -> np.ndarray:
         """The predictions of the other rows, by the best setting on all responses."""

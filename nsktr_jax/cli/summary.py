@@ -39,7 +39,7 @@ def add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None:
     record.scores = score(estimator, record.targets, record.observed[rows], predicted, weights)
     data = estimator._checked(X, record.observed, source.groups, source.sample_weight, source.covariates)
     settings = estimator._settings(X.shape[1:], np.float32)
-    folds = estimator._folds(data, settings)
+    folds = estimator._fair(estimator._folds(data, settings), data)
     record.peers = _peer_scores(record, estimator, source, data, folds)
     units = len(rows) if source.groups is None else len(np.unique(source.groups[rows]))
     record.validation = f"cross-validated on {len(folds.test)} folds"
@@ -48,7 +48,7 @@ def add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None:
     elif source.groups is not None:
         record.validation += f" of {units} whole groups"
     if settings.is_tuned:
-        nested = luck_matters(folds, data.weights)
+        nested = luck_matters(data.weights)
         record.validation += ", each tuned again without its samples" if nested else ", which also tuned the model"
 
 

@@ -25,7 +25,8 @@ from ..tensor.components import is_zero
 from ..tensor.missing import check_present
 from ..tensor.precision import precise, working_dtype
 from ..tune.final import Fitted
-from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, make_folds
+from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, fair, make_folds
+from ..tune.nested import luck_matters
 from ..tune.settings import Settings
 from . import attributes, new_samples
 from .fitted import FittedEstimator
@@ -41,7 +42,8 @@ from .uncertainty import novelty
 
 
 class TensorEstimator(FittedEstimator):
-    _nests = True
+    # For a caller that only chooses by `cv_decision_`, and so has no need of outer folds.
+    _keeps_tuning_predictions = False
 
     rank: Any
     penalty: Any
@@ -49,6 +51,7 @@ class TensorEstimator(FittedEstimator):
     fit_intercept: bool
     random_state: Any
     cv: Any
+    outer_folds: bool | str
     search: str
     rank_criterion: str
     max_sweeps: int
@@ -107,9 +110,11 @@ class TensorEstimator(FittedEstimator):
     def _train(self, data: Data, checkpoint: Checkpoint | None) -> list[Fitted]:
         dtype = working_dtype(data.X.dtype)
         settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
-        folds = self._folds(data, settings)
-        if folds is not None and data.classes is not None and settings.is_tuned:
-            checks.warn_of_unseen_classes(folds, data.classes, data.weights)
+        settings = settings._replace(outer_folds=self._has_outer_folds(data))
+        dealt = self._folds(data, settings)
+        folds = self._fair(dealt, data)
+        if dealt is not None and folds is not None and data.classes is not None:
+            checks.warn_of_unseen_classes(dealt, folds, data.classes, data.weights)
         resources = self._resources(dtype)
         subsample = novelty.Subsample(data.X.shape[1:], data.weights > 0)
         spreads = Spreads(data.weights > 0)
@@ -125,6 +130,9 @@ class TensorEstimator(FittedEstimator):
             outputs, joint = bench.fit(loss, folds, settings)
         self._joint = joint
         self._adopt(outputs, data, centres)
+        if not (self.outer_folds or self._keeps_tuning_predictions):
+            # Whoever skips the outer folds gets no scores from the folds that tuned the model in their place.
+            self.cv_decision_ = self._errors = None
         self._limits, self._spreads = limits, spreads.by_mode()
         return outputs
 
@@ -162,12 +170,24 @@ class TensorEstimator(FittedEstimator):
             tol=default_tol(dtype) if self.tol is None else float(self.tol),
             seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
             adapt_delta=getattr(self, "delta", None) is None,
-            nests=self._nests,
             nonlinear=checks.asks_for_kernels(self.nonlinear, getattr(self, "loss", "squared"), self.fit_intercept),
         )
 
     def _has_folds(self, settings: Settings) -> bool:
         return self.cv is not None or settings.is_tuned or settings.nonlinear
+
+    def _has_outer_folds(self, data: Data) -> bool:
+        if isinstance(self.outer_folds, bool | np.bool_):
+            return bool(self.outer_folds)
+        if not (isinstance(self.outer_folds, str) and self.outer_folds == "auto"):
+            raise ValueError(f'outer_folds must be True, False or "auto", not {self.outer_folds!r}.')
+        return luck_matters(data.weights)
+
+    def _fair(self, folds: Folds | None, data: Data) -> Folds | None:
+        if folds is None or data.classes is None:
+            return folds
+        labels = data.responses.T if data.responses.shape[1] > 1 else data.responses[:, 0]
+        return folds._replace(test=fair(folds._replace(train=folds.train * data.weights), labels).test).in_use()
 
     def _folds(self, data: Data, settings: Settings) -> Folds | None:
         if not self._has_folds(settings):

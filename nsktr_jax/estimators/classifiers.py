@@ -30,6 +30,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         class_weight: Any = None,
         nonlinear: bool = False,
         cv: Any = None,
+        outer_folds: bool | str = "auto",
         search: str = "path",
         rank_criterion: str = "cv",
         max_sweeps: int = 1000,
@@ -42,6 +43,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     ) -> None:
         self.rank, self.penalty, self.nonneg = rank, penalty, nonneg
         self.fit_intercept, self.random_state, self.class_weight = fit_intercept, random_state, class_weight
+        self.outer_folds = outer_folds
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
         self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
         self.values = values

@@ -16,6 +16,9 @@ from .inputs import checks, names
 from .inputs.checks import Data
 from .uncertainty import conformal
 
+# In median absolute deviations. An offset of less than this costs float32 no accuracy that matters.
+_CENTRE_STEP = 16
+
 
 class TensorRegressor(RegressorMixin, TensorEstimator):
     def __init__(
@@ -31,6 +34,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         delta: float | None = None,
         nonlinear: bool = False,
         cv: Any = None,
+        outer_folds: bool | str = "auto",
         search: str = "path",
         rank_criterion: str = "cv",
         max_sweeps: int = 1000,
@@ -44,6 +48,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         self.rank, self.penalty, self.nonneg = rank, penalty, nonneg
         self.fit_intercept, self.random_state = fit_intercept, random_state
         self.loss, self.quantile, self.delta = loss, quantile, delta
+        self.outer_folds = outer_folds
         self.cv, self.search, self.rank_criterion = cv, search, rank_criterion
         self.nonlinear, self.max_sweeps, self.tol = nonlinear, max_sweeps, tol
         self.values = values
@@ -74,9 +79,14 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         return make_loss(self._checked_loss(), dtype, self.quantile, 1.0 if delta is None else delta)
 
     def _centres(self, data: Data) -> np.ndarray:
-        return np.median(data.responses[data.weights > 0], 0) * (
-            bool(self.fit_intercept) and self._loss(float)._of_residuals
-        )
+        responses = data.responses[data.weights > 0]
+        if not (self.fit_intercept and self._loss(float)._of_residuals):
+            return np.zeros(responses.shape[1])
+        median = np.median(responses, 0)
+        spread = np.median(abs(responses - median), 0)
+        # A round number, and mostly zero. The median itself would let each target change how all the others round.
+        step = 2.0 ** np.frexp(_CENTRE_STEP * spread)[1]
+        return np.where(spread > 0, step * np.round(median / step), median)
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         super()._adopt(outputs, data, centres)
@@ -122,8 +132,8 @@ class KruskalRegressor(TensorRegressor):
     Parameters
     ----------
     rank : int or "auto"
-        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10. Under a learned
-        prior it may also average with a full-rank model, and `rank_` is then that of the average.
+        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10. Under learned
+        priors it goes up to 3 and averages with a full-rank model, and `rank_` is that of the average.
     penalty : "auto", a family, None, a Penalty, or a list with one of these per mode
         "auto" tunes each mode's terms and their strength, and on correlated data tries "learned" first,
         which learns a `Prior` for each mode. A family ("lasso", "tv", "fused",
@@ -145,6 +155,9 @@ class KruskalRegressor(TensorRegressor):
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
         By default five folds, if anything is to be tuned. Give it to cross-validate in any case.
         Patches from `read_dataset` get their scene's buffered folds by default.
+    outer_folds : bool or "auto"
+        Whether each fold is tuned again without its own samples, for `cv_decision_` and the intervals. "auto" does
+        that on up to 1,000 samples. False skips it, and leaves no `cv_decision_` and no intervals.
     search : "path", "greedy" or "gradient"
         "greedy" is the paper's search. "gradient" refines the result of "path" by implicit gradients.
     rank_criterion : "cv", "bic" or "bic_df"
@@ -181,7 +194,8 @@ class KruskalRegressor(TensorRegressor):
     models_ : list of K models, for use with the functional API
     cv_results_ : dict of equally long columns, with the tuning scores of each candidate that was tried
     cv_decision_ : array of shape (N,) or (N, K), or None
-        Each sample's η from the fold that held it out. On up to 1,000 samples, that fold was tuned without it too.
+        Each sample's η from the fold that held it out, or NaN if none did. With outer folds, that fold was tuned
+        without it too. Otherwise these are the folds that tuned the model.
         `save` leaves it out, unless it is told to `keep_rows`.
     feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
         The column names of X, of the covariates and of several targets. Absent if there were none.

@@ -15,7 +15,6 @@ from ..solve.columns import unpenalised_columns
 from ..solve.driver import Hooks
 from ..solve.losses import Multinomial
 from ..tensor.baseline import baseline_of
-from ..tensor.compiling import bookkeeping_jit
 from ..tensor.decomposition import dense
 from ..tensor.devices import on_host
 from ..tensor.outputs import longest_mode
@@ -31,8 +30,6 @@ from ..tune.targets import by_output, fit_targets
 from .attributes import oriented
 from .inputs.checks import Data
 from .runtime.placing import pad_rows, place, place_rows
-
-_columns = bookkeeping_jit(unpenalised_columns, static_argnames="intercept")
 
 # What a fit of large samples usually needs: seconds to compile and tune on the coarse copy, and passes over X.
 _FIXED_SECONDS, _USUAL_PASSES = 20, 70
@@ -69,7 +66,7 @@ class Workbench:
         # The mean is taken out in float64, where a covariate such as a timestamp keeps its digits.
         self._covariate_mean = data.covariates[data.weights > 0].mean(0) * intercept
         centred = self.padded(data.covariates - self._covariate_mean, "edge")
-        columns = on_host(_columns(centred, self.padded(data.weights), intercept))
+        columns = unpenalised_columns(centred, self.padded(data.weights), intercept)
         memory = (resources.memory or DEFAULT_MEMORY) // 2
         self._driver = Driver(
             samples, shape, columns, width=10, memory=memory, hooks=hooks, output_mode=longest_mode(shape)
@@ -137,7 +134,7 @@ class Workbench:
             # Gradients are taken through fits of one output, so there each class stands against the rest.
             fits = search(study, [self.response(loss, output) for output in outputs])
         fits = [fit._replace(model=oriented(fit.model)) for fit in fits]
-        scored = nested(study, fits)
+        scored = [nested(study, fit) for fit in fits]
         split = self._with_kernels(study, loss, fits, scored) if settings.nonlinear else self._by_output(scored)
         return list(map(self._in_given_units, split, self._centres)), len(fits) < len(outputs)
 

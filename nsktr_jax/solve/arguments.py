@@ -16,7 +16,7 @@ from jax import Array, lax
 from ..tensor.baseline import baseline_of
 from ..tensor.missing import present_numbers
 from ..tensor.models import Rank
-from ..tensor.precision import precise, working_dtype
+from ..tensor.precision import working_dtype
 from ..tensor.shapes import Flag, library
 from .losses import Loss, Response, make_loss
 from .penalty import per_mode
@@ -67,23 +67,19 @@ def check_samples(shape: tuple[int, ...]) -> None:
         raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
 
 
-def _are_measurements(values: Any) -> Flag:
-    """Whether all values are finite, and none is a no-data value that has lost its tag."""
+def _has_no_data_mark(values: np.ndarray) -> bool:
+    """Whether the largest of these huge values is a no-data value that has lost its tag."""
     sizes = abs(values)
-    largest = sizes.max(initial=0)
-    ordinary = (sizes > 0) & (sizes < largest / _OUTLYING)
-    is_outlying = (largest >= _HUGE) & (ordinary.mean() > (sizes > 0).mean() / 4)
-    return library(values).isfinite(largest) & ~is_outlying
+    return bool(sizes.max() / _OUTLYING > np.quantile(sizes[sizes > 0], 0.25, method="lower"))
 
 
 def check_finite(values: np.ndarray, name: str, first_sample: int = 0) -> None:
     """Refuse NaN, infinity, and a no-data value that has lost its tag."""
-    if values.dtype.kind != "f" or not values.size:
-        return
-    # The extremes settle nearly every case, with no copy of the values.
-    if -_HUGE < float(values.min()) <= float(values.max()) < _HUGE or _are_measurements(values):
+    if values.dtype.kind != "f" or not values.size or -_HUGE < float(values.min()) <= float(values.max()) < _HUGE:
         return
     finite = np.isfinite(values)
+    if finite.all() and not _has_no_data_mark(values):
+        return
     position = np.unravel_index(np.argmax(abs(values)) if finite.all() else np.argmin(finite), values.shape)
     if np.isnan(values[position]):
         what, advice = "NaN", " Fill in missing values first, or drop the sample."
@@ -101,7 +97,12 @@ def check_range(values: np.ndarray, name: str, dtype: Any) -> None:
         raise ValueError(f"{name} has values beyond the range of {np.dtype(dtype)}. Scale it down.")
 
 
-_are_measurements_on_device = jax.jit(precise(_are_measurements))
+@jax.jit
+def _are_ordinary(values: Array) -> Flag:
+    """Whether every value is finite, and so is its square in float32. The extremes tell, with no copy of the values."""
+    is_in_range = (values.min().astype("float32") > -_HUGE) & (values.max().astype("float32") < _HUGE)
+    # On a CPU, the extremes of a large array pass over NaN.
+    return is_in_range & ~jnp.isnan(values.sum(dtype="float32"))
 
 
 def checked_values(values: Any, name: str, dtype: Any) -> Flag | bool:
@@ -109,11 +110,11 @@ def checked_values(values: Any, name: str, dtype: Any) -> Flag | bool:
     if not jnp.issubdtype(values.dtype, jnp.floating) or not values.size:
         return True
     if isinstance(values, jax.core.Tracer):
-        return _are_measurements_on_device(lax.stop_gradient(values).astype(dtype))
+        return _are_ordinary(lax.stop_gradient(values))
     if isinstance(values, Array):
         # Only a fault is worth fetching the values from their devices.
         with jax.ensure_compile_time_eval():
-            if _are_measurements_on_device(values):
+            if _are_ordinary(values):
                 return True
         values = np.asarray(values, np.promote_types(values.dtype, dtype))
     check_finite(values, name)

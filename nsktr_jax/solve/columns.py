@@ -15,7 +15,7 @@ from ..tensor.baseline import shifted
 from ..tensor.models import Model, premultiplied
 from ..tensor.outputs import MultiOutput, by_output
 from ..tensor.precision import divide, precise
-from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Tensor, Unpenalised, Weights
+from ..tensor.shapes import Design, Numbers, Offsets, Predictor, Tensor, Unpenalised, Weights, library
 from .losses import Response
 
 
@@ -58,16 +58,15 @@ class Columns(NamedTuple):
 
 def unpenalised_columns(covariates: Array, weights: Weights, intercept: bool) -> Columns:
     """The columns for covariates of shape (N, C), where C may be 0. A sample of no weight may be padding."""
-    ones = jnp.ones((len(covariates), int(intercept)), covariates.dtype)
-    if not covariates.size:
-        return Columns(ones, mean=covariates[0], scale=covariates[0])
+    xp = library(covariates)
+    ones = xp.ones((len(covariates), int(intercept)), covariates.dtype)
     counts = (weights > 0)[:, None]
     # Measured from a sample that counts, a constant covariate centres to exactly zero.
-    first = covariates[jnp.argmax(weights)]
+    first = covariates[weights.argmax()]
     mean = (first + (covariates - first).mean(0, where=counts)) * intercept
     spread = abs(covariates - mean).max(0, where=counts, initial=0)
-    matrix = jnp.concatenate([ones, divide(covariates - mean, spread)], 1)
-    return Columns(matrix, mean, jnp.where(spread > 0, spread, 1))
+    scale = xp.where(spread > 0, spread, 1)
+    return Columns(xp.concatenate([ones, (covariates - mean) / scale * (spread > 0)], 1), mean, scale)
 
 
 def fitted_model(

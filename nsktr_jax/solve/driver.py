@@ -93,17 +93,29 @@ class Finished(NamedTuple):
     history: History
 
 
+def _unrecorded(compute: Callable[[], Any], like: Any) -> Any:
+    return compute()
+
+
 @dataclasses.dataclass
 class Hooks:
     """`report` is told the `stage` as the work goes on. Given a computation and an example of its result, `record`
     runs it or recalls it from a checkpoint."""
 
     report: Callable[[Stage], None] = lambda stage: None
-    record: Callable[[Callable[[], Any], Any], Any] = lambda compute, like: compute()
+    record: Callable[[Callable[[], Any], Any], Any] = _unrecorded
     stage: Stage = Stage("fitting", 0.0)
 
     def tell(self) -> None:
         self.report(self.stage)
+
+    def run(self, stage: Stage, compute: Callable[[], Any]) -> Any:
+        """The result of a pure stage, on the host."""
+        self.stage = stage
+        self.tell()
+        if self.record is _unrecorded:
+            return on_host(compute())
+        return self.record(lambda: on_host(compute()), jax.eval_shape(compute))
 
 
 @dataclasses.dataclass(eq=False)

@@ -121,7 +121,9 @@ def _jacobian(model: Model, lengths: Sequence[int], X: Array) -> Float[Array, "o
 
 def _for_each_output(design: Matrix, outputs: int) -> Float[Array, "outputs samples entries"]:
     """The design of coefficients that each output has by itself."""
-    return jnp.kron(jnp.eye(outputs, dtype=design.dtype), design).reshape(outputs, len(design), outputs * design.shape[1])
+    return jnp.kron(jnp.eye(outputs, dtype=design.dtype), design).reshape(
+        outputs, len(design), outputs * design.shape[1]
+    )
 
 
 def _loss_hessian(response: Response, eta: Array, left: Array, right: Array) -> Matrix:

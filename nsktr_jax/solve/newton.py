@@ -20,6 +20,8 @@ from .losses import Hessian
 _CG_STEPS = 20
 # The residual must fall far, since a weak direction's small gradient can hide a large gain.
 _CG_TOL = 1e-3
+# A fit whose own tolerance is rougher than this is only to be ranked, and the first step does for it.
+_ROUGH = 2e-2
 # The classes' preconditioner is loose, so a new Newton model gains more than further steps on the old one.
 _CG_TOL_OF_CLASSES = 0.2
 # A factorisation that fails is tried again with more damping.
@@ -51,7 +53,7 @@ class _Iterate(NamedTuple):
     steps: Count
 
 
-def _conjugate_gradients(times_hessian: Linear, precondition: Linear, rhs: Unknowns, tol: float) -> Unknowns:
+def _conjugate_gradients(times_hessian: Linear, precondition: Linear, rhs: Unknowns, tol: Scalar | float) -> Unknowns:
     """Solve times_hessian(x) = rhs. Every step lowers the quadratic model, however poor the preconditioner is."""
 
     def advance(old: _Iterate) -> _Iterate:
@@ -118,13 +120,15 @@ def _of_classes(block: Block, point: Point, hessian: Hessian, force: Predictor, 
     return system.change(*_with_enough_damping(block, system.curvature, point.x, solved, rhs))
 
 
-def newton_change(block: Block, point: Point, force: Predictor, tol: float | None = None) -> Point:
+def newton_change(
+    block: Block, point: Point, force: Predictor, tol: Scalar | float, tol_of_classes: float = _CG_TOL_OF_CLASSES
+) -> Point:
     """What Newton's step adds to the point. `force` is the loss's gradient in η."""
     response, loss, x = block.response, block.response.loss, point.x
     if loss._couples_outputs:
         hessian = loss.hessian(point.eta)  # type: ignore[attr-defined]
         if block.design.ndim == 2:
-            return _of_classes(block, point, hessian, force, tol or _CG_TOL_OF_CLASSES)
+            return _of_classes(block, point, hessian, force, tol_of_classes)
         # The classes share this block, and leave their intercepts to the one that they do not share.
         root = hessian.root(block.design) * jnp.sqrt(response.weights)[:, None]
         curvature = curvature_of(root.reshape(-1, x.size), True)
@@ -138,17 +142,17 @@ def newton_change(block: Block, point: Point, force: Predictor, tol: float | Non
         return pulled(root, times(root, move), move) + block.terms.quadratic_gradient(move)
 
     def solved(solve: Solve) -> Rows:
-        return _conjugate_gradients(times_hessian, solve, -gradient, tol or _CG_TOL)
+        return _conjugate_gradients(times_hessian, solve, -gradient, tol)
 
     gradient = pulled(system.design, force, x) + block.terms.quadratic_gradient(x)
     return system.change(_with_enough_damping(block, system.curvature, x, solved, x), shift)
 
 
-def descend(block: Block, point: Point) -> tuple[Point, Scalar]:
+def descend(block: Block, point: Point, tol: Scalar) -> tuple[Point, Scalar]:
     """The point after the longest part of Newton's step that does not climb, and the squared size of the whole step."""
     response = block.response
     force = response.gradient(point.eta)
-    change = newton_change(block, point, force)
+    change = newton_change(block, point, force, jnp.where(tol > _ROUGH, 1, _CG_TOL))
     slope = (block.terms.quadratic_gradient(point.x) * change.x).sum()
     size = -(force * change.eta).sum() - slope
     change = jax.tree.map(lambda step: jnp.where(jnp.isfinite(size), step, 0), change)

@@ -236,7 +236,7 @@ def _round(block: Block, constant: NewtonSystem | None, tol: Scalar, exact: bool
 
 
 def _newton_round(block: Block, tol: Scalar, carry: _Round) -> _Round:
-    point, size = newton.descend(block, carry.outcome.point)
+    point, size = newton.descend(block, carry.outcome.point, tol)
     outcome = carry.outcome._replace(point=point, converged=size <= negligible(block, point, tol)[0])
     return carry._replace(outcome=outcome._replace(rounds=outcome.rounds + 1))
 

@@ -194,7 +194,7 @@ def _improved(
         end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
         step = jnp.where(converged, step_size(block, start, end) - resolution(block, start.x), jnp.inf)
     else:
-        end, step = newton.descend(block, start)
+        end, step = newton.descend(block, start, goal.tol)
     update = _Update(
         offsets=end.level - times(slopes, end.x),
         level=end.level,

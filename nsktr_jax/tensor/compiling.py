@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import gc
+import operator
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,7 @@ from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from threadpoolctl import ThreadpoolController
@@ -56,15 +58,23 @@ def usable_cores() -> int:
 
 
 @functools.cache
+def _are_known(effort: str) -> bool:
+    """Whether this version of XLA takes the options."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_EFFORTS[effort]).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def _options(effort: str) -> dict[str, Any]:
     # A level that the user chose stands.
     if not on_cpu() or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return {}
-    try:
-        jax.jit(lambda: 0, compiler_options=_EFFORTS[effort]).lower().compile()
-    except jax.errors.JaxRuntimeError:  # Another version of XLA may not know them.
-        return {} if effort == "large" else _options("large")
-    return _EFFORTS[effort]
+    # Small programs have every option that the others have, so one trial mostly does for all.
+    if _are_known("small") or _are_known(effort):
+        return _EFFORTS[effort]
+    return _EFFORTS["large"] if _are_known("large") else {}
 
 
 _thread_pools = functools.cache(ThreadpoolController)
@@ -89,12 +99,14 @@ def while_fitting() -> Iterator[None]:
         yield
 
 
-_constant = jax.jit(lambda: False)
-
-
 def is_tracing(tree: object) -> bool:
     # Under jit even a constant is traced, so this finds a trace that the tree does not show.
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), _constant()))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in (*jax.tree.leaves(tree), jax.device_put(np.False_)))
+
+
+def on_host_unless_traced(tree: Item) -> Item:
+    """As arrays of one library. On the host, work on a few numbers between two programs compiles nothing."""
+    return jax.tree.map(jnp.asarray if is_tracing(tree) else np.asarray, tree)
 
 
 def layout(tree: object) -> tuple:
@@ -173,8 +185,26 @@ def map_fits(function: Callable, *stacks: Any) -> Any:
     return lax.map(lambda fit: function(*fit), stacks) if on_cpu() else jax.vmap(function)(*stacks)
 
 
+def for_each(function: Callable, stack: Any, given: Any) -> Any:
+    """`map_fits` of a function that calls several programs. Outside a trace, each core runs it on one member.
+
+    `given` is whatever else the function reads, which may be traced although the stack is not.
+    """
+    if is_tracing((stack, given)):
+        return map_fits(function, stack)
+    members = (jax.tree.map(operator.itemgetter(index), stack) for index in range(len(jax.tree.leaves(stack)[0])))
+    # An accelerator is filled by one program.
+    found = on_cores(function, members, None if on_cpu() else 1)
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
 def select(condition: Any, chosen: Item, otherwise: Item) -> Item:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
+
+
+def either(condition: Any, chosen: Item, otherwise: Item) -> Item:
+    """`select` for a tree of many arrays, each of which would cost a kernel to compile."""
+    return lax.cond(condition, lambda: chosen, lambda: otherwise)
 
 
 def when(condition: Any, function: Callable, value: Any) -> Any:

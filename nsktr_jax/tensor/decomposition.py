@@ -1,18 +1,18 @@
-"""Between models and whole coefficient tensors. On the host, none of this compiles anything."""
+"""Between models and whole coefficient tensors."""
 
 import functools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
-from .basis import Basis, leading_directions
+from . import lapack
+from .basis import leading_directions
 from .models import Kruskal, Model, Rank, Tucker
+from .precision import divide
 from .shapes import Numbers, Tensor, library
-
-_ALTERNATIONS, _DAMPING = 12, 1e-3
-
-Stacks = list[Float[np.ndarray, "stack length rank"]]
 
 
 def dense(model: Model) -> Float[np.ndarray, "*modes"]:
@@ -57,79 +57,34 @@ def model_along(tensor: Tensor, factors: Sequence[Float[Numbers, "length count"]
     return Kruskal(started, intercept)
 
 
-def outer_products(tensor: Float[np.ndarray, "*modes"]) -> list[Float[np.ndarray, "length rank"]]:
-    """Factors that rebuild a tensor, by one singular value decomposition within another."""
-    if tensor.ndim == 1:
-        return [tensor[:, None]]
-    first, values, rest = np.linalg.svd(tensor.reshape(len(tensor), -1), full_matrices=False)
-    parts = []
-    for index in range(max(1, np.sum(values > 1e-9 * values[0]))):
-        inner = outer_products(values[index] * rest[index].reshape(tensor.shape[1:]))
-        parts.append([np.repeat(first[:, index, None], inner[0].shape[1], 1), *inner])
-    return [np.concatenate(columns, 1) for columns in zip(*parts, strict=True)]
+def exact_model(tensor: Tensor) -> Kruskal:
+    """The tensor as a sum of outer products: one for each choice of a leading vector on all modes but the longest."""
+    longest = int(np.argmax(tensor.shape))
+    others = [mode for mode in range(tensor.ndim) if mode != longest]
+    places = np.indices([tensor.shape[mode] for mode in others]).reshape(
+        len(others), tensor.size // tensor.shape[longest]
+    )
+    # Any orthonormal vectors rebuild the tensor, so their own derivatives are not needed.
+    scaled = lax.stop_gradient(divide(tensor, abs(tensor).max()))
+    factors = {}
+    for mode, place in zip(others, places, strict=True):
+        unfolded = jnp.moveaxis(scaled, mode, 0).reshape(tensor.shape[mode], -1)
+        vectors = lapack.eigh(unfolded @ unfolded.T)[1][:, ::-1]
+        tensor = jnp.moveaxis(jnp.tensordot(vectors, tensor, (0, mode)), 0, mode)
+        factors[mode] = vectors[:, place]
+    factors[longest] = jnp.moveaxis(tensor, longest, 0).reshape(tensor.shape[longest], -1)
+    return Kruskal(tuple(factors[mode] for mode in range(tensor.ndim)), jnp.zeros((), tensor.dtype))
 
 
 def heaviest_first(model: Kruskal) -> Kruskal:
-    """The same model, with each component's weight spread evenly over the modes."""
-    norms = np.array([np.linalg.norm(factor, axis=0) for factor in model.factors])
-    weights = norms.prod(0)
-    scales = weights ** (1 / len(norms)) / np.where(norms > 0, norms, 1)
-    order = np.argsort(-weights, kind="stable")
+    """The same model, with each component's weight spread evenly over the modes. A dead one is all zeros."""
+    factors = lax.stop_gradient(model.factors)
+    largest = jnp.stack([abs(factor).max(0) for factor in factors])
+    # In logarithms, since a product of norms may overflow.
+    relative = [jnp.linalg.norm(divide(factor, size), axis=0) for factor, size in zip(factors, largest, strict=True)]
+    logs = jnp.log(largest) + jnp.log(jnp.stack(relative))
+    scales = jnp.where((largest > 0).all(0), jnp.exp(logs.mean(0) - logs), 0)
+    order = jnp.argsort(-logs.sum(0), stable=True)
     return model._with_factors(
         [(factor * scale)[:, order] for factor, scale in zip(model.factors, scales, strict=True)]
     )
-
-
-def _contracted(
-    tensors: Float[np.ndarray, "stack ..."], factors: Stacks, mode: int
-) -> Float[np.ndarray, "stack length rank"]:
-    """Each tensor, unfolded along the mode, times the Khatri-Rao product of its other factors."""
-    others = [factor for other, factor in enumerate(factors) if other != mode]
-    khatri_rao = functools.reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1, a.shape[2]), others)
-    return np.moveaxis(tensors, mode + 1, 1).reshape(len(tensors), tensors.shape[mode + 1], -1) @ khatri_rao
-
-
-def dense_stack(factors: Stacks) -> Float[np.ndarray, "stack ..."]:
-    return np.stack([dense(Kruskal(member)) for member in zip(*factors, strict=True)])
-
-
-def approximations(tensors: Float[np.ndarray, "stack ..."], ranks: Iterable[int]) -> Iterator[Stacks]:
-    """For each of these rising ranks, factors that rebuild the tensors about as well as any.
-
-    Alternating least squares goes on from the last rank's factors and the leading vectors of what they left.
-    """
-    factors, modes = [np.zeros((len(tensors), length, 0)) for length in tensors.shape[1:]], range(tensors.ndim - 1)
-    for rank in ranks:
-        new = [leading_factors(left, rank - factors[0].shape[2]) for left in tensors - dense_stack(factors)]
-        factors = [np.concatenate([old, np.stack(columns)], 2) for old, *columns in zip(factors, *new, strict=True)]
-        for mode in list(modes) * (_ALTERNATIONS if len(modes) > 2 else 2):
-            gram = np.prod([factors[other].mT @ factors[other] for other in modes if other != mode], 0)
-            # Damping keeps twin components from growing against each other, and unlike a ridge it shrinks nothing.
-            damped = gram + np.eye(rank) * (_DAMPING * gram + 1e-300)
-            step = _contracted(tensors, factors, mode) - factors[mode] @ gram
-            factors[mode] = factors[mode] + np.linalg.solve(damped, step.mT).mT
-        yield list(factors)
-
-
-class Frame:
-    """Orthonormal directions for each mode, in which tensors from several bases can be added."""
-
-    def __init__(self, bases: Sequence[Basis]) -> None:
-        distinct = {id(basis): basis.matrices for basis in bases}.values()
-        modes = zip(*distinct, strict=True)
-        self.basis = Basis(tuple(np.linalg.qr(np.concatenate(spans, 1, dtype=float))[0] for spans in modes))
-        self._turns = [
-            [frame.T @ matrix for frame, matrix in zip(self.basis.matrices, basis.matrices, strict=True)]
-            for basis in bases
-        ]
-
-    def total(self, tensors: Sequence[Float[np.ndarray, "*modes"]]) -> Float[np.ndarray, "*modes"]:
-        """The sum of a tensor from each basis, which may be a joint one."""
-        return np.sum(list(map(multiplied, tensors, self._turns)), 0)
-
-    def model(self, tensor: Float[np.ndarray, "*modes"]) -> Kruskal:
-        """Exactly this tensor, as a model of the samples."""
-        # With the longest mode last, the rank is at most the product of the others.
-        order = np.argsort(tensor.shape, kind="stable")
-        factors = outer_products(tensor.transpose(order))
-        return self.basis.lift(Kruskal(tuple(factors[place] for place in np.argsort(order))))  # type: ignore[return-value]

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from .missing import present_numbers
 from .precision import precise
-from .shapes import Matrix, Tensor
+from .shapes import Matrix, Tensor, library
 
 # One rank for a Kruskal model, or one per mode for a Tucker model.
 Rank = int | tuple[int, ...]
@@ -208,12 +208,13 @@ def zero_model(shape: Sequence[int], rank: Rank, dtype: Any) -> Model:
 
 
 def with_rank(model: Model, rank: Rank) -> Model:
-    """A model on the host, cut to this rank or filled up to it with zeros."""
+    """The model, cut to this rank or filled up to it with zeros."""
 
-    def resized(part: Any, whole: np.ndarray) -> np.ndarray:
-        shared = tuple(slice(min(sizes)) for sizes in zip(np.shape(part), whole.shape, strict=True))
-        whole[shared] = np.asarray(part)[shared]
-        return whole
+    def resized(part: Any, whole: np.ndarray) -> Any:
+        xp = library(part)
+        part = xp.asarray(part, whole.dtype)[tuple(map(slice, whole.shape))]
+        spare = [(0, wanted - length) for wanted, length in zip(whole.shape, part.shape, strict=True)]
+        return xp.pad(part, spare) if spare else xp.asarray(part)
 
     if rank_of(model) == rank:
         return model

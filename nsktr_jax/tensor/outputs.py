@@ -103,6 +103,13 @@ def output_models(model: Model, shape: Sequence[int]) -> list[Model]:
     return [jax.tree.map(lambda leaf, output=output: leaf[output], stack) for output in range(len(stack.factors[0]))]
 
 
+def with_mixed_outputs(model: Model, mixing: Matrix, mode: int) -> Model:
+    """The joint model whose outputs are this one's times the mixing, (K, K)."""
+    factor = model.factors[mode]
+    factor = (mixing.T @ factor.reshape(len(mixing), -1)).reshape(factor.shape)
+    return model._with_factors([*model.factors[:mode], factor, *model.factors[mode + 1 :]])
+
+
 def raised(model: Model, shape: Sequence[int], wanted: Flag | bool = True) -> Model:
     """Each output's factor less the lowest output's at every entry. Of classes, that changes no probability."""
     mode = output_mode(model, shape)

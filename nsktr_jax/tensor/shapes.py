@@ -1,5 +1,6 @@
 """The shapes of the arrays that many modules pass around."""
 
+import math
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
@@ -32,6 +33,12 @@ Offsets: TypeAlias = Float[Numbers, "*outputs unpenalised"]
 Rows: TypeAlias = Float[Numbers, "components length"]
 # A block's design, with a matrix for each output if they share the block.
 Design: TypeAlias = Float[Numbers, "*outputs samples entries"]
+
+
+def padded_count(count: int, devices: int = 1) -> int:
+    """Rows of zero weight round the count up, so that data sets of about one size share a compilation."""
+    step = 64 if count <= 128 else max(32, 2 ** (count.bit_length() - 4))
+    return math.ceil(math.ceil(count / step) * step / devices) * devices
 
 
 def library(array: object) -> Any:

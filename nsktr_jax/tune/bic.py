@@ -8,6 +8,7 @@ from ..solve import Response
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.components import live_ranks
 from ..tensor.models import Model, Tucker
+from ..tensor.shapes import Count, Scalar, library
 
 total_loss = bookkeeping_jit(Response.total)
 
@@ -31,7 +32,7 @@ def effective_parameter_count(model: Model) -> int:
     return max(runs - _redundant(model, live_ranks(model)), 0)
 
 
-def bic(response: Response, total: float, parameters: int) -> float:
+def bic(response: Response, total: Scalar, parameters: Count | int) -> Scalar:
     """-2·log-likelihood + log(N)·parameters, with the noise's scale at its maximum-likelihood value."""
-    count = float(response.weights.sum())
-    return response.loss._deviance(total, count * response.outputs) + math.log(count) * parameters
+    count = response.weights.sum()
+    return response.loss._deviance(total, count * response.outputs) + library(count).log(count) * parameters

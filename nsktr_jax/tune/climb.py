@@ -1,4 +1,4 @@
-"""The path over a strength and the climb over the ranks, for every kind of penalty."""
+"""The path over a strength and the climb over the ranks, for the families of penalties."""
 
 from collections.abc import Sequence
 

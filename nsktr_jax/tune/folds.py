@@ -5,23 +5,50 @@ import numbers
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
 from sklearn import model_selection
 
-from ..tensor.shapes import FoldWeights, Weights, library
+from ..tensor.shapes import Flag, FoldWeights, Numbers, Predictor, Weights, library
 
 DEFAULT_FOLDS = 5
+_INNER_FOLDS = DEFAULT_FOLDS - 1
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 # On data of more numbers than this, the default stops once it has held out this many independent units.
 _COSTLY = 2**22
 _ENOUGH_HELD_OUT = 400
 
 
 class Folds(NamedTuple):
-    """How often each sample is trained on and tested in each fold, (F, N), and each sample's group, (N,)."""
+    """How often each sample is trained on and tested in each fold, (F, N), and each sample's group, (N,).
 
-    train: np.ndarray
-    test: np.ndarray
-    groups: np.ndarray
+    A group is a number below N. Under a trace the number of folds is fixed, so some may be empty.
+    """
+
+    train: FoldWeights
+    test: FoldWeights
+    groups: Int[Numbers, " samples"]
+
+    def pooled(self, etas: Float[Numbers, "folds *outputs samples"]) -> Predictor:
+        """Each sample's mean η over the folds that test it, or NaN if none does."""
+        xp = jnp if isinstance(etas, Array) else library(self.test)
+        times = self.test.reshape(len(self.test), *[1] * (etas.ndim - 2), -1)
+        total = xp.where(times > 0, times * etas, 0).sum(0)
+        return total / xp.where(times.any(0), times.sum(0), xp.nan)
+
+    def in_use(self) -> "Folds":
+        """On the host, those that are not empty."""
+        used = self.train.any(1) & self.test.any(1)
+        return self._replace(train=self.train[used], test=self.test[used])
+
+
+def with_spare_folds(folds: Folds) -> Folds:
+    """With empty folds up to the default number, so that a search and its outer folds share their programs."""
+    spare = [(0, max(0, DEFAULT_FOLDS - len(folds.test))), (0, 0)]
+    xp = library(folds.test)
+    return Folds(xp.pad(folds.train, spare), xp.pad(folds.test, spare), folds.groups)
 
 
 def training_weights(train: FoldWeights, weights: Weights) -> FoldWeights:
@@ -30,9 +57,41 @@ def training_weights(train: FoldWeights, weights: Weights) -> FoldWeights:
     return kept * (weights.sum() / xp.maximum(kept.sum(1, keepdims=True), 1e-30))
 
 
-def class_is_seen(train: FoldWeights, classes: np.ndarray) -> np.ndarray:
-    """Whether each fold trains on each sample's class, (F, N)."""
-    return np.stack([np.isin(classes, classes[weights > 0]) for weights in train])
+def class_members(y: Predictor) -> Float[Numbers, "classes samples"]:
+    """1 where a sample is of a class, from labels of ±1."""
+    members = y > 0 if y.ndim == 2 else library(y).stack([y <= 0, y > 0])
+    return members.astype(y.dtype)
+
+
+def fair(folds: Folds, y: Predictor) -> Folds:
+    """With no fold tested on a class that it never trains on, which would only reward a constant.
+
+    If that would leave nothing to test, the folds stay as they are.
+    """
+    members = class_members(y)
+    test = folds.test * ((folds.train @ members.T > 0) @ members > 0)
+    return folds._replace(test=library(test).where(test.any(), test, folds.test))
+
+
+def scattered(count: int) -> np.ndarray:
+    """A number between 0 and 1 for each row, such that any range of them is spread evenly over the rows."""
+    return (np.arange(count) * _GOLDEN_RATIO % 1).astype(np.float32)
+
+
+def first_of_group(groups: Int[Numbers, " samples"]) -> Int[Numbers, " samples"]:
+    """For each sample, the first row of its group."""
+    xp = library(groups)
+    order = xp.argsort(groups, stable=True)
+    return order[xp.searchsorted(groups[order], groups)].astype(np.int32)
+
+
+def dealt_folds(count: int, groups: Int[Numbers, " samples"], used: Flag, priorities: Weights) -> Folds:
+    """Deal the `used` samples' groups out to the folds in turn, in the order of the groups' `priorities`."""
+    xp = jnp if isinstance(used, Array) else library(groups)
+    order = xp.lexsort((groups, xp.asarray(priorities)[groups], ~used))
+    turn = xp.cumsum(xp.append(0, xp.diff(xp.asarray(groups)[order]) != 0))
+    test = (turn[xp.argsort(order)] % count == xp.arange(count)[:, None]) & used
+    return Folds(train=used & ~test, test=test, groups=groups)
 
 
 def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
@@ -76,27 +135,41 @@ def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None
     return Folds(train=counts[:, 0], test=counts[:, 1], groups=codes)
 
 
-def inner_folds(folds: Folds, used: np.ndarray, seed: int) -> Folds:
-    """Up to four folds of the `used` samples, which one outer fold trains on.
-
-    They are what is left of the other folds, and so keep their buffers and their order in time.
-    """
-    train, test, most = folds.train * used, folds.test * used, DEFAULT_FOLDS - 1
-    usable = np.flatnonzero(train.any(1) & test.any(1))
+def _what_is_left(folds: Folds, used: Flag) -> Folds:
+    """The other folds within the `used` samples, merged into as many as an inner search has."""
+    train, test = folds.train * used, folds.test * used
+    xp = library(test)
+    usable = train.any(1) & test.any(1)
+    place = xp.cumsum(usable) - 1
     # Small folds are merged, unless they overlap, as repeated ones do.
-    usable = usable if (test[usable] > 0).sum(0).max() <= 1 else usable[:most]
-    bundles = [bundle for bundle in np.array_split(usable, most) if len(bundle) and train[bundle].all(0).any()]
-    if bundles:
-        return folds._replace(
-            train=np.stack([train[bundle].min(0) for bundle in bundles]),
-            test=np.stack([test[bundle].sum(0) for bundle in bundles]),
-        )
-    if used.sum() < 2:
-        # One sample makes the same constant under any setting.
-        return folds._replace(train=used[None].astype(train.dtype), test=used[None].astype(test.dtype))
-    dealt = make_folds(most, used, False, folds.groups if np.ptp(folds.groups[used]) else None, used, seed)
-    groups = dealt.groups.astype(folds.groups.dtype)
-    return Folds(train=dealt.train.astype(train.dtype), test=dealt.test.astype(test.dtype), groups=groups)
+    overlap = ((test > 0) & usable[:, None]).sum(0).max() > 1
+    bundle = xp.where(overlap, place, place * _INNER_FOLDS // xp.maximum(usable.sum(), _INNER_FOLDS))
+    is_member = (usable & (bundle == xp.arange(DEFAULT_FOLDS)[:, None]) & (bundle < _INNER_FOLDS))[..., None]
+    train = xp.where(is_member, train, train.max()).min(1) * is_member.any(1)
+    test = (is_member * test).sum(1) * train.any(1, keepdims=True)
+    return Folds(train, test, folds.groups)
+
+
+def inner_folds(folds: Folds, used: Flag, labels: Predictor | None = None) -> Folds:
+    """Up to four folds of the `used` samples, which one outer fold trains on. Empty ones fill them up to five.
+
+    They are what is left of the other folds, and so keep their buffers and their order in time. If nothing is, the
+    groups are dealt anew; or the samples, if there is one group. Given the `labels` of classes, they are `fair`.
+    """
+    left = _what_is_left(folds, used)
+    xp, everyone = library(left.test), np.arange(len(used))
+    has_groups = (used & (folds.groups != xp.asarray(folds.groups)[used.argmax()])).any()
+    groups = xp.where(has_groups | left.test.any(), folds.groups, everyone).astype(folds.groups.dtype)
+    dealt = dealt_folds(_INNER_FOLDS, groups, used, scattered(len(used)))
+    # One sample makes the same constant under any setting.
+    dealt = dealt._replace(train=xp.where(used.sum() > 1, dealt.train, used))
+    spare = [(0, DEFAULT_FOLDS - _INNER_FOLDS), (0, 0)]
+    train, test = (
+        xp.where(left.test.any(), kept, xp.pad(new, spare)).astype(folds.test.dtype)
+        for kept, new in zip(left[:2], dealt[:2], strict=True)
+    )
+    inner = Folds(train, test, groups)
+    return inner if labels is None else fair(inner, labels)
 
 
 def default_folds(

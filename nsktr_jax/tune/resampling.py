@@ -1,22 +1,31 @@
 """Fits a finished model again under other sample weights."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from ..solve import Penalty, Response, Stage
+from ..solve import Estimate, Penalty, Response, Stage
 from ..solve.driver import run
+from ..solve.losses import LikelihoodOrSquares
 from ..solve.terms.prior import indices_of
-from ..tensor.decomposition import Frame
+from ..tensor.compiling import map_fits, on_cores, quick_jit
+from ..tensor.decomposition import exact_model
+from ..tensor.devices import on_host
 from ..tensor.models import Model, rank_of
+from ..tensor.outputs import with_mixed_outputs
+from ..tensor.shapes import Batch, Matrix
 from .family_paths import FamilyValidation
-from .final import summed
-from .priors.candidates import Coordinates, of_classes, unit_of
-from .priors.shrinkage import ShrinkageValidation
+from .origins import along, full_rank_tensor
+from .plan import Plan
+from .priors.coordinates import principal_components
 from .spaces import Space
 from .study import Study
+from .table import fit_rows
+from .task import mean_weight, unit_of
 from .validation import Setting
 
 _FITS_PER_PASS = 16
@@ -51,43 +60,64 @@ def with_penalties(
             yield estimate.model, bool(estimate.converged)
 
 
+_fit_rows = quick_jit(fit_rows)
+_components = quick_jit(principal_components)
+
+
+@functools.partial(quick_jit, static_argnames="plan")
+def _exact_models(vectors: Model, components: Matrix, plan: Plan) -> Model:
+    return map_fits(lambda vector: exact_model(full_rank_tensor(vector, components, plan)), vectors)
+
+
+def _of_part(study: Study, response: Response, part: Mapping[str, Any], counts: np.ndarray, **limits: Any) -> Refits:
+    """One member of an average, in its basis and at its strength."""
+    driver, plan = study.driver, study.plan
+    basis = study.basis([indices_of(name) for name in part["priors"]])[0]
+    samples = on_host(basis.project(driver.samples, on_host(study.sketch.centre)))
+    components = on_host(_components(samples, response.weights))
+    if study.has_classes:
+        response = response._replace(loss=LikelihoodOrSquares(response.loss, np.bool_(part["multinomial"])))  # type: ignore[arg-type]
+    strength = driver.dtype.type(part["strength"] * mean_weight(response.weights))
+
+    def fitted(space: Batch, origin: Estimate, counts: np.ndarray) -> Estimate:
+        """A fit for each row of counts. Idle rows fill them up, so that all calls share a program."""
+        is_used = np.arange(_FITS_PER_PASS) < len(counts)
+        rows = np.resize(counts * response.weights, (_FITS_PER_PASS, len(space))).astype(driver.dtype)
+        origins = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(rows), *np.shape(leaf))), origin)
+        sweeps = (is_used * min(limits["max_sweeps"], np.iinfo(np.int32).max)).astype(np.int32)
+        tol = driver.dtype.type(limits["tol"])
+        return on_host(_fit_rows(space, driver.columns.matrix, response, rows, origins, strength, sweeps, tol)[0])
+
+    def on_all_samples(space: Batch, origin: Estimate) -> Estimate:
+        return jax.tree.map(lambda leaf: leaf[0], fitted(space, origin, np.ones((1, len(space)))))
+
+    space = samples.reshape(len(samples), -1) @ components
+    constant = driver.on(space).constant(1, response)
+    origin = on_all_samples(space, constant)
+    if part["rank"] and plan.ranks:
+        model = along(full_rank_tensor(origin.model, components, plan), part["rank"])
+        space = samples
+        origin = on_all_samples(space, constant._replace(model=model))
+
+    batches = [counts[first : first + _FITS_PER_PASS] for first in range(0, len(counts), _FITS_PER_PASS)]
+    for index, found in enumerate(on_cores(functools.partial(fitted, space, origin), batches)):
+        driver.hooks.stage = Stage("resampling", index / len(batches))
+        driver.hooks.tell()
+        models = found.model if space is samples else on_host(_exact_models(found.model, components, plan=plan))
+        for row in range(len(batches[index])):
+            model = basis.lift(jax.tree.map(lambda leaf, row=row: leaf[row].astype(float), models))
+            yield with_mixed_outputs(model, part["mixing"], plan.output_mode), bool(found.converged[row])
+
+
 def with_parts(
     study: Study, response: Response, parts: Sequence[Mapping[str, Any]], counts: np.ndarray, **limits: Any
 ) -> Refits:
-    """Each member of an average under learned priors, in its basis and at its strength."""
-    unit, members = unit_of(response), []
-    response = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
-    choices = {tuple(part["priors"]) for part in parts}
-    coordinates = {priors: Coordinates.of(study, [indices_of(name) for name in priors]) for priors in choices}
-    for part in parts:
-        where, setting = coordinates[tuple(part["priors"])], Setting(1, strength=part["strength"])
-        target = of_classes(response, part["multinomial"]) if study.has_classes else response
-        validation = ShrinkageValidation(where.full, target, None, study.settings, [])
-        [(origin, _)] = run(validation.fits(setting, [target], [where.full.driver.constant(1, target)], **limits))
-        if part["rank"]:
-            validation, setting = validation.varied(space=where.low), setting._replace(rank=part["rank"])
-            first = validation.along(
-                where.full.tensor(origin.model), setting.rank, where.low.driver.constant(1, target)
-            )
-            [(origin, _)] = run(validation.fits(setting, [target], [first], **limits))
-        members.append((validation, setting, origin))
-    spaces, mixings = [validation.space for validation, _, _ in members], [unit * part["mixing"] for part in parts]
-    frame = Frame([space.basis for space in spaces])  # type: ignore[misc]
-    for batch in _batches(study, response, counts):
-        by_member = [
-            run(
-                validation.fits(
-                    setting,
-                    [validation.response._replace(weights=drawn.weights) for drawn in batch],
-                    [origin] * len(batch),
-                    **limits,
-                )
-            )
-            for validation, setting, origin in members
-        ]
-        for finished in zip(*by_member, strict=True):
-            tensors = [space.tensor(found.estimate.model) for space, found in zip(spaces, finished, strict=True)]
-            yield (
-                frame.model(summed(spaces, tensors, mixings, frame)),
-                all(found.estimate.converged for found in finished),
-            )
+    """An average under learned priors, as the sum of its members' components."""
+    units = np.atleast_1d(unit_of(response)).astype(float)
+    response = response._replace(y=(response.y.T / units).T.astype(response.y.dtype))
+    by_part = [list(_of_part(study, response, part, counts, **limits)) for part in parts]
+    for members in zip(*by_part, strict=True):
+        models, converged = zip(*members, strict=True)
+        factors = [np.concatenate(columns, 1) for columns in zip(*(model.factors for model in models), strict=True)]
+        model = with_mixed_outputs(models[0]._with_factors(factors), np.diag(units), study.plan.output_mode)
+        yield model, all(converged)

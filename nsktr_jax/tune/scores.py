@@ -1,6 +1,5 @@
 """Held-out scores, and whether one beats another."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -11,12 +10,16 @@ from jaxtyping import Float, Int
 
 from ..solve import Response
 from ..tensor.compiling import bookkeeping_jit
+from ..tensor.devices import on_host
 from ..tensor.precision import divide
-from ..tensor.shapes import FoldWeights, Predictor, Scalar, Weights
+from ..tensor.shapes import Flag, FoldWeights, Predictor, Scalar, Weights, library
+
+# In standard errors.
+BEYOND_LUCK = 3.0
 
 
 class Losses(NamedTuple):
-    """The parts of a mean held-out loss that fall to independent units, and each unit's share of the weight."""
+    """The parts of a mean held-out loss that fall to independent units, and an equal share for each that has one."""
 
     parts: Weights
     shares: Weights
@@ -25,32 +28,43 @@ class Losses(NamedTuple):
 class Scores(NamedTuple):
     """`eta` is each sample's from the folds that left it out, or zero if none did.
 
-    `summary` holds the loss and its spread over the folds, and then the same for the accuracy or the RMSE.
+    `loss` is the mean held-out loss, and is infinite if it could not be computed. A fold that tests nothing has NaN.
     """
 
     eta: Predictor
+    loss: Scalar
+    by_fold: Float[Array, " folds"]
     by_group: Losses
-    summary: Float[Array, " 4"]
-
-    @property
-    def loss(self) -> float:
-        loss = float(np.asarray(self.summary)[0])
-        return np.inf if np.isnan(loss) else loss
 
     def beats(self, other: "Scores", margin: float = 0.0, fraction: float = 0.0) -> bool:
-        """Whether its loss is lower by this many standard errors of the groups' gains, and by this fraction."""
-        if not np.isfinite(self.loss + other.loss):
-            return self.loss < other.loss
-        ahead = other.loss - self.loss > fraction * abs(other.loss)
-        return ahead and (not margin or float(lead(self.by_group, other.by_group)) > margin)
+        """`is_better`, on the host."""
+        return bool(is_better(on_host(self), on_host(other), margin, fraction))
 
 
-@bookkeeping_jit
+def is_better(scores: Scores, others: Scores, margin: float = 0.0, fraction: float = 0.0) -> Flag:
+    """Whether the loss is lower by this many standard errors of the groups' gains, and by this fraction."""
+    xp = library(scores.loss)
+    with np.errstate(all="ignore"):
+        is_ahead = others.loss - scores.loss > fraction * abs(others.loss)
+        if margin:
+            is_ahead &= lead(scores.by_group, others.by_group) > margin
+    return xp.where(xp.isfinite(others.loss), is_ahead, scores.loss < others.loss)
+
+
 def lead(losses: Losses, others: Losses) -> Scalar:
     """By how many standard errors the losses are lower than the others."""
     gains = others.parts - losses.parts
-    gains = divide(gains, abs(gains).max())
-    return gains.sum() / (jnp.linalg.norm(gains - gains.sum() * losses.shares) + 1e-15)
+    xp = library(gains)
+    gains = gains / xp.maximum(abs(gains).max(), xp.finfo(gains.dtype).tiny)
+    return gains.sum() / (xp.linalg.norm(gains - gains.sum() * losses.shares) + 1e-15)
+
+
+def is_beyond_luck(scores: Scores, constant: Scores) -> Flag:
+    """Whether the scores beat a constant's by more than luck explains. One group alone never does."""
+    xp = library(scores.loss)
+    # Bessel's correction, since a few groups understate their own spread.
+    correction = xp.sqrt(1 - scores.by_group.shares.max())
+    return xp.isfinite(scores.loss) & (correction * lead(scores.by_group, constant.by_group) > BEYOND_LUCK)
 
 
 def among_groups(parts: Weights, tested: Weights, groups: Int[Array, " samples"]) -> Losses:
@@ -59,34 +73,43 @@ def among_groups(parts: Weights, tested: Weights, groups: Int[Array, " samples"]
     return Losses(parts=totals[:, 0], shares=present / present.sum())
 
 
-@functools.partial(bookkeeping_jit, static_argnames="classes")
+@bookkeeping_jit
 def held_out_scores(
-    response: Response,
-    eta: Float[Array, "folds *outputs samples"],
-    predicted: Float[Array, "folds *outputs samples"],
-    tests: FoldWeights,
-    groups: Int[Array, " samples"],
-    classes: bool,
+    response: Response, eta: Float[Array, "folds *outputs samples"], tests: FoldWeights, groups: Int[Array, " samples"]
 ) -> Scores:
-    """The scores of each fold's η, and of what it predicts."""
-    y, weights = response.y, tests * response.weights
-    totals, tested = weights.sum(1), weights.sum(0)
+    """The scores of each fold's η."""
+    weights = tests * response.weights
     losses = jax.vmap(lambda held, eta: response._replace(weights=held).held_out(eta))(weights, eta)
-    if classes:
-        wrong = (eta > 0) != (y > 0) if y.ndim == 1 else eta.argmax(1) != y.argmax(0)
-    else:
-        wrong = ((predicted - y) ** 2).reshape(len(eta), -1, len(tested)).mean(1)
-    mistakes = jnp.where(weights > 0, weights * wrong, 0).sum(1)
-    rates = jnp.append(mistakes / totals, mistakes.sum() / totals.sum())
-    rates = 1 - rates if classes else jnp.sqrt(rates)
-    parts, times = losses.sum(0) / totals.sum(), tests if y.ndim == 1 else tests[:, None]
+    parts = losses.sum(0) / weights.sum()
+    times = tests if response.y.ndim == 1 else tests[:, None]
     return Scores(
         eta=divide(jnp.where(times > 0, times * eta, 0).sum(0), times.sum(0)),
-        by_group=among_groups(parts, tested, groups),
-        summary=jnp.stack([parts.sum(), _spread(losses.sum(1) / totals), rates[-1], _spread(rates[:-1])]),
+        loss=jnp.where(jnp.isnan(parts.sum()), jnp.inf, parts.sum()),
+        by_fold=losses.sum(1) / weights.sum(1),
+        by_group=among_groups(parts, weights.sum(0), groups),
     )
 
 
-def _spread(values: Float[Array, " folds"]) -> Scalar:
-    size = abs(values).max()
-    return size * divide(values, size).std()
+def measures(response: Response, tests: FoldWeights, scores: Scores, classes: bool, unit: float) -> dict[str, float]:
+    """For `cv_results_`: the loss, and the accuracy or the RMSE, each with its spread over the folds.
+
+    This runs on the host, since a user's link may be written in NumPy.
+    """
+    y, weights, eta, by_fold = on_host((response.y, response.weights, scores.eta, scores.by_fold))
+    weights = tests * weights.astype(float)
+    tests_something = weights.any(1)
+    weights = weights[tests_something]
+    with np.errstate(all="ignore"):
+        if classes:
+            wrong = (eta > 0) != (y > 0) if y.ndim == 1 else eta.argmax(0) != y.argmax(0)
+        else:
+            wrong = np.atleast_2d(np.square(np.asarray(response.loss.inverse_link(eta)) - y, dtype=float)).mean(0)
+        mistakes = np.where(weights > 0, weights * wrong, 0).sum(1)
+        rates = np.append(mistakes / weights.sum(1), mistakes.sum() / weights.sum())
+        rates = 1 - rates if classes else unit * np.sqrt(rates)
+        return {
+            "loss": unit**2 * float(scores.loss),
+            "loss_std": unit**2 * by_fold[: len(tests)][tests_something].std(dtype=float),
+            "score": rates[-1],
+            "score_std": rates[:-1].std(),
+        }

@@ -16,24 +16,25 @@ import numpy as np
 from ..solve import Prior, Response, Stage
 from ..solve.losses import Squared
 from ..tensor.basis import coarse_basis
+from ..tensor.models import with_rank
 from ..tensor.outputs import raised
 from . import coarse
-from .average import alone
 from .batching import Search, complete, together
 from .climb import at_rank, climb
 from .family_paths import FamilyValidation
 from .final import Fitted, finish, fit_untuned, predicted
 from .folds import Folds
+from .nested import repeated
 from .other_searches import GreedyValidation, refine_by_gradient
 from .pilot import with_pilot
-from .priors.candidates import in_unit, under_priors
-from .priors.choice import is_clear
-from .priors.screening import families_may_win
+from .priors.screening import Evidence, families_may_win
 from .refinement import refine_terms
 from .scores import Scores
 from .settings import Settings
 from .spaces import Space, projected
 from .study import Study
+from .task import unit_of
+from .under_priors import under_priors
 from .validation import Candidate, is_large
 
 # Its priors were chosen on the folds that score it, so a fit under them must win by this many standard errors.
@@ -57,7 +58,9 @@ def _has_signal(study: Study, response: Response) -> bool:
 
 def _tuned(validation: FamilyValidation) -> Search[Candidate]:
     """The candidate with the best held-out loss."""
-    settings, best = validation.settings, (yield from climb(validation := validation.adapted(0.0)))
+    settings = validation.settings
+    validation = validation.adapted(0.0)
+    best = yield from climb(validation)
     if validation.adapts_loss:
         # Only after that first fit is the scale of the noise known.
         validation = validation.adapted(validation.held_out(best.scores))
@@ -73,14 +76,14 @@ def _tuned(validation: FamilyValidation) -> Search[Candidate]:
     return best
 
 
-def _finished(best: Candidate, full: FamilyValidation | None = None) -> Search[Fitted]:
+def _finished(study: Study, best: Candidate, full: FamilyValidation | None = None) -> Search[Fitted]:
     """The final fit of a candidate, which is carried over to the `full` samples if it is of their coarse copy."""
     settings, has_learned = best.validation.settings, best.validation.has_learned(best.scores)
 
     def carried(found: Candidate, full: FamilyValidation | None) -> Search[Candidate]:
         return found if full is None else (yield from coarse.at_full_size(full, found))
 
-    def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
+    def repeat(weights: np.ndarray, folds: Folds) -> Search[tuple[np.ndarray, np.ndarray]]:
         inner = best.validation.within(weights, folds, kept=best.setting.families if has_learned else ())
         found = (
             yield from at_rank(inner, best.setting.rank)
@@ -88,11 +91,27 @@ def _finished(best: Candidate, full: FamilyValidation | None = None) -> Search[F
             else climb(inner)
         )
         found = yield from carried(found, full and full.within(weights, folds))
-        return (yield from predicted(alone(found), found.validation))
+        return (yield from predicted(found))
 
-    last = yield from carried(best, full)
-    fitted = yield from finish(alone(last), last.validation)
-    return fitted._replace(repeat=repeat if settings.is_tuned else None, is_lucky=not has_learned)
+    fitted = yield from finish((yield from carried(best, full)))
+    outer_folds = functools.partial(repeated, study, best.validation.response, repeat)
+    return fitted._replace(outer_folds=outer_folds, is_lucky=not has_learned)
+
+
+def _evidence(best: Candidate) -> Evidence:
+    validation, rank = best.validation, best.setting.rank
+    assert validation.folds is not None
+    return Evidence(
+        response=validation.whole_response,
+        folds=validation.folds,
+        classes=validation.classes,
+        basis_shape=validation.space.driver.shape,
+        models=[validation.space.lift(with_rank(found.model, rank)) for found in best.estimates],
+        low_rank=best.scores,
+        full_rank=None,
+        best=best.scores,
+        constant=validation.constant_scores,
+    )
 
 
 def _with_priors(study: Study, response: Response) -> Search[_Plan]:
@@ -102,13 +121,14 @@ def _with_priors(study: Study, response: Response) -> Search[_Plan]:
         return _Plan()
     if study.survey.is_white and not asked:
         return _Plan()
-    study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
-    study.driver.hooks.tell()
-    choices = best, _, plain = study.choices(response)
     uncut = [mode for mode in range(order) if mode not in modes or settings.nonneg[mode]]
     if not uncut and settings.method == "path" and float(study.survey.size):
-        return _Plan(*(yield from under_priors(study, response, choices)))
-    if not (asked or is_clear(best, plain)):
+        fitted, evidence = under_priors(study, response)
+        return _Plan(fitted, bool(settings.modes_with("auto")) and families_may_win(study.driver, evidence))
+    study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
+    study.driver.hooks.tell()
+    best = study.chosen_priors(response)
+    if not (asked or best.is_clear):
         return _Plan()
     offered = functools.partial(study.priors, best.kinds)
     if (
@@ -123,8 +143,10 @@ def _with_priors(study: Study, response: Response) -> Search[_Plan]:
     found = yield from _tuned(
         FamilyValidation(space, response, study.folds, settings, [], classes=study.has_classes, offered=offers)
     )
-    needs_families = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(study.driver, found, None)
-    return _Plan((yield from _finished(found)), needs_families=needs_families, offered=offered)
+    needs_families = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(
+        study.driver, _evidence(found)
+    )
+    return _Plan((yield from _finished(study, found)), needs_families=needs_families, offered=offered)
 
 
 def _with_families(study: Study, settings: Settings, planned: Sequence[tuple[Response, _Plan]]) -> list[Fitted]:
@@ -148,17 +170,18 @@ def _with_families(study: Study, settings: Settings, planned: Sequence[tuple[Res
             return (yield from fit_untuned(validation(Space(driver))))
         best = yield from _tuned(validation(copy or Space(driver)))
         if copy is not None and coarse.explains_something(best):
-            return (yield from _finished(best, validation(at_one_rank)))
+            return (yield from _finished(study, best, validation(at_one_rank)))
         if copy is not None:
             best = yield from _tuned(validation(Space(driver)))
-        return (yield from _finished(best))
+        return (yield from _finished(study, best))
 
     return complete(together(itertools.starmap(fitted, planned)))
 
 
 def judge_of(study: Study, response: Response) -> FamilyValidation:
     """It scores in a unit in which a squared loss cannot overflow."""
-    scaled, unit = in_unit(response)
+    unit = float(unit_of(response).max())
+    scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
     return FamilyValidation(
         Space(study.driver), scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit
     )
@@ -201,7 +224,7 @@ def search(study: Study, responses: Sequence[Response]) -> list[Fitted]:
             response = responses[index]._replace(loss=rival.loss)
             ours, theirs = (scores_of(study, response, fit.held_out) for fit in (first, rival))  # type: ignore[arg-type]
             # Which of two fits of noise wins is luck too, so the same one always stands for both in the outer folds.
-            rival = rival._replace(repeat=first.repeat) if rival.is_lucky else rival
+            rival = rival._replace(outer_folds=first.outer_folds) if rival.is_lucky else rival
             rival = _with_rows_of(first, rival) if ours.beats(theirs, _PRIORS_MARGIN) else _with_rows_of(rival, first)
         results[index] = rival
     return [results[index] for index in range(len(responses))]

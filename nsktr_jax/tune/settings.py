@@ -20,7 +20,7 @@ class Settings(NamedTuple):
     seed: int
     adapt_delta: bool
     likely_rank: int = 3
-    nests: bool = True
+    outer_folds: bool = True
     nonlinear: bool = False
 
     @property

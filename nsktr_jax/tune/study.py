@@ -4,20 +4,32 @@ import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..solve import Driver, Prior, Response
-from ..solve.losses import indicators
 from ..tensor.basis import Basis, coarse_basis
+from ..tensor.compiling import RUN_ONCE, quick_jit
 from ..tensor.design import Samples
 from ..tensor.devices import on_host
+from ..tensor.shapes import Scalar
 from .folds import Folds
-from .priors import choice, sketch
-from .priors.choice import Choice
+from .plan import Plan, make_plan, most_surveyed, sketch_shape
+from .priors import sketch
+from .priors.choice import Priors
+from .priors.coordinates import in_basis
 from .priors.sketch import Sketch, Survey
 from .settings import Settings
 from .spaces import Space, projected
+from .stages import priors_of
+
+_LONGEST_HISTORY = 10_000
+
+
+@functools.partial(quick_jit, static_argnames="shape", plain=RUN_ONCE)
+def _basis(small: Sketch, kinds: sketch.Kinds, weights: np.ndarray, shape: tuple[int, ...]) -> tuple[Basis, Scalar]:
+    return in_basis(small, kinds, weights, shape)[:2]
 
 
 @dataclasses.dataclass
@@ -39,8 +51,6 @@ class Study:
     settings: Settings
     subset: Callable[[np.ndarray], tuple[Samples, int]]
     announce: Callable[[], None] = lambda: None
-    # The studies of its folds share these, since the kernels ask again what an outer fold chose.
-    _choices: dict[tuple, tuple[Choice, Choice, Choice]] = dataclasses.field(default_factory=dict, init=False)
 
     @property
     def has_classes(self) -> bool:
@@ -49,19 +59,33 @@ class Study:
     @functools.cached_property
     def subsample(self) -> tuple[Samples, np.ndarray, np.ndarray]:
         """A few hundred samples, their rows, and 1 for those that count."""
-        most, rows, counts = sketch.most_samples(self.driver.shape), np.arange(len(self.weights)), self.weights > 0
+        rows, counts = np.arange(len(self.weights)), self.weights > 0
         # A row that is in no fold, as in a gap in time, has no say in what the folds predict.
         counts &= self.folds is None or (self.folds.train + self.folds.test).any(0)
-        if len(rows) <= most and self.driver.is_on_one_device:
+        if len(rows) <= most_surveyed(self.driver.shape) and self.driver.is_on_one_device:
             return self.driver.samples, rows, counts.astype(self.driver.dtype)
-        rows = np.sort(np.random.default_rng(self.settings.seed).permutation(rows[counts])[:most])
+        rows = sketch.surveyed_rows(counts, self.driver.shape)
+        rows = rows[counts[rows]]
         samples, count = self.subset(rows)
         return samples, np.resize(rows, count), (np.arange(count) < len(rows)).astype(self.driver.dtype)
 
-    @property
-    def subsample_weights(self) -> np.ndarray:
-        _, rows, used = self.subsample
-        return self.weights[rows] * used
+    @functools.cached_property
+    def plan(self) -> Plan:
+        return make_plan(
+            self.driver.shape,
+            len(self.weights),
+            self.settings.ranks,
+            modes=self.settings.modes_with("auto", "learned"),
+            criterion=self.settings.criterion,
+            classes=self.has_classes,
+            intercept=self.driver.columns.has_intercept,
+            adapts_threshold=self.settings.adapt_delta,
+            recorded=min(self.settings.max_sweeps, _LONGEST_HISTORY),
+        )
+
+    def on_one_device(self, small: Any) -> Any:
+        """What is left of sharded samples is small enough for each process to hold whole."""
+        return small if self.driver.is_on_one_device else on_host(small)
 
     @functools.cached_property
     def survey(self) -> Survey:
@@ -70,54 +94,43 @@ class Study:
 
     @functools.cached_property
     def sketch(self) -> Sketch:
-        samples, _, used = self.subsample
-        return sketch.sketched(samples, used, self.survey)
-
-    @functools.cached_property
-    def brief_sketch(self) -> Sketch:
-        return sketch.shortened(self.sketch)
+        _, rows, used = self.subsample
+        survey, shape = self.on_one_device(self.survey), sketch_shape(self.driver.shape, len(self.weights))
+        small = sketch.sketched(self.driver.samples, survey, rows, used, shape=shape, intercept=self.plan.intercept)
+        return self.on_one_device(small)
 
     def within(self, weights: np.ndarray, folds: Folds) -> "Study":
         """Of the samples that one fold trains on. It shares what was learned without y."""
         inner = copy.copy(self)
-        inner.weights, inner.folds, inner.brief_sketch = weights, folds, self.brief_sketch
+        inner.weights, inner.folds = weights, folds
         return inner
 
-    def choices(self, response: Response, is_brief: bool = False) -> tuple[Choice, Choice, Choice]:
-        """The best priors for the modes that may learn one, their runner-up, and the plain ridge."""
+    def chosen_priors(self, response: Response) -> Priors:
+        """The best priors for the modes that may learn one."""
         assert self.folds is not None
-        if (key := (self.weights.tobytes(), response.y.tobytes(), is_brief)) in self._choices:
-            return self._choices[key]
-        rows, y = self.subsample[1], indicators(response.y) if self.has_classes else response.y
-        given = y[..., rows], self.subsample_weights, self.driver.columns.matrix[rows]
-        trial = choice.trial_of(*given, self.folds.train[:, rows], self.folds.test[:, rows])
-        modes = self.settings.modes_with("auto", "learned")
-        small, passes = (self.brief_sketch, 1) if is_brief else (self.sketch, 2)
-        return self._choices.setdefault(key, choice.chosen(small, trial, modes, passes))
+        return on_host(priors_of(self.sketch, response, self.driver.columns.matrix, self.folds, self.plan))
 
-    def lengths(self, uncut: Sequence[int] = ()) -> tuple[int, ...]:
-        return sketch.basis_lengths(self.sketch, len(self.weights), uncut)
+    def lengths(self, uncut: Sequence[int]) -> tuple[int, ...]:
+        """The shape of a sample in the priors' basis, if the `uncut` modes keep their own entries."""
+        modes = enumerate(zip(self.driver.shape, self.plan.basis_shape, strict=True))
+        return tuple(whole if mode in uncut else cut for mode, (whole, cut) in modes)
 
-    def basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> tuple[Basis, float]:
-        """These priors' basis, and the norm that it was divided by. `uncut` modes keep their own entries."""
+    def basis(self, kinds: Sequence[int]) -> tuple[Basis, float]:
+        """These priors' basis, and the norm that it was divided by."""
         basis, norm = on_host(
-            sketch.basis_of(
-                self.sketch, np.asarray(kinds, np.int32), self.subsample_weights, lengths=self.lengths(uncut)
-            )
+            _basis(self.sketch, np.asarray(kinds, np.int32), self.weights, shape=self.plan.basis_shape)
         )
-        matrices = list(basis.matrices)
+        return basis, float(norm)
+
+    def in_basis(self, kinds: Sequence[int], uncut: Sequence[int]) -> Space:
+        """The samples in these priors' basis, in which the `uncut` modes keep their own entries."""
+        basis, norm = self.basis(kinds)
+        matrices = [*basis.matrices[:-1], basis.matrices[-1] * self.driver.dtype.type(norm)]
         for mode in uncut:
             matrices[mode] = np.eye(self.driver.shape[mode], dtype=self.driver.dtype)
-        norm = 1.0 if uncut else float(norm) * float(self.survey.size) or 1.0
-        matrices[-1] = matrices[-1] / self.driver.dtype.type(norm)
-        return Basis(tuple(matrices)), norm
-
-    def in_basis(self, kinds: Sequence[int], uncut: Sequence[int] = ()) -> Space:
-        """The samples in these priors' basis, with a norm of about 1 unless some modes are `uncut`."""
-        basis, norm = self.basis(kinds, uncut)
         priors = (None if mode in uncut else prior for mode, prior in enumerate(self.priors(kinds, self.driver.shape)))
-        centre = on_host(self.survey.mean) if self.driver.columns.has_intercept else None
-        return projected(self.driver, basis, centre)._replace(priors=tuple(priors), norm=norm)
+        space = projected(self.driver, Basis(tuple(matrices)), on_host(self.sketch.centre))
+        return space._replace(priors=tuple(priors))
 
     def priors(self, kinds: Sequence[int], shape: tuple[int, ...]) -> list[Prior | None]:
         """These kinds of prior for the samples, or for their coarse copy of this shape."""

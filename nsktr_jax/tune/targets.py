@@ -3,47 +3,50 @@
 import numpy as np
 
 from ..solve import Huber, Quantile, Response
-from ..tensor.outputs import output_models
-from .batching import Search
-from .final import Fitted, mixed
-from .folds import Folds
-from .priors.candidates import unit_of
-from .scores import Losses, lead
-from .search import scores_of, search
+from ..tensor.outputs import output_models, with_mixed_outputs
+from .final import Fitted
+from .search import search
+from .sharing import is_worth_sharing
+from .stages import Outer
 from .study import Study
-
-# Targets that have nothing in common must not lose by sharing, so it has to gain this many standard errors.
-_SHARING_MARGIN = 1.0
+from .task import unit_of
 
 
 def by_output(fitted: Fitted, shape: tuple[int, ...]) -> list[Fitted]:
     """A joint fit as a fit of each output. The first holds any nonlinear part."""
     if np.ndim(fitted.offsets) == 1:
         return [fitted]
-    held_out = [None] * len(fitted.offsets) if fitted.held_out is None else fitted.held_out
-    outputs = zip(output_models(fitted.model, shape), fitted.offsets, held_out, strict=True)
-    first, *others = (fitted._replace(model=model, offsets=offsets, held_out=eta) for model, offsets, eta in outputs)
-    return [first, *(other._replace(nonlinear=None) for other in others)]
+    outputs = []
+    for index, model in enumerate(output_models(fitted.model, shape)):
+        outputs.append(
+            fitted._replace(
+                model=model,
+                offsets=fitted.offsets[index],
+                held_out=None if fitted.held_out is None else fitted.held_out[index],
+                outer=None if fitted.outer is None else Outer(*(etas[:, index] for etas in fitted.outer)),
+                nonlinear=fitted.nonlinear if index == 0 else None,
+            )
+        )
+    return outputs
 
 
 def relative_units(response: Response, tuned: bool) -> np.ndarray:
     """What each target is divided by so that all count alike. A fixed penalty is meant for them as they are."""
-    units = np.array([unit_of(response._replace(y=y)) if tuned else 1.0 for y in response.y])
+    units = unit_of(response).astype(float) if tuned else np.ones(response.outputs)
     return units / np.exp(np.log(units).mean())
 
 
 def _shared(study: Study, response: Response) -> Fitted:
     units, mode = relative_units(response, not all(study.settings.fixed_modes)), study.driver.output_mode
     [found] = search(study, [response._replace(y=(response.y / units[:, None]).astype(response.y.dtype))])
-    factors = list(found.model.factors)
-    factors[mode] = mixed(np.asarray(factors[mode]), np.diag(units))
+    model = with_mixed_outputs(found.model, np.diag(units), mode)
     scaled = {name: getattr(found, name) * units[:, None] for name in ("offsets", "held_out")}
 
-    def repeat(weights: np.ndarray, folds: Folds) -> Search[np.ndarray]:
-        assert found.repeat is not None
-        return (yield from found.repeat(weights, folds)) * units[:, None]
+    def outer_folds() -> Outer:
+        assert found.outer_folds is not None
+        return Outer(*(etas * units[:, None] for etas in found.outer_folds()))
 
-    return found._replace(model=found.model._with_factors(factors), repeat=found.repeat and repeat, **scaled)
+    return found._replace(model=model, outer_folds=outer_folds, **scaled)
 
 
 def fit_targets(study: Study, response: Response) -> list[Fitted]:
@@ -60,16 +63,5 @@ def fit_targets(study: Study, response: Response) -> list[Fitted]:
     ):
         return separate
     shared = _shared(study, response)
-    apart, jointly = (
-        [scores_of(study, target, fit.held_out) for target, fit in zip(targets, fits, strict=True)]  # type: ignore[arg-type]
-        for fits in (separate, by_output(shared, study.driver.shape))
-    )
-
-    def relative(scores: list) -> Losses:
-        """Each target's losses as a part of those that it has by itself."""
-        parts = [
-            np.asarray(one.by_group.parts) / (abs(alone.loss) or 1) for one, alone in zip(scores, apart, strict=True)
-        ]
-        return Losses(parts=np.sum(parts, 0), shares=apart[0].by_group.shares)
-
-    return [shared] if lead(relative(jointly), relative(apart)) > _SHARING_MARGIN else separate
+    apart = np.stack([fit.held_out for fit in separate])  # type: ignore[misc]
+    return [shared] if is_worth_sharing(response, study.folds, apart, shared.held_out) else separate

@@ -10,21 +10,19 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..solve import Estimate, Finished, Fit, Huber, Penalty, Quantile, Response, Stage
-from ..solve.losses import LikelihoodOrSquares
 from ..tensor.devices import on_host
 from ..tensor.models import Rank, zero_model
 from ..tensor.shapes import Predictor
 from .batching import Search
 from .families import Family
 from .folds import Folds, training_weights
-from .scores import Scores, held_out_scores
+from .scores import Scores, held_out_scores, is_beyond_luck, measures
 from .settings import Settings
 from .spaces import Space
+from .task import HUBER_DEVIATIONS, MAD_TO_DEVIATION, SOFTENING_DEVIATIONS
 
 # Data with more numbers than this is tuned on a coarse copy, and no pass is spent on what predictions would not show.
 _LARGE = 2**27
-# In standard errors.
-BEYOND_LUCK = 3.0
 
 Row = dict[str, Any]
 
@@ -34,7 +32,7 @@ def is_large(count: int, shape: tuple[int, ...]) -> bool:
 
 
 class Setting(NamedTuple):
-    """A rank and a penalty: these `penalties` of these `families`, or else a shrinkage of this `strength`."""
+    """A rank and a penalty: these `penalties`, of these `families` at this `strength`."""
 
     rank: Rank
     strength: float = np.nan
@@ -172,15 +170,7 @@ class Validation(abc.ABC):
 
     def has_learned(self, scores: Scores) -> bool:
         """Whether the scores beat a constant by more than luck explains. Only then do repeats inherit any choice."""
-        return scores.beats(self.constant_scores, BEYOND_LUCK)
-
-    @property
-    def is_full_rank(self) -> bool:
-        return self.space.components is not None
-
-    @property
-    def is_likelihood(self) -> bool:
-        return isinstance(self.response.loss, LikelihoodOrSquares) and bool(self.response.loss.is_likelihood)
+        return bool(is_beyond_luck(scores, self.constant_scores))
 
     @property
     def adapts_loss(self) -> bool:
@@ -193,9 +183,9 @@ class Validation(abc.ABC):
             return self
         residuals = (self.response.y - on_host(eta))[(self.response.weights > 0) & np.isfinite(eta)]
         deviations = abs(residuals - np.median(residuals))
-        scale, loss = float(1.4826 * np.median(deviations) or deviations.mean() or 1.0), self.response.loss
-        loss = Huber(self.space.driver.dtype.type(1.345 * scale)) if isinstance(loss, Huber) else loss
-        return self.varied(response=self.response._replace(loss=loss), softening=0.3 * scale)
+        scale, loss = float(MAD_TO_DEVIATION * np.median(deviations) or deviations.mean() or 1.0), self.response.loss
+        loss = Huber(self.space.driver.dtype.type(HUBER_DEVIATIONS * scale)) if isinstance(loss, Huber) else loss
+        return self.varied(response=self.response._replace(loss=loss), softening=SOFTENING_DEVIATIONS * scale)
 
     @functools.cached_property
     def whole_response(self) -> Response:
@@ -234,9 +224,7 @@ class Validation(abc.ABC):
         """The scores of each fold's η, or of one η that is held out already."""
         assert self.folds is not None
         eta = np.stack(list(etas) * (len(self.folds.test) // len(etas)))
-        # A user's link may be written in NumPy, so it is not traced.
-        predicted = eta if self.classes else self.response.loss.inverse_link(eta)
-        return held_out_scores(self.response, eta, predicted, self.folds.test, self.folds.groups, self.classes)
+        return on_host(held_out_scores(self.response, eta, self.folds.test, self.folds.groups))
 
     def held_out(self, scores: Scores) -> np.ndarray:
         """Each sample's η from the folds that left it out, or NaN if none did."""
@@ -244,7 +232,7 @@ class Validation(abc.ABC):
         return np.where(self.folds.test.any(0), on_host(scores.eta), np.nan)
 
     def row_of(self, setting: Setting, scores: Scores, step: str) -> Row:
-        summary = np.asarray(scores.summary, float) * self.unit ** np.array([2, 2, 1, 1])
-        measures = dict(zip(("loss", "loss_std", "score", "score_std"), summary, strict=True))
+        assert self.folds is not None
+        measured = measures(self.response, self.folds.test, scores, self.classes, self.unit)
         first = {"step": step, "rank": setting.rank, "terms": "", "strength": setting.strength}
-        return first | measures | {"bic": np.nan, "bic_df": np.nan, "chosen": False} | self.described(setting, step)
+        return first | measured | {"bic": np.nan, "bic_df": np.nan, "chosen": False} | self.described(setting, step)

@@ -70,7 +70,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, mo
     model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(nonlinear=bool(classes))
     assert model.fit(samples, y).score(samples, y) > 0.7
     names = {program.__name__ for program, _ in seen}
-    assert {"surveyed", "_tried_together", "basis_of", "_improved_stack", *["path_of"] * model.nonlinear} <= names
+    assert {"surveyed", "prepare", "fit_table", "choose", "assemble", *["path_of"] * model.nonlinear} <= names
     assert set().union(
         *(custom_calls(program.nested, *args, **static) for (program, _), (args, static) in [*seen.items()])
     )

@@ -1,5 +1,6 @@
 """Scores, intervals and limits come from samples that chose nothing."""
 
+import jax
 import numpy as np
 import pytest
 from sklearn.cross_decomposition import PLSRegression
@@ -7,6 +8,7 @@ from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit
 
 import nsktr_jax as nk
 from nsktr_jax.cli import peers
+from nsktr_jax.tensor.precision import precise
 from nsktr_jax.tune.folds import inner_folds, make_folds
 from nsktr_jax.tune.priors import choice
 from problems import held_out_loss, planted, spectra, tuning_loss
@@ -40,14 +42,16 @@ def test_noise_scores_as_chance_and_its_sets_cover():
     assert accuracy == pytest.approx(0.5, abs=0.05) and coverage > 0.88
 
 
-@pytest.mark.slow
-def test_rounding_drops_no_prior_where_a_fold_has_as_many_samples_as_a_ridge_has_steps(monkeypatch):
-    calls, tried = [], choice._tried_alone
-    monkeypatch.setattr(choice, "_tried_alone", lambda *given: calls.append(given) or tried(*given))
-    nk.KruskalClassifier(penalty="learned").fit(*noise(1)[:2])
-    full = [given for given in calls if np.count_nonzero(given[2].train[0]) == choice._STEPS]
-    jitters = 1 + 1e-6 * np.random.default_rng(0).standard_normal((60, *full[0][0].shape), "f4")
-    assert np.isfinite([tried(samples * jitter, *rest).loss for samples, *rest in full for jitter in jitters]).all()
+@precise
+def test_rounding_drops_no_strength_where_a_fold_has_as_many_samples_as_a_ridge_has_steps():
+    samples, y, _ = noise(1)
+    flat = (samples - samples.mean(0)).reshape(40, -1)
+    held = (np.arange(40) % 5 == np.arange(5)[:, None]).astype("f4")
+    trial = choice.trial_of(y.astype("f4"), np.ones(40, "f4"), np.ones((40, 1), "f4"), 1 - held, held)
+    assert np.count_nonzero(trial.train[0]) == choice._STEPS
+    errors = jax.jit(lambda flat: choice.ridge_errors(flat, trial, 40 * choice._STRENGTHS.astype("f4")))
+    jitters = 1 + 1e-6 * np.random.default_rng(0).standard_normal((60, *flat.shape), "f4")
+    assert np.isfinite([errors(flat * jitter / flat.std() / 240**0.5) for jitter in jitters]).all()
 
 
 @pytest.mark.slow
@@ -78,11 +82,6 @@ def test_on_noise_the_order_of_a_folds_targets_has_no_say_in_its_predictions(sam
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="all the targets set the unit of y, and rounding in that unit chooses each fold's priors",
-)
 def test_on_noise_the_values_of_a_folds_targets_have_no_say_in_its_predictions():
     model = nk.KruskalRegressor(penalty="learned", cv=KFold(5))
     for seed in range(4):
@@ -104,7 +103,8 @@ def test_inner_folds_lie_within_the_outer_training_rows_and_keep_groups_whole(cv
     groups = np.arange(60) // 2 if isinstance(cv, int) else None
     folds = make_folds(cv, Y, False, groups, np.ones(60, bool), 0)
     for train in folds.train > 0:
-        inner = inner_folds(folds, train, 0)
+        inner = inner_folds(folds, train).in_use()
+        assert len(inner.test) > 0
         assert not (inner.train + inner.test)[:, ~train].any()
         for trained, tested in zip(inner.train > 0, inner.test > 0, strict=True):
             assert trained.any() and tested.any() and not {*folds.groups[trained]} & {*folds.groups[tested]}
@@ -149,14 +149,10 @@ def test_a_class_that_one_fold_never_sees_is_named():
 
 
 @pytest.mark.filterwarnings("ignore:.*no sample of to train on")
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="a fold is tested on a class that it never saw, which rewards a penalty that is far too strong",
-)
 def test_a_class_that_one_fold_never_sees_is_still_predicted():
     model = nk.KruskalClassifier(penalty="learned").fit(X, CLASSES, groups=LAST_CLASS_IN_ONE_GROUP)
     assert (model.predict(X)[CLASSES == 2] == 2).mean() > 0.7
+    np.testing.assert_array_equal(np.isnan(model.cv_decision_).any(1), CLASSES == 2)
 
 
 @pytest.mark.slow
@@ -168,15 +164,20 @@ def test_beyond_1000_samples_the_held_out_predictions_are_those_of_the_tuning(pe
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="without groups, the outer folds stop at 400 samples, and not at the 1,000 that the manual promises",
-)
 def test_on_1000_samples_the_held_out_predictions_are_not_those_of_the_tuning():
     samples, y = weak_signal(1000)
     model = nk.KruskalRegressor(1, "learned").fit(samples, y)
     assert held_out_loss(model, y) != pytest.approx(tuning_loss(model), rel=1e-5)
+
+
+def test_without_outer_folds_the_model_is_the_same_and_has_no_held_out_scores():
+    nested, plain = (nk.KruskalRegressor(1, "learned", outer_folds=flag).fit(X, Y) for flag in (True, False))
+    np.testing.assert_array_equal(nested.coef_, plain.coef_)
+    assert np.isfinite(nested.cv_decision_).all() and plain.cv_decision_ is None
+    with pytest.raises(ValueError, match="outer_folds"):
+        plain.predict_interval(X)
+    with pytest.raises(ValueError, match="outer_folds must be"):
+        nk.KruskalRegressor(outer_folds="yes").fit(X, Y)
 
 
 def test_the_bootstrap_says_that_learned_priors_smooth():

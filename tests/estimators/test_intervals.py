@@ -24,14 +24,18 @@ def test_intervals_cover_their_share_of_each_target_and_are_saved(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("classes", [2, 4])
 def test_sets_hold_the_true_class(classes):
-    rng = np.random.default_rng(0)
-    y, new_y = (
-        (levels[:, :classes] + rng.gumbel(size=(len(levels), classes))).argmax(1) for levels in (AMOUNTS, NEW_AMOUNTS)
-    )
-    model = nk.KruskalClassifier().fit(X, y)
-    sets, rows = model.predict_set(NEW), np.arange(len(NEW))
-    assert sets[rows, new_y].mean() == pytest.approx(0.9, abs=0.04) and sets[rows, model.predict(NEW)].all()
-    assert 1.1 < sets.sum(1).mean() < 0.9 * classes
+    # Sets hold on average over training sets. Those of one training set miss their level by about 0.02.
+    coverage = []
+    for rng in map(np.random.default_rng, range(8)):
+        y, new_y = (
+            (levels[:, :classes] + rng.gumbel(size=(len(levels), classes))).argmax(1)
+            for levels in (AMOUNTS, NEW_AMOUNTS)
+        )
+        model = nk.KruskalClassifier().fit(X, y)
+        sets, rows = model.predict_set(NEW), np.arange(len(NEW))
+        coverage.append(sets[rows, new_y].mean())
+        assert sets[rows, model.predict(NEW)].all() and 1.1 < sets.sum(1).mean() < 0.9 * classes
+    assert np.mean(coverage) == pytest.approx(0.9, abs=0.02)
 
 
 def test_the_limit_is_the_conformal_order_statistic():

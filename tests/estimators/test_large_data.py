@@ -105,11 +105,6 @@ def test_four_devices_give_the_one_device_result(on_four_devices):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="sharded samples are not screened for single entries, so the sparse families are never tried",
-)
 def test_four_devices_give_the_same_sparse_fit(on_four_devices):
     assert error(on_four_devices["sparse"], nk.KruskalRegressor().fit(*three_entries()).coef_) < 0.02
 

@@ -1,5 +1,7 @@
 """The default fit on correlated data."""
 
+import contextlib
+
 import numpy as np
 import pytest
 from scipy.special import softmax
@@ -12,9 +14,10 @@ from sklearn.preprocessing import StandardScaler
 import nsktr_jax as nk
 from nsktr_jax.cli.peers import Peers
 from nsktr_jax.solve import driver
-from nsktr_jax.tune import spaces
+from nsktr_jax.tensor.compiling import Program, is_tracing
+from nsktr_jax.tune import plan, stages
 from nsktr_jax.tune.folds import make_folds
-from nsktr_jax.tune.priors import sketch
+from nsktr_jax.tune.priors import coordinates
 from problems import (
     LogCosh,
     error,
@@ -141,7 +144,7 @@ def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monk
     )
     samples, new = (np.repeat(array, 3, 2) for array in (X, NEW))
     model = nk.KruskalRegressor(1, "learned", nonneg=[True, False]).fit(samples, Y)
-    assert shapes == {(4, 48)} and model.factors_[0].min() >= 0 and isinstance(model.penalty_[1].terms[0], nk.Prior)
+    assert shapes == {(4, 64)} and model.factors_[0].min() >= 0 and isinstance(model.penalty_[1].terms[0], nk.Prior)
     assert error(model.predict(new), nk.KruskalRegressor(1, model.penalty_).fit(samples, Y).predict(new)) < 0.05
 
 
@@ -156,11 +159,6 @@ def test_streamed_samples_give_the_same_fit(seed, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="streamed samples are not screened for single entries, so the sparse families are never tried",
-)
 def test_streamed_samples_give_the_same_sparse_fit():
     whole = nk.KruskalRegressor().fit(*three_entries())
     streamed = nk.KruskalRegressor(memory=30_000).fit(*three_entries())
@@ -171,48 +169,58 @@ def test_streamed_samples_give_the_same_sparse_fit():
 def test_large_samples_are_sketched_and_cut(monkeypatch):
     samples, y, _ = spectra(200, (4, 61))
     new, whole = spectra(1000, (4, 61), 1)[0], rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
-    for name, value in {"_MOST_NUMBERS": 128 * 70, "_LENGTHS": (20, 20), "_MOST_SAMPLES": 128}.items():
-        monkeypatch.setattr(sketch, name, value)
-    monkeypatch.setattr(spaces, "_STRONGEST", 60)
-    monkeypatch.setattr(spaces, "_COMPONENTS", 40)
+    for name, value in {"_SKETCHED": 40, "_KEPT": 20, "_MOST_SURVEYED": 128, "_RIDGE_NUMBERS": 128 * 70}.items():
+        monkeypatch.setattr(plan, name, value)
+    monkeypatch.setattr(coordinates, "_STRONGEST", 60)
+    monkeypatch.setattr(coordinates, "_COMPONENTS", 40)
     assert rmse(nk.KruskalRegressor(penalty="learned").fit(samples, y).predict(new)) < 1.3 * whole
 
 
 @pytest.mark.slow
 def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
-    calls, real = [], driver._lone_fit
+    def interrupt(*_):
+        raise KeyboardInterrupt
 
-    def counted(*given):
-        calls.append(1)
-        if len(calls) == stop:
-            raise KeyboardInterrupt
-        return real(*given)
-
-    monkeypatch.setattr(driver, "_lone_fit", counted)
-    stop, whole = None, nk.KruskalRegressor()
-    whole.fit(X, Y)
-    total, model = len(calls), nk.KruskalRegressor(checkpoint=tmp_path)
-    stop = total + 41
-    with pytest.raises(KeyboardInterrupt):
+    whole, model = nk.KruskalRegressor().fit(X, Y), nk.KruskalRegressor(checkpoint=tmp_path)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(stages, "outer_folds", interrupt)
         model.fit(X, Y)
-    np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)
-    assert total > 60 and len(calls) <= 2 * total + 6
+    with program_calls(monkeypatch) as calls:
+        model.fit(X, Y)
+    np.testing.assert_array_equal(model.coef_, whole.coef_)
+    np.testing.assert_array_equal(model.cv_decision_, whole.cv_decision_)
+    assert calls.count("choose") == 5 and "assemble" not in calls
+
+
+@contextlib.contextmanager
+def program_calls(monkeypatch):
+    """The names of the programs that are run, and not only traced."""
+    calls, real = [], Program.__call__
+
+    def counted(program, *args, **static):
+        calls.extend([] if is_tracing(args) else [program.__name__])
+        return real(program, *args, **static)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Program, "__call__", counted)
+        yield calls
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("classes", [False, True])
-def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes):
-    def compiled(count, seed):
+def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes, monkeypatch):
+    def compiled(count, seed, noise):
         samples, y, amounts = spectra(count, (3, 54), seed)
+        samples += noise * np.random.default_rng(seed).standard_normal(samples.shape, "f4")
         model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(penalty="learned")
-        with lowered_programs() as names:
+        with lowered_programs() as names, program_calls(monkeypatch) as calls:
             model.fit(samples, amounts[:, :3].argmax(1) if classes else y)
-        assert len(model.cv_results_["loss"]) > 15
+        assert len(model.cv_results_["loss"]) > 10 and 20 < len(calls) <= 50
         return names
 
-    first = compiled(190, 0)
-    assert 2 <= sum("_lone_fit" in name for name in first) <= 3 and len(first) <= 20
-    assert compiled(170, 1) == []
+    first = compiled(190, 0, 0)
+    assert sum("fit_table" in name for name in first) == 2 and len(first) <= 10
+    assert compiled(170, 1, 0) == compiled(180, 2, 20) == []
 
 
 FIRST_DEFAULT_FIT = """
@@ -224,11 +232,6 @@ np.save(sys.argv[1], names)
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="each step of the search, and of the screening for sparse factors, is a program of its own",
-)
 def test_the_default_search_compiles_few_programs(tmp_path):
     """In a new process, where no earlier test has compiled any of them."""
     start(FIRST_DEFAULT_FIT, tmp_path / "names.npy").wait(300)

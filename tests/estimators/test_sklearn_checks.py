@@ -8,15 +8,6 @@ RIDGE = nk.Penalty(ridge=0.01)
 FIXED = [nk.TuckerRegressor(1, RIDGE), nk.KruskalClassifier(1, RIDGE)]
 DEFAULT = [nk.KruskalRegressor(), nk.KruskalClassifier(), nk.TuckerRegressor(), nk.TuckerClassifier()]
 
-# These checks draw correlated samples of one mode.
-OF_BOTH = {"check_estimators_pickle", "check_pipeline_consistency", "check_positive_only_tag_during_fit"}
-OF_CLASSES = {"check_classifiers_classes", "check_classifiers_train", "check_decision_proba_consistency"}
-FAILING = {nk.TuckerRegressor: OF_BOTH, nk.TuckerClassifier: OF_BOTH | OF_CLASSES}
-TUCKER_ON_ONE_MODE = pytest.mark.xfail(
-    strict=True,
-    reason="under learned priors, a default Tucker fit of samples with one mode is handed a Kruskal model, and raises",
-)
-
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning", "ignore:.*only zero")
 
 
@@ -35,7 +26,5 @@ def test_untuned_estimators_pass_every_check(estimator, check):
 
 @pytest.mark.slow
 @parametrize_with_checks(DEFAULT, expected_failed_checks=expected_failures)
-def test_default_estimators_pass_every_check(estimator, check, request):
-    if check.func.__name__ in FAILING.get(type(estimator), ()):
-        request.applymarker(TUCKER_ON_ONE_MODE)
+def test_default_estimators_pass_every_check(estimator, check):
     check(estimator)

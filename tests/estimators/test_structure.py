@@ -7,9 +7,9 @@ from sklearn.linear_model import RidgeCV
 
 import nsktr_jax as nk
 from nsktr_jax import plots
-from nsktr_jax.tensor.decomposition import approximations, dense_stack
+from nsktr_jax.tensor.compiling import quick_jit
 from nsktr_jax.tune import coarse, compression
-from problems import error, spectra
+from problems import error, outer_sum, spectra
 
 
 def rmse(model, X, y):
@@ -42,23 +42,24 @@ def test_a_fused_fit_is_tuned_on_a_coarse_copy_and_ends_in_few_runs():
 @pytest.mark.parametrize("shape", [(9, 14), (5, 6, 20), (3, 4, 5, 6)])
 def test_approximations_recover_a_low_rank(shape):
     rng = np.random.default_rng(0)
-    tensors = dense_stack([rng.standard_normal((4, length, 2)) for length in shape])
-    one, two = (error(dense_stack(factors), tensors) for factors in approximations(tensors, [1, 2]))
-    assert two < 1e-2 < 0.1 < one < 0.7
+    tensor = outer_sum([rng.standard_normal((length, 2)) for length in shape]).astype("f4")
+    grown = quick_jit(compression._grown)
+    one = grown(tensor, tuple(np.zeros((length, 2), "f4") for length in shape), np.array([True, False]))
+    two = grown(tensor, one, np.array([False, True]))
+    assert error(nk.Kruskal(two).coef, tensor) < 1e-2 < 0.1 < error(nk.Kruskal(one).coef, tensor) < 0.7
 
 
-def test_an_average_is_cut_to_the_components_that_held_out_samples_need(monkeypatch):
-    (X, y), (new, new_y) = patches(150, 60), patches(1000, 60, 1)
-    # Every candidate gets a share, so that the result is an average.
-    monkeypatch.setattr("nsktr_jax.tune.average.lead", lambda *_: 0.0)
-    # The cut is judged on the tuning folds.
-    monkeypatch.setattr(nk.KruskalRegressor, "_nests", False)
-    few = nk.KruskalRegressor().fit(X, y)
-    monkeypatch.setattr(compression, "_RANKS", ())
-    whole = nk.KruskalRegressor().fit(X, y)
-    assert few.rank_ < whole.rank_ == 4 and rmse(few, new, new_y) < 1.03 * rmse(whole, new, new_y)
-    assert np.mean((few.cv_decision_ - y) ** 2) <= 1.011 * np.mean((whole.cv_decision_ - y) ** 2)
-    assert not np.array_equal(few.cv_decision_, whole.cv_decision_)
+def test_an_average_is_cut_to_the_components_that_held_out_samples_need():
+    X, y = patches(150, 60)
+    model = nk.KruskalRegressor().fit(X, y)
+    parts, table = model._parts[0], model.cv_results_
+    assert len(parts) == 2 and parts[0]["is_cut"] and model.rank_ < 4
+    # An average of squared errors is no worse than its members are on average.
+    losses = [table["loss"][table["step"] == step].min() for step in ("full rank", "low rank")]
+    assert table["loss"][table["chosen"]] <= 1.011 * np.dot(losses, [part["share"] for part in parts])
+    new, new_y = patches(1000, 60, 1)
+    ridge = RidgeCV(np.logspace(-3, 5, 30)).fit(X.mean(1), y)
+    assert rmse(model, new, new_y) < 1.03 * rmse(ridge, new.mean(1), new_y)
 
 
 def test_effects_are_the_factor_times_the_spread(tmp_path):

@@ -80,6 +80,11 @@ def test_bad_input_is_refused_and_fails_under_a_trace(loss, change, message):
         assert np.isnan(slopes[name]).all(), name
 
 
+def test_nan_in_a_large_array_on_a_device_is_refused():
+    with pytest.raises(ValueError, match="NaN in sample 3"):
+        nk.fit(jnp.asarray(spoilt(np.ones((40, 200, 200)), np.nan, (3, 5, 7))), Y, 1)
+
+
 def test_numbers_beyond_float32_are_refused():
     with pytest.raises(ValueError, match="beyond the range of float32"):
         nk.fit(X.astype(float) * 1e40, Y, 1)

@@ -59,9 +59,12 @@ def test_a_ridge_reaches_its_closed_form(bands, seed, scale, baseline, noise, st
     X, y = absorption(seed, 30, (bands,), scale, baseline, noise)
     penalty = nk.Penalty(ridge=strength * scale**2)
     fit = nk.fit(X, y, 1, penalty)
-    least = squares_objective([ridge_solution(X, y, penalty.ridge)[:, None]], X, y, penalty)
+    exact = ridge_solution(X, y, penalty.ridge)
+    least = squares_objective([exact[:, None]], X, y, penalty)
+    # With more bands than samples, the residuals can be as small as the rounding of each η in float32.
+    rounding = ((np.finfo("f4").eps * abs(X - X.min(0)) @ abs(exact)) ** 2).sum()
     assert fit.converged
-    assert squares_objective(fit.model.factors, X, y, penalty) <= 1.001 * least
+    assert squares_objective(fit.model.factors, X, y, penalty) <= 1.001 * least + rounding
 
 
 @seeded

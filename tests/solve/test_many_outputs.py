@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import log_softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import nsktr_jax as nk
 from nsktr_jax.solve import Response, schedule, starts
 from nsktr_jax.solve.columns import unpenalised_columns
-from nsktr_jax.solve.losses import Squared
+from nsktr_jax.solve.losses import Multinomial, Squared
 from nsktr_jax.solve.penalty import block_terms
+from nsktr_jax.tensor.compiling import quick_jit
 from nsktr_jax.tensor.precision import precise
 from problems import error, planted
 
@@ -61,7 +63,11 @@ def test_derivatives_equal_central_differences(loss, y, l1, float64):
 
 @pytest.mark.parametrize(
     ("y", "message"),
-    [(ONE_HOT.argmax(1), r"one-hot y of shape \(90, classes\)"), (2 * ONE_HOT - 1, "one-hot rows"), (np.eye(3)[[0] * 90], "one class")],
+    [
+        (ONE_HOT.argmax(1), r"one-hot y of shape \(90, classes\)"),
+        (2 * ONE_HOT - 1, "one-hot rows"),
+        (np.eye(3)[[0] * 90], "one class"),
+    ],
 )
 def test_labels_that_are_not_one_hot_are_refused(y, message):
     with pytest.raises(ValueError, match=message):
@@ -77,7 +83,8 @@ def test_a_fit_in_stretches_is_the_fit_in_one_go():
     plan = schedule.Starts(count=2, first=0, rank=2, seed=np.uint32(0), softening=0.0)
     problem = schedule.Problem(response, terms, starts.constant((10, 8), 2, columns, response), 99, 1e-4, starts=plan)
     problem = jax.tree.map(jnp.asarray, problem)
-    advance = jax.jit(lambda state, budget: schedule.advance(samples, columns.matrix, problem, state, budget)[0])
+    X = jnp.asarray(samples)
+    advance = jax.jit(lambda state, budget: schedule.advance(X, columns.matrix, problem, state, budget)[0])
 
     state, calls = jax.jit(schedule.init)(problem), 0
     whole = advance(state, 1000).progress.estimate
@@ -85,3 +92,13 @@ def test_a_fit_in_stretches_is_the_fit_in_one_go():
         state, calls = advance(state, 3), calls + 1
     assert calls > 8 and whole.converged and error(whole.model.coef, coef) < 0.1
     np.testing.assert_array_equal(state.progress.estimate.model.coef, whole.model.coef)
+
+
+@pytest.mark.parametrize("plain", [0, np.inf], ids=["optimised", "unoptimised"])
+def test_the_multinomial_loss_of_a_product_is_right_when_that_is_fused_into_it(plain):
+    y, eta, multiples = (2 * ONE_HOT.T - 1).astype("f4"), TARGETS.T.astype("f4"), np.geomspace(0.1, 9, 7, dtype="f4")
+    totals = quick_jit(
+        lambda y, eta: jax.lax.map(lambda by: Multinomial().value(y, by * eta).sum(), multiples), plain=plain
+    )
+    wanted = [-(ONE_HOT * log_softmax(by * TARGETS, axis=1)).sum() for by in multiples]
+    np.testing.assert_allclose(totals(y, eta), wanted, rtol=1e-4)

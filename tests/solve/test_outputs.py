@@ -58,7 +58,7 @@ def test_the_newton_step_equals_that_of_jax_hessian(name, shared, length, float6
         return (weights * plain(y, eta)).sum() + (terms.ridge.weight * x**2).sum() / 2 + 0.15 * (jnp.diff(x) ** 2).sum()
 
     move, shift = unravel(-jnp.linalg.lstsq(jax.hessian(objective)(flat), jax.grad(objective)(flat), rcond=1e-10)[0])
-    found = newton.newton_change(block, point, response.gradient(point.eta), tol=1e-11)
+    found = newton.newton_change(block, point, response.gradient(point.eta), tol=1e-11, tol_of_classes=1e-11)
     np.testing.assert_allclose(found.x, move, atol=1e-7)
     np.testing.assert_allclose(
         found.eta - found.eta.mean(0), (eta := times(block.design, move) + shift @ columns.T) - eta.mean(0), atol=1e-6

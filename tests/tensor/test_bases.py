@@ -1,18 +1,13 @@
 import numpy as np
 import pytest
 import tensorly
-from hypothesis import given
-from hypothesis import strategies as st
 
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime.placing import chosen_devices, place
 from nsktr_jax.tensor.basis import Basis, leading_directions
 from nsktr_jax.tensor.compiling import quick_jit
-from nsktr_jax.tensor.decomposition import Frame, dense, outer_products
-from nsktr_jax.tensor.outputs import joined, joint_shape, output_models
-from problems import outer_sum
-
-SHAPES = st.lists(st.integers(1, 5), min_size=1, max_size=4)
+from nsktr_jax.tensor.decomposition import dense, exact_model, heaviest_first
+from nsktr_jax.tensor.outputs import joint_shape, output_models
 
 
 def random_basis(shape, rng):
@@ -34,26 +29,13 @@ def test_a_lifted_model_predicts_what_the_small_one_does_from_the_projection(sha
         )
 
 
-@given(SHAPES)
-def test_outer_products_rebuild_any_tensor(lengths):
-    tensor = np.random.default_rng(0).standard_normal(sorted(lengths))
-    factors = outer_products(tensor)
-    np.testing.assert_allclose(outer_sum(factors), tensor, atol=1e-9)
-    assert factors[0].shape[1] <= tensor.size // max(lengths)
-
-
-@given(SHAPES, st.integers(1, 3))
-def test_tensors_from_two_bases_add_up(shape, outputs):
-    rng = np.random.default_rng(0)
-    bases, tensors = [random_basis(shape, rng) for _ in range(2)], rng.standard_normal((2, outputs, *shape))
-    frame = Frame(bases)
-    total = frame.model(frame.total([joined(stack, 0) for stack in tensors]))
-    modes = range(1, len(shape) + 1)
-    wanted = sum(
-        tensorly.tenalg.multi_mode_dot(stack, basis.matrices, modes)
-        for stack, basis in zip(tensors, bases, strict=True)
-    )
-    np.testing.assert_allclose([dense(model) for model in output_models(total, wanted.shape[1:])], wanted, atol=1e-6)
+@pytest.mark.parametrize("shape", [(4,), (1, 3), (5, 2), (2, 5, 3), (3, 2, 1, 4)])
+def test_outer_products_rebuild_any_tensor(shape):
+    tensor = np.random.default_rng(0).standard_normal(shape).astype("f4")
+    model = quick_jit(lambda tensor: heaviest_first(exact_model(tensor)))(tensor)
+    np.testing.assert_allclose(dense(model), tensor, atol=1e-5)
+    norms = np.linalg.norm(model.factors[0], axis=0)
+    assert len(norms) == tensor.size // max(shape) and (np.diff(norms) <= 1e-6).all()
 
 
 def test_weak_directions_stay_orthogonal_in_float32():

@@ -1,3 +1,4 @@
+import functools
 import re
 
 import jax
@@ -8,7 +9,7 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.solve import driver
 from nsktr_jax.tensor import lapack
-from nsktr_jax.tune.priors import choice
+from nsktr_jax.tune import stages
 from problems import spectra
 
 RANDOM = np.random.default_rng(0)
@@ -45,13 +46,14 @@ def test_a_batch_of_learned_fits_gives_lapack_one_matrix_at_a_time():
 
 
 @pytest.mark.parametrize(
-    ("module", "name", "penalty"), [(choice, "_tried_alone", "learned"), (driver, "_lone_fit", "tv")]
+    ("module", "name", "penalty"),
+    [(stages, "prepare", "learned"), (stages, "fit_table", "learned"), (driver, "_lone_fit", "tv")],
 )
 def test_so_do_the_programs_that_run_side_by_side(module, name, penalty, monkeypatch):
     program, (X, y, amounts) = getattr(module, name), spectra(40, (3, 70))
 
-    def stop(*arguments):
-        raise InterruptedError(stacked_calls(program, *arguments))
+    def stop(*arguments, **static):
+        raise InterruptedError(stacked_calls(functools.partial(program, **static), *arguments))
 
     monkeypatch.setattr(module, name, stop)
     with pytest.raises(InterruptedError, match=r"^set\(\)$"):

@@ -1,4 +1,5 @@
 import cvxpy as cp
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -6,10 +7,12 @@ from sklearn.linear_model import Ridge
 
 import nsktr_jax as nk
 from nsktr_jax.solve.terms import KINDS
+from nsktr_jax.tensor.compiling import quick_jit
 from nsktr_jax.tensor.design import Resident
 from nsktr_jax.tensor.devices import on_host
 from nsktr_jax.tensor.precision import precise
 from nsktr_jax.tune.priors import choice, screening, sketch
+from nsktr_jax.tune.priors.coordinates import in_basis
 from problems import error, spectra
 
 
@@ -41,6 +44,16 @@ def test_held_out_errors_are_those_of_refitting_also_where_float32_loses_a_gram_
 
 
 @precise
+def test_rounding_does_not_move_the_errors_of_the_weakest_ridge_on_few_samples():
+    X, y, _ = spectra(42, (3, 20))
+    flat = (X - X.mean(0)).reshape(42, -1) / (X.std(0).mean() * 60**0.5)
+    trial = choice.trial_of(y.astype("f4"), np.ones(42, "f4"), np.ones((42, 1), "f4"), *folds_with_a_gap(42))
+    total = jax.jit(lambda flat: choice.ridge_errors(flat, trial, np.float32([1e-7])).sum())
+    totals = [total(flat * jitter) for jitter in 1 + 1e-7 * np.random.default_rng(0).standard_normal((6, 42, 60), "f4")]
+    assert np.ptp(totals) < 1e-3 * np.mean(totals)
+
+
+@precise
 def test_forward_selection_takes_the_best_atom_at_each_step():
     rng = np.random.default_rng(0)
     atoms, train = rng.standard_normal((40, 9)).cumsum(1).astype("f4"), (np.arange(40) < 30).astype("f4")
@@ -62,8 +75,11 @@ def test_forward_selection_takes_the_best_atom_at_each_step():
 @pytest.mark.parametrize("kinds", [(0, 1), (8, 2), (4, 6)])
 def test_a_ridge_in_the_basis_is_the_prior(kinds):
     X, used = spectra(64, (5, 70))[0], np.ones(64, "f4")
-    small = sketch.sketched(Resident(X), used, sketch.surveyed(Resident(X), used, shape=(5, 70)))
-    basis, _ = on_host(sketch.basis_of(small, np.int32(kinds), used, lengths=(5, 48)))
+    survey = sketch.surveyed(Resident(X), used, shape=(5, 70))
+    small = sketch.sketched(Resident(X), survey, np.arange(64), used, shape=(5, 70), intercept=True)
+    basis, norm, samples = on_host(quick_jit(in_basis, "shape")(small, np.int32(kinds), used, shape=(5, 48)))
+    assert error(samples, np.asarray(basis.project(Resident(X), survey.mean))) < 0.02
+    basis = basis._replace(matrices=(basis.matrices[0], basis.matrices[1] * norm))
     for matrix, mode, kind in zip(basis.matrices, small.modes, kinds, strict=True):
         turned = sketch.prior_of(on_host(mode.priors), kind).operator(matrix.T.astype(float))
         np.testing.assert_allclose(turned @ turned.T, np.eye(len(turned)), atol=0.02)

@@ -1,7 +1,6 @@
 """Checks on what the estimators are given."""
 
 import dataclasses
-import math
 import numbers
 import warnings
 from collections.abc import Callable
@@ -19,9 +18,9 @@ from ...solve.penalty import Penalty, per_mode, terms_of
 from ...tensor.missing import check_present
 from ...tensor.models import Rank
 from ...tune.families import TUNED
-from ...tune.folds import Folds, class_is_seen
+from ...tune.folds import Folds
+from ...tune.plan import MAX_AUTO_RANK, ranks_up_to
 
-MAX_AUTO_RANK = 10
 # Of the samples, that no fold can predict.
 _HARMLESS_SHARE = 0.05
 
@@ -110,13 +109,13 @@ def as_groups(groups: Any, count: int) -> np.ndarray | None:
     return groups.astype(str) if groups.dtype == object else groups
 
 
-def warn_of_unseen_classes(folds: Folds, classes: np.ndarray, weights: np.ndarray) -> None:
-    """A fold that is tested on a class that it never saw favours timid fits, of the other classes too."""
-    unseen = (folds.test * weights * ~class_is_seen(folds.train * weights, classes)).any(0)
+def warn_of_unseen_classes(folds: Folds, fair: Folds, classes: np.ndarray, weights: np.ndarray) -> None:
+    """No fold is tested on a class that it never saw, so the held-out scores say nothing of such samples."""
+    unseen = folds.test.any(0) & ~fair.test.any(0) & (weights > 0)
     if weights[unseen].sum() > _HARMLESS_SHARE * weights.sum():
         warnings.warn(
-            f"A fold is tested on classes that it has no sample of to train on: {np.unique(classes[unseen]).tolist()}. "
-            "That misleads the tuning for all classes. Give each class several groups, or leave these out.",
+            f"A fold holds out classes that it has no sample of to train on: {np.unique(classes[unseen]).tolist()}. "
+            "Those samples are not scored. Give each class several groups, or leave these out.",
             UserWarning,
             stacklevel=5,
         )
@@ -142,12 +141,6 @@ def penalties_of(
         penalties.append(asked)
         flags.append(bool(flag))
     return tuple(penalties), tuple(flags)
-
-
-def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
-    """The ranks from 1 to `largest` that a tensor of this shape can have."""
-    ranks: list[Any] = list(range(1, min(largest, math.prod(shape) // max(shape)) + 1))
-    return list(dict.fromkeys(tuple(min(rank, length) for length in shape) for rank in ranks)) if tucker else ranks
 
 
 def ranks_to_try(rank: Any, shape: tuple[int, ...], tucker: bool) -> list[Rank]:

@@ -17,6 +17,7 @@ from ...tensor.devices import from_shares
 from ...tensor.missing import check_present
 from ...tensor.models import Model
 from ...tensor.precision import working_dtype
+from ...tensor.shapes import padded_count
 from . import buffers
 from .streaming import Streamed
 
@@ -37,12 +38,6 @@ def chosen_devices(devices: Any) -> list:
 
 def is_on_disk(X: Any) -> bool:
     return isinstance(X, np.memmap) or not isinstance(X, np.ndarray | Array)
-
-
-def padded_count(count: int, devices: int) -> int:
-    """Rows of zero weight round the count up, so that data sets of about one size share a compilation."""
-    step = 64 if count <= 128 else max(32, 2 ** (count.bit_length() - 4))
-    return math.ceil(math.ceil(count / step) * step / devices) * devices
 
 
 def pad_rows(values: np.ndarray, count: int, mode: Any = "constant") -> np.ndarray:

@@ -155,16 +155,25 @@ def _from_version_3(name: str, state: State) -> State:
     """Versions 2 and 3 saved an older model again with its gaps, so any of them may lack what version 1 did."""
     state = {_RENAMED.get(key, key): value for key, value in state.items()}
     if name in schema.ESTIMATORS:
-        state = {"nonlinear": False, "values": None} | state
+        state = {"nonlinear": False, "values": None, "outer_folds": "auto"} | state
         return _fitted_estimator(state) if "models" in state else state
     if name == "Preparation":
         state = {"values": None} | state
         return _fitted_preparation(state) if "recipe" in state else state
+    if name == "TunedResult":
+        return state | {"rank": _rank(state["model"]), "held_out": None}
     if name == "Penalty":
         return {"terms": ()} | state
     if name == "Prior":
         return state | {"kind": {"name": _prior_names(state["kind"])}}
     return state
+
+
+def _rank(model: Any) -> np.ndarray:
+    """With the axes of any batch of models."""
+    ranks = np.array([factor.shape[-1] for factor in model.factors], np.int32)
+    rank = ranks if hasattr(model, "core") else ranks[0]
+    return np.broadcast_to(rank, model.factors[0].shape[:-2] + rank.shape)
 
 
 def _prior_names(indices: Any) -> Any:

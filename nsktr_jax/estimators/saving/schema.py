@@ -51,6 +51,7 @@ def _unrenamed(*names: str) -> dict[str, str]:
 
 _ESTIMATOR = {
     **_unrenamed("rank", "penalty", "nonneg", "fit_intercept", "random_state", "nonlinear", "cv", "search"),
+    "outer_folds": "outer_folds",
     **_unrenamed("rank_criterion", "max_sweeps", "tol", "values", "memory", "devices", "checkpoint", "verbose"),
     "models": "models_",
     "fitted_penalty": "penalty_",
@@ -95,7 +96,7 @@ ENTRIES = {
     "MCP": _unrenamed("weight", "gamma", "curvature"),
     "Prior": _unrenamed("weight", "scale", "basis", "gains", "kind"),
     "FitResult": _RESULT,
-    "TunedResult": _RESULT | _unrenamed("penalty", "losses"),
+    "TunedResult": _RESULT | _unrenamed("penalty", "losses", "rank", "held_out"),
 }
 # A fitted object has these only if its training data told them.
 OPTIONAL = {"preparation", "feature_names", "target_names", "covariate_names"}

@@ -18,7 +18,8 @@ def limit(errors: np.ndarray | None, level: Any) -> np.ndarray:
         raise ValueError(f"level must lie between 0 and 1, like 0.9, but is {level!r}.")
     if errors is None:
         raise ValueError(
-            "This model has no held-out errors to set limits by. Fit it again with something left to tune, or with cv."
+            "This model has no held-out errors to set limits by. Fit it again with something left to tune, or with cv, "
+            "and do not switch outer_folds off."
         )
     place = math.ceil(round(float(level) * (len(errors) + 1), 9))
     if place > len(errors):

@@ -63,7 +63,7 @@ def _splits(rows: np.ndarray, groups: np.ndarray | None, folds: Folds | None) ->
     """Masks of training and test rows. Limits come from whole groups that are as new to a PCA as samples will be."""
     if folds is not None:
         given = Folds(folds.train[:, rows], folds.test[:, rows], folds.groups[rows])
-        given = inner_folds(given, np.ones(len(rows), bool), 0) if len(given.test) > DEFAULT_FOLDS else given
+        given = inner_folds(given, np.ones(len(rows), bool)) if len(given.test) > DEFAULT_FOLDS else given
         pairs = zip(given.train > 0, given.test > 0, strict=True)
         if usable := [(train, test) for train, test in pairs if train.sum() > 1 and test.any()]:
             return usable

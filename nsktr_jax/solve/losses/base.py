@@ -71,7 +71,7 @@ class Loss(Portable):
         totals = jax.vmap(lambda guess: jnp.where(weights > 0, self.value(y, 0 * y + guess), 0) @ weights)(guesses)
         return guesses[jnp.nanargmin(totals)]
 
-    def _deviance(self, total: float, count: float) -> float:
+    def _deviance(self, total: Scalar, count: Scalar) -> Scalar:
         """-2·log-likelihood, for BIC."""
         return 2 * total
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from ...tensor.shapes import Design, Flag, Predictor, Weights
+from ...tensor.shapes import Design, Flag, Predictor, Scalar, Weights, library
 from .base import ZeroAtBest, weighted_mean
 from .numbers import Squared
 
@@ -67,10 +67,11 @@ class Multinomial(ZeroAtBest):
     _couples_outputs: ClassVar = True
 
     def value(self, y: Predictor, eta: Predictor) -> Weights:
-        below = eta - jax.lax.stop_gradient(eta.max(0))
-        # The likeliest class's odds are 1, beside which those of the others would be lost to rounding.
-        likeliest = below == 0
-        others = (jnp.exp(below) - likeliest).sum(0) + (likeliest.sum(0) - 1)
+        # The likeliest class's odds are 1, beside which those of the others would be lost to rounding. It is found by
+        # its index: a fused multiplication can leave it a rounding error away from the maximum.
+        likeliest = jnp.arange(len(eta))[:, None] == eta.argmax(0)
+        below = jnp.where(likeliest, 0, eta - jnp.where(likeliest, eta, 0).sum(0))
+        others = jnp.where(likeliest, 0, jnp.exp(below)).sum(0)
         return jnp.log1p(others) - ((1 + y) / 2 * below).sum(0)
 
     def gradient(self, y: Predictor, eta: Predictor) -> Predictor:
@@ -132,5 +133,6 @@ class LikelihoodOrSquares(ZeroAtBest):
         mean = indicators(y) @ weights / weights.sum()
         return jnp.where(self.is_likelihood, self.likelihood._constant_fit(y, weights), mean)
 
-    def _deviance(self, total: float, count: float) -> float:
-        return (self.likelihood if self.is_likelihood else Squared())._deviance(total, count)
+    def _deviance(self, total: Scalar, count: Scalar) -> Scalar:
+        of_likelihood, of_squares = (loss._deviance(total, count) for loss in (self.likelihood, Squared()))
+        return library(total).where(self.is_likelihood, of_likelihood, of_squares)

@@ -7,17 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...tensor.precision import divide
-from ...tensor.shapes import Flag
+from ...tensor.shapes import Flag, Scalar, library
 from ..terms import Absolute, Term
 from .base import LINEAR_CURVATURE, ZeroAtBest, weighted_mean, weighted_quantile
+
+
+def _log(value: Scalar) -> Scalar:
+    """A perfect fit has a finite one too."""
+    xp = library(value)
+    return xp.log(xp.maximum(value, xp.finfo(xp.result_type(value)).tiny))
 
 
 class _OfResiduals(ZeroAtBest):
     _of_residuals: ClassVar = True
 
-    def _deviance(self, total: float, count: float) -> float:
+    def _deviance(self, total: Scalar, count: Scalar) -> Scalar:
         # The noise's scale is at its maximum-likelihood value.
-        return count * (math.log(4 * math.pi * max(total / count, 1e-300)) + 1)
+        return count * (_log(4 * math.pi * total / count) + 1)
 
 
 class Squared(_OfResiduals):
@@ -113,8 +119,8 @@ class Quantile(_OfResiduals):
     def _constant_fit(self, y: Array, weights: Array) -> Array:
         return weighted_quantile(y, weights, self.quantile)
 
-    def _deviance(self, total: float, count: float) -> float:
-        return 2 * count * (math.log(max(total / count, 1e-300) / float(self.quantile * (1 - self.quantile))) + 1)
+    def _deviance(self, total: Scalar, count: Scalar) -> Scalar:
+        return 2 * count * (_log(total / count / (self.quantile * (1 - self.quantile))) + 1)
 
     def _softened(self, width: Any) -> "Quantile":
         return Quantile(self.quantile, self.width + (width - self.width) * (width > self.width))

@@ -60,7 +60,7 @@ class Response(NamedTuple):
         """The geometric mean of the nonzero distances from η to y: a scale that outliers hardly move."""
         distance = abs(self.y - eta)
         apart = distance > 1e-5 * abs(self.y)
-        return jnp.exp(weighted_mean(jnp.log(jnp.where(apart, distance, 1)), self.weights * apart))
+        return jnp.exp(weighted_mean(jnp.log(jnp.where(apart, distance, 1)).ravel(), (self.weights * apart).ravel()))
 
     def stiffness(self, eta: Predictor) -> Scalar:
         """The loss's typical curvature around a poor fit η, per unit of weight."""

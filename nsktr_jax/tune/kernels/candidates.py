@@ -1,6 +1,6 @@
 """Which kernels are tried, and in which coordinates.
 
-Plain kernels go first. Each fold's best one then gives that fold a metric, so that no held-out sample has shaped it.
+Plain kernels go first. The best one then gives each fold a metric, from that fold's own fit of it.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
 from ...tensor.shapes import Batch, Matrix, Numbers, Tensor
 from ..folds import training_weights
-from ..priors.sketch import most_coordinates
+from ..plan import most_coordinates
 from ..study import Study
 from ..validation import Validation
 from . import ridges, shares
@@ -45,34 +45,39 @@ class Coordinates(NamedTuple):
 
 
 class KernelFit(NamedTuple):
-    """A kernel on each fold and then on all the samples, each in its own coordinates and metric."""
+    """A kernel on each fold and then on all the samples, each under its own metric, learned in so many `rounds`."""
 
-    coordinates: Sequence[Coordinates]
+    coordinates: Coordinates
     kernel: np.ndarray
     metrics: Sequence[Basis | None]
     paths: Sequence[Path]
+    rounds: int = 0
 
 
 class Rival(NamedTuple):
-    """A kernel that stands alone or `is_added` to the linear model, with each selection's strength, scale and η."""
+    """A kernel that stands alone or `is_added` to the linear model, at its best strength and scale.
+
+    `held_out` is its η from the folds, with any linear part. `predicted` is the kernel's own, from all the samples.
+    """
 
     fit: KernelFit
     is_added: bool
-    strengths: np.ndarray
-    scales: np.ndarray
-    etas: np.ndarray
+    strength: int
+    scale: float
+    held_out: np.ndarray
     loss: float
+    predicted: np.ndarray
 
     def chosen(self, values: Numbers) -> np.ndarray:
         """Its outputs' rows of a path's coefficients or offsets."""
-        return self.scales[-1] * np.split(values[self.strengths[-1]], 2)[self.is_added]
+        return self.scale * np.split(values[self.strength], 2)[self.is_added]
 
     @property
     def description(self) -> str:
         width, is_laplace = self.fit.kernel
         metric = " under a learned metric" * (self.fit.metrics[-1] is not None)
         return (
-            f"{'Laplace' if is_laplace else 'Gauss'} {width:g} on {self.fit.coordinates[-1].name}{metric}"
+            f"{'Laplace' if is_laplace else 'Gauss'} {width:g} on {self.fit.coordinates.name}{metric}"
             + ", added" * self.is_added
         )
 
@@ -102,9 +107,10 @@ def standardised(study: Study) -> Coordinates:
 class KernelSearch:
     """The kernels of one response. `linear` is the linear model's η, held out wherever it can be."""
 
-    def __init__(self, study: Study, judge: Validation, linear: np.ndarray, selections: np.ndarray) -> None:
+    def __init__(self, study: Study, judge: Validation, linear: np.ndarray) -> None:
         assert judge.folds is not None
-        self._judge, self._linear, self._selections, self._tests = judge, linear, selections, judge.folds.test
+        self._judge, self._linear, self.folds = judge, linear, judge.folds
+        self.tested = judge.folds.test.sum(0) * study.weights
         self._landmarks = Landmarks(study.subsample[1].astype(np.int32), study.subsample[2])
         self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
         # An accelerator is filled by one program.
@@ -116,62 +122,66 @@ class KernelSearch:
         return on_host(ridges.path_of(*features, self._landmarks, targets, self._weights[fold], columns))
 
     def _rivals(self, fit: KernelFit) -> Iterator[Rival]:
-        counts = self._tests / np.maximum(self._tests.sum(0), 1)
+        counts = self.folds.test / np.maximum(self.folds.test.sum(0), 1)
         held_out = sum(np.where(row > 0, row * path.eta, 0) for row, path in zip(counts, fit.paths, strict=False))
         held_out = np.where(np.isfinite(fit.paths[-1].coef).all(2, keepdims=True), held_out, np.nan)
+        parts = zip((False, True), np.split(held_out, 2, 1), np.split(fit.paths[-1].eta, 2, 1), strict=True)
         fit = fit._replace(paths=[path._replace(eta=np.zeros(0)) for path in fit.paths])
-        for is_added, part in zip((False, True), np.split(held_out, 2, 1), strict=True):
-            given = self._judge.response, self._selections, self._linear * is_added, self._targets[int(is_added)], part
-            yield Rival(fit, is_added, *on_host(shares.tuned(*given, classes=self._judge.classes)))
+        for is_added, part, predicted in parts:
+            given = self._judge.response, self.tested, self._linear * is_added, self._targets[int(is_added)], part
+            strength, scale, eta, loss = on_host(shares.tuned(*given, classes=self._judge.classes))
+            yield Rival(fit, is_added, strength, scale, eta, loss, scale * predicted[strength].reshape(eta.shape))
 
     def _geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:
         return ridges.geometry_of(where.points, self._landmarks, metric)
 
     def spectra(self, rival: Rival, fold: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        coordinates, kernel, metrics, paths = rival.fit
-        geometry, coef = self._geometry(coordinates[fold], metrics[fold]), rival.chosen(paths[fold].coef)
+        coordinates, kernel, metrics, paths, _ = rival.fit
+        geometry, coef = self._geometry(coordinates, metrics[fold]), rival.chosen(paths[fold].coef)
         return on_host(ridges.gradient_spectra(geometry, self._landmarks, kernel, coef, metrics[fold]))
 
     def _under_metric(self, seed: Rival, kernels: Sequence[np.ndarray]) -> list[Rival]:
         def of_fold(fold: int) -> tuple:
             metric = ridges.metric_of(self.spectra(seed, fold))
-            geometry = self._geometry(seed.fit.coordinates[fold], metric)
+            geometry = self._geometry(seed.fit.coordinates, metric)
             return metric, *(
                 self._path(ridges.features_of(geometry, self._landmarks, kernel), fold) for kernel in kernels
             )
 
         metrics, *paths = zip(*self._each(of_fold, range(len(self._weights))), strict=True)
         fits = (
-            KernelFit(seed.fit.coordinates, kernel, metrics, path) for kernel, path in zip(kernels, paths, strict=True)
+            KernelFit(seed.fit.coordinates, kernel, metrics, path, seed.fit.rounds + 1)
+            for kernel, path in zip(kernels, paths, strict=True)
         )
         return [rival for fit in fits for rival in self._rivals(fit)]
 
-    def rivals(self, coordinates: Sequence[Coordinates]) -> list[Rival]:
-        """Given each fold's coordinates, and then those of all the samples."""
-        distinct, metrics = {id(where): where for where in coordinates}, [None] * len(coordinates)
-        plain = {key: self._geometry(where, None) for key, where in distinct.items()}
+    def rivals(self, coordinates: Coordinates, rounds: int | None) -> list[Rival]:
+        """The metric is learned anew for so many `rounds`, or by default while that gains."""
+        plain, metrics = self._geometry(coordinates, None), [None] * len(self._weights)
 
         def of_kernel(kernel: np.ndarray) -> list[Rival]:
-            features = {key: ridges.features_of(geometry, self._landmarks, kernel) for key, geometry in plain.items()}
-            paths = [self._path(features[id(where)], fold) for fold, where in enumerate(coordinates)]
+            features = ridges.features_of(plain, self._landmarks, kernel)
+            paths = [self._path(features, fold) for fold in range(len(self._weights))]
             return [*self._rivals(KernelFit(coordinates, kernel, metrics, paths))]
 
         pairs = sorted(
             self._each(of_kernel, KERNELS.astype(self._linear.dtype)), key=lambda pair: best_rival(pair).loss
         )
         found, kernels = [*itertools.chain(*pairs)], [pair[0].fit.kernel for pair in pairs[:_REFITTED]]
-        for _ in range(_MOST_ROUNDS):
-            seed = best_rival(found)
+        seed = best_rival(found)
+        for _ in range(_MOST_ROUNDS if rounds is None else rounds):
             if not np.isfinite(seed.loss):
                 break
-            found += self._under_metric(seed, kernels)
-            if best_rival(found).loss >= (1 - _WORTH_A_ROUND) * seed.loss:
+            refitted = self._under_metric(seed, kernels)
+            found += refitted
+            if rounds is None and best_rival(refitted).loss >= (1 - _WORTH_A_ROUND) * seed.loss:
                 break
+            seed = best_rival(refitted)
         return found
 
     def expansion(self, members: Sequence[tuple[Rival, float]]) -> Expansion:
         """Of rivals that share their coordinates and metric, each times its weight."""
-        ((*_, where), _, metrics, _), used = members[0][0].fit, self._landmarks.used > 0
+        (where, _, metrics, *_), used = members[0][0].fit, self._landmarks.used > 0
         places, scale = on_host(self._geometry(where, metrics[-1])[:2])
         stages = [basis.matrices for basis in (where.basis, metrics[-1]) if basis is not None]
         return Expansion(

@@ -1,11 +1,10 @@
 """The choice of each mode's prior.
 
-Under a prior for every mode, the full-rank model is a ridge in their bases. One run of Lanczos's iteration gives
-its held-out errors on all folds at every strength. It multiplies by the samples and never by their Gram matrix,
-whose weak directions float32 would lose.
+Under a prior for every mode, the full-rank model is a ridge in their bases. One run of Golub and Kahan's
+bidiagonalisation gives its held-out errors on all folds at every strength. It multiplies by the samples and never by
+their Gram matrix, whose weak directions float32 would lose.
 """
 
-from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,25 +13,28 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from ...solve.losses import indicators
 from ...solve.terms import KINDS
 from ...tensor import lapack
-from ...tensor.basis import strongest_columns
-from ...tensor.compiling import bookkeeping_jit, is_tracing, map_fits, on_cores, on_cpu, quick_jit
+from ...tensor.basis import Basis, strongest_columns
+from ...tensor.compiling import bookkeeping_jit, map_fits
+from ...tensor.design import Resident
 from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Flag, FoldWeights, Matrix, Predictor, Scalar, Unpenalised, Weights, library
+from ...tensor.shapes import Flag, FoldWeights, Matrix, Predictor, Scalar, Unpenalised, Weights
 from ..folds import training_weights
+from ..plan import Plan
 from ..scores import Losses, lead
-from .sketch import Kinds, Sketch, under
+from ..task import Task
+from .sketch import Kinds, Sketch, roots_of
 
 _STEPS = 32
-# Beyond this many, only the strongest coordinates are fitted.
-_MOST_NUMBERS = 2**19
-# As parts of the samples' total square. Spectra can need the smallest.
-_STRENGTHS = 10.0 ** np.arange(-8.5, 0.6, 0.5)
+# As parts of the samples' total square. Spectra can need the smallest. A tie goes to the stronger.
+_STRENGTHS = 10.0 ** np.arange(0.5, -8.6, -0.5)
 # In standard errors. The best of some twenty useless priors gains up to two.
 _CLEAR = 3.0
-# On a short mode, a prior often ties with a plain ridge, and rounding must not decide between them.
-_HANDICAP = np.where(np.arange(len(KINDS)), 1.002, 1).astype("f4")
+# On a short mode or on noise, priors often tie, and rounding must not decide between them.
+# So the first that is within this part of the best loss wins.
+_TIE = 2e-3
 
 
 class Trial(NamedTuple):
@@ -49,13 +51,19 @@ class Trial(NamedTuple):
         return values - ((values * self.train[:, None]) @ self.axes.mT) @ self.axes
 
 
-class Choice(NamedTuple):
-    """Each mode's kind of prior, and how the full-rank model does at its best strength, for samples of norm 1."""
+class Priors(NamedTuple):
+    """Each mode's kind of prior, and how the full-rank model does under them, for samples of norm 1.
+
+    Parameters
+    ----------
+    strength, variance : its best ridge, and the held-out residuals' mean square there
+    is_clear : whether the priors beat a plain ridge by more than their choice explains
+    """
 
     kinds: Kinds
-    loss: Scalar
     strength: Scalar
-    losses: Losses
+    variance: Scalar
+    is_clear: Flag
 
 
 @bookkeeping_jit
@@ -72,27 +80,33 @@ def trial_of(y: Predictor, weights: Weights, columns: Unpenalised, train: FoldWe
 
 
 def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "strengths samples"]:
-    """Each sample's weighted held-out squared error under a ridge of each strength."""
+    """Each sample's weighted held-out squared error under a ridge of each strength.
+
+    For each fold and output, Golub and Kahan's recurrences α·v = AᵀW·u - β·v and β·u = A·v - α·u start from u = y/β.
+    The v are orthonormal, and in them the ridge is tridiagonal. Their `images` A·v turn its solution into η.
+    """
     (folds, count), outputs, weights = trial.train.shape, len(trial.targets), trial.train[:, None]
     targets = trial.residual(jnp.broadcast_to(trial.targets, (folds, outputs, count)))
 
-    def pulled(values: Array) -> Array:
-        return ((weights * values).reshape(-1, count) @ flat).reshape(folds, outputs, -1)
+    def normalised(u: Array) -> tuple[Array, Array]:
+        beta = jnp.sqrt((weights * u**2).sum(-1, keepdims=True))
+        return jnp.where(weights > 0, divide(u, beta), 0), beta
 
     def advance(carry: tuple, step: Array) -> tuple[tuple, tuple[Array, Array, Array]]:
-        earlier, before, last = carry
-        # Rounding leaves the recurrence's vector a little of all the earlier ones.
-        new = last - ((earlier @ last[..., None]).mT @ earlier)[:, :, 0]
-        beside = jnp.linalg.norm(new, axis=-1, keepdims=True)
-        beside *= beside > 0.01 * jnp.linalg.norm(last, axis=-1, keepdims=True)
-        new = divide(new, beside)
-        image = trial.residual((flat @ new.reshape(-1, flat.shape[1]).T).T.reshape(targets.shape))
-        diagonal = (weights * image**2).sum(-1, keepdims=True)
-        following = pulled(image) - diagonal * new - beside * before
-        return (earlier.at[:, :, step].set(new), new, following), (diagonal[..., 0], beside[..., 0], image)
+        earlier, v, u, beta = carry
+        rough = ((weights * u).reshape(-1, count) @ flat).reshape(v.shape) - beta * v
+        # Rounding leaves v a little of all the earlier ones. If that is all it has, the space is exhausted.
+        v = rough - ((earlier @ rough[..., None]).mT @ earlier)[:, :, 0]
+        alpha = jnp.linalg.norm(v, axis=-1, keepdims=True)
+        alpha *= alpha > 0.01 * jnp.linalg.norm(rough, axis=-1, keepdims=True)
+        v = divide(v, alpha)
+        image = trial.residual((flat @ v.reshape(-1, flat.shape[1]).T).T.reshape(targets.shape))
+        u, next_beta = normalised(image - alpha * u)
+        diagonal, beside = alpha**2 + next_beta**2, alpha * beta
+        return (earlier.at[:, :, step].set(v), v, u, next_beta), (diagonal[..., 0], beside[..., 0], image)
 
-    start = pulled(targets)
-    first = jnp.zeros((folds, outputs, _STEPS, flat.shape[1]), flat.dtype), jnp.zeros_like(start), start
+    earlier = jnp.zeros((folds, outputs, _STEPS, flat.shape[1]), flat.dtype)
+    first = earlier, earlier[:, :, 0], *normalised(targets)
     diagonal, beside, images = (jnp.moveaxis(part, 0, 2) for part in lax.scan(advance, first, jnp.arange(_STEPS))[1])
     # Rounding can swallow the weakest strength, and one pivot of zero would spoil the solve for all of them.
     diagonal *= 1 + 16 * jnp.finfo(flat.dtype).eps
@@ -105,73 +119,56 @@ def ridge_errors(flat: Matrix, trial: Trial, strengths: Array) -> Float[Array, "
     return jnp.where(trial.test[:, None] > 0, trial.test[:, None] * errors, 0).sum(0)
 
 
-def _tried(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) -> Choice:
-    flat = under(samples, tables, kinds).reshape(len(samples), -1)
+def _first_of_best(losses: Array) -> Array:
+    return (losses <= (1 + _TIE) * jnp.nanmin(losses)).argmax()
+
+
+def _best_ridge(flat: Matrix, trial: Trial, columns: int) -> tuple[Scalar, Weights]:
+    """The best strength for these coordinates, of which only the strongest `columns` are fitted, and its errors."""
     norm = jnp.sqrt((trial.weights @ flat**2).sum() / trial.weights.sum())
-    if flat.size > _MOST_NUMBERS:
-        flat = flat[:, strongest_columns(flat, trial.weights, _MOST_NUMBERS // len(flat))]
-    if flat.shape[1] >= 2 * len(flat) and len(trial.targets) > 2:
-        # This triangle has the samples' products, which are all that a ridge sees. It blurs the very weakest
-        # directions, so it is only for many outputs, whose steps cost the most.
-        flat = lapack.qr(flat.T, mode="r").T
+    if flat.shape[1] > columns:
+        flat = flat[:, strongest_columns(flat, trial.weights, columns)]
     strengths = trial.weights.sum() * _STRENGTHS.astype(flat.dtype)
     errors = ridge_errors(divide(flat, norm), trial, strengths)
-    totals = jnp.nan_to_num(errors.sum(1), nan=jnp.inf, posinf=jnp.inf)
-    tested = (trial.test > 0).any(0).astype(flat.dtype)
-    losses = Losses(parts=errors[totals.argmin()], shares=divide(tested, tested.sum()))
-    return Choice(kinds, loss=totals.min(), strength=strengths[totals.argmin()], losses=losses)
+    best = _first_of_best(errors.sum(1))
+    return strengths[best], errors[best]
 
 
-_tried_alone = quick_jit(_tried, small=np.inf)
+def choose_priors(sketch: Sketch, task: Task, plan: Plan) -> Priors:
+    """A beam search over the modes, longest first, on the surveyed samples."""
+    rows, order = sketch.rows, len(plan.shape)
+    y = (indicators(task.response.y) if plan.classes else task.response.y)[..., rows]
+    weights = task.response.weights[rows] * sketch.used
+    trial = trial_of(y, weights, task.columns[rows], task.folds.train[:, rows], task.folds.test[:, rows])
+    samples = sketch.samples[rows][:, *map(slice, plan.trial_shape)]
+    samples = Resident(jnp.where(weights.reshape(-1, *[1] * order) > 0, samples, 0))
 
+    def tried(kinds: Kinds) -> tuple[Scalar, Weights]:
+        flat = Basis(roots_of(sketch, kinds, plan.trial_shape)).project(samples).reshape(len(rows), -1)
+        return _best_ridge(flat, trial, plan.trial_columns)
 
-@quick_jit
-def _tried_together(samples: Batch, tables: Sequence[Array], trial: Trial, kinds: Kinds) -> Choice:
-    return map_fits(lambda one: _tried(samples, tables, trial, one), kinds)
+    def if_wanted(kinds: Kinds, is_wanted: Flag) -> tuple[Scalar, Weights]:
+        untried = jnp.ones((), y.dtype), jnp.full(len(rows), jnp.inf, y.dtype)
+        return lax.cond(is_wanted, lambda: tried(kinds), lambda: untried)
 
+    def on_mode(beam: tuple[Kinds, Flag], mode: Array) -> tuple[tuple[Kinds, Flag], tuple[Scalar, Weights, Weights]]:
+        """Try every kind on this mode, for each choice in the beam, and keep the best two."""
+        kinds, is_wanted = (jnp.repeat(part, len(KINDS), 0) for part in beam)
+        kinds = kinds.at[:, mode].set(jnp.arange(len(kinds), dtype=kinds.dtype) % len(KINDS))
+        strengths, errors = map_fits(if_wanted, kinds, is_wanted)
+        losses = errors.sum(1)
+        best = _first_of_best(losses)
+        runner_up = _first_of_best(losses.at[best].set(jnp.inf))
+        beam = kinds[jnp.stack([best, runner_up])], jnp.array([True, True])
+        return beam, (strengths[best], errors[best], errors[0])
 
-def _taken(choices: Choice, index: Array | int) -> Choice:
-    return jax.tree.map(lambda leaf: leaf[index], choices)
+    longest, *others = sorted(plan.modes, key=lambda mode: -plan.shape[mode])
+    modes = jnp.array([longest, *(mode for mode in others if plan.shape[mode] > 1)])
+    plain_ridge = jnp.zeros((2, order), jnp.int32), jnp.array([True, False])
+    (beam, _), (strengths, errors, unvaried) = lax.scan(on_mode, plain_ridge, modes)
 
-
-def _trier(sketch: Sketch, trial: Trial) -> Callable[[Kinds], Choice]:
-    """A function of a stack of kinds, whose result is on the host unless it is traced."""
-    given = sketch.samples, tuple(mode.roots for mode in sketch.modes), trial
-    if is_tracing(given):
-        return lambda kinds: _tried_together(*given, kinds)
-    if not on_cpu():
-        return lambda kinds: jax.device_get(_tried_together(*given, kinds))
-    return lambda kinds: jax.tree.map(
-        lambda *rows: np.stack(rows), *on_cores(lambda one: _tried_alone(*given, one), kinds)
-    )
-
-
-def chosen(sketch: Sketch, trial: Trial, modes: Sequence[int], passes: int = 2) -> tuple[Choice, Choice, Choice]:
-    """The better and the worse of up to two greedy passes over these modes, and the plain ridge.
-
-    The passes start from the longest mode's best prior and from its runner-up.
-    """
-    tried, order = _trier(sketch, trial), len(sketch.modes)
-
-    def varied(kinds: Kinds, mode: int) -> Choice:
-        """Every kind on one mode, for each row of kinds."""
-        table = library(kinds).where(np.arange(order) == mode, np.arange(len(KINDS))[:, None], kinds[:, None])
-        return tried(table.reshape(-1, order).astype(np.int32))
-
-    longest, *others = sorted(modes, key=lambda mode: -sketch.modes[mode].loadings.shape[1])
-    firsts = varied(np.zeros((1, order), np.int32), longest)
-    xp = library(firsts.loss)
-    pair = _taken(firsts, xp.argsort(firsts.loss, stable=True)[:passes])
-    for mode in others:
-        if sketch.modes[mode].loadings.shape[1] > 1:
-            found = varied(pair.kinds, mode)
-            pair = _taken(
-                found, (found.loss.reshape(passes, -1) * _HANDICAP).argmin(1) + np.arange(passes) * len(KINDS)
-            )
-    better = pair.loss.argmin()
-    return _taken(pair, better), _taken(pair, passes - 1 - better), _taken(firsts, 0)
-
-
-def is_clear(choice: Choice, plain: Choice) -> Flag:
-    """Whether the priors beat a plain ridge by more than their choice explains."""
-    return lead(choice.losses, plain.losses) > _CLEAR
+    tested = (trial.test > 0).any(0).astype(y.dtype)
+    chosen, plain = (Losses(parts, divide(tested, tested.sum())) for parts in (errors[-1], unvaried[0]))
+    # The trial's targets were divided by their largest.
+    variance = abs(y).max() ** 2 * divide(errors[-1].sum(), trial.test.sum() * len(trial.targets), 1.0)
+    return Priors(beam[0], strengths[-1], variance, is_clear=lead(chosen, plain) > _CLEAR)

@@ -6,6 +6,8 @@ modes held at each fold's own factors.
 
 import functools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +20,12 @@ from ...solve import Driver, Response
 from ...solve.band import pad_last
 from ...tensor.compiling import RUN_ONCE, bookkeeping_jit, map_fits, on_cores, quick_jit
 from ...tensor.design import Designs, Samples, as_one_program, is_small
-from ...tensor.models import Kruskal, Model, with_rank
+from ...tensor.models import Kruskal, Model, rank_of
 from ...tensor.outputs import output_models
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Count, Matrix, Predictor, Scalar, Weights
-from ..scores import among_groups, lead
-from ..validation import Candidate, best_of
+from ..folds import Folds
+from ..scores import Scores, among_groups, lead
 from .choice import Trial, trial_of
 
 _MOST_ATOMS, _MOST_ENTRIES = 40, 10
@@ -37,6 +39,28 @@ FAR_BEHIND = 0.25
 _LENIENT, _STRICT = 0.7, 0.975
 
 Groups = Int[Array, " samples"]
+
+
+class Evidence(NamedTuple):
+    """What a search under priors has found, on the host.
+
+    Parameters
+    ----------
+    response : what the best low-rank candidate was fitted to
+    models : that candidate's model of each fold, as one of the samples. A vector needs none.
+    low_rank, full_rank, best, constant : the held-out scores of that candidate, of any full-rank one, of the search's
+        result and of a constant
+    """
+
+    response: Response
+    folds: Folds
+    classes: bool
+    basis_shape: tuple[int, ...]
+    models: Sequence[Model]
+    low_rank: Scores
+    full_rank: Scores | None
+    best: Scores
+    constant: Scores
 
 
 def selection_errors(
@@ -124,27 +148,24 @@ def _working(response: Response, eta: Predictor, output: Count) -> tuple[Weights
     return divide(target, abs(target).max()), divide(left, abs(target).max())
 
 
-def _has_structure(driver: Driver, candidate: Candidate, output: int, level: float) -> bool:
+def _has_structure(driver: Driver, evidence: Evidence, output: int, level: float) -> bool:
     """Whether forward selection beats the candidate at this level of confidence, on any mode or on single entries."""
-    validation, shape = candidate.validation, driver.shape
-    (response, space), folds = (validation.response, validation.space), validation.folds
-    assert folds is not None
-    target, left = _working(validation.whole_response, candidate.scores.eta, np.int32(output))
+    response, folds, shape = evidence.response, evidence.folds, driver.shape
+    target, left = _working(response, evidence.low_rank.eta, np.int32(output))
     trial = trial_of(target, response.weights, driver.columns.matrix, folds.train, folds.test)
     modes = tuple(mode for mode, length in enumerate(shape) if length >= _SHORTEST)
     units = len(np.unique(folds.groups[folds.test.any(0) & (response.weights > 0)]))
     if not modes or units < 2:
         return False
     if len(shape) == 1:
-        models: list[Model] = [Kruskal((np.ones((shape[0], 1)),))] * len(candidate.estimates)
+        models: list[Model] = [Kruskal((np.ones((shape[0], 1)),))] * len(folds.test)
     else:
-        joint = (space.lift(with_rank(found.model, candidate.setting.rank)) for found in candidate.estimates)
-        models = [output_models(model, shape)[output] for model in joint]
+        models = [output_models(model, shape)[output] for model in evidence.models]
     stack = jax.tree.map(lambda *leaves: np.stack(leaves).astype(driver.dtype), *models)
     stack = stack._with_factors(
         [factor / np.maximum(abs(factor).max(1, keepdims=True), 1e-30) for factor in stack.factors]
     )
-    most, rank = max(1, ((folds.train * response.weights) > 0).sum(1).min() // 3), int(np.max(candidate.setting.rank))
+    most, rank = max(1, ((folds.train * response.weights) > 0).sum(1).min() // 3), int(np.max(rank_of(models[0])))
     tests = [
         (_lead_on_mode, designs, min(most, rank * shape[mode] // 2))
         for mode, designs in zip(modes, _designs(driver.samples, stack, modes=modes), strict=True)
@@ -160,19 +181,18 @@ def _has_structure(driver: Driver, candidate: Candidate, output: int, level: flo
     return bool(max(map(float, leads)) > stdtrit(units - 1, level) * (units / (units - 1)) ** 0.5)
 
 
-def families_may_win(driver: Driver, best: Candidate, full: Candidate | None) -> bool:
-    """For the driver of the samples themselves, the best low-rank candidate under priors, and any full-rank one."""
-    validation = best.validation
-    numbers = not validation.classes
+def families_may_win(driver: Driver, evidence: Evidence) -> bool:
+    """For the driver of the samples themselves."""
+    low, full, response = evidence.low_rank, evidence.full_rank, evidence.response
+    numbers = not evidence.classes
     # The priors were chosen for the full-rank model. If that is far behind, it was a poor guide.
-    if numbers and full is not None and best.beats(full, 2, FAR_BEHIND):
+    if numbers and full is not None and low.beats(full, 2, FAR_BEHIND):
         return True
     # If next to nothing was learned, the signal may be sparse, or lie in what was cut.
-    constant = validation.constant_scores
-    was_cut = math.prod(validation.space.basis.shape) < math.prod(driver.shape) / 4  # type: ignore[union-attr]
-    if (was_cut or numbers) and not best_of([best, full or best]).scores.beats(constant, 1, FAR_BEHIND * numbers):
+    was_cut = math.prod(evidence.basis_shape) < math.prod(driver.shape) / 4
+    if (was_cut or numbers) and not evidence.best.beats(evidence.constant, 1, FAR_BEHIND if numbers else 0):
         return True
-    level = _LENIENT if numbers and full is not None and best.beats(full, 2) else _STRICT
+    level = _LENIENT if numbers and full is not None and low.beats(full, 2) else _STRICT
     # One output may gain merely from being fitted by itself, so the heavier half must agree, and at least two.
-    order = np.argsort(-np.atleast_2d(validation.response.y) @ validation.response.weights, kind="stable")
-    return all(_has_structure(driver, best, int(output), level) for output in order[: max(2, len(order) // 2)])
+    order = np.argsort(-np.atleast_2d(response.y) @ response.weights, kind="stable")
+    return all(_has_structure(driver, evidence, int(output), level) for output in order[: max(2, len(order) // 2)])

@@ -1,4 +1,4 @@
-"""What a few hundred samples tell of each mode: its possible priors, their bases, and a small copy to try them on."""
+"""What a few hundred samples tell of each mode: its possible priors, their bases, and a small copy of all samples."""
 
 import functools
 import math
@@ -13,16 +13,17 @@ from jaxtyping import Float, Int
 
 from ...solve import Prior
 from ...solve.terms import KINDS
-from ...tensor import lapack
 from ...tensor.basis import Basis, gram_root, leading_directions
-from ...tensor.compiling import RUN_ONCE, quick_jit
-from ...tensor.design import Resident, Samples, as_one_program
+from ...tensor.compiling import quick_jit
+from ...tensor.design import Samples, as_one_program
 from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights
+from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights, library, padded_count
+from ..folds import scattered
+from ..plan import MOST_DIRECTIONS, most_surveyed
 
-# The most samples that are looked at; and for their copy and for each mode's fibres, the most numbers.
-_MOST_SAMPLES, _MOST_NUMBERS, _MOST_FIBRES = 512, 2**22, 2**14
-_BRIEF_NUMBERS = 2**16
+# Of each mode's fibres, so many at most are looked at, with so many numbers in all.
+_MOST_FIBRES = 2**14
+_MOST_NUMBERS = 2**22
 # Beyond sampling noise, a mode's covariance may be this far from the identity, in mean square, and count as white.
 _WHITE = 0.05
 
@@ -31,26 +32,10 @@ _POWERS = (-1.0, -0.5, 0.5)
 _CORRELATION_FLOOR = 1e-2
 # What a smooth prior leaves to the roughest direction.
 _SMOOTH_FLOOR = 1e-3
-_MOST_DIRECTIONS = 256
 # A direction whose variance differs from the rest's by less than this part is treated as they are.
 _SLIGHT = 0.05
 
-# A long mode keeps the first of these numbers of directions that holds this part of its variance.
-_LENGTHS, _VARIANCE = (48, 64, 96, 128), 0.99
-# The most coordinates of one sample, and of all.
-_PER_SAMPLE, _IN_ALL = 2**14, 2**24
-# A vector of up to this length is not cut.
-_UNCUT = 2048
-
 Kinds = Int[Numbers, " modes"]
-
-
-def most_samples(shape: Sequence[int]) -> int:
-    return min(_MOST_SAMPLES, max(64, 2 * _MOST_NUMBERS // max(shape)))
-
-
-def most_coordinates(count: int) -> int:
-    return int(np.clip(_IN_ALL // count, 256, _PER_SAMPLE))
 
 
 class Survey(NamedTuple):
@@ -72,20 +57,31 @@ class Mode(NamedTuple):
     ----------
     loadings : the mode's principal directions, of which a fibre is about a weighted sum
     roots : for each prior, the triangle that takes those weights to coordinates in which it is a plain ridge
-    held : the part of the variance that so many principal directions hold
     """
 
     priors: Prior
     loadings: Float[Numbers, "directions length"]
     roots: Float[Numbers, "kinds directions directions"]
-    held: Float[Numbers, " directions"]
 
 
 class Sketch(NamedTuple):
-    """The surveyed samples, centred, over their size, and in each mode's principal directions."""
+    """All the samples, less any `centre` and over their `size`, in each mode's principal directions.
+
+    Those directions are of the surveyed `rows`, among which `used` is 1 for the samples that count.
+    """
 
     samples: Batch
     modes: tuple[Mode, ...]
+    centre: Tensor | None
+    size: Scalar
+    rows: Int[Numbers, " surveyed"]
+    used: Float[Numbers, " surveyed"]
+
+
+def surveyed_rows(counts: Flag, shape: Sequence[int]) -> Int[Numbers, " surveyed"]:
+    """A few hundred rows that are spread evenly over the samples that count, and then any that do not."""
+    xp = library(counts)
+    return xp.sort(xp.argsort(xp.where(counts, scattered(len(counts)), 2), stable=True)[: most_surveyed(shape)])
 
 
 @functools.partial(quick_jit, static_argnames=("mode", "count"))
@@ -112,7 +108,7 @@ def surveyed(samples: Samples, used: Weights, shape: tuple[int, ...]) -> Survey:
     """`used` is 1 for the samples that count, and otherwise 0."""
     centred, count = [], used.sum()
     for mode, length in enumerate(shape):
-        per_sample = max(1, min(_MOST_NUMBERS // length, _MOST_FIBRES) // len(used))
+        per_sample = max(1, min(_MOST_NUMBERS // length, _MOST_FIBRES) // padded_count(len(used)))
         fibres = samples.map(_fibres, mode, per_sample).astype(used.dtype)
         # Measured from one of them, constant entries centre to exactly zero.
         fibres = jnp.where(used[:, None, None] > 0, fibres - fibres[used.argmax()], 0)
@@ -128,28 +124,28 @@ def _principal(fibres: Matrix) -> tuple[Array, Array, Matrix]:
     spread = jnp.sqrt((fibres**2).mean(0))
     spread = divide(spread, spread.mean(), 1.0) + 1e-2
     standard = fibres / spread
-    return spread, *leading_directions(
-        divide(standard, jnp.linalg.norm(standard) / len(spread) ** 0.5), _MOST_DIRECTIONS
-    )
+    width = min(len(spread), MOST_DIRECTIONS)
+    values, vectors = leading_directions(divide(standard, jnp.linalg.norm(standard) / len(spread) ** 0.5), width)
+    # Few fibres have fewer directions, and zeros stand for the rest.
+    spare = width - len(values)
+    return spread, jnp.pad(values, (0, spare)), jnp.pad(vectors, [(0, 0), (0, spare)])
 
 
 def _priors(spread: Array, values: Array, vectors: Matrix) -> Prior:
-    length, width, smooth = len(spread), min(len(spread), _MOST_DIRECTIONS), len(KINDS) - 2 - len(_POWERS)
+    length, width, smooth = len(spread), len(values), len(KINDS) - 2 - len(_POWERS)
     # With reflecting ends, cosines are the eigenvectors of every Gaussian kernel.
     waves = np.pi * np.arange(width) / length
     cosines = np.cos(np.outer(np.arange(length) + 0.5, waves))
     reaches = np.geomspace(max(0.7, length / 100), 1.5 * length, smooth)
     smoothness = np.exp(-(np.outer(reaches, waves) ** 2) / 2) / _SMOOTH_FLOOR
-    spare, kinds = width - len(values), np.arange(len(KINDS))
-    correlations = (
-        np.array([0, 0, *[1] * len(_POWERS)], "f4")[:, None] * jnp.pad(values, (0, spare)) / _CORRELATION_FLOOR
-    )
+    kinds = np.arange(len(KINDS))
+    correlations = np.array([0, 0, *[1] * len(_POWERS)], "f4")[:, None] * values / _CORRELATION_FLOOR
     above, is_smooth = jnp.concatenate([correlations, smoothness.astype(spread.dtype)]), kinds >= len(correlations)
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(spread.dtype)
     return Prior(
         weight=jnp.ones(len(kinds), spread.dtype),
         scale=jnp.where((is_smooth | (kinds == 0))[:, None], 1, 1 / spread),
-        basis=jnp.where(is_smooth[:, None, None], cosines, jnp.pad(vectors, [(0, 0), (0, spare)])),
+        basis=jnp.where(is_smooth[:, None, None], cosines, vectors),
         gains=jnp.where(above > _SLIGHT, 1 + above, 1) ** np.array([1, 1, *_POWERS, *[1] * smooth], "f4")[:, None],
         kind=jnp.asarray(kinds),
     )
@@ -161,92 +157,31 @@ def possible_priors(fibres: Matrix) -> Prior:
     return _priors(*_principal(fibres))
 
 
-def _within(lengths: Sequence[int], most: float, fixed: Sequence[int] = ()) -> list[int]:
-    """The lengths, with the longest that is not `fixed` cut until their product is at most so much."""
-    lengths, free = list(lengths), [mode for mode in range(len(lengths)) if mode not in fixed]
-    while math.prod(lengths) > most and lengths[longest := max(free, key=lengths.__getitem__)] > 1:
-        lengths[longest] -= 1 if lengths[longest] <= 8 else (lengths[longest] - 1) % 4 + 1
-    return lengths
-
-
 @quick_jit
 def _mode(fibres: Matrix) -> tuple[Mode, Matrix]:
     """The mode, and what gives a fibre's weights of its loadings."""
     spread, values, vectors = _principal(fibres)
-    priors, loadings = _priors(spread, values, vectors), (vectors * spread[:, None]).T
+    priors = _priors(spread, values, vectors)
+    loadings = (vectors * spread[:, None]).T
     roots = jax.vmap(lambda prior: gram_root(prior._coordinates(loadings).T))(priors)
-    return Mode(priors, loadings=loadings, roots=roots, held=jnp.cumsum(values) / len(spread)), vectors / spread[
-        :, None
-    ]
+    return Mode(priors, loadings, roots), vectors / spread[:, None]
 
 
-@as_one_program
-def sketched(samples: Samples, used: Weights, survey: Survey) -> Sketch:
+@functools.partial(as_one_program, static_argnames=("shape", "intercept"))
+def sketched(
+    samples: Samples, survey: Survey, rows: Array, used: Weights, shape: tuple[int, ...], intercept: bool
+) -> Sketch:
+    """One pass over all the samples, which leaves each with this shape."""
     modes, directions = zip(*map(_mode, survey.fibres), strict=True)
-    lengths = _within([len(mode.held) for mode in modes], _MOST_NUMBERS / len(used))
-    small = Basis(directions).cut(lengths).project(samples, survey.mean)
-    return Sketch(
-        samples=jnp.where(used.reshape(-1, *[1] * len(modes)) > 0, divide(small, survey.size), 0), modes=modes
-    )
+    centre = survey.mean if intercept else None
+    small = Basis(directions).cut(shape).project(samples, centre)
+    return Sketch(divide(small, survey.size), modes, centre, survey.size, rows, used)
 
 
-def shortened(sketch: Sketch) -> Sketch:
-    """With only the directions that hold the most, for choices that must be quick."""
-    count, *lengths = sketch.samples.shape
-    lengths = _within(lengths, max(_BRIEF_NUMBERS / count, _LENGTHS[0]))
-    return sketch._replace(samples=jax.device_put(np.asarray(sketch.samples)[:, *map(slice, lengths)]))
-
-
-def under(samples: Batch, roots: Sequence[Array], kinds: Kinds) -> Batch:
-    """A sketch's samples in the coordinates of these kinds of prior."""
-    triangles = (
-        table[kinds[mode], :length, :length]
-        for mode, (table, length) in enumerate(zip(roots, samples.shape[1:], strict=True))
-    )
-    return Basis(tuple(triangles)).project(Resident(samples))
-
-
-def basis_lengths(sketch: Sketch, count: int, uncut: Sequence[int] = ()) -> tuple[int, ...]:
-    """How many directions each mode keeps for so many samples. Under a trace, the variance cannot be looked at."""
-    if len(sketch.modes) == 1:
-        most, length = sketch.modes[0].loadings.shape
-        return (length if length <= _UNCUT or uncut else most,)
-    lengths = []
-    for index, mode in enumerate(sketch.modes):
-        needed = (
-            _LENGTHS[1]
-            if isinstance(mode.held, jax.core.Tracer)
-            else np.searchsorted(np.asarray(mode.held), _VARIANCE) + 1
-        )
-        most, length = mode.loadings.shape
-        lengths.append(
-            length if index in uncut else min(most, next((size for size in _LENGTHS if size >= needed), _LENGTHS[-1]))
-        )
-    most = most_coordinates(count) * math.prod(max(1, lengths[mode] // _LENGTHS[0]) for mode in uncut)
-    return tuple(_within(lengths, most, uncut))
-
-
-@functools.partial(quick_jit, static_argnames="lengths", plain=RUN_ONCE)
-def basis_of(sketch: Sketch, kinds: Kinds, weights: Weights, lengths: tuple[int, ...]) -> tuple[Basis, Scalar]:
-    """These kinds' basis, and the root mean square norm in it of a sample over its size.
-
-    Zeros round the basis's lengths up, so that more data sets share a program.
-    """
-    samples, matrices = under(sketch.samples, [mode.roots for mode in sketch.modes], kinds), []
-    for index, (mode, length) in enumerate(zip(sketch.modes, lengths, strict=True)):
-        prior, sketched = prior_of(mode.priors, kinds[index]), samples.shape[index + 1]
-        if length > len(mode.held):
-            directions = jnp.eye(length, dtype=samples.dtype)
-        else:
-            root, turned = mode.roots[kinds[index]], prior._coordinates(mode.loadings)
-            directions = lapack.triangular_solve(root, turned, left_side=True)
-        if length < sketched:
-            # Under the other modes' priors, the directions that lead are those that survive their smoothing.
-            leading = leading_directions(jnp.moveaxis(samples, index + 1, -1).reshape(-1, sketched), length)[1]
-            directions = leading.T @ directions[:sketched]
-        matrix = prior._coefficients(directions[:length]).T
-        matrices.append(jnp.pad(matrix, [(0, 0), (0, length - matrix.shape[1] + (-length % 4 if length > 8 else 0))]))
-    return Basis(tuple(matrices)), jnp.sqrt(weights @ (samples.reshape(len(samples), -1) ** 2).sum(1) / weights.sum())
+def roots_of(sketch: Sketch, kinds: Kinds, shape: Sequence[int]) -> tuple[Matrix, ...]:
+    """The matrices that take a sketch's first so many directions to the coordinates of these kinds of prior."""
+    modes = enumerate(zip(sketch.modes, shape, strict=True))
+    return tuple(mode.roots[kinds[index], :length, :length] for index, (mode, length) in modes)
 
 
 def prior_of(priors: Prior, kind: int) -> Prior:

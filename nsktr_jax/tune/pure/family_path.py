@@ -16,41 +16,47 @@ from ...tensor.models import Model, Rank
 from ...tensor.shapes import Batch, Matrix, Scalar
 from ..families import NAMED, Family, calibrated, weight_multiple
 from ..family_paths import RANKING_SWEEPS, RANKING_TOL
+from ..folds import Folds
+from ..plan import Plan
 from ..priors import sketch
-from .stack import FoldStack, chosen_priors
+from ..stages import priors_of
+from .learned import sketch_of
+from .stack import FoldStack
 
 # From a quarter of the strength that would crush the fit, down by four decades.
 _STRENGTHS = np.geomspace(2.5, 2.5e-4, 11)
 
 
-@functools.partial(quick_jit, static_argnames=("rank", "layout", "nonneg", "intercept"))
+@functools.partial(quick_jit, static_argnames=("rank", "layout", "nonneg", "plan"))
 def under_families(
     X: Batch,
     covariates: Matrix,
     response: Response,
     fixed: tuple[Penalty | None, ...],
-    held: Array,
+    dealt: Folds,
     key: Array,
     rank: Rank,
     layout: tuple[str | bool, ...],
     nonneg: tuple[bool, ...],
-    intercept: bool,
+    plan: Plan,
 ) -> tuple[list[Penalty], Model, Float[Array, " strengths"]]:
     """The best penalties, a model of all the samples to go on from, and each strength's held-out loss.
 
     In the `layout`, each mode has its family's name, or else whether it has no penalty.
     """
+    held = dealt.test > 0
     shape, folds = (
         X.shape[1:],
-        FoldStack.of(response, held, unpenalised_columns(covariates, response.weights, intercept)),
+        FoldStack.of(response, held, unpenalised_columns(covariates, response.weights, plan.intercept)),
     )
     # For a fixed mode, calibrating only asks whether it is penalised.
     families = [
         NAMED.get(name, NAMED["ridge"]) if isinstance(name, str) else Penalty(ridge=float(not name)) for name in layout
     ]
-    if learned := [mode for mode, name in enumerate(layout) if name == "learned"]:
-        _, small, _, (best, *_) = chosen_priors(X, response, folds.columns, held, key, learned)
-        for mode in learned:
+    if plan.modes:
+        small = sketch_of(X, response.weights, plan)
+        best = priors_of(small, response, folds.columns.matrix, dealt, plan)
+        for mode in plan.modes:
             families[mode] = Family(further=1, kind=sketch.prior_of(small.modes[mode].priors, best.kinds[mode]))
     constants = folds.constants(shape, rank)
     first_start = (
@@ -73,8 +79,8 @@ def under_families(
 
         def problem(response: Response, origin: Estimate, seed: Array) -> schedule.Problem:
             first = jnp.where(later, FROM_DATA, first_start)
-            plan = schedule.Starts(count=1, first=first, rank=np.max(rank), seed=seed, softening=0.0)
-            return schedule.Problem(response, terms, origin, max_sweeps=later * RANKING_SWEEPS, tol=tol, starts=plan)
+            starts = schedule.Starts(count=1, first=first, rank=np.max(rank), seed=seed, softening=0.0)
+            return schedule.Problem(response, terms, origin, max_sweeps=later * RANKING_SWEEPS, tol=tol, starts=starts)
 
         new = folds.solved(X, problem, last, jax.random.bits(stage_key, (len(held) + 1,), jnp.uint32))
         return (new, jax.tree.map(lambda old, now: jnp.where(later, old, now), annealed, new)), folds.scored(

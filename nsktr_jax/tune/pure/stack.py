@@ -1,6 +1,6 @@
-"""Folds under a trace: a stack of responses, and the priors that they choose."""
+"""Folds under a trace: a stack of responses."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,11 +11,9 @@ from jaxtyping import Bool
 from ...solve import Estimate, Loss, Response, schedule
 from ...solve.columns import Columns
 from ...solve.starts import constant
-from ...tensor.design import Resident
 from ...tensor.models import Model, Rank
-from ...tensor.shapes import Batch, FoldWeights, Scalar, Weights
+from ...tensor.shapes import Batch, FoldWeights, Scalar
 from ..folds import training_weights
-from ..priors import choice, sketch
 
 
 class FoldStack(NamedTuple):
@@ -49,16 +47,3 @@ class FoldStack(NamedTuple):
         return jnp.nan_to_num(losses.sum() / self.tested.sum(), nan=jnp.inf), self.columns.with_offsets(
             whole.model, whole.offsets
         )
-
-
-def chosen_priors(
-    X: Batch, response: Response, columns: Columns, held: Array, key: Array, modes: Sequence[int]
-) -> tuple[sketch.Survey, sketch.Sketch, Weights, tuple[choice.Choice, ...]]:
-    most, rows = sketch.most_samples(X.shape[1:]), slice(None)
-    if len(X) > most:
-        rows = jnp.argsort(jnp.where(response.weights > 0, jax.random.uniform(key, (len(X),)), 2))[:most]  # type: ignore[assignment]
-    samples, weights, tests = Resident(X[rows]), response.weights[rows], held[:, rows].astype(X.dtype)
-    survey = sketch.surveyed(samples, used := (weights > 0).astype(X.dtype), shape=X.shape[1:])
-    small = sketch.sketched(samples, used, survey)
-    trial = choice.trial_of(response.y[rows], weights, columns.matrix[rows], 1 - tests, tests)
-    return survey, small, weights, choice.chosen(small, trial, modes)
