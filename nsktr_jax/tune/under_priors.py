@@ -14,7 +14,6 @@ from ..tensor.devices import on_host
 from ..tensor.models import Model, Rank, Tucker, rank_of, with_rank, zero_model
 from ..tensor.outputs import joint_shape
 from . import bic, stages
-from .choice import is_likelihood
 from .families import weight_columns
 from .final import Fitted
 from .finish import Tuned
@@ -73,7 +72,7 @@ def _parts(found: Found, tuned: Tuned, plan: Plan) -> list[dict[str, Any]]:
         parts.append(
             {
                 "rank": plan.ranks[best.rank_index[variant]] if table else 0,
-                "multinomial": bool(is_likelihood(len(found.tables), plan)[candidate]),
+                "multinomial": bool(variant),
                 "strength": float(best.strength[variant]),
                 "kinds": found.coordinates.priors.kinds.tolist(),
                 "share": float(found.choice.shares[candidate]),
