@@ -216,7 +216,7 @@ def test_a_model_of_plain_arrays_asks_which_values_it_was_fitted_on(nsktr, tmp_p
     model, y = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)), X[:, 0].sum((1, 2))
     model = (make_pipeline(nk.Preparation(standardize=True), model) if prepared else model).fit(X, y)
     nk.save(model, path := tmp_path / "model.npz")
-    expected, files, loaded = pytest.approx(model.predict(X), rel=1e-5), nk.read_dataset(folder).X, nk.load(path)
+    expected, files, loaded = pytest.approx(model.predict(X), rel=1e-6), nk.read_dataset(folder).X, nk.load(path)
     for use in (model.predict, loaded.predict, loaded.is_unusual, lambda X: nk.bootstrap(loaded, X, y)):
         with pytest.raises(ValueError, match='values="stored".*values="physical"'):
             use(files)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
 from nsktr_jax.data.cube.axes import Axis
@@ -54,10 +55,13 @@ def test_bands_in_nm_are_not_wavenumbers():
         prepared(cube, bands="1000-1500nm")
 
 
-def test_standardising_uses_the_training_cubes_and_survives_json():
+def test_standardising_uses_the_training_cubes_and_survives_json(tmp_path):
     cubes = np.random.default_rng(0).normal(1e4, np.arange(6), (5, 8, 12, 6))
     preparation = clone(nk.Preparation(standardize=True)).fit([spectral(cube) for cube in cubes[:4]])
     assert pickle.loads(pickle.dumps(preparation)).recipe_ == preparation.recipe_
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=1)).fit(preparation.transform(cubes), np.arange(5.0))
+    nk.save(make_pipeline(preparation, model), tmp_path / "model.npz")
+    assert nk.load(tmp_path / "model.npz").preparation_.recipe_ == preparation.recipe_
     training, found = cubes[:4, ..., 1:], preparation.transform(cubes)[4]
     expected = (cubes[4, ..., 1:] - training.mean((0, 1, 2))) / training.std((0, 1, 2))
     np.testing.assert_allclose(found[..., 1:], expected, atol=1e-9)

@@ -215,7 +215,8 @@ def test_a_search_compiles_few_programs_and_a_like_data_set_none(classes, monkey
         model = (nk.KruskalClassifier if classes else nk.KruskalRegressor)(penalty="learned")
         with lowered_programs() as names, program_calls(monkeypatch) as calls:
             model.fit(samples, amounts[:, :3].argmax(1) if classes else y)
-        assert len(model.cv_results_["loss"]) > 10 and 20 < len(calls) <= 50
+        # Paths end sooner on samples that are mostly noise.
+        assert len(model.cv_results_["loss"]) > (10 if noise else 15) and 20 < len(calls) <= 50
         return names
 
     first = compiled(190, 0, 0)
