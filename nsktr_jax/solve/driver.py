@@ -19,7 +19,7 @@ from ..tensor.models import Rank, rank_of, with_rank, zero_model
 from ..tensor.outputs import joint_shape
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Flag, Unpenalised
-from . import pooling, schedule, starts
+from . import schedule, starts
 from .columns import Columns
 from .losses import Response
 from .schedule import UNSHARED, Phase, Problem, Starts, State
@@ -252,7 +252,6 @@ class Driver:
             self.hooks.tell()
             old, may_draw = state.phase, not swept and bool((phase == Phase.DRAW).any())
             state = schedule.step(self.samples, self.columns.matrix, state, problem, self._busy(phase), may_draw)
-            state = self._pooled(state, problem)
             swept.append((old, state.progress.estimate.objective))
             # A CPU has nothing else to do while it waits for the answer.
             if on_cpu() and ((phase := on_host(state.phase)) == Phase.DONE).all():
@@ -260,19 +259,6 @@ class Driver:
         state, swept = on_host((state, swept))
         objectives = np.array([np.where(old == Phase.SOLVE, value, np.nan) for old, value in swept])
         return state, np.pad(objectives, [(0, _SEGMENT - len(swept)), (0, 0)], constant_values=np.nan)
-
-    def _pooled(self, state: State, problem: Problem) -> State:
-        """Each fit has runs of its own, so each has its own pooled copy."""
-        if len(self.columns.matrix) * math.prod(self.shape) < pooling.LARGE or jax.process_count() > 1:
-            return state
-        for index in np.flatnonzero(schedule.is_due_for_pooling(*on_host((state.phase, state.age)))):
-            state, (old, fit) = (
-                jax.tree.map(np.array, state),
-                on_host(jax.tree.map(operator.itemgetter(index), (state, problem))),
-            )
-            new = schedule.pooled_step(self.samples, self.columns.matrix, fit, old)
-            jax.tree.map(lambda stack, leaf, index=index: operator.setitem(stack, index, leaf), state, new)
-        return state
 
     def _busy(self, phase: Any) -> np.ndarray | None:
         """A third of the stack, if that holds all fits that are not done and the samples are large."""

@@ -8,7 +8,6 @@ accelerators, `driver.py` runs it from Python.
 """
 
 import enum
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..tensor.compiling import map_fits, quick_jit, select, when
+from ..tensor.compiling import map_fits, select, when
 from ..tensor.components import dead_columns
 from ..tensor.design import Resident, Samples
 from ..tensor.outputs import as_rows, joined, output_mode
 from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
-from . import pooling, starts
+from . import starts
 from .losses import Response
 from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
@@ -32,8 +31,6 @@ from .working_set import Reach, fresh_memory, is_stuck
 COMPARE_SWEEPS, COMPARE_TOL = 8, 1e-2
 # Up to this many numbers in X, a CPU gains more from running each fit to its end than from sharing passes.
 UNSHARED = 2**22
-# After every so many sweeps of large samples come at most so many on a pooled copy.
-_POOLING_PERIOD, _POOLED_SWEEPS = 3, 100
 
 
 class Phase(enum.IntEnum):
@@ -194,38 +191,6 @@ def step(
     return _advanced(problem, state._replace(progress=sweep(samples, columns, state.progress, goal, busy)))
 
 
-def _settled(X: Batch, columns: Unpenalised, problem: Problem, state: State, small: pooling.Pooled) -> State:
-    """The state after sweeps on the pooled samples X."""
-    origin = state.progress.estimate._replace(model=small.model)
-    inner = problem._replace(terms=small.terms, origin=origin, max_sweeps=_POOLED_SWEEPS, starts=None)
-    found = solved(X, columns, jax.tree.map(jnp.asarray, inner))[0].progress.estimate
-    # Only a sweep of all the entries can tell whether the runs are the right ones.
-    estimate = found._replace(model=small.basis.lift(found.model), converged=jnp.asarray(False))
-    momentum = Momentum(previous=estimate.model._blocks, streak=jnp.int32(0))
-    return state._replace(progress=state.progress._replace(estimate=estimate, momentum=momentum))
-
-
-_settle = quick_jit(_settled)
-
-
-def is_due_for_pooling(phase: Count, age: Count) -> Flag:
-    return (phase == Phase.SOLVE) & (age > COMPARE_SWEEPS) & (age % _POOLING_PERIOD == 0)
-
-
-def pooled_step(samples: Samples, columns: Unpenalised, problem: Problem, state: State) -> State:
-    """For one fit of large samples that is slow to converge: now and then, many sweeps on its factors' runs."""
-    model = state.progress.estimate.model
-    shape = pooling.pooled_shape(len(columns), model, problem.terms)
-    if shape is None or problem.shrinkage is not None or not samples.can_hold(math.prod(shape)):
-        return state
-    small = pooling.pooled(model, problem.terms, shape=shape)
-    return when(
-        is_due_for_pooling(state.phase, state.age) & small.holds & (problem.tol > 0),
-        lambda old: _settle(samples.map(pooling.summed, small.basis), columns, problem, old, small),
-        state,
-    )
-
-
 def advance(
     X: Batch, columns: Unpenalised, problem: Problem, state: State, budget: Count | int, recorded: int = 1
 ) -> tuple[State, Float[Array, "*fits recorded"]]:
@@ -242,7 +207,6 @@ def advance(
     def swept(carry: tuple[State, Array, Count]) -> tuple[State, Array, Count]:
         old, history, sweeps = carry
         new = step(Resident(X), columns, old, problem)
-        new = new if np.ndim(problem.tol) else pooled_step(Resident(X), columns, problem, new)
         place = (old.phase == Phase.SOLVE)[..., None] & ((old.age - first_age)[..., None] == jnp.arange(recorded))
         return new, jnp.where(place, new.progress.estimate.objective[..., None], history), sweeps + 1
 

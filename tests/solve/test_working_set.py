@@ -1,4 +1,4 @@
-"""Long blocks, which are solved on a working set of runs, and large samples, which are swept on their runs."""
+"""Long blocks, which are solved on a working set of runs."""
 
 import cvxpy as cp
 import jax
@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.solve import pooling, working_set
+from nsktr_jax.solve import working_set
 from nsktr_jax.solve.block import centred_block
 from nsktr_jax.solve.losses import Multinomial, Response
 from nsktr_jax.solve.penalty import terms_of
@@ -131,50 +131,6 @@ def test_classes_enter_a_constraint_with_their_probabilities_unchanged():
     raised = within_constraints(model, terms, Response(np.ones((3, 4)), np.ones(4), Multinomial()))
     assert all((factor >= 0).all() for factor in raised.factors)
     np.testing.assert_allclose(*(np.diff(one.coef.reshape(2, 3, 5), axis=1) for one in (model, raised)), atol=1e-5)
-
-
-@precise
-def test_pooled_samples_have_the_same_objective(monkeypatch):
-    monkeypatch.setattr(pooling, "LARGE", 0)
-    rng, shape = np.random.default_rng(0), (40, 70)
-    factors = [rng.standard_normal((5, 2))[np.sort(rng.integers(0, 5, length))].astype("f4") for length in shape]
-    penalties = [nk.Penalty(*(rng.uniform(0, 1, size) for size in (length, length - 1) * 2)) for length in shape]
-    terms = tuple(terms_of(penalty, length, "f4") for penalty, length in zip(penalties, shape, strict=True))
-    small = pooling.pooled(nk.Kruskal(factors), terms, shape=pooling.pooled_shape(1, nk.Kruskal(factors), terms))
-    assert small.holds and small.model.shape == (20, 18)
-    np.testing.assert_array_equal(small.basis.lift(small.model).coef, nk.Kruskal(factors).coef)
-    for block, factor, *given in zip(small.terms, small.model.factors, factors, penalties, strict=True):
-        assert block.value(factor.T) == pytest.approx(penalty_of(*given), rel=1e-5)
-    dense = nk.Kruskal([factors[0], rng.standard_normal((70, 2), "f4")])
-    assert not pooling.pooled(dense, terms, shape=(20, 18)).holds
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("by_estimator", [False, True])
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-def test_pooling_gets_further_in_as_many_sweeps(monkeypatch, by_estimator):
-    """On strongly correlated entries, components that overlap part slowly. Pooling begins after nine sweeps."""
-    monkeypatch.setattr("nsktr_jax.solve.driver.UNSHARED", 0)
-    monkeypatch.setattr(pooling, "LARGE", 2**20)
-    # With room for half of each mode's entries, the copy can hold the factors' runs.
-    monkeypatch.setattr(pooling, "_SHRINKING", 1 / 4)
-    penalty = nk.Penalty(l1=0.1, tv=10)
-
-    def objective(seed, tol):
-        rng = np.random.default_rng(seed)
-        factors = [(1 + 0.3 * rng.standard_normal((4, 2))).repeat(16, 0) for _ in range(2)]
-        X = rng.standard_normal((400, 4, 4), "f4").repeat(16, 1).repeat(16, 2)
-        X += 10 * X.mean(1, keepdims=True) + 10 * X.mean(2, keepdims=True) + 0.1 * rng.standard_normal(X.shape, "f4")
-        y = np.tensordot(X, factors[0] @ factors[1].T, 2) / 1e3 + 0.01 * rng.standard_normal(400)
-        if by_estimator:
-            return nk.KruskalRegressor(2, penalty, tol=tol, max_sweeps=10).fit(X, y).history_[-1]
-        return nk.fit(X, y, 2, penalty, tol=tol, max_sweeps=10, starts=1).objective
-
-    # A fit with no tolerance is never pooled.
-    ratios = [objective(seed, 1e-12) / objective(seed, 0.0) for seed in range(1, 7)]
-    # It never loses. It gains unless the plain fit is as good as done, as on two of these seeds.
-    assert max(ratios) < 1.0001
-    assert np.median(ratios) < 0.995
 
 
 @pytest.mark.slow
