@@ -14,7 +14,7 @@ import optax
 
 from harness import QUICK, observe, run_parts
 from nsktr_jax.estimators.rank import piloted
-from nsktr_jax.tune.pilot import NETWORK, PILOT_RANK, Pilot
+from nsktr_jax.experiments.pilot import NETWORK, PILOT_RANK, Pilot
 
 TRAINING, TESTS = (96, 48) if QUICK else (3000, 96)
 

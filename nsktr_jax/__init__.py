@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 from .data.dataset import read_dataset
 from .data.formats.opening import open_cube, read_cube
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
+from .estimators.conversion import as_estimator
 from .estimators.maps import predict_map
 from .estimators.preparation import Preparation
 from .estimators.rank import suggest_rank
@@ -18,19 +19,19 @@ from .estimators.saving import pickles as _pickles
 from .estimators.saving.persistence import load, save
 from .estimators.saving.pickles import _restore as _restore
 from .estimators.uncertainty.bootstrap import bootstrap
+from .experiments.gradient import tune_by_gradient
+from .experiments.paths import penalty_path
+from .experiments.signals import make_signal
+from .experiments.simulation import monte_carlo, simulate
+from .experiments.unrolled import UnrolledSolver
 from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
 from .solve.lone_block import solve_block
 from .solve.portable import _blank as _blank
 from .solve.terms import Term
-from .solve.unrolled import UnrolledSolver
 from .tensor.design import mttkrp
 from .tensor.models import Kruskal, Tucker
 from .tensor.outputs import MultiOutput
-from .tune.gradient import tune_by_gradient
-from .tune.paths import penalty_path
-from .tune.pure import fit_cv
-from .tune.signals import make_signal
-from .tune.simulation import monte_carlo, simulate
+from .tune.fit_cv import fit_cv
 
 # Pickles name `_restore` and `_blank` in this module, so that all others are free to move.
 _pickles.register()
@@ -53,6 +54,7 @@ __all__ = [
     "TuckerClassifier",
     "TuckerRegressor",
     "UnrolledSolver",
+    "as_estimator",
     "bootstrap",
     "fit",
     "fit_cv",

@@ -16,14 +16,14 @@ from ..data.scene.spatial_folds import apart
 from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.runtime.progress import counting_bar
+from ..evaluation.peers import Peers
+from ..evaluation.scores import Score, score
+from ..report.record import shape_text
 from ..tune.folds import make_folds
 from ..tune.plan import MAX_AUTO_RANK, ranks_up_to
 from . import options
 from .console import note, one_line
 from .outputs import check_output, write_csv
-from .peers import Peers
-from .record import shape_text
-from .scores import Score, score
 from .sources import labelled_data, preparation_of
 from .tasks import CLASSIFICATION, ESTIMATORS, target_and_task
 

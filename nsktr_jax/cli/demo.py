@@ -13,13 +13,13 @@ from sklearn.model_selection import train_test_split
 from ..estimators.classifiers import KruskalClassifier
 from ..estimators.regressors import KruskalRegressor
 from ..estimators.runtime.compilation import keep_compiled_programs
-from ..tune.signals import make_signal
-from ..tune.simulation import simulate
+from ..evaluation.scores import score
+from ..experiments.signals import make_signal
+from ..experiments.simulation import simulate
+from ..report.record import output_facts, shape_text
 from .console import show
 from .fit import fit
 from .predict import predict
-from .record import output_facts, shape_text
-from .scores import score
 
 _DIGITS = (3, 8)
 _SIDE, _SAMPLES, _SNR_DB = 24, 160, 20

@@ -12,12 +12,12 @@ from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.runtime.checkpoint import Checkpoint, claimed
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.saving.persistence import save
+from ..report.record import Record
 from ..tune.folds import DEFAULT_FOLDS
 from . import options
 from .console import note, show
 from .maps import REPORT_SIDE, Survey, overview
 from .outputs import check_output
-from .record import Record
 from .sources import is_folder, labelled_data, preparation_of
 from .summary import add_scores, kernel_leads, summary
 from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task

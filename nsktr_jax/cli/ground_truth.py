@@ -10,9 +10,9 @@ from ..data.scene.scene import Scene
 from ..data.scene.truth import Truth
 from ..data.tables.columns import label_text
 from ..data.tables.table import some
+from ..evaluation.scores import label_texts
+from ..report.record import Record
 from .console import note
-from .record import Record
-from .scores import label_texts
 from .tasks import CLASSIFICATION, REGRESSION
 
 

@@ -15,9 +15,9 @@ from ..data.scene.scene import Scene
 from ..data.scene.truth import Legend
 from ..estimators.maps import Mapper, no_class
 from ..estimators.runtime.progress import counting_bar
+from ..evaluation.scores import label_texts
+from ..report.record import Record
 from .console import note
-from .record import Record
-from .scores import label_texts
 
 TIFF_SUFFIXES = (".tif", ".tiff")
 SUFFIXES = (*TIFF_SUFFIXES, ".png")

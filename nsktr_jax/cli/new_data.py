@@ -9,7 +9,7 @@ from ..data.dataset import Dataset, read_dataset, with_labels
 from ..data.formats.data_sets import is_dataset
 from ..data.formats.opening import describe_cube, format_of, map_cube
 from ..data.tables.spectra import read_spectra_table
-from .record import Record
+from ..report.record import Record
 from .sources import is_folder
 from .tasks import CLASSIFICATION, REGRESSION
 

@@ -11,7 +11,7 @@ from ..data.prepare.spectral_steps import parse_steps
 from ..data.sizes import parse_bytes
 from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
-from ..tune.families import TUNED
+from ..tune.families.menu import TUNED
 
 FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 FILE_OR_FOLDER = click.Path(exists=True, path_type=Path)

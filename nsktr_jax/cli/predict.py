@@ -15,13 +15,13 @@ from ..estimators.new_samples import recipe_for
 from ..estimators.preparation import Preparation
 from ..estimators.saving.persistence import load
 from ..estimators.uncertainty.conformal import limit
+from ..evaluation.scores import label_texts, score
+from ..report.record import Record
 from . import maps, options
 from .console import note
 from .ground_truth import truth_for, with_data
 from .new_data import is_scene, labelled_part, new_data, trained_on
 from .outputs import check_output, write_csv
-from .record import Record
-from .scores import label_texts, score
 from .sources import LAMP_OPTIONS, TABLE_OPTIONS
 
 _MOST_NAMED = 10

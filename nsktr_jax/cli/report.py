@@ -23,7 +23,7 @@ def report(model: Path, out: Path | None) -> None:
     Example:
       nsktr report model.npz --out report.html
     """
-    from .page import render  # matplotlib is too slow to load for --help
+    from ..report.page import render  # matplotlib is too slow to load for --help
 
     estimator, out = load(model), out or model.with_suffix(".html")
     check_output(out, [model])

@@ -9,11 +9,10 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..estimators.inputs.checks import Data
 from ..estimators.saving.rows import held_out
-from ..tune.folds import Folds
-from ..tune.nested import luck_matters
-from .peers import KERNEL, Peers
-from .record import Record, model_text, output_facts, shape_text
-from .scores import Score, score
+from ..evaluation.peers import KERNEL, Peers
+from ..evaluation.scores import Score, score
+from ..report.record import Record, model_text, output_facts, shape_text
+from ..tune.folds import Folds, luck_matters
 
 
 def _peer_scores(record: Record, estimator: Any, source: Dataset, data: Data, folds: Folds) -> dict[str, list[Score]]:
@@ -38,8 +37,8 @@ def add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None:
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     record.scores = score(estimator, record.targets, record.observed[rows], predicted, weights)
     data = estimator._checked(X, record.observed, source.groups, source.sample_weight, source.covariates)
-    settings = estimator._settings(X.shape[1:], np.float32)
-    folds = estimator._fair(estimator._folds(data, settings), data)
+    job = estimator._job(data, np.float32)
+    folds = estimator._fair(estimator._folds(data, job), data)
     record.peers = _peer_scores(record, estimator, source, data, folds)
     units = len(rows) if source.groups is None else len(np.unique(source.groups[rows]))
     record.validation = f"cross-validated on {len(folds.test)} folds"
@@ -47,7 +46,7 @@ def add_scores(record: Record, estimator: Any, source: Dataset, X: Any) -> None:
         record.validation += f" of {units} spatial groups, with no overlap between training and held-out patches"
     elif source.groups is not None:
         record.validation += f" of {units} whole groups"
-    if settings.is_tuned:
+    if job.settings.is_tuned:
         nested = luck_matters(data.weights)
         record.validation += ", each tuned again without its samples" if nested else ", which also tuned the model"
 

@@ -16,29 +16,36 @@ from ..data.samples.footprints import Footprints, footprints_of
 from ..data.scene.spatial_folds import spatial_folds, spatial_groups
 from ..data.sizes import parse_bytes
 from ..data.watch import watch_of
+from ..experiments.searches import gradient_table, greedy_table
+from ..solve import Host
 from ..solve.arguments import default_tol, positive_integer
-from ..solve.driver import Hooks
 from ..solve.losses import Loss
 from ..solve.penalty import is_unpenalised
 from ..tensor.compiling import while_fitting
 from ..tensor.components import is_zero
 from ..tensor.missing import check_present
 from ..tensor.precision import precise, working_dtype
-from ..tune.final import Fitted
-from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, fair, make_folds
-from ..tune.nested import luck_matters
-from ..tune.settings import Settings
+from ..tune.arguments import as_penalties, as_ranks
+from ..tune.bic import CRITERIA
+from ..tune.families.candidates import path_table
+from ..tune.finish import Limits
+from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, fair, luck_matters, make_folds
+from ..tune.plan import Settings
 from . import attributes, new_samples
 from .fitted import FittedEstimator
 from .inputs import checks, names
 from .inputs.checks import Data
+from .outputs import Fitted
 from .preparation import Preparation
 from .runtime.checkpoint import Checkpoint, claimed
 from .runtime.placing import chosen_devices
-from .runtime.progress import announce, progress_bar
+from .runtime.progress import progress_bar
 from .spreads import Spreads
-from .training import Resources, Workbench
+from .training import Job, Resources, Workbench
 from .uncertainty import novelty
+
+_SEARCHES = {"path": path_table, "greedy": greedy_table, "gradient": gradient_table}
+_LONGEST_HISTORY = 10_000
 
 
 class TensorEstimator(FittedEstimator):
@@ -109,25 +116,21 @@ class TensorEstimator(FittedEstimator):
 
     def _train(self, data: Data, checkpoint: Checkpoint | None) -> list[Fitted]:
         dtype = working_dtype(data.X.dtype)
-        settings, loss = self._settings(tuple(data.X.shape[1:]), dtype), self._loss(dtype)
-        settings = settings._replace(outer_folds=self._has_outer_folds(data))
-        dealt = self._folds(data, settings)
+        job, loss = self._job(data, dtype), self._loss(dtype)
+        dealt = self._folds(data, job)
         folds = self._fair(dealt, data)
         if dealt is not None and folds is not None and data.classes is not None:
             checks.warn_of_unseen_classes(dealt, folds, data.classes, data.weights)
         resources = self._resources(dtype)
         subsample = novelty.Subsample(data.X.shape[1:], data.weights > 0)
         spreads = Spreads(data.weights > 0)
-        self._scan(data, resources, (subsample, spreads), checkpoint, (settings, loss, folds, self.fit_intercept))
+        self._scan(data, resources, (subsample, spreads), checkpoint, (job, loss, folds))
         centres = self._centres(data)
         are_random = data.footprints is None and isinstance(self.cv, numbers.Integral | None)
         with while_fitting(), progress_bar(self.verbose) as report:
             limits = novelty.learn_limits(subsample, data.groups, None if are_random else folds)
-            hooks = Hooks(report) if checkpoint is None else Hooks(report, checkpoint.record)
-            bench = Workbench(
-                data, centres, bool(self.fit_intercept), resources, hooks, announce if self.verbose else None
-            )
-            outputs, joint = bench.fit(loss, folds, settings)
+            host = Host(report, None if checkpoint is None else checkpoint.record)
+            outputs, joint = Workbench(data, centres, job.settings.intercept, resources, host).fit(loss, folds, job)
         self._joint = joint
         self._adopt(outputs, data, centres)
         if not (self.outer_folds or self._keeps_tuning_predictions):
@@ -150,31 +153,43 @@ class TensorEstimator(FittedEstimator):
         covariates, groups = checks.as_covariates(covariates, count), checks.as_groups(groups, count)
         return Data(X, responses, weights, covariates, groups, classes, footprints)
 
-    def _settings(self, shape: tuple[int, ...], dtype: Any) -> Settings:
+    def _settings(self, shape: tuple[int, ...]) -> Settings:
+        penalties, nonneg = as_penalties(self.penalty, self.nonneg, shape)
+        settings = Settings(
+            penalties=penalties,
+            nonneg=nonneg,
+            ranks=as_ranks(self.rank, shape, self._tucker),
+            intercept=bool(self.fit_intercept),
+            adapts_threshold=getattr(self, "delta", None) is None,
+            recorded=min(positive_integer(self.max_sweeps, "max_sweeps"), _LONGEST_HISTORY),
+            criterion=checks.check_choice(self.rank_criterion, ("cv", *CRITERIA), "rank_criterion"),
+            tabulate=_SEARCHES[checks.check_choice(self.search, tuple(_SEARCHES), "search")],
+            learns=self.search != "greedy",
+            nonlinear=checks.asks_for_kernels(self.nonlinear, getattr(self, "loss", "squared"), self.fit_intercept),
+        )
+        if self.search == "greedy" and settings.modes_with("learned", "group", "scad", "mcp"):
+            raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
+        return settings
+
+    def _job(self, data: Data, dtype: Any) -> Job:
         if self.tol is not None and not (isinstance(self.tol, numbers.Real) and self.tol >= 0):
             raise ValueError(f"tol must be None or a number that is not negative, but is {self.tol!r}.")
         if self.values is not None:
             checks.check_choice(self.values, ("stored", "physical"), "values")
-        penalties, nonneg = checks.penalties_of(self.penalty, self.nonneg, shape)
-        if self.search == "greedy" and any(
-            isinstance(asked, str) and asked in ("learned", "group", "scad", "mcp") for asked in penalties
-        ):
-            raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
-        return Settings(
-            penalties=penalties,
-            nonneg=nonneg,
-            ranks=checks.ranks_to_try(self.rank, shape, self._tucker),
-            criterion=checks.check_choice(self.rank_criterion, ("cv", "bic", "bic_df"), "rank_criterion"),
-            method=checks.check_choice(self.search, ("path", "greedy", "gradient"), "search"),
-            max_sweeps=positive_integer(self.max_sweeps, "max_sweeps"),
-            tol=default_tol(dtype) if self.tol is None else float(self.tol),
-            seed=int(check_random_state(self.random_state).randint(2**31 - 1)),
-            adapt_delta=getattr(self, "delta", None) is None,
-            nonlinear=checks.asks_for_kernels(self.nonlinear, getattr(self, "loss", "squared"), self.fit_intercept),
+        settings = self._settings(tuple(data.X.shape[1:]))
+        tol = np.dtype(dtype).type(default_tol(dtype) if self.tol is None else self.tol)
+        random = check_random_state(self.random_state)
+        return Job(
+            settings=settings,
+            limits=Limits(tol, np.int32(min(self.max_sweeps, np.iinfo(np.int32).max))),
+            # A whole number is the seed itself, so that the folds are those of `fit_cv` and of `Dataset.splits`.
+            seed=int(self.random_state)
+            if isinstance(self.random_state, numbers.Integral)
+            else random.randint(2**31 - 1),
+            outer_folds=self._has_outer_folds(data),
+            # Gradients are taken through fits of one output.
+            keeps_outputs_apart=self.search == "gradient",
         )
-
-    def _has_folds(self, settings: Settings) -> bool:
-        return self.cv is not None or settings.is_tuned or settings.nonlinear
 
     def _has_outer_folds(self, data: Data) -> bool:
         if isinstance(self.outer_folds, bool | np.bool_):
@@ -189,13 +204,13 @@ class TensorEstimator(FittedEstimator):
         labels = data.responses.T if data.responses.shape[1] > 1 else data.responses[:, 0]
         return folds._replace(test=fair(folds._replace(train=folds.train * data.weights), labels).test).in_use()
 
-    def _folds(self, data: Data, settings: Settings) -> Folds | None:
-        if not self._has_folds(settings):
+    def _folds(self, data: Data, job: Job) -> Folds | None:
+        if self.cv is None and not (job.settings.is_tuned or job.settings.nonlinear):
             return None
         strata = data.responses[:, 0] if data.classes is None else data.classes
         if data.footprints is not None and isinstance(self.cv, numbers.Integral | None):
-            return self._scene_folds(data, data.footprints, strata, settings.seed)
-        layout = strata, data.classes is not None, data.groups, data.weights > 0, settings.seed
+            return self._scene_folds(data, data.footprints, strata, job.seed)
+        layout = strata, data.classes is not None, data.groups, data.weights > 0, job.seed
         if self.cv is not None:
             return make_folds(self.cv, *layout)
         return default_folds(*layout, math.prod(data.X.shape))
@@ -205,8 +220,6 @@ class TensorEstimator(FittedEstimator):
         count = DEFAULT_FOLDS if self.cv is None else int(self.cv)
         if count < 2:
             raise ValueError(f"cv must be at least 2 folds, but is {count}.")
-        if isinstance(self.random_state, numbers.Integral):
-            seed = int(self.random_state)  # so that these are the folds of `Dataset.splits`
         groups = spatial_groups(footprints) if data.groups is None else data.groups
         used = data.weights > 0
         rows = np.flatnonzero(used)

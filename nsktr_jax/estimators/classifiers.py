@@ -11,10 +11,10 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
-from ..tune.final import Fitted
 from .base import TensorEstimator
 from .inputs import checks
 from .inputs.checks import Data
+from .outputs import Fitted
 from .uncertainty import conformal
 
 

@@ -15,10 +15,10 @@ from ..tensor.decomposition import dense
 from ..tensor.kernels import Nonlinear
 from ..tensor.missing import check_present
 from ..tensor.models import Model
-from ..tune.final import Fitted
-from . import attributes, new_samples
+from . import attributes, cv_results, new_samples
 from .inputs import checks, names
 from .inputs.checks import Data
+from .outputs import Fitted, Part
 from .uncertainty import novelty
 from .uncertainty.conformal import held_out_rows
 
@@ -33,7 +33,7 @@ class FittedEstimator(BaseEstimator, abc.ABC):
     # Whether the outputs are one model, and share all factors but one.
     _joint: bool
     # For each output that was fitted under learned priors, the models that were averaged.
-    _parts: dict[int, list[attributes.Part]]
+    _parts: dict[int, list[Part]]
     # How wrong each held-out prediction was, if there were folds.
     _errors: np.ndarray | None
     _limits: dict[str, Any] | None
@@ -50,17 +50,16 @@ class FittedEstimator(BaseEstimator, abc.ABC):
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         self.models_ = [output.model for output in outputs]
-        self._parts = {index: attributes.parts_of(output) for index, output in enumerate(outputs) if output.parts}
+        self._parts = {index: list(output.parts) for index, output in enumerate(outputs) if output.parts}
         self._nonlinear = {index: one.nonlinear for index, one in enumerate(outputs) if one.nonlinear is not None}
         self.penalty_ = attributes.one_or_all([output.penalties for output in outputs])
         self.history_ = attributes.one_or_all([output.history for output in outputs])
         self.converged_ = all(output.converged for output in outputs)
-        self.cv_results_ = attributes.table([output.rows for output in outputs])
+        self.cv_results_ = cv_results.table([output.rows for output in outputs])
         self.cv_decision_ = attributes.held_out(outputs, centres, len(data.responses))
         self._errors = None
         if self.cv_decision_ is not None:
             rows = held_out_rows(self.cv_decision_, data.weights)
-            # A model that luck made bolder than its folds errs more than they do.
             eta, excess = self.cv_decision_[rows], np.squeeze([output.boldness - 1 for output in outputs])
             self._errors = self._errors_of(eta + excess * (eta - eta.mean(0)), data.responses[rows])
         self.metadata_: dict[str, Any] = {}

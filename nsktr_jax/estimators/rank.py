@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from ..experiments.pilot import Pilot, pilot
 from ..tensor.baseline import baseline_of
 from ..tensor.basis import halved
 from ..tensor.compiling import while_fitting
 from ..tensor.missing import check_present
 from ..tensor.precision import precise
-from ..tune.pilot import Pilot, pilot
 from .inputs import checks
 from .runtime.placing import chosen_devices, pad_rows, place
 

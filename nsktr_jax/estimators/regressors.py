@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_response
 from ..solve.losses import Loss, make_loss
-from ..tune.final import Fitted
 from . import attributes
 from .base import TensorEstimator
 from .inputs import checks, names
 from .inputs.checks import Data
+from .outputs import Fitted
 from .uncertainty import conformal
 
 # In median absolute deviations. An offset of less than this costs float32 no accuracy that matters.

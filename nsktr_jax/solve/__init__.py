@@ -1,9 +1,9 @@
-"""Losses, penalties and the solver. These names are all that a search needs of it."""
+"""Losses, penalties and the solver."""
 
-from .driver import Driver, Finished, Fit, Stage
 from .fitting import FitResult, fit
 from .losses import Huber, Loss, Quantile, Response
 from .penalty import Penalty
+from .running import Host, Stage
 from .starts import FROM_DATA, RANDOM, SMOOTH
 from .sweep import Estimate
 from .terms import MCP, SCAD, Group, Prior
@@ -14,12 +14,10 @@ __all__ = [
     "RANDOM",
     "SCAD",
     "SMOOTH",
-    "Driver",
     "Estimate",
-    "Finished",
-    "Fit",
     "FitResult",
     "Group",
+    "Host",
     "Huber",
     "Loss",
     "Penalty",

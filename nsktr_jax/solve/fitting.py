@@ -1,8 +1,9 @@
 """`fit`: the functional API for a whole model."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +15,7 @@ from jaxtyping import Float
 
 from ..tensor.baseline import shifted
 from ..tensor.compiling import on_cpu, quick_jit, while_fitting
-from ..tensor.models import Model, Rank, rank_of
+from ..tensor.models import Model, Rank, indexed, rank_of
 from ..tensor.outputs import MultiOutput, joint_model, joint_shape, longest_mode
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Scalar, Tensor
@@ -31,7 +32,7 @@ from .terms import Terms
 
 
 class FitResult(eqx.Module):
-    """What `fit` found.
+    """What `fit` found. A batch of results, as `jax.vmap` makes, can be indexed. `as_estimator` takes one.
 
     Attributes
     ----------
@@ -44,6 +45,9 @@ class FitResult(eqx.Module):
         the rounding error is not recorded, and a sweep that rises further is discarded.
     sweeps : the number of those sweeps
     converged : bool
+    loss : the Loss that was minimised
+    penalty : list of D Penalty
+    has_intercept : bool
     """
 
     model: Any
@@ -51,6 +55,15 @@ class FitResult(eqx.Module):
     history: Array
     sweeps: Array
     converged: Array
+    loss: Loss | None
+    penalty: list[Penalty] | None
+    has_intercept: bool = eqx.field(static=True)
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of a batch of results, as `jax.vmap` makes."""
+        if not np.ndim(self.objective):
+            raise TypeError("Only a batch of results can be indexed, and this is a single one.")
+        return indexed(self, index, len(self.objective))
 
 
 @precise
@@ -126,7 +139,6 @@ def fit(
             covariates,
             response,
             block_terms(penalties, shape, ranks, dtype, () if response.loss._split else quadratic),
-            None,
             as_tolerance(tol, default_tol(dtype), dtype),
             init,
             jax.random.key(0) if key is None else key,
@@ -135,6 +147,7 @@ def fit(
             starts=positive_integer(starts, "starts"),
             max_sweeps=positive_integer(max_sweeps, "max_sweeps"),
         )
+        result = dataclasses.replace(result, penalty=penalties)
         return jax.block_until_ready(result) if on_cpu() else result
 
 
@@ -179,10 +192,9 @@ def fitted(
     covariates: Float[Array, "samples covariates"],
     response: Response,
     terms: tuple[Terms, ...],
-    shrinkage: Scalar | None,
     tol: Scalar,
     init: Model | MultiOutput | None,
-    key: Array | None,
+    key: Array,
     rank: Rank,
     intercept: bool,
     starts: int,
@@ -192,25 +204,25 @@ def fitted(
     response = failing_unless(are_valid(terms) & (tol >= 0), response)
     columns = unpenalised_columns(covariates, response.weights, intercept)
     shape, mode = X.shape[1:], longest_mode(X.shape[1:])
-    origin, plan = constant(joint_shape(shape, response.outputs, mode), rank, columns, response), None
-    if key is not None:
-        seed, softening = jax.random.bits(key, dtype=jnp.uint32), response.spread(origin.eta) / 2
-        plan = schedule.Starts(count=starts, first=0, rank=np.max(rank), seed=seed, softening=softening)
+    origin = constant(joint_shape(shape, response.outputs, mode), rank, columns, response)
+    seed, softening = jax.random.bits(key, dtype=jnp.uint32), response.spread(origin.eta) / 2
+    plan = schedule.Starts(count=starts, first=0, rank=np.max(rank), seed=seed, softening=softening)
     if init is not None:
         origin = _continued(origin, init, columns, baseline, mode)
-    problem = schedule.Problem(response, terms, origin, max_sweeps, tol, shrinkage=shrinkage, starts=plan)
+    problem = schedule.Problem(response, terms, origin, max_sweeps, tol, starts=plan)
     problem = jax.tree.map(jnp.asarray, problem)
-    solve = schedule.solved if init is None or plan is None else with_revival
+    solve = schedule.solved if init is None else with_revival
     state, history = solve(*lax.stop_gradient((X, columns.matrix, problem)), max_sweeps)
 
     estimate, memories, _ = state.progress
     sound = jnp.isfinite(estimate.objective)
     solution = Solution(estimate.model, offsets=estimate.offsets, eta=estimate.eta)
     duals = tuple(memory.dual for memory in memories)
-    data = Data(X, columns.matrix, response, terms, shrinkage)
+    data = Data(X, columns.matrix, response, terms)
     model, offsets, eta = differentiable(data, solution, duals, sound)
-    objective = response.total(eta) + penalty_value(model, terms, shrinkage)
+    objective = response.total(eta) + penalty_value(model, terms)
     # A sweep that is kept has descended, so a higher value is only the rounding of the sum.
     history = lax.cummin(jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective))
     found = fitted_model(model, offsets, shape, columns, baseline)
-    return FitResult(found, objective, history=history, sweeps=state.age, converged=estimate.converged & sound)
+    converged = estimate.converged & sound
+    return FitResult(found, objective, history, state.age, converged, response.loss, None, has_intercept=intercept)

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..tensor import lapack
-from ..tensor.compiling import select
 from ..tensor.components import dead_columns
 from ..tensor.design import weighted_sum
+from ..tensor.looping import select
 from ..tensor.models import Model, Tucker
 from ..tensor.shapes import Batch, Count, Flag, Matrix, Scalar, Unpenalised, Weights
 from . import schedule

@@ -3,8 +3,8 @@
     DRAW → ANNEAL → COMPARE → SOLVE → DONE
       ↑________________|  once for each start
 
-`advance` runs it in a `lax.while_loop` that can be resumed. For stacks of the families' fits, on large samples and on
-accelerators, `driver.py` runs it from Python.
+`advance` runs one fit in a `lax.while_loop` that can be resumed. A stack is for streamed samples, whose fits share
+each pass.
 """
 
 import enum
@@ -16,21 +16,21 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from ..tensor.compiling import map_fits, select, when
 from ..tensor.components import dead_columns
 from ..tensor.design import Resident, Samples
+from ..tensor.looping import select, when
 from ..tensor.outputs import as_rows, joined, output_mode
 from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
 from . import starts
 from .losses import Response
 from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
-from .working_set import Reach, fresh_memory, is_stuck
+from .working_set import fresh_memory
 
 # Enough to tell a good start from a poor one.
 COMPARE_SWEEPS, COMPARE_TOL = 8, 1e-2
-# Up to this many numbers in X, a CPU gains more from running each fit to its end than from sharing passes.
-UNSHARED = 2**22
+# Up to this many numbers in X, a fit gains nothing from more than one core of a CPU.
+ONE_CORE = 2**22
 
 
 class Phase(enum.IntEnum):
@@ -67,7 +67,6 @@ class Problem(NamedTuple):
     tol: Any
     shrinkage: Any = None
     starts: Starts | None = None
-    reach: Reach = Reach.EITHER
 
 
 class State(NamedTuple):
@@ -105,9 +104,7 @@ def init(problem: Problem) -> State:
     origin, zero, phase = problem.origin, jnp.int32(0), _after_starts(problem)
     lengths = [terms.length for terms in problem.terms]
     memory = tuple(
-        fresh_memory(
-            as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :], problem.reach
-        )
+        fresh_memory(as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :])
         for index, (x, terms) in enumerate(zip(origin.model._blocks, problem.terms, strict=True))
     )
     if problem.starts is not None:
@@ -152,7 +149,7 @@ def _objective(problem: Problem, phase: Count, age: Count, start: Count) -> Obje
 def _advanced(problem: Problem, state: State) -> State:
     """Count a sweep, and move on if it was its phase's last."""
     phase, estimate, age = state.phase, state.progress.estimate, state.age + (state.phase != Phase.DONE)
-    failed = jnp.isnan(estimate.objective) | is_stuck(state.progress.memory)
+    failed = jnp.isnan(estimate.objective)
     finished = (phase == Phase.SOLVE) & (
         failed | (estimate.converged & (problem.tol > 0)) | (age >= problem.max_sweeps)
     )
@@ -176,24 +173,17 @@ def draw(samples: Samples, state: State, problem: Problem) -> State:
     return _drawn(problem, state, descents.reshape(*np.shape(problem.tol), -1, *descents.shape[1:]))
 
 
-def step(
-    samples: Samples,
-    columns: Unpenalised,
-    state: State,
-    problem: Problem,
-    busy: np.ndarray | None = None,
-    may_draw: bool = True,
-) -> State:
-    """One sweep of every fit that is not done. A caller who knows that none is due to draw spares the question."""
-    if may_draw and problem.starts is not None:
+def step(samples: Samples, columns: Unpenalised, state: State, problem: Problem) -> State:
+    """One sweep of every fit that is not done."""
+    if problem.starts is not None:
         state = when((state.phase == np.int32(Phase.DRAW)).any(), lambda old: draw(samples, old, problem), state)
     goal = _objective(problem, state.phase, state.age, state.start)
-    return _advanced(problem, state._replace(progress=sweep(samples, columns, state.progress, goal, busy)))
+    return _advanced(problem, state._replace(progress=sweep(samples, columns, state.progress, goal)))
 
 
 def advance(
     X: Batch, columns: Unpenalised, problem: Problem, state: State, budget: Count | int, recorded: int = 1
-) -> tuple[State, Float[Array, "*fits recorded"]]:
+) -> tuple[State, Float[Array, " recorded"]]:
     """Sweep until the fit is done, or `budget` times. A further call goes on exactly where this one stopped.
 
     Also gives the objective after each of this call's first `recorded` sweeps of the last phase, or NaN.
@@ -202,22 +192,20 @@ def advance(
 
     def unfinished(carry: tuple[State, Array, Count]) -> Flag:
         state, _, sweeps = carry
-        return (state.phase != Phase.DONE).any() & (sweeps < budget)
+        return (state.phase != Phase.DONE) & (sweeps < budget)
 
     def swept(carry: tuple[State, Array, Count]) -> tuple[State, Array, Count]:
         old, history, sweeps = carry
         new = step(Resident(X), columns, old, problem)
-        place = (old.phase == Phase.SOLVE)[..., None] & ((old.age - first_age)[..., None] == jnp.arange(recorded))
-        return new, jnp.where(place, new.progress.estimate.objective[..., None], history), sweeps + 1
+        place = (old.phase == Phase.SOLVE) & (old.age - first_age == jnp.arange(recorded))
+        return new, jnp.where(place, new.progress.estimate.objective, history), sweeps + 1
 
-    unknown = jnp.full((*np.shape(problem.tol), recorded), jnp.nan, problem.tol.dtype)
+    unknown = jnp.full(recorded, jnp.nan, problem.tol.dtype)
     return lax.while_loop(unfinished, swept, (state, unknown, jnp.int32(0)))[:2]
 
 
 def solved(
     X: Batch, columns: Unpenalised, problem: Problem, recorded: int = 1
-) -> tuple[State, Float[Array, "*fits recorded"]]:
+) -> tuple[State, Float[Array, " recorded"]]:
     """`advance` from the start to the end."""
-    if np.ndim(problem.tol) and X.size <= UNSHARED:
-        return map_fits(lambda fit: solved(X, columns, fit, recorded), problem)
     return advance(X, columns, problem, init(problem), np.iinfo(np.int32).max, recorded)

@@ -77,7 +77,8 @@ def drawn(model: Model, rank: Any, descent: Array, start: Array, key: Array) -> 
     if isinstance(model, Tucker):
         # A first column of zeros stays zero unless its slice of the core is not.
         first = dead[0].reshape(-1, *[1] * (model.core.ndim - 1))
-        fresh.append(jnp.where(first, noises[-1].reshape(model.core.shape), model.core))
+        is_within_rank = (np.indices(model.core.shape).max(0) < rank).astype(descent.dtype)
+        fresh.append(jnp.where(first, noises[-1].reshape(model.core.shape) * is_within_rank, model.core))
     return model._with_blocks(fresh)
 
 

@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, layout, map_fits, quick_jit, select
+from ..tensor.compiling import bookkeeping_jit, layout, quick_jit
 from ..tensor.design import Designs, Modes, Samples, is_small, mode_groups
+from ..tensor.looping import map_fits, select
 from ..tensor.models import Kruskal, Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
@@ -328,16 +329,11 @@ def _as_stack(model: Model) -> Model:
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), model)
 
 
-def sweep(
-    samples: Samples, columns: Unpenalised, progress: Progress, goal: Objective, busy: np.ndarray | None = None
-) -> Progress:
-    """Update every block of every active fit once. A fixed objective does not rise.
-
-    `busy` may index some fits of a stack, among them all the active ones, to leave the rest out of the passes.
-    """
+def sweep(samples: Samples, columns: Unpenalised, progress: Progress, goal: Objective) -> Progress:
+    """Update every block of every active fit once. A fixed objective does not rise."""
     (opened, balls, update), stacked = _open(goal, progress), bool(np.ndim(goal.tol))
     model, memories, alone = opened, list(progress.memory), len(goal.terms) == 1
-    designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]), busy)
+    designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]))
     for loop in _loops(samples, model, goal, memories):
         index, blocks = loop[0], list(model._blocks)
         if len(loop) > 1:

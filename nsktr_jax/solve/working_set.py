@@ -4,18 +4,15 @@ Rounds of ADMM solve for the runs' values. One gradient in all the entries then 
 A solution with more runs than the set holds is found by the same rounds on all the entries.
 """
 
-import enum
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..tensor.compiling import select, when
+from ..tensor.looping import select, when
 from ..tensor.shapes import Count, Flag, Rows, Scalar
 from . import rounds, runs
 from .block import Block, Point, negligible, resolution, rounding_error, step_size
@@ -39,43 +36,21 @@ _ROOM, _SHARE, _MOST_RUNS = 4, 1 / 14, 1024
 _RUNS_PER_SAMPLE = 1.4
 
 
-@jax.tree_util.register_static
-class Reach(enum.Enum):
-    """What a long block is solved on. A caller who can start again on all the entries need not compile both."""
-
-    EITHER, SET, ENTRIES = range(3)
-
-
-def likely_reach(terms: Terms) -> Reach:
-    """What to try first. A group lasso often outgrows the set of a mode that is not very long."""
-    has_kinks = any(np.any(term.weight) for term in terms.split)
-    return Reach.SET if has_kinks and (terms.length >= _VERY_LONG or not runs.is_grouped(terms)) else Reach.ENTRIES
-
-
 class WorkingSet(NamedTuple):
     """Each entry's priority for the next set, or NaN, and whether the solution has outgrown the set."""
 
     priority: Float[Array, " entries"]
     crowded: Flag
-    reach: Reach
 
 
-def fresh_memory(
-    x: Rows, terms: Terms, response: Response, other_lengths: Sequence[int] = (), reach: Reach = Reach.EITHER
-) -> Memory:
+def fresh_memory(x: Rows, terms: Terms, response: Response, other_lengths: Sequence[int] = ()) -> Memory:
     """That of `rounds`, with a working set if this block should have one."""
     memory, length = rounds.fresh_memory(x, terms, response), terms.length
     is_long = length >= min(_VERY_LONG, max(_LONG, _STANDS_OUT * max(other_lengths, default=0)))
-    if reach is Reach.ENTRIES or not is_long or not runs.can_restrict(terms) or response.loss._split:
+    if not is_long or not runs.can_restrict(terms) or response.loss._split:
         return memory
     unknown = jnp.full(length if runs.is_grouped(terms) else x.size, jnp.nan, x.dtype)
-    return memory._replace(working_set=WorkingSet(unknown, crowded=jnp.asarray(False), reach=reach))
-
-
-def is_stuck(memories: Sequence[Memory]) -> Flag:
-    """Whether a block has outgrown a set that it may not leave."""
-    sets = (memory.working_set for memory in memories if memory.working_set is not None)
-    return jnp.array([kept.crowded for kept in sets if kept.reach is Reach.SET], bool).any(0)
+    return memory._replace(working_set=WorkingSet(unknown, crowded=jnp.asarray(False)))
 
 
 def _capacity(block: Block) -> int:
@@ -166,9 +141,9 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
     is_worse = is_behind(found.point)
     terms, x = block.terms.convex_at(found.point.x).split, found.point.x
     dual = tuple(term._agreeing(term.operator(x), old) for term, old in zip(terms, found.memory.dual, strict=True))
-    may_leave, failed = memory.working_set.reach is Reach.EITHER, ~tried | (failures > 0) | is_worse
+    failed = ~tried | (failures > 0) | is_worse
     # Annealing tries no set, and says nothing of the solution.
-    crowded = jnp.where(tried | (not may_leave), failed, memory.working_set.crowded)
+    crowded = jnp.where(tried, failed, memory.working_set.crowded)
     memory = found.memory._replace(dual=dual, working_set=found.memory.working_set._replace(crowded=crowded))
     found = found._replace(point=select(is_worse | ~tried, point, found.point), memory=memory)
 
@@ -176,4 +151,4 @@ def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds
         new = rounds.minimise(block, old.point, old.memory, tol, max_rounds, exact)
         return new._replace(iterations=old.iterations + new.iterations, rounds=old.rounds + new.rounds)
 
-    return when(failed, on_all_entries, found) if may_leave else found
+    return when(failed, on_all_entries, found)

@@ -4,43 +4,56 @@ A lifted model predicts from the samples what the small one does from their proj
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import DTypeLike
 from jaxtyping import Float, Int
 
 from . import lapack
 from .compiling import quick_jit
-from .design import Samples
+from .design import Resident, Samples
 from .models import Model, premultiplied
 from .shapes import Batch, Matrix, Numbers, Tensor, Weights, library
 
+# A copy of up to this many numbers is held in memory, even if the samples themselves are streamed.
+ALWAYS_HELD = 2**26
+
 
 class Basis(NamedTuple):
-    """Matrices of shape (I_d, M_d). A lone matrix may span all the modes at once, which flattens the samples."""
+    """Matrices of shape (I_d, M_d), or None for a mode that keeps its own entries.
 
-    matrices: tuple[Float[Numbers, "length directions"], ...]
+    A lone matrix may span all the modes at once, which flattens the samples.
+    """
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """That of a projected sample."""
-        return tuple(matrix.shape[1] for matrix in self.matrices)
+    matrices: tuple[Any, ...]
 
     def project(self, samples: Samples, centre: Tensor | None = None) -> Batch:
         """The samples, less any centre, in this basis. They stay on their devices, and are streamed if they must be."""
         return samples.map(_projected, self, centre)
 
+    def projected_shape(self, shape: Sequence[int]) -> tuple[int, ...]:
+        """That of a sample of this shape, once it is projected."""
+        modes = zip(self.matrices, shape, strict=False)
+        return tuple(length if matrix is None else matrix.shape[1] for matrix, length in modes)
+
     def lift(self, model: Model) -> Model:
         """The model of the samples themselves. It may be a joint one."""
-        factors = [
-            (matrix @ factor.reshape(-1, matrix.shape[1], factor.shape[1])).reshape(-1, factor.shape[1])
-            for matrix, factor in zip(self.matrices, model.factors, strict=True)
-        ]
-        return model._with_factors(factors)
+
+        def lifted(matrix: Matrix | None, factor: Matrix) -> Matrix:
+            if matrix is None:
+                return factor
+            rank = factor.shape[1]
+            return (matrix @ factor.reshape(-1, matrix.shape[1], rank)).reshape(-1, rank)
+
+        return model._with_factors(list(map(lifted, self.matrices, model.factors)))
+
+    def transposed(self) -> "Basis":
+        return Basis(tuple(None if matrix is None else matrix.T for matrix in self.matrices))
 
     def cut(self, shape: Sequence[int]) -> "Basis":
         """The first directions of each mode."""
@@ -50,14 +63,52 @@ class Basis(NamedTuple):
 @quick_jit
 def _projected(X: Batch, basis: Basis, centre: Tensor | None) -> Batch:
     *leading, last = basis.matrices
-    X = X.astype(last.dtype) if centre is None else X.astype(last.dtype) - centre
-    partial = X.reshape(-1, len(last)) @ last
-    for mode in reversed(range(len(leading))):
-        partial = partial.reshape(-1, len(leading[mode]), math.prod(basis.shape[mode + 1 :]))
+    shape = basis.projected_shape(X.shape[1:])
+    partial = X.astype(jax.tree.leaves(basis)[0].dtype)
+    partial = partial if centre is None else partial - centre
+    if last is not None:
+        partial = partial.reshape(-1, len(last)) @ last
+    for mode, matrix in reversed(list(enumerate(leading))):
+        if matrix is None:
+            continue
+        partial = partial.reshape(-1, len(matrix), math.prod(shape[mode + 1 :]))
         # A view of the matrix for each slice spares a transposed copy of the samples, but is larger if they are thin.
-        is_thin = partial.shape[2] < basis.shape[mode]
-        partial = (partial.mT @ leading[mode]).mT if is_thin else premultiplied(leading[mode].T, partial)
-    return partial.reshape(len(X), *basis.shape)
+        is_thin = partial.shape[2] < shape[mode]
+        partial = (partial.mT @ matrix).mT if is_thin else premultiplied(matrix.T, partial)
+    return partial.reshape(len(X), *shape)
+
+
+def _of_projection(X: Batch, function: Callable[..., Array], basis: Basis, centre: Tensor | None, *args: Any) -> Array:
+    return function(_projected(X, basis, centre), *args)
+
+
+class Projected:
+    """Samples in a basis, which are projected anew in each pass."""
+
+    def __init__(self, samples: Samples, basis: Basis, centre: Tensor | None) -> None:
+        self._samples, self._basis, self._centre = samples, basis, centre
+
+    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
+        return self._samples.map(_of_projection, function, self._basis, self._centre, *args, axis=axis)
+
+    def sum(self, weights: Array) -> Array:
+        sums = self._samples.sum(weights)
+        if self._centre is not None:
+            sums -= jnp.tensordot(weights.sum(1), self._centre, 0)
+        return _projected(sums, self._basis, None)
+
+    def can_hold(self, numbers_per_sample: int) -> bool:
+        return self._samples.can_hold(numbers_per_sample)
+
+
+def in_basis(samples: Samples, shape: Sequence[int], count: int, basis: Basis, centre: Tensor | None = None) -> Samples:
+    """So many samples of this shape, less any centre, in a basis. They are resident if there is room."""
+    if not jax.tree.leaves(basis):
+        return samples
+    entries = math.prod(basis.projected_shape(shape))
+    if count * entries <= ALWAYS_HELD or samples.can_hold(entries):
+        return Resident(basis.project(samples, centre))
+    return Projected(samples, basis, centre)
 
 
 def halved(shape: Sequence[int], most: float, shortest: int, fixed: Sequence[int] = ()) -> tuple[int, ...]:
@@ -73,11 +124,14 @@ def halved(shape: Sequence[int], most: float, shortest: int, fixed: Sequence[int
 
 def coarse_basis(shape: Sequence[int], coarse: Sequence[int], dtype: DTypeLike) -> Basis:
     """Orthonormal columns that are each constant on one run of neighbours."""
-    runs = [
-        (np.arange(length) * count // length)[:, None] == np.arange(count)
-        for length, count in zip(shape, coarse, strict=True)
-    ]
-    return Basis(tuple((members / np.sqrt(members.sum(0))).astype(dtype) for members in runs))
+
+    def runs(length: int, count: int) -> np.ndarray | None:
+        if count == length:
+            return None
+        members = (np.arange(length) * count // length)[:, None] == np.arange(count)
+        return (members / np.sqrt(members.sum(0))).astype(dtype)
+
+    return Basis(tuple(map(runs, shape, coarse)))
 
 
 def leading_directions(

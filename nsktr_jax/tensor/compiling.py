@@ -1,20 +1,15 @@
-"""How programs are compiled and looped, on a CPU and elsewhere. None of it changes a result."""
+"""How programs are compiled, on a CPU and elsewhere. None of it changes a result."""
 
 import contextlib
 import functools
-import gc
-import operator
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from threadpoolctl import ThreadpoolController
 
 from .precision import precise
@@ -40,12 +35,8 @@ _EFFORTS: dict[str, dict[str, Any]] = {
 # The most numbers in any argument of a small program, and of one that is not worth optimising: in general, and
 # if a fit runs it only once.
 SMALL, _TINY, RUN_ONCE = 2**20, 2**15, 2**22
-_YOUNG_OBJECTS = 100_000
 
 Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_rehearsal: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
 
 
 def on_cpu() -> bool:
@@ -83,9 +74,9 @@ _tuning = threading.Lock()
 
 @contextlib.contextmanager
 def while_fitting() -> Iterator[None]:
-    """A context for running fits: LAPACK has one thread, and garbage is collected less often.
+    """A context for running fits: LAPACK has one thread.
 
-    Both are settings of the process. Of overlapping fits, only the first makes them and undoes them, since
+    That is a setting of the process. Of overlapping fits, only the first makes it and undoes it, since
     threadpoolctl ignores any other thread meanwhile.
     """
     with contextlib.ExitStack() as undo:
@@ -93,9 +84,6 @@ def while_fitting() -> Iterator[None]:
             undo.callback(_tuning.release)
             # LAPACK's threads spin after each small factorisation, and starve XLA's.
             undo.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
-            # Tracing makes many objects, and each full collection walks all that the imports made.
-            undo.callback(gc.set_threshold, *(thresholds := gc.get_threshold()))
-            gc.set_threshold(thresholds[0] and max(thresholds[0], _YOUNG_OBJECTS), *thresholds[1:])
         yield
 
 
@@ -133,11 +121,7 @@ class Program:
             return self.nested(*args, **kwargs)
         size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
         program = self._outermost("bookkeeping" if size <= self._plain else "large" if size > self._small else "small")
-        if (pool := _rehearsal.get()) is None:
-            return program(*args, **kwargs)
-        lowered = program.lower(*args, **kwargs)
-        pool.submit(lowered.compile)
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), lowered.out_info)
+        return program(*args, **kwargs)
 
 
 def quick_jit(
@@ -149,67 +133,3 @@ def quick_jit(
 def bookkeeping_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:
     """For a program that does so little that optimising it would take longer than all its runs."""
     return quick_jit(function, static_argnames, plain=_TINY)
-
-
-def rehearse(function: Callable[[], Any]) -> None:
-    """Compile the programs that a function calls, each while the next is traced. They return zeros meanwhile."""
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        token = _rehearsal.set(pool)
-        try:
-            function()
-        finally:
-            _rehearsal.reset(token)
-
-
-def on_cores(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
-    """`map`, with each core taking the next item when it is free."""
-    wide, device = jax.enable_x64.value, jax.default_device.value
-
-    @precise
-    def call(item: Item) -> Result:
-        # A thread does not inherit its caller's context.
-        with jax.enable_x64(wide), jax.default_device(device):
-            return jax.block_until_ready(function(item))
-
-    pool = ThreadPoolExecutor(min(usable_cores(), most or usable_cores()))
-    try:
-        yield from pool.map(call, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
-def map_fits(function: Callable, *stacks: Any) -> Any:
-    """A CPU is quickest on one fit at a time, each stopping when it is done; an accelerator on all at once."""
-    if len(jax.tree.leaves(stacks)[0]) == 1:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], stacks)))
-    return lax.map(lambda fit: function(*fit), stacks) if on_cpu() else jax.vmap(function)(*stacks)
-
-
-def for_each(function: Callable, stack: Any, given: Any) -> Any:
-    """`map_fits` of a function that calls several programs. Outside a trace, each core runs it on one member.
-
-    `given` is whatever else the function reads, which may be traced although the stack is not.
-    """
-    if is_tracing((stack, given)):
-        return map_fits(function, stack)
-    members = (jax.tree.map(operator.itemgetter(index), stack) for index in range(len(jax.tree.leaves(stack)[0])))
-    # An accelerator is filled by one program.
-    found = on_cores(function, members, None if on_cpu() else 1)
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
-
-
-def select(condition: Any, chosen: Item, otherwise: Item) -> Item:
-    return jax.tree.map(lambda a, b: lax.select(condition, a, b), chosen, otherwise)
-
-
-def either(condition: Any, chosen: Item, otherwise: Item) -> Item:
-    """`select` for a tree of many arrays, each of which would cost a kernel to compile."""
-    return lax.cond(condition, lambda: chosen, lambda: otherwise)
-
-
-def when(condition: Any, function: Callable, value: Any) -> Any:
-    """`function(value)` if the condition holds. Unlike `lax.cond`, `vmap` skips it unless some member needs it."""
-    if not isinstance(condition, jax.core.Tracer):
-        return function(value) if condition else value
-    first: Any = condition, value
-    return lax.while_loop(lambda carry: carry[0], lambda carry: (carry[0] & False, function(carry[1])), first)[1]

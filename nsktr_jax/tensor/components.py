@@ -7,13 +7,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
-import scipy.linalg
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from . import lapack
 from .models import Model, Tucker
-from .precision import precise
+from .precision import divide, precise
 
 # A column adds no direction if less than this part of the longest column's length is its own.
 _REDUNDANT = 1e-3
@@ -32,22 +31,38 @@ def live_ranks(model: Model) -> list[int]:
     return [int((~dead).sum()) for dead in dead_columns(model)]
 
 
+def _independent_columns(factor: Array) -> Array:
+    """Which columns Gram and Schmidt's process keeps, if it always takes the longest that is left."""
+    least = _REDUNDANT * jnp.linalg.norm(factor, axis=0).max()
+
+    def take_longest(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, is_kept = carry
+        lengths = jnp.linalg.norm(left, axis=0)
+        longest = lengths.argmax()
+        direction = divide(left[:, longest], lengths[longest])
+        is_kept |= (jnp.arange(len(lengths)) == longest) & (lengths > least)
+        return left - jnp.outer(direction, direction @ left), is_kept
+
+    columns = factor.shape[1]
+    return lax.fori_loop(0, columns, take_longest, (factor, jnp.zeros(columns, bool)))[1]
+
+
+@precise
 def merged_columns(model: Model) -> Model:
     """The same tensor, with zeros for each Tucker column that the others span.
 
     A Tucker model can lose a direction without losing a column: its columns become dependent instead.
     """
-    if not isinstance(model, Tucker) or not all(np.isfinite(factor).all() for factor in model.factors):
+    if not isinstance(model, Tucker):
         return model
-    factors, core = [np.array(factor) for factor in model.factors], np.array(model.core)
-    for mode, factor in enumerate(factors):
-        triangle, order = scipy.linalg.qr(factor, mode="r", pivoting=True)
-        lengths = abs(np.diag(triangle))
-        kept, spare = np.split(order, [np.sum(lengths > _REDUNDANT * lengths[0])])
-        slices = np.moveaxis(core, mode, 0)
-        slices[kept] += np.tensordot(np.linalg.lstsq(factor[:, kept], factor[:, spare])[0], slices[spare], 1)
-        slices[spare], factor[:, spare] = 0, 0
-    return model._with_blocks([*factors, core])  # type: ignore[list-item]
+    factors, core = [], jnp.asarray(model.core)
+    for mode, factor in enumerate(map(jnp.asarray, model.factors)):
+        is_kept = _independent_columns(factor)
+        kept = jnp.where(is_kept, factor, 0)
+        mixing = jnp.where(is_kept[:, None], lapack.pinv(kept) @ factor, 0)
+        core = jnp.moveaxis(jnp.tensordot(mixing, core, (1, mode)), 0, mode)
+        factors.append(kept)
+    return model._with_blocks([*factors, core])
 
 
 def is_zero(model: Model) -> bool:

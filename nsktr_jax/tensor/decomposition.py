@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,10 +25,11 @@ def dense(model: Model) -> Float[np.ndarray, "*modes"]:
     return np.tensordot(factors[0], rest, (1, -1))
 
 
-def multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[np.ndarray]) -> Float[np.ndarray, "*modes"]:
-    """The tensor, or each output of a joint one, times a matrix along each mode."""
+def multiplied(tensor: Float[np.ndarray, "*modes"], matrices: Sequence[Any]) -> Float[np.ndarray, "*modes"]:
+    """The tensor, or each output of a joint one, times a matrix along each mode. None leaves a mode as it is."""
     for matrix in matrices:
-        product = library(tensor).moveaxis(tensor, 0, -1).reshape(-1, matrix.shape[1]) @ matrix.T
+        turned = library(tensor).moveaxis(tensor, 0, -1)
+        product = turned if matrix is None else turned.reshape(-1, matrix.shape[1]) @ matrix.T
         tensor = product.reshape(*tensor.shape[1:], -1)
     return tensor
 

@@ -13,7 +13,6 @@ from typing import Any, NamedTuple, Protocol, TypeGuard
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -72,11 +71,14 @@ def as_one_program(function: Callable, static_argnames: str | tuple[str, ...] = 
     return call
 
 
-def is_small(samples: Samples, most: float = SMALL) -> TypeGuard[Resident]:
-    """Whether the samples lie on one device, and have at most so many numbers."""
-    if not isinstance(samples, Resident) or samples.X.size > most:
+def is_on_one_device(samples: Samples) -> TypeGuard[Resident]:
+    if not isinstance(samples, Resident):
         return False
-    return isinstance(samples.X, jax.core.Tracer) or len(jnp.asarray(samples.X).devices()) == 1
+    return not isinstance(samples.X, Array) or isinstance(samples.X, jax.core.Tracer) or len(samples.X.devices()) == 1
+
+
+def is_small(samples: Samples) -> bool:
+    return is_on_one_device(samples) and samples.X.size <= SMALL
 
 
 def mode_groups(shape: tuple[int, ...]) -> tuple[Modes, ...]:
@@ -177,16 +179,6 @@ def weighted_sum(X: Array, weights: Array) -> Array:
     return (weights @ X.reshape(len(X), -1).astype(weights.dtype)).reshape(len(weights), *X.shape[1:])
 
 
-@jax.jit
-def _taken(models: Model, wanted: Array) -> Model:
-    return jax.tree.map(lambda leaf: leaf[wanted], models)
-
-
-@functools.partial(jax.jit, static_argnames="width")
-def _spread(designs: Array, wanted: Array, width: int) -> Array:
-    return jnp.zeros_like(designs, shape=(len(designs), width, *designs.shape[2:])).at[:, wanted].set(designs)
-
-
 @functools.partial(jax.jit, static_argnames=("shape", "count"))
 def _first_outputs(models: Model, shape: tuple[int, ...], count: int) -> Model:
     """A stack of joint models as one stack of so many outputs of each."""
@@ -197,19 +189,13 @@ def _first_outputs(models: Model, shape: tuple[int, ...], count: int) -> Model:
 class Designs:
     """Hands out each block's designs in sweep order, sharing a pass between the modes of a group.
 
-    They have shape (N, L, R, I), or (N, L, K·R, I) for a block that K outputs share. If only some models are
-    `wanted`, the others get zeros, and add no columns to the passes.
+    They have shape (N, L, R, I), or (N, L, K·R, I) for a block that K outputs share.
     """
 
-    def __init__(self, samples: Samples, shape: tuple[int, ...], wanted: np.ndarray | None = None) -> None:
-        self._samples, self._shape, self._wanted = samples, shape, wanted
+    def __init__(self, samples: Samples, shape: tuple[int, ...]) -> None:
+        self._samples, self._shape = samples, shape
         self._groups = mode_groups(shape)
         self._partial: tuple[Modes, Array] | None = None
-
-    def __call__(self, models: Model, block: int) -> Array:
-        if self._wanted is None:
-            return self._of_joint(models, block)
-        return _spread(self._of_joint(_taken(models, self._wanted), block), self._wanted, len(models.factors[0]))
 
     def in_loop(self, models: Model, modes: Modes) -> Callable[[int, Model], Array]:
         """Gives a mode's designs inside a loop over one group of modes, or over all, while only those change."""
@@ -222,7 +208,7 @@ class Designs:
     def _kept(self, block: int) -> Modes:
         return self._groups[0] if block in self._groups[0] else self._groups[-1]
 
-    def _of_joint(self, models: Model, block: int) -> Array:
+    def __call__(self, models: Model, block: int) -> Array:
         if models.shape == self._shape:
             return self._of(models, block)
         # The output mode has one design for all outputs, so a pass that serves it alone needs one of them.

@@ -3,9 +3,10 @@
 import abc
 import dataclasses
 import functools
+import numbers
 import operator
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,11 +21,20 @@ from .shapes import Matrix, Tensor, library
 
 # One rank for a Kruskal model, or one per mode for a Tucker model.
 Rank = int | tuple[int, ...]
+Tree = TypeVar("Tree")
 
 
 def premultiplied(matrix: Array, stack: Array) -> Array:
     """`matrix @ stack`. Given one matrix for all, XLA would transpose the whole stack to make one product."""
     return jnp.broadcast_to(matrix, (*stack.shape[:-2], *matrix.shape[-2:])) @ stack
+
+
+def indexed(batch: Tree, index: Any, count: int) -> Tree:
+    """Members of a pytree whose arrays have a first axis of `count` members."""
+    # JAX would give the last member for any index beyond it, and a `for` loop would never end.
+    if isinstance(index, numbers.Integral) and not -count <= int(index) < count:
+        raise IndexError(f"The batch has {count} members, so there is no member {index}.")
+    return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
 class Model(eqx.Module):
@@ -40,9 +50,23 @@ class Model(eqx.Module):
         return tuple(factor.shape[-2] for factor in self.factors)
 
     @property
-    @abc.abstractmethod
+    def _is_batch(self) -> bool:
+        return self.factors[0].ndim > 2
+
+    def __getitem__(self, index: Any) -> Self:
+        """Members of a batch of models, as `jax.vmap` makes."""
+        if not self._is_batch:
+            raise TypeError("Only a batch of models can be indexed, and this is a single one.")
+        return indexed(self, index, len(self.factors[0]))
+
+    @property
+    @precise
     def coef(self) -> Array:
-        """The coefficient tensor, of shape (I_1, ..., I_D)."""
+        """The coefficient tensor, of shape (I_1, ..., I_D). That of a batch has the batch's axes first."""
+        return jax.vmap(lambda model: model.coef)(self) if self._is_batch else self._coef()
+
+    @abc.abstractmethod
+    def _coef(self) -> Array: ...
 
     @property
     @abc.abstractmethod
@@ -73,8 +97,13 @@ class Model(eqx.Module):
 
     @precise
     def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
-        """The linear predictor, (N,), of samples X, (N, I_1, ..., I_D), and covariates, (N, C); or of one sample."""
+        """The linear predictor, (N,), of samples X, (N, I_1, ..., I_D), and covariates, (N, C); or of one sample.
+
+        Each member of a batch of models predicts all the samples, and the batch's axes come first.
+        """
         X, covariates = jnp.asarray(present_numbers(X, "X")), present_numbers(covariates, "covariates")
+        if self._is_batch:
+            return jax.vmap(lambda model: model(X, covariates))(self)
         if X.shape == self.shape:
             return self(X[None], None if covariates is None else jnp.asarray(covariates)[None])[0]
         if X.shape[1:] != self.shape:
@@ -102,10 +131,7 @@ class Kruskal(Model):
     intercept: Any = 0.0
     covariate_coef: Array | None = None
 
-    @property
-    @precise
-    def coef(self) -> Array:
-        """The coefficient tensor, of shape (I_1, ..., I_D)."""
+    def _coef(self) -> Array:
         return (self.factors[0] @ self._pooled(range(1, len(self.factors)))).reshape(self.shape)
 
     @property
@@ -153,10 +179,7 @@ class Tucker(Model):
     intercept: Any = 0.0
     covariate_coef: Array | None = None
 
-    @property
-    @precise
-    def coef(self) -> Array:
-        """The coefficient tensor, of shape (I_1, ..., I_D)."""
+    def _coef(self) -> Array:
         return functools.reduce(lambda tensor, factor: jnp.tensordot(tensor, factor, (0, 1)), self.factors, self.core)
 
     @property

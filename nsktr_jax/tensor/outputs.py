@@ -6,6 +6,7 @@ other, (K·I, R). So whatever acts on a model's components acts on all its outpu
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -37,7 +38,7 @@ class MultiOutput(eqx.Module):
 
     @property
     def coef(self) -> Array:
-        return jax.vmap(lambda model: model.coef)(self.models)
+        return self.models.coef
 
     @property
     def factors(self) -> tuple[Array, ...]:
@@ -52,7 +53,14 @@ class MultiOutput(eqx.Module):
         return self.models.covariate_coef
 
     def __call__(self, X: ArrayLike, covariates: ArrayLike | None = None) -> Array:
-        return jax.vmap(lambda model: model(X, covariates), out_axes=-1)(self.models)
+        outputs_axis = self.factors[0].ndim - 3
+        return jnp.moveaxis(self.models(X, covariates), outputs_axis, -1)
+
+    def __getitem__(self, index: Any) -> "MultiOutput":
+        """Members of a batch, as `jax.vmap` makes. One output's model is `models[output]`."""
+        if self.factors[0].ndim == 3:
+            raise TypeError("Only a batch can be indexed. One output's model is models[output].")
+        return MultiOutput(self.models[index])
 
 
 def joint_model(stack: Model, mode: int) -> Model:

@@ -2,18 +2,19 @@
 
 import math
 
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
 from ..solve import Response
-from ..tensor.compiling import bookkeeping_jit
-from ..tensor.components import live_ranks
+from ..tensor.components import dead_columns
 from ..tensor.models import Model, Tucker
-from ..tensor.shapes import Count, Scalar, library
+from ..tensor.shapes import Count, Scalar
 
-total_loss = bookkeeping_jit(Response.total)
+# With the paper's count of parameters, and with the effective one.
+CRITERIA = ("bic", "bic_df")
 
 
-def _redundant(model: Model, ranks: list[int]) -> int:
+def _redundant(model: Model, ranks: list) -> Count:
     """How many entries the model's free rescalings, or a Tucker model's rotations, make redundant."""
     return sum(rank**2 for rank in ranks) if isinstance(model, Tucker) else ranks[0] * (len(ranks) - 1)
 
@@ -24,15 +25,18 @@ def parameter_count(model: Model) -> int:
     return sum(math.prod(block.shape) for block in model._blocks) - _redundant(model, ranks)
 
 
-def effective_parameter_count(model: Model) -> int:
+def effective_parameter_count(model: Model) -> Count:
     """The number of distinct nonzero runs in the factors, less the redundant ones."""
-    runs = 0
-    for block in map(np.asarray, model._blocks):
-        runs += int(np.count_nonzero((block != 0) & (np.diff(block, axis=0, prepend=0) != 0)))
-    return max(runs - _redundant(model, live_ranks(model)), 0)
+    runs = sum(((block != 0) & (jnp.diff(block, axis=0, prepend=0) != 0)).sum() for block in model._blocks)
+    live_ranks = [(~dead).sum() for dead in dead_columns(model)]
+    return jnp.maximum(runs - _redundant(model, live_ranks), 0)
 
 
-def bic(response: Response, total: Scalar, parameters: Count | int) -> Scalar:
-    """-2·log-likelihood + log(N)·parameters, with the noise's scale at its maximum-likelihood value."""
-    count = response.weights.sum()
-    return response.loss._deviance(total, count * response.outputs) + library(count).log(count) * parameters
+def bic(response: Response, total: Scalar, parameters: Count | int, unit: Array | float = 1.0) -> Scalar:
+    """-2·log-likelihood + log(N)·parameters, with the noise's scale at its maximum-likelihood value.
+
+    Only the weights' ratios count. The response's y is the user's over the `unit` of each output.
+    """
+    count = jnp.sum(response.weights > 0).astype(float)
+    deviance = response.loss._deviance(total * count / response.weights.sum(), count * response.outputs)
+    return (deviance + 2 * count * jnp.log(unit).sum() + jnp.log(count) * parameters).astype(jnp.result_type(total))

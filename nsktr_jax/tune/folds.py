@@ -1,8 +1,6 @@
 """Cross-validation folds, as 0/1 sample weights."""
 
-import math
 import numbers
-import warnings
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +17,9 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 # On data of more numbers than this, the default stops once it has held out this many independent units.
 _COSTLY = 2**22
 _ENOUGH_HELD_OUT = 400
+# What tuning gains by luck falls with the root of the number of samples. Beyond these, it is less than what each
+# fold loses by training on fewer, unless there is next to nothing to learn.
+_MOST_FLATTERED = 1000
 
 
 class Folds(NamedTuple):
@@ -87,52 +88,69 @@ def first_of_group(groups: Int[Numbers, " samples"]) -> Int[Numbers, " samples"]
 
 def dealt_folds(count: int, groups: Int[Numbers, " samples"], used: Flag, priorities: Weights) -> Folds:
     """Deal the `used` samples' groups out to the folds in turn, in the order of the groups' `priorities`."""
-    xp = jnp if isinstance(used, Array) else library(groups)
+    xp = jnp if any(isinstance(part, Array) for part in (groups, used, priorities)) else np
     order = xp.lexsort((groups, xp.asarray(priorities)[groups], ~used))
     turn = xp.cumsum(xp.append(0, xp.diff(xp.asarray(groups)[order]) != 0))
     test = (turn[xp.argsort(order)] % count == xp.arange(count)[:, None]) & used
     return Folds(train=used & ~test, test=test, groups=groups)
 
 
-def _splitter(count: int, classes: np.ndarray | None, groups: np.ndarray, grouped: bool, seed: int) -> Any:
-    if count < 2:
-        raise ValueError(f"cv must be at least 2 folds, but is {count}.")
-    available = groups.max() + 1
-    if available < 2:
-        raise ValueError(
-            f"Tuning holds data out, but there is only 1 {'group' if grouped else 'sample'}. "
-            "Give more, or fix both the rank and the penalty."
-        )
-    count = min(count, available)
-    if classes is not None and np.bincount(classes).max() >= count:
-        stratified = model_selection.StratifiedGroupKFold if grouped else model_selection.StratifiedKFold
-        return stratified(count, shuffle=True, random_state=seed)
-    plain = model_selection.GroupKFold if grouped else model_selection.KFold
-    return plain(count, shuffle=True, random_state=seed)
+def _shuffled(count: int, seed: Any) -> Weights:
+    """A random number between 0 and 1 for each row, from MurmurHash3's finaliser.
+
+    It is the same on the host and under a trace, and for any number of rows that follow.
+    """
+    bits = np.arange(count, dtype=np.uint32) * np.uint32(0x9E3779B9) ^ seed
+    for shift, multiple in (16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, 1):
+        bits = (bits ^ (bits >> shift)) * np.uint32(multiple)
+    return (bits >> 8).astype(np.float32) / 2**24
+
+
+def random_folds(count: int, groups: Int[Numbers, " samples"], used: Flag, classes: Any, seed: Any) -> Folds:
+    """Folds that keep each group whole. Dealing one class after another balances any classes over them."""
+    priorities = _shuffled(len(used), seed)
+    return dealt_folds(count, groups, used, priorities if classes is None else priorities + classes.astype(np.float32))
+
+
+def enough_of(folds: Folds, size: int) -> Folds:
+    """For samples of so many numbers in all: if they are large and many, all but a few of the folds are emptied."""
+    if size < _COSTLY:
+        return folds
+    xp = library(folds.test)
+    groups = xp.sort(xp.where(folds.test.any(0), folds.groups, -1))
+    units = (xp.diff(groups, prepend=-1) != 0).sum()
+    index = xp.arange(len(folds.test))[:, None]
+    is_kept = (index < 2) | (index * units < len(folds.test) * _ENOUGH_HELD_OUT)
+    return folds._replace(train=folds.train * is_kept, test=folds.test * is_kept)
 
 
 def make_folds(cv: Any, y: np.ndarray, classify: bool, groups: np.ndarray | None, used: np.ndarray, seed: int) -> Folds:
-    """Folds from a count, a scikit-learn splitter, or pairs of training and test indices.
-
-    A count deals out the `used` samples, keeps each group whole and balances the classes.
-    """
-    codes = np.arange(len(y)) if groups is None else np.unique(groups, return_inverse=True)[1]
-    if isinstance(cv, numbers.Integral):
-        rows = np.flatnonzero(used)
-        used_codes = np.unique(codes[rows], return_inverse=True)[1]
-        classes = np.unique(y[rows], return_inverse=True)[1] if classify else None
-        splitter = _splitter(int(cv), classes, used_codes, groups is not None, seed)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The least populated class")
-            parts = splitter.split(rows, classes, None if groups is None else used_codes)
-            splits = [(rows[train], rows[test]) for train, test in parts if len(train) and len(test)]
-    else:
-        splits = list(model_selection.check_cv(cv).split(np.zeros((len(y), 1)), y, groups))
+    """Folds from a count, a scikit-learn splitter, or pairs of training and test indices."""
     everyone = np.arange(len(y))
-    counts = np.array([[np.bincount(everyone[part], minlength=len(y)) for part in split] for split in splits])
-    if not splits or not (counts * used).any(2).all():
-        raise ValueError("Every fold of cv needs samples of positive weight to train on and to test on.")
-    return Folds(train=counts[:, 0], test=counts[:, 1], groups=codes)
+    codes = everyone if groups is None else first_of_group(np.unique(groups, return_inverse=True)[1])
+    if not isinstance(cv, numbers.Integral):
+        splits = list(model_selection.check_cv(cv).split(np.zeros((len(y), 1)), y, groups))
+        counts = np.array([[np.bincount(everyone[part], minlength=len(y)) for part in split] for split in splits])
+        if not splits or not (counts * used).any(2).all():
+            raise ValueError("Every fold of cv needs samples of positive weight to train on and to test on.")
+        return Folds(train=counts[:, 0], test=counts[:, 1], groups=codes)
+
+    if int(cv) < 2:
+        raise ValueError(f"cv must be at least 2 folds, but is {cv}.")
+    available = len(np.unique(codes[used]))
+    if available < 2:
+        raise ValueError(
+            f"Tuning holds data out, but there is only 1 {'sample' if groups is None else 'group'}. "
+            "Give more, or fix both the rank and the penalty."
+        )
+    classes = np.unique(y, return_inverse=True)[1] if classify else None
+    train, test, _ = random_folds(min(int(cv), available), codes, used, classes, np.uint32(seed))
+    return Folds(train.astype(int), test.astype(int), codes)
+
+
+def no_folds(count: int, dtype: Any) -> Folds:
+    """One empty fold, for a fit that has nothing to tune."""
+    return Folds(np.zeros((1, count), dtype), np.zeros((1, count), dtype), np.arange(count, dtype=np.int32))
 
 
 def _what_is_left(folds: Folds, used: Flag) -> Folds:
@@ -176,9 +194,9 @@ def default_folds(
     y: np.ndarray, classify: bool, groups: np.ndarray | None, used: np.ndarray, seed: int, size: int
 ) -> Folds:
     """Five folds; or, for large samples that are also many, as few as two of the five."""
-    folds = make_folds(DEFAULT_FOLDS, y, classify, groups, used, seed)
-    if size < _COSTLY:
-        return folds
-    units = len(np.unique(folds.groups[used]))
-    count = max(2, math.ceil(DEFAULT_FOLDS * _ENOUGH_HELD_OUT / units))
-    return folds._replace(train=folds.train[:count], test=folds.test[:count])
+    return enough_of(make_folds(DEFAULT_FOLDS, y, classify, groups, used, seed), size).in_use()
+
+
+def luck_matters(weights: np.ndarray) -> bool:
+    """Whether the folds' score of a setting that they chose is too good."""
+    return int(np.count_nonzero(weights)) <= _MOST_FLATTERED

@@ -1,34 +1,80 @@
-"""What a search under learned priors will try, and at which sizes. It follows from shapes and arguments alone."""
+"""What a search will try, and at which sizes. It follows from shapes and arguments, and never from the values in X.
+
+Each mode's penalty is "auto", "learned", a family's name, or a Penalty. "auto" has two readings, each with a route of
+its own: first "learned", and then the mode's best family.
+"""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
+import jax
 
+from ..solve import Loss, Penalty
+from ..solve.penalty import is_quadratic, is_unpenalised
+from ..tensor.basis import ALWAYS_HELD, halved
 from ..tensor.models import Rank
 from ..tensor.outputs import longest_mode
 from ..tensor.shapes import padded_count
+from .families.candidates import path_table
+from .families.menu import NAMED, Family, Layout, Mode, options_of
+from .families.route import FamilyRoute, Tabulate
+from .priors.plan import PriorPlan, prior_ranks, sketch_shape
+from .priors.route import PriorRoute
+from .tuning_set import Sizes
 
 MAX_AUTO_RANK = 10
-# All ranks are computed at the size of the highest. Beside a full-rank model, higher ones add little.
-_MOST_RANKS_IN_AN_AVERAGE = 3
-_MOST_RANKS_ALONE = 6
 
-# The most principal directions that are known of a mode. A vector keeps them all.
-MOST_DIRECTIONS = 256
-# Of a mode among several, so many are sketched, and so many are left to the models once a prior has weighed them.
-_SKETCHED = 128
-_KEPT = 64
-# The most coordinates of one sample, and of all of them.
-_PER_SAMPLE = 2**14
-_IN_ALL = 2**24
+# Families are tuned on a coarse copy if a sample has more entries than the first number. It has about the second.
+_LARGE_SAMPLE = 2**16
+_COARSE_SAMPLE = 2**14
+# No mode is summed down to fewer entries than the first number. One of more than the second is left as it is.
+_SHORTEST_COARSE = 16
+_LONGEST_COARSENED = 2**12
+# The samples that are tuned on: at least so many, at most so many, and with a sketch of at most so many numbers.
+_LEAST_ROWS = 2**10
+_MOST_ROWS = 2**15
+_SKETCH_NUMBERS = 2**25
 
-_MOST_SURVEYED = 512
-_SURVEYED_NUMBERS = 2**23
-# Priors are tried on a copy of the surveyed samples of this many numbers, of which a ridge sees the strongest.
-_TRIAL_NUMBERS = 2**20
-_RIDGE_NUMBERS = 2**18
+Asked = str | Penalty
+Route = PriorRoute | FamilyRoute
+
+
+class Settings(NamedTuple):
+    """What the user asked for.
+
+    Parameters
+    ----------
+    penalties, nonneg : one for each mode
+    ranks : from the lowest up
+    criterion : what a higher rank must improve: "cv", or a BIC
+    adapts_threshold : whether Huber's threshold is to be found
+    recorded : the length of the final fit's history
+    tabulate, learns : what fills the families' table; and whether "auto" may stand for learned priors
+    nonlinear : whether kernels will follow
+    """
+
+    penalties: tuple[Asked, ...]
+    nonneg: tuple[bool, ...]
+    ranks: tuple[Rank, ...]
+    intercept: bool
+    adapts_threshold: bool
+    recorded: int
+    criterion: str = "cv"
+    tabulate: Tabulate = path_table
+    learns: bool = True
+    nonlinear: bool = False
+
+    @property
+    def fixed(self) -> tuple[Penalty | None, ...]:
+        return tuple(asked if isinstance(asked, Penalty) else None for asked in self.penalties)
+
+    @property
+    def is_tuned(self) -> bool:
+        return len(self.ranks) > 1 or bool(self.modes_with("auto", "learned", *NAMED))
+
+    def modes_with(self, *names: str) -> tuple[int, ...]:
+        return tuple(mode for mode, asked in enumerate(self.penalties) if isinstance(asked, str) and asked in names)
 
 
 class Plan(NamedTuple):
@@ -36,83 +82,15 @@ class Plan(NamedTuple):
 
     Parameters
     ----------
-    shape : that of one sample
-    padded : the number of samples, rounded up
-    modes : those that learn a prior
-    ranks : those of the low-rank candidates, from the lowest up. A vector has none.
-    averages : whether candidates may be averaged, which raises the rank
-    criterion : what a higher rank must improve: "cv", or a BIC
-    classes : whether y holds classes
-    intercept : whether the first unpenalised column is one
-    adapts_threshold : whether Huber's threshold is to be found
-    recorded : the length of the final fit's history
+    routes : in the order in which they run. Each later one runs only if those before it leave room.
+    raises_classes : whether the classes' own factors are fitted freely, and then raised to nonnegative ones
     """
 
-    shape: tuple[int, ...]
-    padded: int
-    modes: tuple[int, ...]
-    ranks: tuple[Rank, ...]
-    averages: bool
-    criterion: str
+    sizes: Sizes
+    priors: PriorPlan
+    routes: tuple[Route, ...]
     classes: bool
-    intercept: bool
-    adapts_threshold: bool
-    recorded: int
-
-    @property
-    def variants(self) -> int:
-        """Classes are fitted in two variants: by least squares on their indicators, and by their likelihood."""
-        return 2 if self.classes else 1
-
-    @property
-    def output_mode(self) -> int:
-        return longest_mode(self.shape)
-
-    @property
-    def basis_shape(self) -> tuple[int, ...]:
-        return basis_shape(self.shape, self.padded)
-
-    @property
-    def surveyed(self) -> int:
-        return min(self.padded, most_surveyed(self.shape))
-
-    @property
-    def trial_shape(self) -> tuple[int, ...]:
-        return _within(self.basis_shape, _TRIAL_NUMBERS / self.surveyed)
-
-    @property
-    def trial_columns(self) -> int:
-        return _RIDGE_NUMBERS // self.surveyed
-
-
-def make_plan(
-    shape: Sequence[int],
-    count: int,
-    ranks: Sequence[Rank],
-    *,
-    modes: Sequence[int] | None = None,
-    criterion: str = "cv",
-    classes: bool = False,
-    intercept: bool = True,
-    adapts_threshold: bool = False,
-    recorded: int = 1,
-) -> Plan:
-    """The plan for `count` samples of this shape, and for the ranks that a user allows."""
-    is_vector = len(shape) == 1
-    is_open = len(ranks) > 1 and isinstance(ranks[0], int) and criterion == "cv"
-    tried = ranks[: _MOST_RANKS_IN_AN_AVERAGE if is_open else _MOST_RANKS_ALONE]
-    return Plan(
-        shape=tuple(shape),
-        padded=padded_count(count),
-        modes=tuple(range(len(shape)) if modes is None else modes),
-        ranks=() if is_vector else tuple(tried),
-        averages=is_open or is_vector,
-        criterion=criterion,
-        classes=classes,
-        intercept=intercept,
-        adapts_threshold=adapts_threshold,
-        recorded=recorded,
-    )
+    raises_classes: bool
 
 
 def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
@@ -123,37 +101,112 @@ def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank
     return list(dict.fromkeys(tuple(min(rank, length) for length in shape) for rank in ranks))
 
 
-def most_surveyed(shape: Sequence[int]) -> int:
-    return min(_MOST_SURVEYED, max(64, _SURVEYED_NUMBERS // max(shape)))
+def _coarse_shape(shape: tuple[int, ...], settings: Settings) -> tuple[int, ...]:
+    """A fixed mode keeps its length, since its weights are for that length. So do all under another search."""
+    if math.prod(shape) <= _LARGE_SAMPLE or settings.tabulate is not path_table:
+        return shape
+    kept = [mode for mode, fixed in enumerate(settings.fixed) if fixed is not None or shape[mode] > _LONGEST_COARSENED]
+    return halved(shape, _COARSE_SAMPLE, _SHORTEST_COARSE, kept)
 
 
-def most_coordinates(count: int) -> int:
-    return int(np.clip(_IN_ALL // padded_count(count), MOST_DIRECTIONS, _PER_SAMPLE))
+def _is_known(penalty: Penalty) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(penalty))
 
 
-def _within(lengths: Sequence[int], most: float, fixed: Sequence[int] = ()) -> tuple[int, ...]:
-    """The lengths, with the longest that is not `fixed` cut until their product is at most so much."""
-    lengths = list(lengths)
-    free = [mode for mode in range(len(lengths)) if mode not in fixed]
-    while math.prod(lengths) > most:
-        longest = max(free, key=lengths.__getitem__)
-        if lengths[longest] == 1:
-            break
-        # Long modes step down to multiples of four, so that more data sets share a program.
-        lengths[longest] -= 1 if lengths[longest] <= 8 else (lengths[longest] - 1) % 4 + 1
-    return tuple(lengths)
+def _mode(asked: Asked, nonneg: bool, length: int) -> tuple[Mode, tuple[Family, ...]]:
+    """The mode, and the families that it may be given."""
+    if isinstance(asked, Penalty):
+        is_known = _is_known(asked)
+        is_free = is_known and is_unpenalised(asked)
+        return Mode(False, is_free, None, nonneg, is_known and is_quadratic(asked), in_basis=False), ()
+    in_basis = asked == "learned" and not nonneg
+    options = (NAMED["ridge"],) if in_basis else options_of(asked, length)
+    is_smooth = not (nonneg or any(option.has_kinks for option in options))
+    return Mode(True, False, options[0].kind, nonneg, is_smooth, in_basis), options
 
 
-def sketch_shape(shape: Sequence[int], count: int) -> tuple[int, ...]:
-    """How many principal directions of each mode the sketch holds."""
-    if len(shape) == 1:
-        return (min(shape[0], MOST_DIRECTIONS),)
-    return _within([min(length, _SKETCHED) for length in shape], 2 * most_coordinates(count))
+def _family_route(
+    settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...], is_optional: bool = False
+) -> FamilyRoute:
+    shape = priors.shape
+    modes, options = zip(*map(_mode, settings.penalties, settings.nonneg, shape), strict=True)
+    # ADMM also takes a loss with a kink, any terms that another search may add, and the unit ball of a lone free mode.
+    needs_admm = bool(loss._split) or settings.tabulate is not path_table
+    has_ball = not all(mode.is_free for mode in modes)
+    modes = tuple(
+        mode._replace(is_quadratic=False) if needs_admm or (has_ball and mode.is_free) else mode for mode in modes
+    )
+
+    def layout(lengths: Sequence[int]) -> Layout:
+        lengths = [priors.basis_shape[index] if mode.in_basis else lengths[index] for index, mode in enumerate(modes)]
+        return Layout(
+            tuple(lengths), shape, modes, settings.ranks, settings.criterion, priors.classes, priors.intercept
+        )
+
+    return FamilyRoute(
+        layout=layout(coarse),
+        full=layout(shape),
+        options=options,
+        priors=priors if settings.modes_with("learned") else None,
+        is_optional=is_optional,
+        adapts_threshold=settings.adapts_threshold,
+        recorded=settings.recorded,
+        tabulate=settings.tabulate,
+    )
 
 
-def basis_shape(shape: Sequence[int], count: int) -> tuple[int, ...]:
-    """How many directions of each mode the models have."""
-    sketched = sketch_shape(shape, count)
-    if len(shape) == 1:
-        return sketched
-    return _within([min(length, _KEPT) for length in sketched], most_coordinates(count))
+def _routes(settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...]) -> list[Route]:
+    routes: list[Route] = []
+    has_auto, has_learned = bool(settings.modes_with("auto")), bool(settings.modes_with("learned"))
+    if has_learned or (has_auto and settings.learns):
+        auto = settings.modes_with("auto")
+        learned = settings._replace(
+            penalties=tuple("learned" if mode in auto else asked for mode, asked in enumerate(settings.penalties))
+        )
+        are_all = len(priors.modes) == len(priors.shape) and not any(settings.nonneg)
+        if are_all and settings.tabulate is path_table:
+            asked = settings.ranks[0] if len(settings.ranks) == 1 else None
+            routes.append(PriorRoute(priors, asked, is_optional=not has_learned))
+        else:
+            routes.append(_family_route(learned, loss, priors, coarse, is_optional=not has_learned))
+    if has_auto or not has_learned:
+        routes.append(_family_route(settings, loss, priors, coarse))
+        if coarse != priors.shape and not has_learned:
+            routes.append(_family_route(settings, loss, priors, priors.shape))
+    return routes
+
+
+def make_plan(shape: tuple[int, ...], count: int, loss: Loss, classes: bool, settings: Settings) -> Plan:
+    """The plan for `count` samples of this shape."""
+    # Under the constraint, ADMM would creep along the direction that all classes share.
+    mode = longest_mode(shape)
+    is_smooth = mode in settings.modes_with("auto", "learned", "ridge", "smooth")
+    raises_classes = loss._couples_outputs and settings.nonneg[mode] and is_smooth
+    if raises_classes:
+        settings = settings._replace(nonneg=tuple(flag and other != mode for other, flag in enumerate(settings.nonneg)))
+
+    ranks, averages = prior_ranks(shape, settings.ranks, settings.criterion)
+    priors = PriorPlan(
+        shape=shape,
+        padded=padded_count(min(count, _LEAST_ROWS)),
+        modes=settings.modes_with("auto", "learned"),
+        ranks=ranks,
+        averages=averages,
+        criterion=settings.criterion,
+        classes=classes,
+        intercept=settings.intercept,
+        adapts_threshold=settings.adapts_threshold,
+        recorded=settings.recorded,
+    )
+    coarse = _coarse_shape(shape, settings)
+    routes = tuple(_routes(settings, loss, priors, coarse))
+
+    has_families = any(isinstance(route, FamilyRoute) for route in routes)
+    is_sketched = settings.nonlinear or (bool(priors.modes) and settings.learns)
+    affordable = [_MOST_ROWS]
+    if has_families:
+        affordable.append(ALWAYS_HELD // math.prod(coarse))
+    if is_sketched:
+        affordable.append(_SKETCH_NUMBERS // math.prod(sketch_shape(shape)))
+    sizes = Sizes(shape, max(min(affordable), _LEAST_ROWS), coarse if has_families else None, is_sketched)
+    return Plan(sizes, priors, routes, classes, raises_classes)

@@ -1,6 +1,6 @@
 """Held-out scores, and whether one beats another."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,18 +36,19 @@ class Scores(NamedTuple):
     by_fold: Float[Array, " folds"]
     by_group: Losses
 
-    def beats(self, other: "Scores", margin: float = 0.0, fraction: float = 0.0) -> bool:
-        """`is_better`, on the host."""
-        return bool(is_better(on_host(self), on_host(other), margin, fraction))
+
+class Margin(NamedTuple):
+    """A gain, both in standard errors of the groups' gains and as a fraction of the loss."""
+
+    errors: Any = -np.inf
+    fraction: Any = 0.0
 
 
-def is_better(scores: Scores, others: Scores, margin: float = 0.0, fraction: float = 0.0) -> Flag:
-    """Whether the loss is lower by this many standard errors of the groups' gains, and by this fraction."""
+def is_better(scores: Scores, others: Scores, margin: Margin) -> Flag:
     xp = library(scores.loss)
     with np.errstate(all="ignore"):
-        is_ahead = others.loss - scores.loss > fraction * abs(others.loss)
-        if margin:
-            is_ahead &= lead(scores.by_group, others.by_group) > margin
+        is_ahead = others.loss - scores.loss > margin.fraction * abs(others.loss)
+        is_ahead &= lead(scores.by_group, others.by_group) > margin.errors
     return xp.where(xp.isfinite(others.loss), is_ahead, scores.loss < others.loss)
 
 
@@ -65,6 +66,16 @@ def is_beyond_luck(scores: Scores, constant: Scores) -> Flag:
     # Bessel's correction, since a few groups understate their own spread.
     correction = xp.sqrt(1 - scores.by_group.shares.max())
     return xp.isfinite(scores.loss) & (correction * lead(scores.by_group, constant.by_group) > BEYOND_LUCK)
+
+
+def boldness(of_tuning: Predictor, of_outer_folds: Predictor, counts: Flag) -> Scalar:
+    """How many times as widely the tuning's held-out η spreads as the outer folds', if more.
+
+    A model that luck made bolder than its folds errs more than they do.
+    """
+    xp = library(of_outer_folds)
+    ours, theirs = (xp.where(counts, eta, 0).var(-1, where=counts).mean() ** 0.5 for eta in (of_tuning, of_outer_folds))
+    return xp.maximum(1, ours / xp.where(theirs > 0, theirs, xp.inf))
 
 
 def among_groups(parts: Weights, tested: Weights, groups: Int[Array, " samples"]) -> Losses:

@@ -1,230 +1,185 @@
-"""The search: which bases each response is tuned in, and which of their fits wins.
+"""The one search, as pure stages. `fit_cv` and the estimators both call these.
 
-Priors are cheap and go first, on every mode that does not need its own entries. The families of sparse and
-piecewise-constant terms run on the samples themselves, if they were asked for or may win.
+    tuning = tuning_set(...)        reads X: a subsample if N is very large, a sketch, and a copy for the families
+    found = search(tuning, ...)     all that sees y: each route's table of fits, and the choice among them
+    finals = converge(found, ...)   reads X again: the chosen fits, on all the samples
+    assemble(found, finals, ...)    the model
+    outer_folds(tuning, found, ...) `search` again, within each fold's training samples
+
+Each only hands arrays from one compiled program to the next. Under `jit` they all become one.
 """
 
 import dataclasses
 import functools
-import itertools
-import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 
-from ..solve import Prior, Response, Stage
-from ..solve.losses import Squared
-from ..tensor.basis import coarse_basis
-from ..tensor.models import with_rank
+from ..solve import Host, Penalty, Response
+from ..tensor.compiling import bookkeeping_jit, is_tracing, on_host_unless_traced
+from ..tensor.design import Resident
+from ..tensor.looping import branch, for_each, only_if, select
+from ..tensor.models import rank_of, with_rank
 from ..tensor.outputs import raised
-from . import coarse
-from .batching import Search, complete, together
-from .climb import at_rank, climb
-from .family_paths import FamilyValidation
-from .final import Fitted, finish, fit_untuned, predicted
-from .folds import Folds
-from .nested import repeated
-from .other_searches import GreedyValidation, refine_by_gradient
-from .pilot import with_pilot
-from .priors.screening import Evidence, families_may_win
-from .refinement import refine_terms
-from .scores import Scores
-from .settings import Settings
-from .spaces import Space, projected
-from .study import Study
-from .task import unit_of
-from .under_priors import under_priors
-from .validation import Candidate, is_large
+from ..tensor.shapes import Batch, Count, Flag, Numbers, Unpenalised
+from .finish import Limits, Request, Tuned
+from .folds import Folds, inner_folds
+from .plan import Plan
+from .scores import Margin, is_better
+from .task import Verdict, standard_task
+from .tuning_set import Inputs, TuningSet
 
-# Its priors were chosen on the folds that score it, so a fit under them must win by this many standard errors.
-_PRIORS_MARGIN = 1.0
-# The most numbers in a projection that leaves some modes as they are.
-_PARTLY_PROJECTED = 2**26
+# Priors were chosen on the folds that score them, so an earlier route must lead a later one by this much.
+_LEAD = Margin(errors=1)
 
 
-class _Plan(NamedTuple):
-    """What the priors gave a response: a fit, and the priors that its families may use, for a shape of the samples."""
+class Found(NamedTuple):
+    """What each route found, which of them won, and how that has done. A route that was skipped has None, or zeros."""
 
-    fitted: Fitted | None = None
-    needs_families: bool = True
-    offered: Callable[[tuple[int, ...]], Sequence[Prior | None]] = lambda shape: ()
-
-
-def _has_signal(study: Study, response: Response) -> bool:
-    y = response.y[..., response.weights > 0]
-    return bool(np.ptp(y, axis=-1).any() if study.driver.columns.has_intercept else y.any())
+    by_route: tuple[Any, ...]
+    winner: Count
+    verdict: Verdict
 
 
-def _tuned(validation: FamilyValidation) -> Search[Candidate]:
-    """The candidate with the best held-out loss."""
-    settings = validation.settings
-    validation = validation.adapted(0.0)
-    best = yield from climb(validation)
-    if validation.adapts_loss:
-        # Only after that first fit is the scale of the noise known.
-        validation = validation.adapted(validation.held_out(best.scores))
-        validation.rows.clear()
-        best = yield from at_rank(validation, best.setting.rank)
-    if all(settings.fixed_modes) or settings.method == "greedy":
-        return best
-    validation.reach("choosing each mode's terms", 0.65)
-    best = yield from refine_terms(validation, best)
-    if settings.method == "gradient":
-        validation.reach("following the gradient", 0.8)
-        best = yield from refine_by_gradient(best)
-    return best
+class Tried(NamedTuple):
+    """What an outer fold tries. If it `inherits`, that is only what the first search's `winner` gave a share."""
+
+    inherits: Flag
+    winner: Count
+    by_route: tuple[Any, ...]
 
 
-def _finished(study: Study, best: Candidate, full: FamilyValidation | None = None) -> Search[Fitted]:
-    """The final fit of a candidate, which is carried over to the `full` samples if it is of their coarse copy."""
-    settings, has_learned = best.validation.settings, best.validation.has_learned(best.scores)
+class Outer(NamedTuple):
+    """For each outer fold: its search's η for every sample, and that search's own held-out η, or NaN."""
 
-    def carried(found: Candidate, full: FamilyValidation | None) -> Search[Candidate]:
-        return found if full is None else (yield from coarse.at_full_size(full, found))
-
-    def repeat(weights: np.ndarray, folds: Folds) -> Search[tuple[np.ndarray, np.ndarray]]:
-        inner = best.validation.within(weights, folds, kept=best.setting.families if has_learned else ())
-        found = (
-            yield from at_rank(inner, best.setting.rank)
-            if has_learned and not all(settings.fixed_modes)
-            else climb(inner)
-        )
-        found = yield from carried(found, full and full.within(weights, folds))
-        return (yield from predicted(found))
-
-    fitted = yield from finish((yield from carried(best, full)))
-    outer_folds = functools.partial(repeated, study, best.validation.response, repeat)
-    return fitted._replace(outer_folds=outer_folds, is_lucky=not has_learned)
+    predicted: Float[Numbers, "folds *outputs samples"]
+    held_out: Float[Numbers, "folds *outputs samples"]
 
 
-def _evidence(best: Candidate) -> Evidence:
-    validation, rank = best.validation, best.setting.rank
-    assert validation.folds is not None
-    return Evidence(
-        response=validation.whole_response,
-        folds=validation.folds,
-        classes=validation.classes,
-        basis_shape=validation.space.driver.shape,
-        models=[validation.space.lift(with_rank(found.model, rank)) for found in best.estimates],
-        low_rank=best.scores,
-        full_rank=None,
-        best=best.scores,
-        constant=validation.constant_scores,
+@bookkeeping_jit
+def _contest(
+    response: Response, folds: Folds, first: tuple[Count, Verdict], second: tuple[Count, Verdict], has_run: Flag
+) -> tuple[Count, Verdict]:
+    """The winner of two routes, each given as its index and its verdict."""
+    earlier, later = first[1], second[1]
+    task = standard_task(response._replace(loss=later.loss), jnp.zeros((len(response.weights), 0)), folds)
+    scores = (task.scored(jnp.nan_to_num(one.held_out / task.unit[..., None])) for one in (earlier, later))
+    stands = earlier.is_sound & (~later.is_sound | is_better(*scores, _LEAD))
+    return select(has_run & ~stands, second, first)
+
+
+def search(
+    tuning: TuningSet, response: Response, request: Request, plan: Plan, host: Host, tried: Tried | None = None
+) -> Found:
+    """All that sees y, which is that of the tuning set. A sample of no weight has no say in any of it."""
+    tried = tried or Tried(np.False_, np.int32(0), (None,) * len(plan.routes))
+    is_due = np.True_
+    if plan.routes[0].is_optional:
+        # Uncorrelated entries leave a prior nothing to learn.
+        assert tuning.survey is not None
+        is_due = ~on_host_unless_traced(tuning.survey.is_white)
+
+    by_route, best = [], None
+    for index, route in enumerate(plan.routes):
+        is_wanted = (tried.inherits & (tried.winner == index)) | (~tried.inherits & is_due)
+        of_route: Any = tried.by_route[index]
+        found: Any = only_if(is_wanted, functools.partial(route.search, tuning, response, of_route, request, host))
+        by_route.append(found)
+        if found is not None:
+            rival = np.int32(index), route.verdict(found)
+            best = rival if best is None else _contest(response, tuning.folds, best, rival, is_wanted)
+        if index < len(plan.routes) - 1:
+            asks = functools.partial(route.leaves_room, tuning, found, plan.sizes.coarse or ())
+            room = only_if(is_wanted & ~tried.inherits, asks)
+            is_due = ~is_wanted & route.is_optional
+            is_due |= np.False_ if room is None else on_host_unless_traced(room)
+    assert best is not None
+    return Found(tuple(by_route), on_host_unless_traced(best[0]), best[1])
+
+
+def converge(inputs: Inputs, response: Response, found: Found, limits: Limits, plan: Plan, host: Host) -> tuple:
+    """For each route, its final fits if it has won. The response is the user's, of all the samples."""
+    host.reach("final fit", 0.45)
+    return tuple(
+        only_if(found.winner == index, functools.partial(route.converge, inputs, response, of_route, limits, host))
+        for index, (route, of_route) in enumerate(zip(plan.routes, found.by_route, strict=True))
     )
 
 
-def _with_priors(study: Study, response: Response) -> Search[_Plan]:
-    settings, order = study.settings, len(study.driver.shape)
-    modes, asked = settings.modes_with("auto", "learned"), bool(settings.modes_with("learned"))
-    if study.folds is None or not modes or settings.method == "greedy" or not _has_signal(study, response):
-        return _Plan()
-    if study.survey.is_white and not asked:
-        return _Plan()
-    uncut = [mode for mode in range(order) if mode not in modes or settings.nonneg[mode]]
-    if not uncut and settings.method == "path" and float(study.survey.size):
-        fitted, evidence = under_priors(study, response)
-        return _Plan(fitted, bool(settings.modes_with("auto")) and families_may_win(study.driver, evidence))
-    study.driver.hooks.stage = Stage("choosing each mode's prior", 0.05)
-    study.driver.hooks.tell()
-    best = study.chosen_priors(response)
-    if not (asked or best.is_clear):
-        return _Plan()
-    offered = functools.partial(study.priors, best.kinds)
-    if (
-        len(uncut) == order
-        or not study.survey.size
-        or len(study.weights) * math.prod(study.lengths(uncut)) > _PARTLY_PROJECTED
-    ):
-        return _Plan(offered=offered)
-    space, offers = study.in_basis(best.kinds, uncut=uncut), offered(study.driver.shape)
-    # A climb always tries rank 2, so rank 1 shares its program.
-    space = space._replace(driver=dataclasses.replace(space.driver, headroom=min(settings.headroom, 2)))
-    found = yield from _tuned(
-        FamilyValidation(space, response, study.folds, settings, [], classes=study.has_classes, offered=offers)
-    )
-    needs_families = bool(set(settings.modes_with("auto")) - set(uncut)) and families_may_win(
-        study.driver, _evidence(found)
-    )
-    return _Plan((yield from _finished(study, found)), needs_families=needs_families, offered=offered)
+def filled(tuned: Tuned, others: Sequence[Tuned]) -> Tuned:
+    """In a form that all these results share, with what it lacks filled in so that it has no effect."""
 
+    def first_of(parts: Sequence[Any], fill: Any) -> Any:
+        return next((jax.tree.map(fill, part) for part in parts if jax.tree.leaves(part)), parts[0])
 
-def _with_families(study: Study, settings: Settings, planned: Sequence[tuple[Response, _Plan]]) -> list[Fitted]:
-    """The fits of responses that are alike, which share the passes over X."""
-    folds, shape, count = study.folds, study.driver.shape, len(study.weights)
-    width = len(planned) * (3 if folds is None else 2 * min(len(folds.train), 5))
-    driver = dataclasses.replace(study.driver, width=width, headroom=settings.headroom)
-    kind = GreedyValidation if settings.method == "greedy" else FamilyValidation
-    if is_large(count, shape):
-        study.announce()
-    small = shape if kind is GreedyValidation or folds is None else coarse.coarse_shape(study)
-    copy = None if small == shape else projected(driver, coarse_basis(shape, small, driver.dtype))
-    at_one_rank = Space(dataclasses.replace(driver, headroom=0, draws=False))
+    def with_terms(mode: int, penalty: Penalty) -> Penalty:
+        idle = first_of([other.penalties[mode].terms for other in others], jnp.ones_like)
+        return dataclasses.replace(penalty, terms=penalty.terms or [term._weighted(0 * term.weight) for term in idle])
 
-    def fitted(response: Response, plan: _Plan) -> Search[Fitted]:
-        def validation(space: Space) -> FamilyValidation:
-            offered = plan.offered(space.driver.shape)
-            return kind(space, response, folds, settings, [], classes=study.has_classes, offered=offered)
-
-        if folds is None or not _has_signal(study, response):
-            return (yield from fit_untuned(validation(Space(driver))))
-        best = yield from _tuned(validation(copy or Space(driver)))
-        if copy is not None and coarse.explains_something(best):
-            return (yield from _finished(study, best, validation(at_one_rank)))
-        if copy is not None:
-            best = yield from _tuned(validation(Space(driver)))
-        return (yield from _finished(study, best))
-
-    return complete(together(itertools.starmap(fitted, planned)))
-
-
-def judge_of(study: Study, response: Response) -> FamilyValidation:
-    """It scores in a unit in which a squared loss cannot overflow."""
-    unit = float(unit_of(response).max())
-    scaled = response._replace(y=(response.y / np.float64(unit)).astype(response.y.dtype))
-    return FamilyValidation(
-        Space(study.driver), scaled, study.folds, study.settings, [], classes=study.has_classes, unit=unit
+    dtype = tuned.objective.dtype
+    penalties = [with_terms(mode, penalty) for mode, penalty in enumerate(tuned.penalties)]
+    return tuned._replace(
+        model=with_rank(tuned.model, max(rank_of(other.model) for other in others)),  # type: ignore[type-var]
+        centre=first_of([other.centre for other in others], jnp.zeros_like) if tuned.centre is None else tuned.centre,
+        penalties=jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if isinstance(leaf, float) else None), penalties),
+        average=tuned.average or first_of([other.average for other in others], jnp.zeros_like),
     )
 
 
-def scores_of(study: Study, response: Response, held_out: np.ndarray) -> Scores:
-    judge = judge_of(study, response)
-    return judge.scored([np.nan_to_num(held_out / np.float64(judge.unit)).astype(study.driver.dtype)])
+class Differentiated(NamedTuple):
+    """What a result is to have derivatives in."""
+
+    X: Batch
+    columns: Unpenalised
+    response: Response
+    request: Request
 
 
-def _with_rows_of(winner: Fitted, loser: Fitted) -> Fitted:
-    return winner._replace(rows=[*(row | {"chosen": False} for row in loser.rows), *winner.rows])
+def assemble(found: Found, finals: Sequence[Any], plan: Plan, data: Differentiated | None = None) -> Tuned:
+    """The winner's model, with derivatives in any `data`."""
+
+    def of_route(index: int) -> Tuned:
+        route: Any = plan.routes[index]
+        final = finals[index]
+        if data is not None:
+            final = route.with_derivatives(*data, found.by_route[index], final)
+        return route.assemble(found.by_route[index], final)
+
+    branches: list[Any] = [functools.partial(of_route, index) for index in range(len(plan.routes))]
+    if len(branches) > 1 and is_tracing(found):
+        branches = [jax.jit(one) for one in branches]
+        forms = [one.eval_shape() for one in branches]
+        branches = [lambda one=one: filled(one(), forms) for one in branches]
+    tuned = branch(found.winner if len(branches) > 1 else 0, branches)
+    if plan.raises_classes:
+        return tuned._replace(model=raised(on_host_unless_traced(tuned.model), plan.sizes.shape))
+    return tuned
 
 
-def _with_free_classes(study: Study, response: Response) -> Fitted:
-    """Any factors of classes can be raised to nonnegative ones that predict the same, so they are fitted freely.
+def outer_folds(tuning: TuningSet, response: Response, request: Request, found: Found, plan: Plan) -> Outer:
+    """A search for each fold, in which the samples that it holds out have no weight.
 
-    Under the constraint, ADMM would creep along the direction that all classes share.
+    Its η is that of the tables' last rows, which `converge` would only take further. There is one economy: if the
+    first search has learned beyond luck, these try only what it gave a share. On what may be noise they try it all.
     """
-    nonneg = tuple(flag and mode != study.driver.output_mode for mode, flag in enumerate(study.settings.nonneg))
-    [found] = search(dataclasses.replace(study, settings=study.settings._replace(nonneg=nonneg)), [response])
-    return found._replace(model=raised(found.model, study.driver.shape))
+    inherits = on_host_unless_traced(found.verdict.has_learned)
+    routes: Any = zip(plan.routes, found.by_route, strict=True)
+    by_route = tuple(None if of_route is None else route.inherited(of_route, inherits) for route, of_route in routes)
+    weights, y, folds, tried = on_host_unless_traced(
+        (response.weights, response.y, tuning.folds, Tried(inherits, found.winner, by_route))
+    )
 
+    def of_fold(train: Array) -> Outer:
+        inner = response._replace(weights=(weights * train).astype(weights.dtype))
+        within = tuning._replace(folds=inner_folds(folds, inner.weights > 0, y if plan.classes else None))
+        verdict = search(within, inner, request, plan, Host(), tried).verdict
+        return Outer(verdict.predicted, verdict.held_out)
 
-def search(study: Study, responses: Sequence[Response]) -> list[Fitted]:
-    """Tune and fit responses of one shape and loss, each by itself."""
-    mode, quadratic = study.driver.output_mode, study.settings.modes_with("auto", "learned", "ridge", "smooth")
-    if responses[0].loss._couples_outputs and study.settings.nonneg[mode] and mode in quadratic:
-        return [_with_free_classes(study, response) for response in responses]
-    plans = [complete(_with_priors(study, response)) for response in responses]
-    rivalled, settings = [index for index, plan in enumerate(plans) if plan.needs_families], study.settings
-    if len(responses) == 1 and plans[0].fitted is None and isinstance(responses[0].loss, Squared):
-        settings = with_pilot(study, responses[0])
-    results = {index: plan.fitted for index, plan in enumerate(plans) if plan.fitted is not None}
-    if not rivalled:
-        return list(results.values())
-    rivals = _with_families(study, settings, [(responses[index], plans[index]) for index in rivalled])
-    for index, rival in zip(rivalled, rivals, strict=True):
-        if (first := results.get(index)) is not None:
-            response = responses[index]._replace(loss=rival.loss)
-            ours, theirs = (scores_of(study, response, fit.held_out) for fit in (first, rival))  # type: ignore[arg-type]
-            # Which of two fits of noise wins is luck too, so the same one always stands for both in the outer folds.
-            rival = rival._replace(outer_folds=first.outer_folds) if rival.is_lucky else rival
-            rival = _with_rows_of(first, rival) if ours.beats(theirs, _PRIORS_MARGIN) else _with_rows_of(rival, first)
-        results[index] = rival
-    return [results[index] for index in range(len(responses))]
+    # Samples that are streamed or sharded take one search at a time.
+    is_at_hand = plan.sizes.coarse is None or (isinstance(tuning.samples, Resident) and jax.device_count() == 1)
+    return for_each(of_fold, folds.train, (tuning, response, tried), None if is_at_hand else 1)

@@ -3,16 +3,21 @@
 import jax
 import jax.numpy as jnp
 
-from ..solve import Response
+from ..solve import Huber, Quantile, Response
 from ..tensor.compiling import bookkeeping_jit
 from ..tensor.precision import divide
 from ..tensor.shapes import Flag, Predictor, Weights
 from .folds import Folds
 from .scores import BEYOND_LUCK, Losses, Scores, held_out_scores, lead
-from .task import standardised
+from .task import standard_task
 
 # Targets that have nothing in common must not lose by sharing, so it has to gain this many standard errors.
 _MARGIN = 1.0
+
+
+def can_share(response: Response, shape: tuple[int, ...]) -> bool:
+    """Huber's threshold and a quantile's rounding belong to one target, and a vector has no factor to share."""
+    return response.outputs > 1 and len(shape) > 1 and not isinstance(response.loss, Huber | Quantile)
 
 
 @bookkeeping_jit
@@ -21,7 +26,8 @@ def is_worth_sharing(response: Response, folds: Folds, apart: Predictor, jointly
 
     The outer folds inherit the answer, so on what may be noise it is always no.
     """
-    response, unit = standardised(response)
+    task = standard_task(response, jnp.zeros((len(response.weights), 0)), folds)
+    response, unit = task.response, task.unit
     tests = folds.test.astype(unit.dtype)
 
     def scored(y: Weights, eta: Weights) -> Scores:

@@ -1,254 +1,241 @@
-"""The table of fits: each candidate, along a path of strengths, under each row of weights.
+"""The table of fits, and the one rule that chooses from it. Learned priors and families both fill it.
 
-In the priors' basis every block is quadratic, and a ridge shrinks whole components. Unlike a ridge on each factor,
-it has one best strength for any scale of y, and under it no component collapses.
+    for each candidate:         a rank and a kind of penalty
+        for each point:         along a path of strengths, while that helps
+            for each row:       a fold's training samples, and last all the samples
+                fit
 
-    for each variant, climb the ranks:  for each rank, walk a path:  for each strength, fit every row
+A candidate's best point replaces the best so far if it is better by a margin. So the simplest candidate that is
+about as good as any stands.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import DTypeLike
-from jaxtyping import Float, Int
+from jax import Array
+from jaxtyping import Float
 
-from ..solve import Estimate, Response, schedule
-from ..solve.penalty import shrinkage_terms
-from ..tensor.compiling import either, map_fits, quick_jit
-from ..tensor.models import Model, Rank, rank_of, with_rank, zero_model
-from ..tensor.outputs import joint_shape
-from ..tensor.shapes import Batch, Count, Flag, FoldWeights, Matrix, Scalar, Unpenalised
-from . import bic
-from .plan import Plan
-from .scores import Scores, is_better
+from ..solve import Estimate, Response
+from ..tensor.compiling import RUN_ONCE, quick_jit
+from ..tensor.looping import either, in_turn, repeat
+from ..tensor.shapes import Count, Flag, Scalar
+from .bic import CRITERIA, bic
+from .scores import Margin, Scores, is_better
 from .task import Task
 
-# A path has at most so many points, this many times apart.
+# A path has at most so many points.
 POINTS = 11
-STEP = 3.0
-# It ends after so many points that do not gain this part of the loss. One that loses the second part counts twice.
-_PATIENCE = 2
+# A point helps if it gains this part of the loss. One that loses the second part is a cliff, and counts as two misses.
 _PLATEAU = 1e-3
 _CLIFF = 1e-2
 # Separable classes would reward any weakening, by ever less. A gain must be worth this part of one wrong sample.
 _SLIGHT = 1e-3
-# A higher rank must gain so many standard errors, and this part of the loss.
-_RANK_MARGIN = 0.5
-_RANK_GAIN = 0.01
-
-# A candidate only has to be converged well enough to be ranked. The first point of a path starts from nothing.
-_RANKING_TOL = 3e-2
-_FIRST_SWEEPS = 10
-_LATER_SWEEPS = 4
-
-
-class Start(NamedTuple):
-    """Where each variant's climb begins.
-
-    Parameters
-    ----------
-    estimates : on axes of variants and of rows
-    strength : that of its first point
-    lowest, highest : the first and the last index of the ranks to try. A `highest` of -1 leaves the variant out.
-    """
-
-    estimates: Estimate
-    strength: Float[Array, " variants"]
-    lowest: Int[Array, " variants"]
-    highest: Int[Array, " variants"]
-
-
-class Effort(NamedTuple):
-    """Whether a table ranks its candidates, or converges them within these limits.
-
-    The final fit is a table of one point, at which only the last row is fitted. So it needs no program of its own.
-    """
-
-    is_final: Flag
-    tol: Scalar
-    max_sweeps: Count
-
-    @classmethod
-    def ranking(cls, dtype: DTypeLike) -> "Effort":
-        return cls(np.False_, np.asarray(_RANKING_TOL, dtype), np.int32(_FIRST_SWEEPS))
-
-    @classmethod
-    def final(cls, tol: Scalar, max_sweeps: int) -> "Effort":
-        return cls(np.True_, tol, np.int32(min(max_sweeps, np.iinfo(np.int32).max)))
 
 
 class Point(NamedTuple):
-    """A candidate at one strength. Its `rank_index` is -1 if nothing was tried.
+    """A candidate at one strength. Until it is scored, its loss is NaN.
 
-    `estimates` has a row for each fold, and a last one of all the samples. `total` and `history` are that row's
-    training loss and objectives.
+    Parameters
+    ----------
+    rank_index : -1 if nothing was tried
+    setting : whatever else its kind of candidate needs to know
+    estimates : a row for each fold, and a last one of all the samples
+    bic, history : the last row's two BICs, and its objective after each sweep
+    is_sparse : whether its factors have few distinct values, for their entries and for the samples
+    place : its row in the log
+    ends_path : whether its path was cut off here, so that a better strength may lie beyond
     """
 
     rank_index: Count
     strength: Scalar
+    setting: Any
     estimates: Estimate
     scores: Scores
-    total: Scalar
+    bic: Float[Array, " 2"]
     history: Float[Array, " recorded"]
+    is_sparse: Flag
+    place: Count
+    ends_path: Flag
 
-
-class Log(NamedTuple):
-    """What is kept of every point, on axes of ranks and of points. A point that was not tried is NaN."""
-
-    strength: Array
-    scores: Scores
-    total: Array
+    @property
+    def is_scored(self) -> Flag:
+        return ~jnp.isnan(self.scores.loss)
 
 
 class Table(NamedTuple):
-    """The best point at the lowest rank that is about as good as any, and the log of all points.
+    """The best point, and a log of the first `count` points that were tried, without their larger arrays."""
 
-    Every array has a first axis of variants.
+    best: Point
+    log: Point
+    count: Count
+
+
+class Path(NamedTuple):
+    """How a candidate is tried.
+
+    Parameters
+    ----------
+    origin : what its first fit starts from. If that is scored, it is also the point to beat.
+    strength, factor : that of the first point, and what each step multiplies it by
+    points, patience : the most points, which is 0 to skip the candidate; and the most misses in a row
+    slight, cliff : a gain that is not worth going on for, and the standard errors that a cliff must lose too
+    margin : what its best point must gain to replace the table's
     """
 
-    best: Point
-    log: Log
-
-
-def fit_rows(
-    samples: Batch,
-    columns: Unpenalised,
-    response: Response,
-    rows: FoldWeights,
-    origins: Estimate,
-    strength: Scalar,
-    sweeps: Int[Array, " rows"],
-    tol: Scalar,
-    recorded: int = 1,
-) -> tuple[Estimate, Float[Array, "rows recorded"]]:
-    """Each row sweeps on from its own estimate, with no warm-up, so that no fold learns from its held-out samples."""
-
-    def fit_row(weights: Array, origin: Estimate, sweeps: Count) -> tuple[Estimate, Array]:
-        terms = shrinkage_terms(samples.shape[1:], rank_of(origin.model), samples.dtype, response.loss)
-        problem = schedule.Problem(response._replace(weights=weights), terms, origin, sweeps, tol, shrinkage=strength)
-        state, history = schedule.solved(samples, columns, jax.tree.map(jnp.asarray, problem), recorded)
-        return state.progress.estimate, history
-
-    return map_fits(fit_row, rows, origins, sweeps)
-
-
-class _Walk(NamedTuple):
-    """A path under way: the next point has this `strength` and starts from these `origins`."""
-
-    best: Point
-    log: Log
-    points: Count
-    misses: Count
-    factor: Scalar
+    origin: Point
     strength: Scalar
-    origins: Estimate
+    factor: Scalar
+    points: Count
+    patience: Count
+    slight: Scalar
+    cliff: Scalar
+    margin: Margin
 
 
-def _walk(fit: Callable[[Scalar, Estimate, Flag], Point], first: _Walk, points: Count, slight: Scalar) -> _Walk:
-    """Weaken the ridge while that helps. If it never does, turn round and strengthen it."""
+class Walk(NamedTuple):
+    """A path under way. It may turn round once, unless it has gained."""
 
-    def step(walk: _Walk) -> _Walk:
-        is_first = walk.points == 0
-        point = fit(walk.strength, walk.origins, is_first)
-        least = walk.best.scores.loss
-        gain = least - point.scores.loss
-        recovers = jnp.isinf(least) & jnp.isfinite(point.scores.loss)
-        helps = is_first | recovers | (gain > jnp.maximum(_PLATEAU * abs(least), slight))
-        best = either(helps, point, walk.best)
-        misses = jnp.where(helps, 0, walk.misses + jnp.where(gain < -_CLIFF * abs(least), 2, 1))
-
-        turns = (misses >= _PATIENCE) & (walk.factor < 1) & (best.strength == first.strength)
-        factor = jnp.where(turns, STEP, walk.factor)
-        entry = Log(point.strength, point.scores, point.total)
-        return _Walk(
-            best=best,
-            log=jax.tree.map(lambda log, new: log.at[walk.points].set(new), walk.log, entry),
-            points=walk.points + 1,
-            misses=jnp.where(turns, 0, misses),
-            factor=factor,
-            strength=factor * jnp.where(turns, best.strength, walk.strength),
-            origins=either(turns, best.estimates, point.estimates),
-        )
-
-    return lax.while_loop(lambda walk: (walk.points < points) & (walk.misses < _PATIENCE), step, first)
+    path: Path
+    best: Point
+    last: Point
+    misses: Count
+    may_turn: Flag
+    goes_on: Flag
 
 
-def _masks(shape: tuple[int, ...], ranks: Sequence[Rank]) -> Model:
-    """For each rank, ones on the entries that it has, among those of the highest."""
-    ones = (jax.tree.map(np.ones_like, zero_model(shape, rank, bool)) for rank in ranks)
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *(with_rank(model, ranks[-1]) for model in ones))
+def begun(path: Path) -> Walk:
+    dtype = path.origin.strength.dtype
+    path = path._replace(
+        points=jnp.int32(path.points),
+        patience=jnp.int32(path.patience),
+        margin=Margin(*(jnp.asarray(part, dtype) for part in path.margin)),
+        **{name: jnp.asarray(getattr(path, name), dtype) for name in ("strength", "factor", "slight", "cliff")},
+    )
+    return Walk(path, path.origin, path.origin, misses=jnp.int32(0), may_turn=jnp.array(True), goes_on=path.points > 0)
 
 
-def _is_worth_its_rank(higher: Point, lower: Point, response: Response, ranks: Sequence[Rank], plan: Plan) -> Flag:
-    if plan.criterion == "cv":
-        return is_better(higher.scores, lower.scores, _RANK_MARGIN, _RANK_GAIN)
-    # No factor has zeros or runs here, so both kinds of BIC count the same parameters.
-    shape = joint_shape(plan.shape, response.outputs, plan.output_mode)
-    counts = jnp.array([bic.parameter_count(zero_model(shape, rank, bool)) for rank in ranks])
-    return bic.bic(response, higher.total, counts[higher.rank_index]) < bic.bic(
-        response, lower.total, counts[lower.rank_index]
+def slight_gain(task: Task, is_likelihood: Flag) -> Scalar:
+    return is_likelihood * _SLIGHT / (task.response.weights > 0).sum()
+
+
+def unscored(task: Task, rank_index: Any, setting: Any, estimates: Estimate, recorded: int = 1) -> Point:
+    nan = jnp.full((), jnp.nan, task.unit.dtype)
+    scores = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), jax.eval_shape(task.scored, task.response.y))
+    return Point(
+        rank_index=jnp.int32(rank_index),
+        strength=nan,
+        setting=setting,
+        estimates=estimates,
+        scores=scores,
+        bic=jnp.full(2, nan),
+        history=jnp.full(recorded, nan),
+        is_sparse=jnp.array(False),
+        place=jnp.int32(-1),
+        ends_path=jnp.array(False),
     )
 
 
-def _climb(
-    samples: Batch, task: Task, is_likelihood: Flag, start: Start, effort: Effort, ranks: Sequence[Rank], plan: Plan
+def scored(point: Point, task: Task, response: Response, parameters: Array) -> Point:
+    """With the scores of its estimates, given the last row's two counts of parameters."""
+    eta = point.estimates.eta
+    criteria = bic(response, response.total(eta[-1]), parameters, task.unit)
+    return point._replace(scores=task.scored(eta[:-1], response), bic=criteria)
+
+
+def _entry(point: Point) -> Any:
+    return point._replace(estimates=None, history=None, scores=point.scores._replace(by_group=None))  # type: ignore[arg-type]
+
+
+def empty_table(untried: Point, most_points: int) -> Table:
+    log = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (most_points, *leaf.shape)), _entry(untried))
+    return Table(untried._replace(rank_index=jnp.int32(-1)), log, count=jnp.int32(0))
+
+
+_bookkeeping = functools.partial(quick_jit, plain=RUN_ONCE)
+
+
+@_bookkeeping
+def logged(table: Table, point: Point) -> tuple[Table, Point]:
+    """The table with the point in its log, and the point with its place there."""
+    point = point._replace(place=table.count)
+    log = jax.tree.map(lambda column, new: column.at[table.count].set(new), table.log, _entry(point))
+    return table._replace(log=log, count=table.count + point.is_scored), point
+
+
+@_bookkeeping
+def _walked(table: Table, walk: Walk, point: Point) -> tuple[Table, Walk]:
+    """Weaken the penalty while that helps. If it never does, turn round and strengthen it."""
+    path, least = walk.path, walk.best.scores.loss
+    gain = least - point.scores.loss
+    gains = gain > jnp.maximum(_PLATEAU * abs(least), path.slight)
+    helps = ~walk.best.is_scored | gains | (jnp.isinf(least) & jnp.isfinite(point.scores.loss))
+    # On collinear entries, many steps may pass before a sparse fit's next run is worth its cost.
+    waits = point.is_sparse & (path.factor < 1) & (gain >= -_CLIFF * abs(least))
+    is_cliff = is_better(walk.best.scores, point.scores, Margin(path.cliff, _CLIFF))
+    misses = jnp.where(helps, 0, walk.misses + ~waits + is_cliff)
+
+    table, point = logged(table, point._replace(ends_path=(path.points == 1) & walk.best.is_scored))
+    best = either(helps, point, walk.best)
+    may_turn = walk.may_turn & ~gains
+    turns = may_turn & (misses >= path.patience)
+    last = either(turns, best, point)
+    factor = jnp.where(turns, 1 / path.factor, path.factor)
+    # A fit that is not scored has only found the strength at which the path begins.
+    path = path._replace(
+        strength=jnp.where(point.is_scored, factor, 1) * last.strength,
+        factor=factor,
+        points=path.points - point.is_scored,
+    )
+    misses = jnp.where(turns, 0, misses)
+    return table, Walk(path, best, last, misses, may_turn & ~turns, (path.points > 0) & (misses < path.patience))
+
+
+@functools.partial(_bookkeeping, static_argnames="criterion")
+def judged(table: Table, rival: Point, margin: Margin, criterion: str) -> Table:
+    """The table, with the rival as its best point if it is better by the margin. A BIC may judge a higher rank."""
+    best = table.best
+    wins = is_better(rival.scores, best.scores, margin)
+    if criterion in CRITERIA:
+        column = CRITERIA.index(criterion)
+        wins = jnp.where(rival.rank_index > best.rank_index, rival.bic[column] < best.bic[column], wins)
+    return table._replace(best=either(rival.is_scored & (wins | ~best.is_scored), rival, best))
+
+
+def tabulate(
+    table: Table,
+    candidates: Any,
+    opening: Callable[[Any, Point], Walk],
+    fit: Callable[[Point, Scalar], Point],
+    criterion: str,
 ) -> Table:
-    """One variant's table: a path at each rank, until a higher one no longer helps."""
-    response = task.in_variant(is_likelihood, plan)
-    fitted = response._replace(loss=response.loss._softened(jnp.where(effort.is_final, 0, task.softening)))
-    rows, in_use = task.rows()
-    # One Newton step solves a vector's least squares.
-    is_exact = (samples.ndim == 2) & (~is_likelihood if plan.classes else response.loss._constant_curvature)
+    """Try a stack of candidates in turn.
 
-    def fit(rank: Count, strength: Scalar, origins: Estimate, is_first: Flag) -> Point:
-        ranking = jnp.where(is_exact, 1, jnp.where(is_first, effort.max_sweeps, _LATER_SWEEPS))
-        is_last_row = jnp.arange(len(rows)) == len(rows) - 1
-        sweeps = jnp.where(effort.is_final, is_last_row * effort.max_sweeps, in_use * ranking)
-        estimates, histories = fit_rows(
-            samples, task.columns, fitted, rows, origins, strength, sweeps, effort.tol, plan.recorded
-        )
-        scores = task.scored(estimates.eta[:-1], response)
-        return Point(rank, strength, estimates, scores, response.total(estimates.eta[-1]), histories[-1])
+    `opening` begins a candidate's path, given the best point so far. `fit` goes on from a point to a new strength.
+    """
 
-    nan = jnp.full_like(start.strength, jnp.nan)
-    unscored = jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), jax.eval_shape(task.scored, response.y))
-    untried = Point(jnp.int32(-1), start.strength, start.estimates, unscored, nan, jnp.full(plan.recorded, nan))
-    no_path = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (POINTS, *leaf.shape)), Log(nan, unscored, nan))
-    masks = _masks(start.estimates.model.shape, ranks)
+    def next_point(state: tuple[Table, Walk]) -> tuple[Table, Walk]:
+        table, walk = state
+        return _walked(table, walk, fit(walk.last, walk.path.strength))
 
-    def walk_at(rank: Count, strength: Scalar) -> _Walk:
-        model = jax.tree.map(lambda leaf, mask: leaf * mask[rank], start.estimates.model, masks)
-        zero, weaker = jnp.int32(0), jnp.full_like(strength, 1 / STEP)
-        first = _Walk(untried, no_path, zero, zero, weaker, strength, start.estimates._replace(model=model))
-        slight = is_likelihood * _SLIGHT / response.weights.sum()
-        return _walk(functools.partial(fit, rank), first, jnp.where(effort.is_final, 1, POINTS), slight)
+    def next_candidate(table: Table, candidate: Any) -> Table:
+        table, walk = repeat(lambda state: state[1].goes_on, next_point, (table, opening(candidate, table.best)))
+        return judged(table, walk.best, walk.path.margin, criterion=criterion)
 
-    def next_rank(carry: tuple[Count, Table]) -> tuple[Count, Table]:
-        rank, (best, log) = carry
-        is_lowest = rank == start.lowest
-        path = walk_at(rank, jnp.where(is_lowest, start.strength, STEP * best.strength))
-        helps = is_lowest | _is_worth_its_rank(path.best, best, response, ranks, plan)
-        log = jax.tree.map(lambda log, new: log.at[rank].set(new), log, path.log)
-        return jnp.where(helps, rank + 1, len(ranks)), Table(either(helps, path.best, best), log)
-
-    empty = Table(untried, jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(ranks), *leaf.shape)), no_path))
-    return lax.while_loop(lambda carry: carry[0] <= start.highest, next_rank, (start.lowest, empty))[1]
+    return in_turn(next_candidate, candidates, table)
 
 
-@functools.partial(quick_jit, static_argnames="plan", small=schedule.UNSHARED)
-def fit_table(samples: Batch, components: Matrix | None, task: Task, start: Start, effort: Effort, plan: Plan) -> Table:
-    """The low-rank candidates' table. Given `components`, that of the full-rank model, which is a vector in those."""
-    samples, components, task, start, effort = lax.stop_gradient((samples, components, task, start, effort))
-    ranks = plan.ranks
-    if components is not None:
-        samples, ranks = samples.reshape(len(samples), -1) @ components, (1,)
-    return map_fits(
-        lambda is_likelihood, start: _climb(samples, task, is_likelihood, start, effort, ranks, plan),
-        jnp.arange(plan.variants) > 0,
-        start,
-    )
+def losses_around_best(table: Table, is_alike: Flag | bool = True) -> Float[Array, " points"]:
+    """The losses of the points nearest to the best one, from strong to weak, among those of its rank that are alike.
+
+    If there are too few, infinity fills them up.
+    """
+    log, best = table.log, table.best
+    counts = (np.arange(len(log.strength)) < table.count) & (log.rank_index == best.rank_index) & is_alike
+    distance = jnp.nan_to_num(abs(jnp.log(log.strength / best.strength)))
+    nearest = jnp.argsort(jnp.where(counts, distance, jnp.inf))[:POINTS]
+    order = nearest[jnp.argsort(jnp.where(counts, -jnp.nan_to_num(log.strength), jnp.inf)[nearest])]
+    return jnp.where(counts, log.scores.loss, jnp.inf)[order]

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from ..solve import Huber, Quantile, Response
+from ..solve import Huber, Loss, Quantile, Response
 from ..solve.losses import LikelihoodOrSquares, Squared
 from ..solve.losses.base import weighted_mean, weighted_quantile
+from ..tensor.compiling import bookkeeping_jit
 from ..tensor.shapes import Flag, FoldWeights, Predictor, Scalar, Unpenalised, Weights, library
 from .folds import Folds, training_weights
-from .plan import Plan
 from .scores import Scores, held_out_scores
 
 # For normal noise, the median absolute deviation times the first is the standard deviation, and a threshold of the
@@ -21,12 +21,31 @@ HUBER_DEVIATIONS = 1.345
 SOFTENING_DEVIATIONS = 0.3
 
 
+class Verdict(NamedTuple):
+    """How a search has done. `predicted` and `held_out` are in the units of y.
+
+    Parameters
+    ----------
+    predicted : η for every sample, those of no weight too
+    held_out : η from the folds, or NaN
+    loss : the one that it ended with
+    is_sound : whether any candidate could be scored
+    has_learned : whether it beats a constant by more than luck explains
+    """
+
+    predicted: Predictor
+    held_out: Predictor
+    loss: Loss
+    is_sound: Flag
+    has_learned: Flag
+
+
 class Task(NamedTuple):
     """What every candidate of one search is fitted to.
 
     Parameters
     ----------
-    response : with y over the `unit`, and weights whose mean over the samples that count is 1
+    response : with y over the `unit`, and the weights over `weight_unit`
     unit : for each output
     softening : the width over which tuning rounds off a kink in the loss
     """
@@ -35,6 +54,7 @@ class Task(NamedTuple):
     columns: Unpenalised
     folds: Folds
     unit: Array
+    weight_unit: Scalar
     softening: Scalar
 
     @property
@@ -49,9 +69,19 @@ class Task(NamedTuple):
         of_folds = jnp.where(in_use[:, None], training_weights(self.folds.train, weights), weights)
         return jnp.concatenate([of_folds, weights[None]]), jnp.append(in_use, True)
 
-    def in_variant(self, is_likelihood: Flag, plan: Plan) -> Response:
+    def of_all(self, response: Response) -> Response:
+        """The user's response, of which the task may have a subsample, in its units and under its loss."""
+        y = _without_padding(response) / self.unit[..., None]
+        return Response(y, response.weights / self.weight_unit, self.response.loss)
+
+    @property
+    def loss_unit(self) -> Scalar:
+        """What turns the task's mean loss into the user's. Several outputs have their units' geometric mean."""
+        return library(self.unit).exp(2 * library(self.unit).log(self.unit).mean())
+
+    def in_variant(self, is_likelihood: Flag, classes: bool) -> Response:
         """Classes under their likelihood, or as the targets of least squares. Numbers have only their loss."""
-        if not plan.classes:
+        if not classes:
             return self.response
         return self.response._replace(loss=LikelihoodOrSquares(self.response.loss, is_likelihood))  # type: ignore[arg-type]
 
@@ -89,16 +119,31 @@ def mean_weight(weights: Weights) -> Scalar:
     return weights.sum() / (weights > 0).sum()
 
 
-def standardised(response: Response) -> tuple[Response, Array]:
-    """The response in its own units, and those of y. A target of no weight leaves no trace, even in rounding."""
-    y, weights, loss = response
-    y = jnp.where(weights > 0, y, y[..., jnp.argmax(weights), None])
-    unit = unit_of(Response(y, weights, loss))
-    return Response(y / unit[..., None], weights / mean_weight(weights), loss), unit
+def _without_padding(response: Response) -> Predictor:
+    """y, where a target of no weight leaves no trace, even in rounding."""
+    y, weights, _ = response
+    return jnp.where(weights > 0, y, y[..., jnp.argmax(weights), None])
 
 
-def adapts_loss(response: Response, plan: Plan) -> bool:
-    return isinstance(response.loss, Quantile) or (isinstance(response.loss, Huber) and plan.adapts_threshold)
+def relative_units(response: Response) -> Array:
+    """What each of several targets is divided by so that all count alike, and their geometric mean stays."""
+    xp, units = library(response.y), unit_of(response)
+    return xp.exp(xp.log(units) - xp.log(units).mean())
+
+
+def task_in_units(response: Response, columns: Unpenalised, folds: Folds, unit: Array, weight_unit: Scalar) -> Task:
+    task = Task(response, columns, folds, unit, weight_unit, softening=jnp.zeros((), unit.dtype))
+    return task._replace(response=task.of_all(response))
+
+
+@bookkeeping_jit
+def standard_task(response: Response, columns: Unpenalised, folds: Folds) -> Task:
+    """In the response's own units: least squares has a deviation of 1, and the weights that count a mean of 1."""
+    return task_in_units(response, columns, folds, unit_of(response), mean_weight(response.weights))
+
+
+def adapts_loss(response: Response, adapts_threshold: bool) -> bool:
+    return isinstance(response.loss, Quantile) or (isinstance(response.loss, Huber) and adapts_threshold)
 
 
 def adapted(task: Task, eta: Predictor | float, counts: Flag) -> Task:

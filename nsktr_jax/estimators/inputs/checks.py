@@ -1,7 +1,5 @@
 """Checks on what the estimators are given."""
 
-import dataclasses
-import numbers
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,13 +11,9 @@ from jax import Array
 from ...data.samples.chunks import in_chunks
 from ...data.samples.footprints import Footprints
 from ...data.samples.on_disk import watched
-from ...solve.arguments import check_finite, check_range, check_samples, check_weights, checked_rank, one_per_sample
-from ...solve.penalty import Penalty, per_mode, terms_of
+from ...solve.arguments import check_finite, check_range, check_samples, check_weights, one_per_sample
 from ...tensor.missing import check_present
-from ...tensor.models import Rank
-from ...tune.families import TUNED
 from ...tune.folds import Folds
-from ...tune.plan import MAX_AUTO_RANK, ranks_up_to
 
 # Of the samples, that no fold can predict.
 _HARMLESS_SHARE = 0.05
@@ -119,38 +113,6 @@ def warn_of_unseen_classes(folds: Folds, fair: Folds, classes: np.ndarray, weigh
             UserWarning,
             stacklevel=5,
         )
-
-
-def penalties_of(
-    penalty: Any, nonneg: Any, shape: tuple[int, ...]
-) -> tuple[tuple[str | Penalty, ...], tuple[bool, ...]]:
-    """Each mode's penalty and constraint. A Penalty's own `nonneg` counts as well as the estimator's."""
-    penalties: list[str | Penalty] = []
-    flags = []
-    for asked, flag, length in zip(
-        per_mode(penalty, len(shape), "penalty"), per_mode(nonneg, len(shape), "nonneg"), shape, strict=True
-    ):
-        if not isinstance(flag, bool | np.bool_ | numbers.Integral):
-            raise ValueError(f"nonneg must be True, False, or a list with one of them per mode, not {nonneg!r}.")
-        if asked is None or isinstance(asked, Penalty):
-            flag = flag or (asked is not None and asked.nonneg)
-            asked = dataclasses.replace(asked or Penalty(), nonneg=bool(flag))
-            terms_of(asked, length, np.float32)
-        elif not (isinstance(asked, str) and asked in TUNED):
-            raise ValueError(f"penalty must be one of {', '.join(map(repr, TUNED))}, None or a Penalty, not {asked!r}.")
-        penalties.append(asked)
-        flags.append(bool(flag))
-    return tuple(penalties), tuple(flags)
-
-
-def ranks_to_try(rank: Any, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
-    if isinstance(rank, str) and rank == "auto":
-        return ranks_up_to(MAX_AUTO_RANK, shape, tucker)
-    if tucker:
-        return [checked_rank(tuple(per_mode(rank, len(shape), "rank")), len(shape))]
-    if isinstance(rank, tuple | list):
-        raise ValueError(f"A Kruskal model has one rank, not {rank!r}. A Tucker estimator takes one per mode.")
-    return [checked_rank(rank, len(shape))]
 
 
 def check_choice(value: Any, allowed: tuple[str, ...], name: str) -> str:

@@ -1,8 +1,7 @@
 """Puts X where the sweep can reach it: on the devices if it fits the budget, and otherwise streamed."""
 
-import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,17 +11,16 @@ from jax import Array
 from ...data.sizes import DEFAULT_MEMORY
 from ...data.watch import watch_of
 from ...solve.arguments import check_samples, one_per_sample
-from ...tensor.design import Modes, Resident, Samples, contract
+from ...tensor.design import Resident, Samples
 from ...tensor.devices import from_shares
 from ...tensor.missing import check_present
-from ...tensor.models import Model
 from ...tensor.precision import working_dtype
 from ...tensor.shapes import padded_count
 from . import buffers
 from .streaming import Streamed
 
-# From this many bytes on, the C library maps each allocation afresh, and the first write to it is slow.
-_FRESHLY_MAPPED = 2**25
+# A JAX array of up to this many numbers is copied, with padding, so that similar counts share their programs.
+_CHEAP_TO_COPY = 2**26
 _SUBSET_MEMORY = 2**28
 
 
@@ -52,34 +50,17 @@ def _on_devices(X: Any, count: int, dtype: Any, devices: Sequence[Any], baseline
         )
 
 
-@functools.partial(jax.jit, static_argnames="kept", donate_argnames="spent", keep_unused=True)
-def _contract_over(X: Array, models: Model, kept: Modes, spent: Array) -> Array:
-    return contract(X, models, kept)
-
-
-class _Recycling(Resident):
-    """Writes a large partial contraction over that of the sweep before, which nothing needs any more."""
-
-    @functools.cached_property
-    def _spent(self) -> dict[Modes, tuple[Any, Array]]:
-        return {}
-
-    def map(self, function: Callable[..., Array], *args: Any, axis: int = 0) -> Array:
-        if function is not contract:
-            return function(self.X, *args)
-        models, kept = args
-        shapes = [factor.shape for factor in models.factors]
-        spent_shapes, spent = self._spent.pop(kept, (None, None))
-        partial = _contract_over(self.X, models, kept, spent) if spent_shapes == shapes else contract(self.X, *args)
-        if partial.nbytes >= _FRESHLY_MAPPED:
-            self._spent[kept] = shapes, partial
-        return partial
-
-
 def _device_memory(devices: Sequence[Any]) -> int | None:
     """What an accelerator may allocate. A CPU states no limit."""
     local = next(device for device in devices if device.process_index == jax.process_index())
     return (local.memory_stats() or {}).get("bytes_limit")
+
+
+def _placed(X: Any, count: int, baseline: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> Samples:
+    budget = memory or _device_memory(devices) or (DEFAULT_MEMORY if is_on_disk(X) else None)
+    if budget is None or math.prod(X.shape) * np.dtype(dtype).itemsize <= budget * len(devices) // 2:
+        return Resident(_on_devices(X, count, dtype, devices, baseline))
+    return Streamed(X, baseline, count, dtype, budget, devices)
 
 
 def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequence[Any]) -> tuple[Samples, int]:
@@ -87,13 +68,11 @@ def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequen
 
     With no budget, they stay on an accelerator if they fit there. A CPU streams only an array on disk.
     """
-    if isinstance(X, Array) and len(devices) == 1:
-        return _Recycling(X.astype(dtype) if baseline is None else (X - baseline).astype(dtype)), len(X)
     count = padded_count(X.shape[0], len(devices))
-    budget = memory or _device_memory(devices) or (DEFAULT_MEMORY if is_on_disk(X) else None)
-    if budget is None or math.prod(X.shape) * np.dtype(dtype).itemsize <= budget * len(devices) // 2:
-        return _Recycling(_on_devices(X, count, dtype, devices, baseline)), count
-    return Streamed(X, baseline, count, dtype, budget, devices), count
+    if isinstance(X, Array) and len(devices) == 1 and X.size > _CHEAP_TO_COPY:
+        return Resident(X.astype(dtype) if baseline is None else (X - baseline).astype(dtype)), len(X)
+    X = np.asarray(X) if isinstance(X, Array) and X.is_fully_addressable else X
+    return _placed(X, count, None if baseline is None else np.asarray(baseline), dtype, memory, devices), count
 
 
 class _Subset:
@@ -109,10 +88,14 @@ class _Subset:
         return np.concatenate([np.asarray(self._X[row : row + 1]) for row in self._rows[part].tolist()])
 
 
-def place_rows(X: Any, rows: np.ndarray, baseline: Any, dtype: Any, memory: int | None) -> tuple[Samples, int]:
-    """`place` for some of the samples, on one device. Large ones are streamed, so as not to be held twice."""
-    subset = _Subset(np.asarray(X) if isinstance(X, Array) else X, rows)
-    return place(subset, baseline, dtype, min(memory or _SUBSET_MEMORY, _SUBSET_MEMORY), chosen_devices(None))
+def place_rows(X: Any, rows: np.ndarray, baseline: Any, dtype: Any, memory: int | None) -> Samples:
+    """Some of the samples, on one device. Large ones are streamed, so as not to be held twice.
+
+    The last sample stands in for any row of padding.
+    """
+    subset = _Subset(np.asarray(X) if isinstance(X, Array) else X, np.minimum(rows, X.shape[0] - 1))
+    budget = min(memory or _SUBSET_MEMORY, _SUBSET_MEMORY)
+    return _placed(subset, len(rows), baseline, dtype, budget, chosen_devices(None))
 
 
 def shard_samples(X: Any, y: Any, sample_weight: Any = None) -> tuple[Array, np.ndarray, np.ndarray]:

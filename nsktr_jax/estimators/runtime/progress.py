@@ -1,17 +1,9 @@
 """The progress bars of a fit and of reading."""
 
 import contextlib
-import sys
 from collections.abc import Callable, Iterator
 
 from ...solve import Stage
-
-
-def announce(text: str) -> None:
-    """Write a line above any bar."""
-    from tqdm import tqdm
-
-    tqdm.write(text, sys.stderr)
 
 
 @contextlib.contextmanager

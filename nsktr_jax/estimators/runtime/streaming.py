@@ -79,6 +79,7 @@ class Streamed:
 
     def _chunks(self) -> Iterator[tuple[int, int, Array]]:
         """Each chunk's first row within a share, how many of its rows were seen before, and the chunk."""
+        is_wide = jax.enable_x64.value
 
         def read(wanted: int) -> tuple[int, int, Array]:
             # The last chunk overlaps the one before, so that all have one shape.
@@ -88,7 +89,9 @@ class Streamed:
                 start = share * self._share + first
                 return buffers.read_rows(self._X, start, self._rows, self._transfer_dtype, self._baseline)
 
-            return first, wanted - first, from_shares(rows, self._rows, self._X.shape[1:], self._devices)
+            # The thread that reads ahead does not inherit its caller's context.
+            with jax.enable_x64(is_wide):
+                return first, wanted - first, from_shares(rows, self._rows, self._X.shape[1:], self._devices)
 
         # Every pass is checked, so no result and no checkpoint can come from a file that has changed.
         with watch_of(self._X):

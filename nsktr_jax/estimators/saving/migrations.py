@@ -160,8 +160,11 @@ def _from_version_3(name: str, state: State) -> State:
     if name == "Preparation":
         state = {"values": None} | state
         return _fitted_preparation(state) if "recipe" in state else state
+    if name in ("FitResult", "TunedResult"):
+        state = {"loss": None, "penalty": None, "has_intercept": True} | state
     if name == "TunedResult":
-        return state | {"rank": _rank(state["model"]), "held_out": None}
+        unknown = dict.fromkeys(["ends_path", "held_out", "errors", "is_joint", "averages"])
+        return state | unknown | {"rank": _rank(state["model"])}
     if name == "Penalty":
         return {"terms": ()} | state
     if name == "Prior":

@@ -11,11 +11,12 @@ from ...data.cube.axes import Axis
 from ...data.cube.layout import Layout
 from ...data.prepare.recipe import Recipe
 from ...solve import MCP, SCAD, FitResult, Group, Penalty, Prior
+from ...solve.losses import Huber, Logistic, Multinomial, Poisson, Quantile, Squared
 from ...solve.terms.prior import indices_of, names_of
 from ...tensor.kernels import Expansion, Nonlinear
 from ...tensor.models import Kruskal, Tucker
 from ...tensor.outputs import MultiOutput
-from ...tune.pure import TunedResult
+from ...tune.result import TunedResult
 from ..classifiers import KruskalClassifier, TuckerClassifier
 from ..preparation import Preparation
 from ..regressors import KruskalRegressor, TuckerRegressor
@@ -39,6 +40,7 @@ PYTREES: dict[str, Any] = {
     "SCAD": SCAD,
     "MCP": MCP,
     "Prior": Prior,
+    **{loss.__name__: loss for loss in (Squared, Logistic, Multinomial, Poisson, Huber, Quantile)},
     "FitResult": FitResult,
     "TunedResult": TunedResult,
 }
@@ -73,7 +75,8 @@ _ESTIMATOR = {
 }
 _REGRESSOR = _ESTIMATOR | _unrenamed("loss", "quantile", "delta") | {"fitted_delta": "delta_"}
 _CLASSIFIER = _ESTIMATOR | _unrenamed("class_weight") | {"classes": "classes_"}
-_RESULT = _unrenamed("model", "objective", "history", "sweeps", "converged")
+_RESULT = _unrenamed("model", "objective", "history", "sweeps", "converged", "loss", "penalty", "has_intercept")
+_TUNING = _unrenamed("losses", "ends_path", "rank", "held_out", "errors", "is_joint") | {"averages": "_averages"}
 
 # For each kind of object, the entries of its state, and the attribute that holds each in memory.
 ENTRIES = {
@@ -95,8 +98,11 @@ ENTRIES = {
     "SCAD": _unrenamed("weight", "gamma", "curvature"),
     "MCP": _unrenamed("weight", "gamma", "curvature"),
     "Prior": _unrenamed("weight", "scale", "basis", "gains", "kind"),
+    **{loss: {} for loss in ("Squared", "Logistic", "Multinomial", "Poisson")},
+    "Huber": _unrenamed("delta"),
+    "Quantile": _unrenamed("quantile", "width"),
     "FitResult": _RESULT,
-    "TunedResult": _RESULT | _unrenamed("penalty", "losses", "rank", "held_out"),
+    "TunedResult": _RESULT | _TUNING,
 }
 # A fitted object has these only if its training data told them.
 OPTIONAL = {"preparation", "feature_names", "target_names", "covariate_names"}

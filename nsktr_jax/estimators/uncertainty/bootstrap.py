@@ -11,23 +11,21 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from ...solve import Prior
+from ...solve import Host, Prior
 from ...solve.arguments import positive_integer
-from ...solve.driver import Hooks
 from ...tensor.compiling import while_fitting
 from ...tensor.decomposition import dense
 from ...tensor.devices import on_host
 from ...tensor.models import Model
 from ...tensor.outputs import longest_mode, output_models
 from ...tensor.precision import precise, working_dtype
-from ...tune import resampling
-from ...tune.study import Study
-from ...tune.targets import relative_units
+from ...tune.task import relative_units
 from ..base import TensorEstimator
 from ..inputs import checks, names
 from ..new_samples import prepared_for
 from ..runtime.progress import progress_bar
-from ..training import Workbench
+from ..training import Job, Workbench
+from . import resampling
 
 # Each resample is fitted again under a penalty this many times weaker, which shows what the penalty did.
 _RELAXATION = 4
@@ -92,18 +90,18 @@ def _summarised(models: Sequence[Model], level: float) -> Bootstrap:
 
 
 def _refits(
-    estimator: TensorEstimator, bench: Workbench, study: Study, output: int | None, counts: np.ndarray
+    estimator: TensorEstimator, bench: Workbench, job: Job, output: int | None, counts: np.ndarray
 ) -> Iterator[tuple[list[Model], bool]]:
     """For one output, or for all of a joint model: each resample's model of each, and whether it converged."""
-    first, shape = output or 0, study.driver.shape
-    response = bench.response(estimator._loss(study.driver.dtype, first), output)
+    first, shape = output or 0, bench.shape
+    response = bench.response(estimator._loss(job.limits.tol.dtype, first), output)
     mode, model, units = longest_mode(shape), estimator.models_[first], np.ones((response.outputs, 1))
-    if output is None and not study.has_classes:
-        units = relative_units(response, not all(study.settings.fixed_modes))[:, None]
+    if output is None and not bench.has_classes and None in job.settings.fixed:
+        units = relative_units(response).astype(float)[:, None]
         response = response._replace(y=(response.y / units).astype(response.y.dtype))
-    limits = {"max_sweeps": study.settings.max_sweeps, "tol": 10 * study.settings.tol}
+    limits = job.limits._replace(tol=10 * job.limits.tol)
     if parts := estimator._parts.get(first):
-        found = resampling.with_parts(study, response, parts, counts, **limits)
+        found = resampling.with_parts(bench, response, parts, job.settings, counts, limits)
     else:
         if output is None:
             joint = np.concatenate(
@@ -111,7 +109,7 @@ def _refits(
             )
             model = model._with_factors([*model.factors[:mode], joint, *model.factors[mode + 1 :]])
         penalties = estimator.penalty_[first] if len(estimator.models_) > 1 else estimator.penalty_
-        found = resampling.with_penalties(study, response, model, penalties, counts, **limits)
+        found = resampling.with_penalties(bench, response, model, penalties, counts, limits)
     for refit, converged in found:
         models = zip(output_models(on_host(refit), shape), units, strict=True)
         yield [one._with_factors([one.factors[0] * unit, *one.factors[1:]]) for one, unit in models], converged
@@ -167,14 +165,13 @@ def bootstrap(
     counts = _resample_counts(data.groups, data.weights, resamples, random_state)
     # The loss is a sum, so heavier samples make a weaker penalty.
     counts = np.concatenate([counts, _RELAXATION * counts])
-    settings, refits, unfinished = estimator._settings(fitted[0], dtype), list[Sequence[Model]](), 0
+    job, refits, unfinished = estimator._job(data, dtype), list[Sequence[Model]](), 0
     with while_fitting(), progress_bar(estimator.verbose) as report:
-        bench = Workbench(
-            data, estimator._centres(data), bool(estimator.fit_intercept), estimator._resources(dtype), Hooks(report)
-        )
-        study, outputs = bench.study(None, settings), [None] if estimator._joint else range(fitted[1])
+        resources = estimator._resources(dtype)
+        bench = Workbench(data, estimator._centres(data), job.settings.intercept, resources, Host(report))
+        outputs = [None] if estimator._joint else range(fitted[1])
         for output in outputs:
-            models, converged = zip(*_refits(estimator, bench, study, output, bench.padded(counts.T).T), strict=True)
+            models, converged = zip(*_refits(estimator, bench, job, output, bench.padded(counts.T).T), strict=True)
             refits += zip(*models, strict=True)
             unfinished += converged.count(False)
     if unfinished:

@@ -19,7 +19,7 @@ def limit(errors: np.ndarray | None, level: Any) -> np.ndarray:
     if errors is None:
         raise ValueError(
             "This model has no held-out errors to set limits by. Fit it again with something left to tune, or with cv, "
-            "and do not switch outer_folds off."
+            "and do not switch outer_folds off. A result of fit_cv needs outer_folds=True."
         )
     place = math.ceil(round(float(level) * (len(errors) + 1), 9))
     if place > len(errors):

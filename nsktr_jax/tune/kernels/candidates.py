@@ -7,20 +7,22 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...tensor.basis import Basis
-from ...tensor.compiling import on_cores, on_cpu, quick_jit
+from ...tensor.compiling import on_cpu, quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
-from ...tensor.shapes import Batch, Matrix, Numbers, Tensor
+from ...tensor.looping import on_cores
+from ...tensor.shapes import Batch, Matrix, Numbers, Tensor, Weights
 from ..folds import training_weights
-from ..plan import most_coordinates
-from ..study import Study
-from ..validation import Validation
+from ..priors.coordinates import prior_basis
+from ..priors.plan import MOST_COORDINATES, PriorPlan
+from ..task import Task
+from ..tuning_set import TuningSet
 from . import ridges, shares
 from .ridges import Geometry, Landmarks, Path
 
@@ -87,49 +89,55 @@ def _centred(X: Batch, mean: Tensor, size: Tensor) -> Batch:
     return (X.astype(mean.dtype) - mean) / size
 
 
-def in_basis(study: Study, kinds: Sequence[int], name: str) -> Coordinates:
-    basis = study.basis(kinds)[0]
-    points = basis.project(study.driver.samples, on_host(study.survey.mean))
+def in_basis(tuning: TuningSet, weights: Weights, kinds: Any, plan: PriorPlan, name: str) -> Coordinates:
+    assert tuning.survey is not None
+    basis = on_host(prior_basis(tuning.sketch, np.asarray(kinds, np.int32), weights, shape=plan.basis_shape)[0])
+    points = basis.project(tuning.samples, on_host(tuning.survey.mean))
     return Coordinates(name, jax.device_put(on_host(points)), np.ones(()), basis)
 
 
-def standardised(study: Study) -> Coordinates:
+def standardised(tuning: TuningSet, weights: Weights, plan: PriorPlan) -> Coordinates:
     """Each entry over its spread; or, for large samples, the leading directions of each standardised mode."""
-    shape, (mean, size), (_, rows, used) = study.driver.shape, on_host(study.survey[::2]), study.subsample
-    if math.prod(shape) > most_coordinates(len(study.weights)) or max(shape) > _LONGEST_MODE:
-        return in_basis(study, [1] * len(shape), "standardised modes")
-    points = on_host(study.driver.samples.map(_centred, mean, size))
+    if math.prod(plan.shape) > MOST_COORDINATES or max(plan.shape) > _LONGEST_MODE:
+        return in_basis(tuning, weights, [1] * len(plan.shape), plan, "standardised modes")
+    assert tuning.survey is not None
+    mean, size = on_host((tuning.survey.mean, tuning.survey.size))
+    points = on_host(tuning.samples.map(_centred, mean, size))
+    rows, used = _landmarks(tuning)
     spread = points[rows[used > 0]].std(0)
     scale = 1 / (spread + _LEAST_SPREAD * spread.mean())
     return Coordinates("standardised entries", jax.device_put(points * scale), scale / np.float64(size), None)
 
 
+def _landmarks(tuning: TuningSet) -> Landmarks:
+    assert tuning.sketch is not None
+    return Landmarks(np.asarray(tuning.sketch.rows, np.int32), np.asarray(tuning.sketch.used))
+
+
 class KernelSearch:
     """The kernels of one response. `linear` is the linear model's η, held out wherever it can be."""
 
-    def __init__(self, study: Study, judge: Validation, linear: np.ndarray) -> None:
-        assert judge.folds is not None
-        self._judge, self._linear, self.folds = judge, linear, judge.folds
-        self.tested = judge.folds.test.sum(0) * study.weights
-        self._landmarks = Landmarks(study.subsample[1].astype(np.int32), study.subsample[2])
-        self._weights = [*training_weights(judge.folds.train, study.weights), study.weights]
+    def __init__(self, tuning: TuningSet, task: Task, classes: bool, linear: np.ndarray) -> None:
+        self._task, self._classes, self._linear = task, classes, linear
+        self._landmarks = _landmarks(tuning)
+        self._weights = [*training_weights(task.folds.train, task.response.weights), task.response.weights]
         # An accelerator is filled by one program.
         self._each = functools.partial(on_cores, most=None if on_cpu() else 1)
-        self._targets = on_host(shares.targets_of(judge.response, linear, classes=judge.classes))
+        self._targets = on_host(shares.targets_of(task.response, linear, classes=classes))
 
     def _path(self, features: tuple[Matrix, Matrix], fold: int) -> Path:
-        targets, columns = np.concatenate(self._targets), self._judge.space.driver.columns.matrix
+        targets, columns = np.concatenate(self._targets), self._task.columns
         return on_host(ridges.path_of(*features, self._landmarks, targets, self._weights[fold], columns))
 
     def _rivals(self, fit: KernelFit) -> Iterator[Rival]:
-        counts = self.folds.test / np.maximum(self.folds.test.sum(0), 1)
+        counts = self._task.folds.test / np.maximum(self._task.folds.test.sum(0), 1)
         held_out = sum(np.where(row > 0, row * path.eta, 0) for row, path in zip(counts, fit.paths, strict=False))
         held_out = np.where(np.isfinite(fit.paths[-1].coef).all(2, keepdims=True), held_out, np.nan)
         parts = zip((False, True), np.split(held_out, 2, 1), np.split(fit.paths[-1].eta, 2, 1), strict=True)
         fit = fit._replace(paths=[path._replace(eta=np.zeros(0)) for path in fit.paths])
         for is_added, part, predicted in parts:
-            given = self._judge.response, self.tested, self._linear * is_added, self._targets[int(is_added)], part
-            strength, scale, eta, loss = on_host(shares.tuned(*given, classes=self._judge.classes))
+            given = self._task.response, self._task.tested, self._linear * is_added, self._targets[int(is_added)], part
+            strength, scale, eta, loss = on_host(shares.tuned(*given, classes=self._classes))
             yield Rival(fit, is_added, strength, scale, eta, loss, scale * predicted[strength].reshape(eta.shape))
 
     def _geometry(self, where: Coordinates, metric: Basis | None) -> Geometry:

@@ -12,9 +12,10 @@ from jaxtyping import Float, Int
 from ...solve.columns import residualise
 from ...tensor import lapack
 from ...tensor.basis import Basis, leading_directions
-from ...tensor.compiling import map_fits, quick_jit
+from ...tensor.compiling import quick_jit
 from ...tensor.design import Resident
 from ...tensor.kernels import Kernel, similarities, squared_distances
+from ...tensor.looping import map_fits
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Matrix, Numbers, Unpenalised, Weights
 
@@ -109,7 +110,7 @@ def gradient_spectra(
     flat = places.reshape(len(places), -1)
     gradients = (pulls.sum(1, keepdims=True) * flat - pulls @ flat).reshape(places.shape)
     if metric is not None:
-        gradients = Basis(tuple(matrix.T for matrix in metric.matrices)).project(Resident(gradients))
+        gradients = metric.transposed().project(Resident(gradients))
     gradients = divide(gradients, abs(gradients).max())
     fibres = (
         jnp.moveaxis(gradients, mode, -1).reshape(-1, length) for mode, length in enumerate(gradients.shape) if mode

@@ -17,14 +17,15 @@ from ...solve.losses import indicators
 from ...solve.terms import KINDS
 from ...tensor import lapack
 from ...tensor.basis import Basis, strongest_columns
-from ...tensor.compiling import bookkeeping_jit, map_fits
+from ...tensor.compiling import bookkeeping_jit
 from ...tensor.design import Resident
+from ...tensor.looping import map_fits
 from ...tensor.precision import divide
 from ...tensor.shapes import Flag, FoldWeights, Matrix, Predictor, Scalar, Unpenalised, Weights
 from ..folds import training_weights
-from ..plan import Plan
 from ..scores import Losses, lead
 from ..task import Task
+from .plan import PriorPlan
 from .sketch import Kinds, Sketch, roots_of
 
 _STEPS = 32
@@ -134,7 +135,7 @@ def _best_ridge(flat: Matrix, trial: Trial, columns: int) -> tuple[Scalar, Weigh
     return strengths[best], errors[best]
 
 
-def choose_priors(sketch: Sketch, task: Task, plan: Plan) -> Priors:
+def choose_priors(sketch: Sketch, task: Task, plan: PriorPlan) -> Priors:
     """A beam search over the modes, longest first, on the surveyed samples."""
     rows, order = sketch.rows, len(plan.shape)
     y = (indicators(task.response.y) if plan.classes else task.response.y)[..., rows]

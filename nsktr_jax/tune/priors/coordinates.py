@@ -1,5 +1,6 @@
 """The basis in which the chosen priors are a plain ridge."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,11 +8,12 @@ import jax.numpy as jnp
 
 from ...tensor import lapack
 from ...tensor.basis import Basis, leading_directions, strongest_columns
+from ...tensor.compiling import RUN_ONCE, quick_jit
 from ...tensor.design import Resident
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Matrix, Scalar, Weights
-from ..plan import Plan
 from .choice import Priors
+from .plan import PriorPlan
 from .sketch import Kinds, Sketch, prior_of, roots_of
 
 # A full-rank model has the principal components of the strongest coordinates.
@@ -31,7 +33,7 @@ class Coordinates(NamedTuple):
     components: Matrix
 
 
-def in_basis(sketch: Sketch, kinds: Kinds, weights: Weights, shape: Sequence[int]) -> tuple[Basis, Scalar, Batch]:
+def basis_of(sketch: Sketch, kinds: Kinds, weights: Weights, shape: Sequence[int]) -> tuple[Basis, Scalar, Batch]:
     """These kinds' basis of this shape, the norm that it was divided by, and the sketch's samples in it."""
     roots = roots_of(sketch, kinds, sketch.samples.shape[1:])
     whole = Basis(roots).project(Resident(sketch.samples))
@@ -56,6 +58,13 @@ def in_basis(sketch: Sketch, kinds: Kinds, weights: Weights, shape: Sequence[int
     return Basis((*matrices[:-1], matrices[-1] / norm)), norm, samples
 
 
+@functools.partial(quick_jit, static_argnames="shape", plain=RUN_ONCE)
+def prior_basis(sketch: Sketch, kinds: Kinds, weights: Weights, shape: tuple[int, ...]) -> tuple[Basis, Batch]:
+    """`basis_of`, for those who are given the priors."""
+    basis, _, samples = basis_of(sketch, kinds, weights, shape)
+    return basis, samples
+
+
 def principal_components(samples: Batch, weights: Weights) -> Matrix:
     """The leading directions of the flattened samples, as columns."""
     flat = samples.reshape(len(samples), -1) * jnp.sqrt(weights)[:, None]
@@ -66,6 +75,6 @@ def principal_components(samples: Batch, weights: Weights) -> Matrix:
     return jnp.zeros((flat.shape[1], _COMPONENTS), flat.dtype).at[kept].set(directions)
 
 
-def coordinates_of(sketch: Sketch, priors: Priors, weights: Weights, plan: Plan) -> tuple[Coordinates, Batch]:
-    basis, norm, samples = in_basis(sketch, priors.kinds, weights, plan.basis_shape)
+def coordinates_of(sketch: Sketch, priors: Priors, weights: Weights, plan: PriorPlan) -> tuple[Coordinates, Batch]:
+    basis, norm, samples = basis_of(sketch, priors.kinds, weights, plan.basis_shape)
     return Coordinates(priors, basis, norm, principal_components(samples, weights)), samples

@@ -6,7 +6,6 @@ modes held at each fold's own factors.
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,51 +15,45 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 from scipy.special import stdtrit
 
-from ...solve import Driver, Response
+from ...solve import Response
 from ...solve.band import pad_last
-from ...tensor.compiling import RUN_ONCE, bookkeeping_jit, map_fits, on_cores, quick_jit
-from ...tensor.design import Designs, Samples, as_one_program, is_small
-from ...tensor.models import Kruskal, Model, rank_of
-from ...tensor.outputs import output_models
+from ...tensor.basis import ALWAYS_HELD, coarse_basis
+from ...tensor.compiling import quick_jit
+from ...tensor.design import Designs, Resident
+from ...tensor.looping import map_fits, member
+from ...tensor.models import Kruskal, Model
+from ...tensor.outputs import by_output
 from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Count, Matrix, Predictor, Scalar, Weights
-from ..folds import Folds
-from ..scores import Scores, among_groups, lead
+from ...tensor.shapes import Batch, Count, Flag, Matrix, Predictor, Scalar, Weights
+from ..scores import Margin, among_groups, is_better, lead
+from ..table import Point
+from .average import PriorSearch
 from .choice import Trial, trial_of
+from .plan import PriorPlan
 
-_MOST_ATOMS, _MOST_ENTRIES = 40, 10
+_MOST_ATOMS = 40
+_MOST_ENTRIES = 10
 # A mode with fewer entries has no room for structure.
 _SHORTEST = 6
 # The most numbers in X for which single entries are tried too.
 _MOST_NUMBERS = 2**24
 # A fraction of the held-out loss.
-FAR_BEHIND = 0.25
+_FAR_BEHIND = 0.25
 # Levels of confidence. A signal that is clearly of low rank likely has more structure, so it needs less evidence.
-_LENIENT, _STRICT = 0.7, 0.975
+_STRICT, _LENIENT = 0.975, 0.7
+# For each level, the lead that it takes among 2, 3, ... groups: Student's t, with Bessel's correction.
+_GROUPS = np.arange(2, 200)
+_LEADS = stdtrit(_GROUPS - 1, [[_STRICT], [_LENIENT]]) * np.sqrt(_GROUPS / (_GROUPS - 1))
 
-Groups = Int[Array, " samples"]
 
+class _Test(NamedTuple):
+    """What forward selection is to fit, what the candidate `left` of that, and the most steps that a fold supports."""
 
-class Evidence(NamedTuple):
-    """What a search under priors has found, on the host.
-
-    Parameters
-    ----------
-    response : what the best low-rank candidate was fitted to
-    models : that candidate's model of each fold, as one of the samples. A vector needs none.
-    low_rank, full_rank, best, constant : the held-out scores of that candidate, of any full-rank one, of the search's
-        result and of a constant
-    """
-
-    response: Response
-    folds: Folds
-    classes: bool
-    basis_shape: tuple[int, ...]
-    models: Sequence[Model]
-    low_rank: Scores
-    full_rank: Scores | None
-    best: Scores
-    constant: Scores
+    trial: Trial
+    left: Weights
+    groups: Int[Array, " samples"]
+    most: Count
+    intercept: bool
 
 
 def selection_errors(
@@ -89,58 +82,49 @@ def selection_errors(
     return lax.scan(advance, first, jnp.arange(steps))[1]
 
 
-def _lead(errors: Float[Array, "folds steps samples"], trial: Trial, left: Weights, groups: Groups) -> Scalar:
-    """How far the best step is ahead of the candidate, which `left` these residuals."""
-    tested, table = trial.test.sum(0), jnp.where(trial.test[:, None] > 0, trial.test[:, None] * errors, 0).sum(0)
+def _lead(errors: Float[Array, "folds steps samples"], test: _Test) -> Scalar:
+    """How far the best step is ahead of the candidate."""
+    held = test.trial.test
+    tested = held.sum(0)
+    table = jnp.where(held[:, None] > 0, held[:, None] * errors, 0).sum(0)
     best = table[jnp.nan_to_num(table.sum(1), nan=jnp.inf).argmin()]
-    return lead(among_groups(best, tested, groups), among_groups(tested * left**2, tested, groups))
+    return lead(among_groups(best, tested, test.groups), among_groups(tested * test.left**2, tested, test.groups))
 
 
-def _centred(atoms: Array, weights: Weights, intercept: bool) -> Array:
-    atoms = atoms - intercept * jnp.tensordot(weights / weights.sum(), atoms, 1)
-    return divide(atoms, abs(atoms).max())
+def _errors(atoms: Matrix, train: Weights, axes: Matrix, test: _Test, steps: int, most: Count) -> Array:
+    weights = test.trial.weights
+    atoms -= test.intercept * weights @ atoms / weights.sum()
+    errors = selection_errors(divide(atoms, abs(atoms).max()), test.trial.targets[0], train, axes, steps)
+    return jnp.where(jnp.arange(steps)[:, None] < most, errors, jnp.inf)
 
 
-@functools.partial(quick_jit, static_argnames="intercept", plain=RUN_ONCE / 16, small=np.inf)
-def _lead_on_mode(
-    designs: Float[Array, "samples folds rank length"],
-    trial: Trial,
-    left: Weights,
-    groups: Groups,
-    most: Count,
-    intercept: bool,
-) -> Scalar:
+def _lead_on_mode(designs: Float[Array, "folds samples rank length"], most: Count, test: _Test) -> Scalar:
     def of_fold(design: Array, train: Weights, axes: Matrix) -> Array:
-        kinds = jnp.stack([design, jnp.cumsum(design, 2)]).reshape(2, len(design), -1)
-        errors = map_fits(lambda atoms: selection_errors(atoms, trial.targets[0], train, axes, _MOST_ATOMS), kinds)
-        return jnp.where(jnp.arange(_MOST_ATOMS)[:, None] < most, errors, jnp.inf).reshape(-1, len(design))
+        spikes_and_steps = jnp.stack([design, jnp.cumsum(design, 2)]).reshape(2, len(design), -1)
+        errors = map_fits(lambda atoms: _errors(atoms, train, axes, test, _MOST_ATOMS, most), spikes_and_steps)
+        return errors.reshape(-1, len(design))
 
-    by_fold = _centred(designs, trial.weights, intercept).swapaxes(0, 1)
-    return _lead(map_fits(of_fold, by_fold, trial.train, trial.axes), trial, left, groups)
-
-
-@functools.partial(quick_jit, static_argnames="intercept", plain=RUN_ONCE, small=np.inf)
-def _lead_on_entries(X: Batch, trial: Trial, left: Weights, groups: Groups, most: Count, intercept: bool) -> Scalar:
-    atoms = _centred(X.reshape(len(X), -1), trial.weights, intercept)
-    errors = jax.vmap(lambda train, axes: selection_errors(atoms, trial.targets[0], train, axes, _MOST_ENTRIES))(
-        trial.train, trial.axes
-    )
-    return _lead(jnp.where(jnp.arange(_MOST_ENTRIES)[:, None] < most, errors, jnp.inf), trial, left, groups)
+    return _lead(map_fits(of_fold, designs, test.trial.train, test.trial.axes), test)
 
 
-@functools.partial(as_one_program, static_argnames="modes")
-def _designs(samples: Samples, models: Model, modes: tuple[int, ...]) -> list[Array]:
-    """Filled up with zeros to one shape, so that one program serves all these modes."""
-    designs = Designs(samples, models.shape)
-    found = [designs(models, mode) for mode in modes]
-    rank, length = (max(design.shape[axis] for design in found) for axis in (2, 3))
-    return [
-        jnp.pad(pad_last(design, 0, length - design.shape[3]), [(0, 0), (0, 0), (0, rank - design.shape[2]), (0, 0)])
-        for design in found
-    ]
+def _lead_on_modes(X: Batch, models: Model, rank: Count, test: _Test) -> Scalar:
+    """The greatest lead on any mode. Their designs are filled up to one shape, so that one loop serves them all."""
+    shape = X.shape[1:]
+    lengths = {mode: length for mode, length in enumerate(shape) if length >= _SHORTEST}
+    designs = Designs(Resident(X), shape)
+    found = [designs(models, mode).swapaxes(0, 1) for mode in lengths]
+    width = max(design.shape[2] for design in found)
+    found = [jnp.pad(design, [(0, 0), (0, 0), (0, width - design.shape[2]), (0, 0)]) for design in found]
+    padded = jnp.stack([pad_last(design, 0, max(shape) - design.shape[3]) for design in found])
+    most = jnp.minimum(test.most, rank * jnp.array(list(lengths.values()), jnp.int32) // 2)
+    return map_fits(lambda designs, most: _lead_on_mode(designs, most, test), padded, most).max()
 
 
-@bookkeeping_jit
+def _lead_on_entries(X: Batch, test: _Test) -> Scalar:
+    of_fold = functools.partial(_errors, X.reshape(len(X), -1), test=test, steps=_MOST_ENTRIES, most=test.most)
+    return _lead(jax.vmap(of_fold)(test.trial.train, test.trial.axes), test)
+
+
 def _working(response: Response, eta: Predictor, output: Count) -> tuple[Weights, Weights]:
     """One output's target for least squares near the held-out η, and what η leaves of it. Its largest entry is 1."""
     left = -divide(response.gradient(eta), response.weights * response.stiffness(eta))
@@ -148,51 +132,65 @@ def _working(response: Response, eta: Predictor, output: Count) -> tuple[Weights
     return divide(target, abs(target).max()), divide(left, abs(target).max())
 
 
-def _has_structure(driver: Driver, evidence: Evidence, output: int, level: float) -> bool:
-    """Whether forward selection beats the candidate at this level of confidence, on any mode or on single entries."""
-    response, folds, shape = evidence.response, evidence.folds, driver.shape
-    target, left = _working(response, evidence.low_rank.eta, np.int32(output))
-    trial = trial_of(target, response.weights, driver.columns.matrix, folds.train, folds.test)
-    modes = tuple(mode for mode, length in enumerate(shape) if length >= _SHORTEST)
-    units = len(np.unique(folds.groups[folds.test.any(0) & (response.weights > 0)]))
-    if not modes or units < 2:
-        return False
-    if len(shape) == 1:
-        models: list[Model] = [Kruskal((np.ones((shape[0], 1)),))] * len(folds.test)
-    else:
-        models = [output_models(model, shape)[output] for model in evidence.models]
-    stack = jax.tree.map(lambda *leaves: np.stack(leaves).astype(driver.dtype), *models)
-    stack = stack._with_factors(
-        [factor / np.maximum(abs(factor).max(1, keepdims=True), 1e-30) for factor in stack.factors]
-    )
-    most, rank = max(1, ((folds.train * response.weights) > 0).sum(1).min() // 3), int(np.max(rank_of(models[0])))
-    tests = [
-        (_lead_on_mode, designs, min(most, rank * shape[mode] // 2))
-        for mode, designs in zip(modes, _designs(driver.samples, stack, modes=modes), strict=True)
-    ]
-    if len(shape) > 1 and is_small(driver.samples, _MOST_NUMBERS):
-        tests.append((_lead_on_entries, driver.samples.X, most))
+def _models_of_folds(found: PriorSearch, low: Point, output: Count, coarse: tuple[int, ...], plan: PriorPlan) -> Model:
+    """A stack of each fold's model of one output, as one of the coarse copy. Only its factors' directions matter."""
+    dtype = low.strength.dtype
+    to_copy = coarse_basis(plan.shape, coarse, dtype).transposed()
 
-    def measured(test: tuple) -> Scalar:
-        function, atoms, steps = test
-        return function(atoms, trial, left, folds.groups, np.int32(steps), intercept=driver.columns.has_intercept)
+    def of_fold(model: Model) -> Model:
+        if not plan.ranks:
+            return Kruskal((jnp.ones((coarse[0], 1), dtype),), model.intercept)
+        model = to_copy.lift(found.coordinates.basis.lift(member(by_output(model, plan.basis_shape), output)))
+        return model._with_factors([divide(factor, abs(factor).max(0)) for factor in model.factors])
 
-    leads = on_cores(measured, tests, None if driver.is_on_one_device else 1)
-    return bool(max(map(float, leads)) > stdtrit(units - 1, level) * (units / (units - 1)) ** 0.5)
+    return jax.vmap(of_fold)(member(low.estimates.model, slice(-1)))
 
 
-def families_may_win(driver: Driver, evidence: Evidence) -> bool:
-    """For the driver of the samples themselves."""
-    low, full, response = evidence.low_rank, evidence.full_rank, evidence.response
-    numbers = not evidence.classes
-    # The priors were chosen for the full-rank model. If that is far behind, it was a poor guide.
-    if numbers and full is not None and low.beats(full, 2, FAR_BEHIND):
-        return True
-    # If next to nothing was learned, the signal may be sparse, or lie in what was cut.
-    was_cut = math.prod(evidence.basis_shape) < math.prod(driver.shape) / 4
-    if (was_cut or numbers) and not evidence.best.beats(evidence.constant, 1, FAR_BEHIND if numbers else 0):
-        return True
-    level = _LENIENT if numbers and full is not None and low.beats(full, 2) else _STRICT
+def _has_structure(X: Batch, found: PriorSearch, low: Point, is_lenient: Flag, plan: PriorPlan) -> Flag:
+    """Whether forward selection beats the low-rank candidate, on any mode or on single entries."""
+    task, folds = found.task, found.task.folds
+    response = task.in_variant(jnp.array(False), plan.classes)
+    response = response._replace(loss=response.loss._softened(task.softening))
+    rows, in_use = task.rows()
+    most = jnp.maximum(1, (rows > 0).sum(1).min(where=in_use, initial=len(X)) // 3)
+    rank = jnp.array([np.max(rank) for rank in plan.ranks or [1]], jnp.int32)[low.rank_index]
+    groups = (low.scores.by_group.shares > 0).sum()
+    needed = jnp.asarray(_LEADS, X.dtype)[is_lenient.astype(int), jnp.clip(groups - 2, 0, len(_GROUPS) - 1)]
+
+    def wins(output: Count) -> Flag:
+        target, left = _working(response, low.scores.eta, output)
+        trial = trial_of(target, response.weights, task.columns, folds.train, folds.test)
+        test = _Test(trial, left, folds.groups, most, plan.intercept)
+        best = _lead_on_modes(X, _models_of_folds(found, low, output, X.shape[1:], plan), rank, test)
+        if X.ndim > 2 and X.size <= _MOST_NUMBERS:
+            best = jnp.fmax(best, _lead_on_entries(X, test))
+        return best > needed
+
     # One output may gain merely from being fitted by itself, so the heavier half must agree, and at least two.
-    order = np.argsort(-np.atleast_2d(response.y) @ response.weights, kind="stable")
-    return all(_has_structure(driver, evidence, int(output), level) for output in order[: max(2, len(order) // 2)])
+    heaviest = jnp.argsort(-jnp.atleast_2d(response.y) @ response.weights, stable=True)
+    outputs = heaviest[: max(2, len(heaviest) // 2)]
+    return lax.while_loop(
+        lambda carry: carry[1] & (carry[0] < len(outputs)),
+        lambda carry: (carry[0] + 1, wins(outputs[carry[0]])),
+        (0, groups >= 2),
+    )[1]
+
+
+@functools.partial(quick_jit, static_argnames=("plan", "coarse"), small=np.inf)
+def families_may_win(X: Batch | None, found: PriorSearch, plan: PriorPlan, coarse: tuple[int, ...]) -> Flag:
+    """X is the families' copy of the samples, of this `coarse` shape. It may be None if it is too large to hold."""
+    # Classes are judged by their least-squares variant.
+    full, low = (member(table.best, 0) for table in (found.tables[0], found.tables[-1]))
+    scores, constant = found.choice.scores, found.choice.constant
+    may_win = ~found.choice.verdict.is_sound
+    is_low_rank = jnp.array(False)
+    if not plan.classes:
+        # The priors were chosen for the full-rank model. If that is far behind, it was a poor guide.
+        may_win |= is_better(low.scores, full.scores, Margin(2, _FAR_BEHIND))
+        is_low_rank = is_better(low.scores, full.scores, Margin(2))
+    if not plan.classes or math.prod(plan.basis_shape) < math.prod(plan.shape) / 4:
+        # If next to nothing was learned, the signal may be sparse, or lie in what was cut.
+        may_win |= ~is_better(scores, constant, Margin(1, 0 if plan.classes else _FAR_BEHIND))
+    if X is None or X.size > ALWAYS_HELD or max(coarse) < _SHORTEST:
+        return may_win
+    return lax.cond(may_win, lambda: may_win, lambda: _has_structure(X, found, low, is_low_rank, plan))

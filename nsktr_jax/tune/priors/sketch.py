@@ -19,7 +19,7 @@ from ...tensor.design import Samples, as_one_program
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights, library, padded_count
 from ..folds import scattered
-from ..plan import MOST_DIRECTIONS, most_surveyed
+from .plan import MOST_DIRECTIONS, most_surveyed
 
 # Of each mode's fibres, so many at most are looked at, with so many numbers in all.
 _MOST_FIBRES = 2**14
@@ -185,9 +185,11 @@ def roots_of(sketch: Sketch, kinds: Kinds, shape: Sequence[int]) -> tuple[Matrix
 
 
 def prior_of(priors: Prior, kind: int) -> Prior:
-    """One of a stack. On the host, it keeps only the directions that it treats otherwise than the rest."""
-    prior = jax.tree.map(lambda leaf: leaf[kind], priors)
-    if not isinstance(prior.gains, np.ndarray):
-        return prior
-    differs = prior.gains != 1
-    return prior._with(weight=1.0, basis=prior.basis[:, differs], gains=prior.gains[differs], kind=int(kind))
+    """One of a stack."""
+    return jax.tree.map(lambda leaf: leaf[kind], priors)
+
+
+def trimmed(prior: Prior) -> Prior:
+    """On the host, with only the directions that it treats otherwise than the rest."""
+    differs = np.asarray(prior.gains) != 1
+    return prior._with(basis=prior.basis[:, differs], gains=prior.gains[differs])

@@ -1,0 +1,1 @@
+"""Scores, and the peers that a tensor model is compared with."""

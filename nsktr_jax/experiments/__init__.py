@@ -1,0 +1,1 @@
+"""What only calls `fit` or the search: simulations, other ways to tune, the rank network and the unrolled solver."""
