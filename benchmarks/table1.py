@@ -40,14 +40,17 @@ def authors_signals() -> dict[str, np.ndarray]:
 
 def estimator(method: str, rank: int) -> nk.KruskalRegressor:
     if method == "default":
-        return nk.KruskalRegressor(rank, nonneg=True)
+        # Outer folds only score a model, and leave it as it is.
+        return nk.KruskalRegressor(rank, nonneg=True, outer_folds=False)
     if method == "LS":
         return nk.KruskalRegressor(rank, None, max_sweeps=100)
     family, split = (
         "fused" if method.endswith("FL") else "elastic_net",
         ShuffleSplit(1, test_size=0.2, random_state=0),
     )
-    return nk.KruskalRegressor(rank, family, nonneg=method[0] == "n", search="greedy", cv=split, max_sweeps=100)
+    return nk.KruskalRegressor(
+        rank, family, nonneg=method[0] == "n", search="greedy", cv=split, max_sweeps=100, outer_folds=False
+    )
 
 
 def measured(cell: Cell, method: str, runs: int) -> dict:

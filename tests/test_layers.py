@@ -13,8 +13,11 @@ ALLOWED = {
     "tensor": set(),
     "solve": {"tensor"},
     "tune": {"tensor", "solve"},
+    "experiments": {"tensor", "solve", "tune"},
     "data": set(),
-    "estimators": {"tensor", "solve", "tune", "data"},
+    "estimators": {"tensor", "solve", "tune", "experiments", "data"},
+    "evaluation": {"tensor", "solve", "tune", "data", "estimators"},
+    "report": {"tensor", "solve", "data", "estimators", "evaluation", "plots"},
 }
 
 
@@ -35,6 +38,26 @@ def test_a_layer_imports_only_those_above_it(layer):
     assert names
     assert {name[1] if len(name) > 1 else "" for name in names if name[0] == "nsktr_jax"} <= ALLOWED[layer] | {layer}
     assert not {name[0] for name in names} & ({"tensorly", "cvxpy"} | ({"jax"} if layer == "data" else set()))
+
+
+def test_every_folder_has_its_place_among_the_layers():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == {*ALLOWED, "cli"}
+
+
+# The rooms of `tune/`. Each imports only from those before it.
+ROOMS = [
+    *("folds", "scores", "task", "bic", "table", "finish", "sharing"),
+    *("sketch", "tuning_set", "priors", "families", "plan", "search", "kernels", "arguments", "result", "fit_cv"),
+]
+
+
+def test_a_room_of_the_search_imports_only_those_before_it():
+    paths = [path for path in (PACKAGE / "tune").rglob("*.py") if path.name != "__init__.py"]
+    rooms = {path: Path(path.relative_to(PACKAGE / "tune").parts[0]).stem for path in paths}
+    assert set(rooms.values()) == set(ROOMS)
+    for path, room in rooms.items():
+        imported = {name[2] for name in imports(path) if name[:2] == ["nsktr_jax", "tune"]}
+        assert imported <= set(ROOMS[: ROOMS.index(room) + 1]), path
 
 
 def test_no_room_reaches_into_the_private_modules_of_another():

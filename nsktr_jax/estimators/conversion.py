@@ -97,7 +97,7 @@ def as_estimator(result: FitResult, classes: Any = None) -> Any:
         return [member(value, output) if np.ndim(result.sweeps) else value for output in range(outputs)]
 
     estimator = _blank(of_outputs(result.loss), tucker, classes)
-    estimator.models_ = [at_rank(model, rank) for model in stack]
+    estimator.models_ = [at_rank(stack[output], rank) for output in range(outputs)]
     penalties = [list(map(plain_penalty, by_mode)) for by_mode in of_outputs(result.penalty)]
     estimator.set_params(rank=rank_of(estimator.models_[0]), penalty=penalties[0], fit_intercept=result.has_intercept)
     estimator.penalty_ = one_or_all(penalties)

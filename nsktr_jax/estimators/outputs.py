@@ -14,8 +14,8 @@ from ..tensor.models import Model, Tucker, with_rank
 from ..tensor.outputs import output_models
 from ..tensor.shapes import Offsets
 from ..tune.finish import Tuned
-from ..tune.priors.sketch import trimmed
 from ..tune.search import Outer
+from ..tune.sketch import trimmed
 
 # One of `cv_results_`.
 Row = dict[str, Any]
@@ -107,7 +107,7 @@ def plain_penalty(penalty: Penalty) -> Penalty:
     """With Python's numbers for single weights, and with no more of a prior than has an effect."""
     terms = [trimmed(term) if isinstance(term, Prior) else term for term in penalty.terms]
     terms = [term for term in terms if not isinstance(term, Prior) or np.any(term.weight)]
-    plain = Penalty(penalty.l1, penalty.tv, penalty.ridge, penalty.smooth, penalty.nonneg, terms)
+    plain = Penalty(penalty.l1, penalty.tv, penalty.ridge, penalty.smooth, penalty.nonneg, tuple(terms))
     return jax.tree.map(lambda leaf: leaf if np.ndim(leaf) else np.asarray(leaf).item(), plain)
 
 

@@ -81,7 +81,7 @@ class Solved(NamedTuple):
     history: Float[Numbers, " recorded"]
 
 
-def _solved(state: State, history: Array) -> Solved:
+def _solved(state: State, history: Numbers) -> Solved:
     duals = tuple(memory.dual for memory in state.progress.memory)
     return Solved(state.progress.estimate, duals, history)
 

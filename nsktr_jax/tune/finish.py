@@ -25,7 +25,7 @@ class Request(NamedTuple):
     """The arrays among a search's arguments: each mode's `fixed` penalty if it has one, and the starts' `seed`."""
 
     fixed: tuple[Penalty | None, ...]
-    seed: Array
+    seed: Count
 
 
 class Limits(NamedTuple):

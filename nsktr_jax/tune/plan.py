@@ -19,8 +19,9 @@ from ..tensor.shapes import padded_count
 from .families.candidates import path_table
 from .families.menu import NAMED, Family, Layout, Mode, options_of
 from .families.route import FamilyRoute, Tabulate
-from .priors.plan import PriorPlan, prior_ranks, sketch_shape
+from .priors.plan import PriorPlan, prior_ranks
 from .priors.route import PriorRoute
+from .sketch import sketch_shape
 from .tuning_set import Sizes
 
 MAX_AUTO_RANK = 10

@@ -68,8 +68,8 @@ def _contest(
     """The winner of two routes, each given as its index and its verdict."""
     earlier, later = first[1], second[1]
     task = standard_task(response._replace(loss=later.loss), jnp.zeros((len(response.weights), 0)), folds)
-    scores = (task.scored(jnp.nan_to_num(one.held_out / task.unit[..., None])) for one in (earlier, later))
-    stands = earlier.is_sound & (~later.is_sound | is_better(*scores, _LEAD))
+    ours, theirs = (task.scored(jnp.nan_to_num(one.held_out / task.unit[..., None])) for one in (earlier, later))
+    stands = earlier.is_sound & (~later.is_sound | is_better(ours, theirs, _LEAD))
     return select(has_run & ~stands, second, first)
 
 
@@ -119,7 +119,8 @@ def filled(tuned: Tuned, others: Sequence[Tuned]) -> Tuned:
 
     def with_terms(mode: int, penalty: Penalty) -> Penalty:
         idle = first_of([other.penalties[mode].terms for other in others], jnp.ones_like)
-        return dataclasses.replace(penalty, terms=penalty.terms or [term._weighted(0 * term.weight) for term in idle])
+        idle = tuple(term._weighted(0 * term.weight) for term in idle)
+        return dataclasses.replace(penalty, terms=penalty.terms or idle)
 
     dtype = tuned.objective.dtype
     penalties = [with_terms(mode, penalty) for mode, penalty in enumerate(tuned.penalties)]

@@ -113,7 +113,10 @@ def begun(path: Path) -> Walk:
         points=jnp.int32(path.points),
         patience=jnp.int32(path.patience),
         margin=Margin(*(jnp.asarray(part, dtype) for part in path.margin)),
-        **{name: jnp.asarray(getattr(path, name), dtype) for name in ("strength", "factor", "slight", "cliff")},
+        strength=jnp.asarray(path.strength, dtype),
+        factor=jnp.asarray(path.factor, dtype),
+        slight=jnp.asarray(path.slight, dtype),
+        cliff=jnp.asarray(path.cliff, dtype),
     )
     return Walk(path, path.origin, path.origin, misses=jnp.int32(0), may_turn=jnp.array(True), goes_on=path.points > 0)
 

@@ -17,8 +17,7 @@ from ..tensor.design import Resident, Samples, is_on_one_device
 from ..tensor.devices import on_host
 from ..tensor.shapes import Batch, Numbers, Predictor, Scalar, Unpenalised, Weights, library
 from .folds import Folds, class_members, first_of_group, scattered
-from .priors.plan import most_surveyed, sketch_shape
-from .priors.sketch import Sketch, Survey, sketched, surveyed, surveyed_rows
+from .sketch import Sketch, Survey, most_surveyed, sketch_shape, sketched, surveyed, surveyed_rows
 
 # A subsample holds about so many samples of a rare class, if there are as many.
 _OF_EACH_CLASS = 32

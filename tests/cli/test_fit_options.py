@@ -261,8 +261,7 @@ def test_the_same_command_resumes_after_a_failed_save(nsktr, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr("nsktr_jax.cli.fit.save", fail)
         assert "model.npz: No room" in nsktr(*command, code=1).stderr
-    monkeypatch.setattr("nsktr_jax.solve.driver.Driver._alone", fail)
-    monkeypatch.setattr("nsktr_jax.solve.driver.Driver._segment", fail)
+    monkeypatch.setattr("nsktr_jax.solve.running._resident_slice", fail)
     nsktr(*command)
     assert list(run.iterdir()) == [run / "model.npz"]
     assert nk.load(run / "model.npz").score(X, X[:, 0]) > 0.99

@@ -13,8 +13,8 @@ from sklearn import metrics
 
 import nsktr_jax as nk
 from nsktr_jax.cli.outputs import write_csv
-from nsktr_jax.cli.record import Record
-from nsktr_jax.cli.scores import Score, score
+from nsktr_jax.evaluation.scores import Score, score
+from nsktr_jax.report.record import Record
 
 
 def table(text):

@@ -28,7 +28,7 @@ def data(files):
 def folds_of(X, y, cv=None, groups=None, weights=None):
     model = nk.KruskalClassifier(cv=cv)
     checked = model._checked(X, y, groups, weights, None)
-    return model._folds(checked, model._settings(X.shape[1:], np.float32))
+    return model._folds(checked, model._job(checked, np.float32))
 
 
 @pytest.mark.parametrize("cv", [None, 3])

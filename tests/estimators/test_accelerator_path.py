@@ -8,7 +8,7 @@ import pytest
 
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime import placing
-from nsktr_jax.solve import driver, schedule
+from nsktr_jax.solve import running
 from nsktr_jax.tensor.compiling import Program
 from nsktr_jax.tensor.design import Resident
 from problems import error, planted, spectra
@@ -24,13 +24,12 @@ def accelerator(monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_tuned_fit_waits_for_the_host_once_in_several_sweeps(accelerator, monkeypatch):
-    events, step, fetch = [], schedule.step, driver.on_host
-    monkeypatch.setattr(schedule, "step", lambda *given: events.append("s") or step(*given))
-    monkeypatch.setattr(driver, "on_host", lambda tree: events.append(" ") or fetch(tree))
+def test_a_tuned_fit_maps_its_rows_and_sweeps_in_a_while_loop(accelerator, monkeypatch):
+    widths, real = set(), running._resident_slice
+    monkeypatch.setattr(running, "_resident_slice", lambda *given: widths.add(len(given[2].tol)) or real(*given))
     model = nk.KruskalRegressor(2, "tv").fit(X, Y)
-    assert error(model.coef_, COEF) < 0.06
-    assert set("".join(events).split()) == {"ssss"}
+    # Five folds and all the samples at once, and the final fit.
+    assert error(model.coef_, COEF) < 0.06 and widths == {6, 1}
     streamed = nk.KruskalRegressor(2, model.penalty_, memory=40_000).fit(np.round(100 * X).astype(np.int16), Y)
     assert error(100 * streamed.coef_, COEF) < 0.1
 
@@ -46,12 +45,10 @@ def custom_calls(program, *args, **static):
 
 @pytest.mark.slow
 def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
-    seen, step = [], schedule.step
-    monkeypatch.setattr(schedule, "step", lambda *given: seen.append(given) or step(*given))
+    seen, real = [], running._resident_slice
+    monkeypatch.setattr(running, "_resident_slice", lambda *given: seen.append(given) or real(*given))
     nk.KruskalClassifier(2, nk.Penalty(l1=0.1, tv=0.1, ridge=1)).fit(X, Y > 0)
-    held, *arguments = seen[0][:4]
-    program = jax.jit(lambda X, *rest: step(Resident(X), *rest))
-    assert custom_calls(program, held.X, *arguments)
+    assert custom_calls(real.nested, *seen[0])
 
 
 @pytest.mark.slow
@@ -77,9 +74,10 @@ def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, mo
 
 
 @pytest.mark.slow
-def test_a_batch_of_fits_under_learned_priors_lowers_for_cuda(accelerator):
+@pytest.mark.parametrize("penalty", ["learned", "tv"])
+def test_a_batch_of_tuned_fits_lowers_for_cuda(penalty, accelerator):
     samples, _, amounts = spectra(50, (2, 13))
-    program = jax.jit(jax.vmap(lambda X, y: nk.fit_cv(X, y, 2, "learned").model, (None, 1)))
+    program = jax.jit(jax.vmap(lambda X, y: nk.fit_cv(X, y, 2, penalty).model, (None, 1)))
     assert custom_calls(program, samples, amounts.astype("f4"))
 
 

@@ -9,7 +9,7 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime import checkpoint
 from nsktr_jax.estimators.runtime.stamps import stamp_of
-from nsktr_jax.solve import driver, schedule
+from nsktr_jax.solve import running
 from problems import planted
 from processes import start
 
@@ -17,24 +17,23 @@ X, Y, _ = planted()
 PENALTY = nk.Penalty(tv=2, ridge=0.5)
 
 
-def interrupt_after(sweeps, monkeypatch):
-    done, real = [], schedule.sweep
+def interrupt_after(slices, monkeypatch):
+    done, real = [], running._resident_slice
 
-    def sweep(*arguments):
-        if len(done) == sweeps:
+    def counted(*arguments):
+        if slices is not None and len(done) >= slices:
             raise KeyboardInterrupt
         done.append(1)
         return real(*arguments)
 
-    monkeypatch.setattr(schedule, "sweep", sweep)
+    monkeypatch.setattr(running, "_resident_slice", counted)
     return done
 
 
 @pytest.mark.slow
 def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "UNSHARED", 0)
     with monkeypatch.context() as patch:
-        all_sweeps = interrupt_after(None, patch)
+        all_slices = interrupt_after(None, patch)
         whole = nk.KruskalRegressor(2).fit(X, Y)
     model = nk.KruskalRegressor(2, checkpoint=tmp_path / "progress")
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
@@ -49,24 +48,25 @@ def test_a_resumed_fit_ends_as_one_that_ran_through(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(ValueError, match="another version"):
         patch.setattr(checkpoint, "release_stamp", lambda: "0.0.1")
         model.fit(X, Y)
-    later_sweeps = interrupt_after(None, monkeypatch)
+    later_slices = interrupt_after(None, monkeypatch)
     np.testing.assert_array_equal(model.fit(X, Y).coef_, whole.coef_)
-    assert len(later_sweeps) <= len(all_sweeps) - 41 + 4 and not (tmp_path / "progress").exists()
+    # Only the point that was under way is lost, which is a fit for each of five folds and one of all samples.
+    assert len(later_slices) <= len(all_slices) - 41 + 6 and not (tmp_path / "progress").exists()
 
 
 KILLED = """
 import nsktr_jax as nk, problems
-from nsktr_jax.solve import driver, schedule
-driver.UNSHARED = 0
-real, done = schedule.sweep, []
-schedule.sweep = lambda *given: os._exit(9) if len(done) == 10 else done.append(1) or real(*given)
+from nsktr_jax.solve import running
+real = running._resident_slice
+running._resident_slice = lambda *given: os._exit(9) if len(os.listdir(sys.argv[1])) == 4 else real(*given)
+running._SLICE_NUMBERS = 0
 nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5), checkpoint=sys.argv[1]).fit(*problems.planted()[:2])
 """
 
 
 @pytest.mark.slow
 def test_a_killed_fit_resumes(tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "UNSHARED", 0)
+    monkeypatch.setattr(running, "_SLICE_NUMBERS", 0)
     assert start(KILLED, tmp_path).wait(200) == 9 and len(list(tmp_path.glob("*.npz"))) == 2
     resumed = nk.KruskalRegressor(2, PENALTY, checkpoint=tmp_path).fit(X, Y)
     np.testing.assert_array_equal(resumed.coef_, nk.KruskalRegressor(2, PENALTY).fit(X, Y).coef_)

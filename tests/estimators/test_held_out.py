@@ -7,7 +7,7 @@ from sklearn.cross_decomposition import PLSRegression
 from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
 
 import nsktr_jax as nk
-from nsktr_jax.cli import peers
+from nsktr_jax.evaluation import peers
 from nsktr_jax.tensor.precision import precise
 from nsktr_jax.tune.folds import inner_folds, make_folds
 from nsktr_jax.tune.priors import choice

@@ -7,9 +7,10 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
-from nsktr_jax.estimators.runtime import placing
-from nsktr_jax.solve import driver
-from problems import error, planted, spectra, three_entries
+from nsktr_jax.solve import running
+from nsktr_jax.tensor import basis
+from nsktr_jax.tune import plan, tuning_set
+from problems import error, lowered_programs, planted, spectra, three_entries
 from processes import start
 
 X, Y, _ = planted()
@@ -28,12 +29,11 @@ class Watched:
 
 
 @pytest.mark.slow
-def test_the_shortcuts_for_large_samples_change_no_fit(monkeypatch):
+def test_slices_of_sweeps_and_a_streamed_table_change_no_fit(monkeypatch):
     samples, y, _ = planted((6, 5, 7), 101)
     plain = nk.KruskalRegressor(2, PENALTY).fit(samples, y)
-    monkeypatch.setattr(driver, "_LARGE", 0)
-    monkeypatch.setattr(driver, "UNSHARED", 0)
-    monkeypatch.setattr(placing, "_FRESHLY_MAPPED", 0)
+    monkeypatch.setattr(running, "_SLICE_NUMBERS", 0)
+    monkeypatch.setattr(tuning_set, "ALWAYS_HELD", 0)
     for memory in (None, 50_000):
         assert error(nk.KruskalRegressor(2, PENALTY, memory=memory).fit(samples, y).coef_, plain.coef_) < 2e-3
 
@@ -58,6 +58,75 @@ def test_streamed_and_resident_fits_agree(store, tmp_path):
     watched = Watched(stored)
     nk.KruskalRegressor(2, PENALTY, memory=50_000).fit(watched, y)
     assert watched.most * cubes[0].size * 4 <= 50_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["learned", "ridge", ["learned", "ridge"], nk.Penalty(ridge=200.0)], ids=str)
+def test_many_samples_are_tuned_on_a_subsample_and_all_are_fitted(penalty, monkeypatch):
+    samples, y, _ = planted((6, 5), 1280, noise=0.5)
+    whole = nk.KruskalRegressor(2, penalty, cv=5).fit(samples, y)
+    monkeypatch.setattr(plan, "_LEAST_ROWS", 128)
+    monkeypatch.setattr(plan, "_MOST_ROWS", 128)
+    # Not even the projection of a streamed X is held.
+    monkeypatch.setattr(basis, "ALWAYS_HELD", 0)
+    resident, streamed = (nk.KruskalRegressor(2, penalty, cv=5, memory=size).fit(samples, y) for size in (None, 60_000))
+    assert np.isfinite(resident.cv_decision_).sum() == 128
+    assert error(resident.coef_, whole.coef_) < 0.02 and error(streamed.coef_, resident.coef_) < 2e-3
+
+
+def test_a_subsample_holds_a_rare_class_and_keeps_its_weight():
+    labels = np.where(np.arange(100_000) % 5_000 == 7, 1, -1).astype("f4")
+    rows, factors, _ = tuning_set._subsample(np.ones_like(labels), labels, 2_000)
+    is_rare = labels[rows] > 0
+    assert is_rare.sum() == 20 and factors[is_rare].sum() / factors.sum() == pytest.approx(2e-4, rel=0.05)
+
+
+def test_a_streamed_fit_keeps_the_precision_of_its_context(float64):
+    samples, _, coef = planted((4, 6), 128, rank=1, dtype=float)
+    model = nk.KruskalRegressor(1, None, tol=1e-12, memory=40_000).fit(samples, np.tensordot(samples, coef, 2))
+    np.testing.assert_allclose(model.coef_, coef, atol=1e-11)
+
+
+def test_a_jax_array_of_a_similar_count_compiles_nothing():
+    nk.KruskalRegressor(2, PENALTY).fit(jax.device_put(X), Y)
+    with lowered_programs() as names:
+        nk.KruskalRegressor(2, PENALTY).fit(jax.device_put(X[:119]), Y[:119])
+    assert not names
+
+
+def test_a_mode_that_keeps_its_entries_has_no_matrix():
+    runs = basis.coarse_basis((10_000, 64), (10_000, 8), np.float32)
+    assert runs.matrices[0] is None and runs.projected_shape((10_000, 64)) == (10_000, 8)
+
+
+INTERRUPTED = """
+import signal, threading, nsktr_jax as nk, problems
+from nsktr_jax.solve import running
+signal.signal(signal.SIGINT, signal.default_int_handler)
+real, calls = running._resident_slice, []
+def counted(*given):
+    calls.append(1)
+    if len(calls) == 20:
+        os.kill(os.getpid(), signal.SIGINT)
+    return real(*given)
+X, y, _ = problems.planted()
+model = nk.KruskalRegressor(2, nk.Penalty(ridge=1.0)).fit(X, y).set_params(tol=0, max_sweeps=10**9)
+running._resident_slice = counted
+try:
+    model.fit(X, y) if sys.argv[1] == "fit" else nk.bootstrap(model, X, y)
+except KeyboardInterrupt:
+    sys.exit(3)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["fit", "bootstrap"])
+def test_ctrl_c_ends_a_fit_that_would_never_end(job):
+    process = start(INTERRUPTED, job)
+    try:
+        assert process.wait(200) == 3
+    finally:
+        process.kill()
 
 
 FOUR_DEVICES = """

@@ -12,12 +12,12 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import nsktr_jax as nk
-from nsktr_jax.cli.peers import Peers
-from nsktr_jax.solve import driver
+from nsktr_jax.evaluation.peers import Peers
+from nsktr_jax.solve import running
 from nsktr_jax.tensor.compiling import Program, is_tracing
-from nsktr_jax.tune import plan, stages
+from nsktr_jax.tune import search, sketch
 from nsktr_jax.tune.folds import make_folds
-from nsktr_jax.tune.priors import coordinates
+from nsktr_jax.tune.priors import coordinates, plan
 from problems import (
     LogCosh,
     error,
@@ -138,9 +138,9 @@ def test_every_loss_and_model_is_fitted_in_the_priors_basis(model):
 
 @pytest.mark.slow
 def test_a_constrained_mode_keeps_its_entries_while_the_other_is_compressed(monkeypatch):
-    shapes, real = set(), driver._lone_fit
+    shapes, real = set(), running._resident_slice
     monkeypatch.setattr(
-        driver, "_lone_fit", lambda samples, *rest: shapes.add(samples.shape[1:]) or real(samples, *rest)
+        running, "_resident_slice", lambda samples, *rest: shapes.add(samples.shape[1:]) or real(samples, *rest)
     )
     samples, new = (np.repeat(array, 3, 2) for array in (X, NEW))
     model = nk.KruskalRegressor(1, "learned", nonneg=[True, False]).fit(samples, Y)
@@ -169,8 +169,10 @@ def test_streamed_samples_give_the_same_sparse_fit():
 def test_large_samples_are_sketched_and_cut(monkeypatch):
     samples, y, _ = spectra(200, (4, 61))
     new, whole = spectra(1000, (4, 61), 1)[0], rmse(nk.KruskalRegressor().fit(X, Y).predict(NEW))
-    for name, value in {"_SKETCHED": 40, "_KEPT": 20, "_MOST_SURVEYED": 128, "_RIDGE_NUMBERS": 128 * 70}.items():
-        monkeypatch.setattr(plan, name, value)
+    monkeypatch.setattr(sketch, "_SKETCHED", 40)
+    monkeypatch.setattr(sketch, "_MOST_SURVEYED", 128)
+    monkeypatch.setattr(plan, "_KEPT", 20)
+    monkeypatch.setattr(plan, "_RIDGE_NUMBERS", 128 * 70)
     monkeypatch.setattr(coordinates, "_STRONGEST", 60)
     monkeypatch.setattr(coordinates, "_COMPONENTS", 40)
     assert rmse(nk.KruskalRegressor(penalty="learned").fit(samples, y).predict(new)) < 1.3 * whole
@@ -183,7 +185,7 @@ def test_an_interrupted_search_resumes(tmp_path, monkeypatch):
 
     whole, model = nk.KruskalRegressor().fit(X, Y), nk.KruskalRegressor(checkpoint=tmp_path)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages, "outer_folds", interrupt)
+        patch.setattr(search, "outer_folds", interrupt)
         model.fit(X, Y)
     with program_calls(monkeypatch) as calls:
         model.fit(X, Y)

@@ -50,9 +50,8 @@ def test_two_classes_count_as_numbers_and_bad_input_is_named():
 
 
 @pytest.mark.slow
-def test_the_search_starts_where_the_pilot_is_sure_and_loses_nothing():
+def test_the_search_finds_the_planted_rank_with_or_without_groups():
     X, y = problem((9, 8), 3, 1)
-    quick, climbed = (nk.KruskalRegressor().fit(X, y, groups=groups) for groups in (None, np.arange(len(y)) // 2))
-    assert min(quick.cv_results_["rank"]) > 1 == min(climbed.cv_results_["rank"])
-    assert quick.rank_ == climbed.rank_ == 3
-    assert np.linalg.norm(quick.coef_ - climbed.coef_) < 0.05 * np.linalg.norm(climbed.coef_)
+    alone, grouped = (nk.KruskalRegressor().fit(X, y, groups=groups) for groups in (None, np.arange(len(y)) // 2))
+    assert alone.rank_ == grouped.rank_ == 3
+    assert np.linalg.norm(alone.coef_ - grouped.coef_) < 0.05 * np.linalg.norm(grouped.coef_)

@@ -4,7 +4,7 @@ import pytest
 from sklearn.base import clone
 
 import nsktr_jax as nk
-from nsktr_jax.tune import coarse, validation
+from nsktr_jax.tune import plan
 from problems import error, held_out_loss, outer_sum, planted, tuning_loss
 
 X, Y, COEF = planted()
@@ -19,7 +19,7 @@ def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
     assert model.rank_ == 2 and error(model.coef_, coef) < 0.1
     assert not any(penalty.smooth or penalty.tv for penalty in model.penalty_)
     table = model.cv_results_
-    assert set(table["rank"]) == {2, 3} and table["chosen"].sum() == 1
+    assert set(table["rank"]) == {1, 2, 3} and table["chosen"].sum() == 1
     assert table["ridge_0"][table["chosen"]] == model.penalty_[0].ridge
     # The outer folds tune afresh, so their loss is near that of the tuning, but is not the same number.
     assert 1e-3 < abs(tuning_loss(model) / held_out_loss(model, y) - 1) < 0.2
@@ -29,7 +29,7 @@ def test_finds_the_rank_of_unordered_factors_and_does_not_smooth_them():
 @pytest.mark.slow
 def test_bic_finds_the_rank(criterion):
     model = nk.KruskalRegressor(penalty="ridge", rank_criterion=criterion).fit(X, Y)
-    assert model.rank_ == 2 and np.isfinite(model.cv_results_[criterion]).sum() == 3
+    assert model.rank_ == 2 and set(model.cv_results_["rank"][np.isfinite(model.cv_results_[criterion])]) == {1, 2, 3}
 
 
 def test_structure_is_found_where_it_helps():
@@ -108,24 +108,32 @@ def test_clones_do_not_compile_again(caplog):
 
 
 @pytest.mark.slow
-def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch, capsys):
-    monkeypatch.setattr(validation, "_LARGE", 1000)
-    monkeypatch.setattr(coarse, "_TARGET", 128 * 80)
-    monkeypatch.setattr(coarse, "_SHORTEST", 8)
+def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch):
+    monkeypatch.setattr(plan, "_LARGE_SAMPLE", 100)
+    monkeypatch.setattr(plan, "_COARSE_SAMPLE", 80)
+    monkeypatch.setattr(plan, "_SHORTEST_COARSE", 8)
     rows = np.linspace(0, 1, 20)
     X, y, coef = planted(coef=np.outer(1 + np.sin(5 * rows), COEF[-1]))
     model = nk.KruskalRegressor(1).fit(X, y)
-    steps = model.cv_results_["step"]
-    assert steps[0] == "coarse path" and steps[model.cv_results_["chosen"]] == "strength"
+    assert all(step.startswith("coarse") for step in model.cv_results_["step"])
     assert error(model.coef_, coef) < 0.06
 
-    # Without noise, the path ends where R² no longer shows a gain. The wait is announced.
+    # Without noise, the path ends where R² no longer shows a gain.
     X, y, coef = planted(coef=coef, noise=0)
-    model = nk.KruskalRegressor(1, "tv", verbose=True).fit(X, y)
+    model = nk.KruskalRegressor(1, "tv").fit(X, y)
     losses = np.sort(model.cv_results_["loss"]) / (y.var() / 2)
     assert model.converged_ and error(model.coef_, coef) < 3e-3 and 1e-9 < losses[0] < 1e-5
-    assert "so expect about" in capsys.readouterr().err
 
     # A signal that the projection cancels sends the search back to full size.
     X, y, coef = planted(coef=np.outer((-1.0) ** np.arange(20), COEF[-1]))
     assert error(nk.KruskalRegressor(1).fit(X, y).coef_, coef) < 0.08
+
+
+def test_a_path_that_is_cut_off_at_its_best_point_is_flagged(monkeypatch):
+    assert not nk.KruskalRegressor(2, "tv").fit(X, Y).cv_results_["ends_path"].any()
+    monkeypatch.setattr("nsktr_jax.tune.families.candidates.POINTS", 2)
+    # Traces are cached by shape, so no other test may use this one.
+    samples, y, _ = planted((9, 2), noise=0.01)
+    table = nk.KruskalRegressor(2, "ridge", outer_folds=False).fit(samples, y).cv_results_
+    assert table["step"].tolist() == ["path", "path", "strength", "strength"]
+    assert table["ends_path"].tolist() == table["chosen"].tolist() == [False, False, False, True]

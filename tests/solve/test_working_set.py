@@ -113,9 +113,9 @@ def test_each_class_has_its_runs(float64):
     @precise
     def solved(x, level):
         block, start, _ = centred_block(A[:, None], jnp.ones((120, 1)), response, terms, jnp.asarray(False), x, level)
-        memory = working_set.fresh_memory(x, terms, response, reach=working_set.Reach.SET)
+        memory = working_set.fresh_memory(x, terms, response)
         outcome = working_set.minimise(block, start, memory, jnp.asarray(1e-5), 3000, True)
-        return block.objective(outcome.point), outcome.converged
+        return block.objective(outcome.point), outcome.converged & ~outcome.memory.working_set.crowded
 
     x, level = cp.Variable((LENGTH, 3)), cp.Variable((1, 3))
     eta = A @ x + np.ones((120, 1)) @ level

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.solve import driver
+from nsktr_jax.solve import running
 from nsktr_jax.tensor import lapack
-from nsktr_jax.tune import stages
+from nsktr_jax.tune.priors import route
 from problems import spectra
 
 RANDOM = np.random.default_rng(0)
@@ -47,7 +47,7 @@ def test_a_batch_of_learned_fits_gives_lapack_one_matrix_at_a_time():
 
 @pytest.mark.parametrize(
     ("module", "name", "penalty"),
-    [(stages, "prepare", "learned"), (stages, "fit_table", "learned"), (driver, "_lone_fit", "tv")],
+    [(route, "prepare", "learned"), (route, "fit_table", "learned"), (running, "_resident_slice", "tv")],
 )
 def test_so_do_the_programs_that_run_side_by_side(module, name, penalty, monkeypatch):
     program, (X, y, amounts) = getattr(module, name), spectra(40, (3, 70))

@@ -87,8 +87,8 @@ def test_a_sweep_learns_priors_and_a_learned_mode_mixes_with_a_family():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"penalty": "auto"}, "at least one family"),
-        ({"penalty": nk.Penalty(tv=1)}, "at least one family"),
+        ({"penalty": "total variation"}, "penalty must be one of"),
+        ({"penalty": ["tv"] * 3}, "3 entries"),
         ({"folds": 61}, "between 2 and"),
         ({"folds": np.ones((2, 60), bool)}, "to train on"),
         ({"folds": np.ones((2, 5), bool)}, r"\(F, 60\)"),

@@ -47,6 +47,12 @@ def test_bic_is_the_gaussian_likelihood_plus_the_count():
     assert found == pytest.approx(-2 * likelihood + 7 * np.log(50))
 
 
+def test_bic_counts_only_the_ratios_of_the_weights():
+    y, weights = np.random.default_rng(0).standard_normal((2, 50)) ** 2
+    found = [bic.bic(Response(y, scale * weights, Squared()), scale * weights @ y**2 / 2, 7) for scale in (1, 1e-3)]
+    assert found[0] == pytest.approx(found[1])
+
+
 def test_parameter_counts():
     model = nk.Kruskal([np.array([[0.0, 0], [2, 0], [2, 0], [3, 0]]), np.array([[1.0, 0], [1, 0], [0, 0]])])
     assert bic.parameter_count(model) == 2 * (4 + 3 - 2 + 1)

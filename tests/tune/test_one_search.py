@@ -1,4 +1,4 @@
-"""`fit_cv` under learned priors is the estimators' search, as a function that JAX can transform."""
+"""`fit_cv` is the estimators' search, as a function that JAX can transform."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 import nsktr_jax as nk
 from nsktr_jax.tensor.compiling import quick_jit
-from nsktr_jax.tune import link
 from nsktr_jax.tune.folds import dealt_folds, first_of_group
-from problems import error, spectra
+from nsktr_jax.tune.priors import link
+from problems import error, planted, spectra, three_entries
 
 X, Y, AMOUNTS = spectra(64, (3, 20))
 NEW = spectra(200, (3, 20), 1)[0]
@@ -87,6 +87,54 @@ def test_a_scale_that_the_fit_ignores_has_no_gradient():
     assert abs(gradient[:3]).max() < 5e-3 * abs(gradient[3])
 
 
+@pytest.mark.slow
+def test_under_jit_auto_is_the_default_estimator_on_either_route():
+    """With the same seed, and so the same folds. One program serves data that takes priors, families or both."""
+    tune = jax.jit(lambda X, y, key: nk.fit_cv(X, y, "auto", "auto", key))
+    data = [spectra(120, (6, 3))[:2], planted((6, 3))[:2], three_entries()]
+    data[2] = data[2][0][:, :, :3], data[2][0][:, 1, 0] + data[2][0][:, 4, 2] + 0.1 * data[2][1]
+    steps = []
+    for samples, y in data:
+        estimator = nk.KruskalRegressor(random_state=7, outer_folds=False).fit(samples, y.astype("f4"))
+        tuned = tune(samples, y.astype("f4"), jax.random.key(7))
+        assert tuned.converged and tuned.rank == estimator.rank_
+        assert error(tuned.model(samples), estimator.predict(samples)) < 5e-3
+        assert error(nk.as_estimator(tuned).predict(samples), estimator.predict(samples)) < 5e-3
+        steps.append({"low rank", "path"} & set(estimator.cv_results_["step"]))
+    assert steps == [{"low rank"}, {"path"}, {"low rank", "path"}]
+
+
+def test_a_family_has_the_estimators_rank_outer_folds_and_intervals():
+    samples, y, _ = planted()
+    groups = np.arange(120) // 3
+    estimator = nk.KruskalRegressor(penalty="tv").fit(samples, y, groups=groups)
+    tuned = nk.fit_cv(samples, y, "auto", "tv", groups=groups, outer_folds=True)
+    assert tuned.rank == estimator.rank_ == 2 and error(tuned.held_out, estimator.cv_decision_) < 5e-3
+    ours, theirs = (np.subtract(*one.predict_interval(samples)) for one in (nk.as_estimator(tuned), estimator))
+    assert error(ours, theirs) < 5e-3
+
+
+@pytest.mark.slow
+def test_a_family_has_derivatives_in_the_data_and_in_fixed_weights_but_none_in_a_scale(float64):
+    samples, y, _ = planted((5, 4), 80, rank=1, noise=0.5, dtype=float)
+
+    @jax.jit
+    @jax.value_and_grad
+    def validation(logs):
+        of_x, of_y, ridge, first_target = jnp.exp(logs)
+        targets = of_y * jnp.asarray(y[:60]).at[0].multiply(first_target)
+        tuned = nk.fit_cv(of_x * samples[:60], targets, 1, "ridge", tol=1e-10).model
+        fixed = nk.fit_cv(samples[:60], y[:60], 1, nk.Penalty(ridge=ridge), tol=1e-10).model
+        return jnp.mean((tuned(of_x * samples[60:]) / of_y + fixed(samples[60:]) - 2 * y[60:]) ** 2)
+
+    gradient = validation(np.zeros(4))[1]
+    differences = [(validation(step)[0] - validation(-step)[0]) / 2e-4 for step in 1e-4 * np.eye(4)]
+    np.testing.assert_allclose(gradient[:2], 0, atol=1e-6)
+    np.testing.assert_allclose(differences[:3], gradient[:3], rtol=1e-3, atol=1e-5)
+    # One target also moves the path's strengths a little, which the derivative holds fixed.
+    assert differences[3] == pytest.approx(float(gradient[3]), rel=0.05)
+
+
 def test_dealt_folds_keep_groups_whole_and_balance_the_classes():
     rng = np.random.default_rng(0)
     groups, used = first_of_group(rng.permutation(60) // 2 * 11), np.ones(60, bool)
@@ -111,7 +159,7 @@ def test_the_link_is_linear_discriminant_analysis(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"rank": "auto", "penalty": "tv"}, 'need penalty="learned"'),
+        ({"rank": "highest"}, "rank must be a whole number"),
         ({"groups": GROUPS / 2}, "whole numbers"),
         ({"groups": np.zeros(64, int)}, "two groups"),
     ],

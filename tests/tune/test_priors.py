@@ -11,8 +11,9 @@ from nsktr_jax.tensor.compiling import quick_jit
 from nsktr_jax.tensor.design import Resident
 from nsktr_jax.tensor.devices import on_host
 from nsktr_jax.tensor.precision import precise
-from nsktr_jax.tune.priors import choice, screening, sketch
-from nsktr_jax.tune.priors.coordinates import in_basis
+from nsktr_jax.tune import sketch
+from nsktr_jax.tune.priors import choice, screening
+from nsktr_jax.tune.priors.coordinates import basis_of
 from problems import error, spectra
 
 
@@ -77,7 +78,7 @@ def test_a_ridge_in_the_basis_is_the_prior(kinds):
     X, used = spectra(64, (5, 70))[0], np.ones(64, "f4")
     survey = sketch.surveyed(Resident(X), used, shape=(5, 70))
     small = sketch.sketched(Resident(X), survey, np.arange(64), used, shape=(5, 70), intercept=True)
-    basis, norm, samples = on_host(quick_jit(in_basis, "shape")(small, np.int32(kinds), used, shape=(5, 48)))
+    basis, norm, samples = on_host(quick_jit(basis_of, "shape")(small, np.int32(kinds), used, shape=(5, 48)))
     assert error(samples, np.asarray(basis.project(Resident(X), survey.mean))) < 0.02
     basis = basis._replace(matrices=(basis.matrices[0], basis.matrices[1] * norm))
     for matrix, mode, kind in zip(basis.matrices, small.modes, kinds, strict=True):

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import nsktr_jax as nk
-from nsktr_jax.tune import simulation
+from nsktr_jax.experiments import simulation
 from problems import error, planted
 
 SIGNAL = nk.make_signal("gradient", 8)

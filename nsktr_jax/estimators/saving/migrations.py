@@ -14,6 +14,8 @@ import numpy as np
 from ...data.cube.axes import Axis
 from ...data.cube.layout import Layout
 from ...data.prepare.recipe import Recipe
+from ...experiments.gradient import GradientTuning
+from ...experiments.unrolled import UnrolledSolver
 from ...solve import Loss
 from ...solve.portable import _blank
 from ...solve.terms import Term
@@ -51,19 +53,23 @@ _OLD_MODULES = {
     "solve.terms.mcp": ["MCP"],
     "solve.terms.prior": ["Prior"],
     "solve.terms.scad": ["SCAD"],
+    "solve.unrolled": ["UnrolledSolver"],
     "tensor.kernels": ["Expansion", "Nonlinear"],
     "tensor.models": ["Kruskal", "Tucker"],
+    "tune.gradient": ["GradientTuning"],
     "tune.pure": ["TunedResult"],
 }
 _TODAY = schema.CLASSES | {
     "Axis": Axis,
     "Bootstrap": Bootstrap,
     "Expansion": Expansion,
+    "GradientTuning": GradientTuning,
     "Layout": Layout,
     "Loss": Loss,
     "Nonlinear": Nonlinear,
     "Recipe": Recipe,
     "Term": Term,
+    "UnrolledSolver": UnrolledSolver,
     "_blank": _blank,
 }
 

@@ -97,7 +97,7 @@ def _refits(
     response = bench.response(estimator._loss(job.limits.tol.dtype, first), output)
     mode, model, units = longest_mode(shape), estimator.models_[first], np.ones((response.outputs, 1))
     if output is None and not bench.has_classes and None in job.settings.fixed:
-        units = relative_units(response).astype(float)[:, None]
+        units = np.asarray(relative_units(response), float)[:, None]
         response = response._replace(y=(response.y / units).astype(response.y.dtype))
     limits = job.limits._replace(tol=10 * job.limits.tol)
     if parts := estimator._parts.get(first):

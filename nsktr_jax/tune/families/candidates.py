@@ -17,7 +17,7 @@ from jaxtyping import Int
 
 from ...solve import FROM_DATA, SMOOTH, Prior
 from ...tensor.looping import select
-from ...tensor.shapes import Count, Flag
+from ...tensor.shapes import Count, Flag, Numbers
 from ..scores import Margin
 from ..table import POINTS, Path, Point, Table, Walk, begun, slight_gain, tabulate
 from ..task import Task
@@ -57,7 +57,7 @@ class Tried(NamedTuple):
     any: Flag
     inherits: Flag
     rank_index: Count
-    options: Int[Array, " modes"]
+    options: Int[Numbers, " modes"]
 
 
 def _starts(layout: Layout) -> int:

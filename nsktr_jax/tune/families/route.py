@@ -23,7 +23,7 @@ from ..finish import Limits, Member, Request, Scales, Tuned, with_derivatives
 from ..folds import Folds
 from ..priors.plan import PriorPlan
 from ..priors.route import prepared
-from ..priors.sketch import possible_priors, prior_of
+from ..sketch import possible_priors, prior_of
 from ..table import Point, Table
 from ..task import Task, Verdict, adapted, adapts_loss, relative_units, task_in_units
 from ..tuning_set import Inputs, TuningSet, held

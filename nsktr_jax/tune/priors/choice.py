@@ -24,9 +24,9 @@ from ...tensor.precision import divide
 from ...tensor.shapes import Flag, FoldWeights, Matrix, Predictor, Scalar, Unpenalised, Weights
 from ..folds import training_weights
 from ..scores import Losses, lead
+from ..sketch import Kinds, Sketch, roots_of
 from ..task import Task
 from .plan import PriorPlan
-from .sketch import Kinds, Sketch, roots_of
 
 _STEPS = 32
 # As parts of the samples' total square. Spectra can need the smallest. A tie goes to the stronger.

@@ -12,9 +12,9 @@ from ...tensor.compiling import RUN_ONCE, quick_jit
 from ...tensor.design import Resident
 from ...tensor.precision import divide
 from ...tensor.shapes import Batch, Matrix, Scalar, Weights
+from ..sketch import Kinds, Sketch, prior_of, roots_of
 from .choice import Priors
 from .plan import PriorPlan
-from .sketch import Kinds, Sketch, prior_of, roots_of
 
 # A full-rank model has the principal components of the strongest coordinates.
 _STRONGEST = 1024

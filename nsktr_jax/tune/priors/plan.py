@@ -1,26 +1,21 @@
 """What a search under learned priors will try, and at which sizes. It follows from shapes and arguments alone."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...tensor.models import Rank
 from ...tensor.outputs import longest_mode
+from ..sketch import most_surveyed, sketch_shape, within
 
 # All ranks are computed at the size of the highest. Beside a full-rank model, higher ones add little.
 _MOST_RANKS_IN_AN_AVERAGE = 3
 _MOST_RANKS_ALONE = 6
 
-# The most principal directions that are known of a mode. A vector keeps them all.
-MOST_DIRECTIONS = 256
-# Of a mode among several, so many are sketched, and so many are left to the models once a prior has weighed them.
-_SKETCHED = 128
+# Of a mode among several, so many directions are left to the models once a prior has weighed them.
 _KEPT = 64
 # The most coordinates of one sample, however many samples there are.
 MOST_COORDINATES = 2**14
 
-_MOST_SURVEYED = 512
-_SURVEYED_NUMBERS = 2**23
 # Priors are tried on a copy of the surveyed samples of this many numbers, of which a ridge sees the strongest.
 _TRIAL_NUMBERS = 2**20
 _RIDGE_NUMBERS = 2**18
@@ -73,7 +68,7 @@ class PriorPlan(NamedTuple):
 
     @property
     def trial_shape(self) -> tuple[int, ...]:
-        return _within(self.basis_shape, _TRIAL_NUMBERS / self.surveyed)
+        return within(self.basis_shape, _TRIAL_NUMBERS / self.surveyed)
 
     @property
     def trial_columns(self) -> int:
@@ -88,30 +83,9 @@ def prior_ranks(shape: Sequence[int], ranks: Sequence[Rank], criterion: str) -> 
     return tuple(ranks[: _MOST_RANKS_IN_AN_AVERAGE if is_open else _MOST_RANKS_ALONE]), is_open
 
 
-def most_surveyed(shape: Sequence[int]) -> int:
-    return min(_MOST_SURVEYED, max(64, _SURVEYED_NUMBERS // max(shape)))
-
-
-def _within(lengths: Sequence[int], most: float) -> tuple[int, ...]:
-    """The lengths, with the longest cut until their product is at most so much."""
-    lengths = list(lengths)
-    while math.prod(lengths) > most:
-        longest = lengths.index(max(lengths))
-        # Long modes step down to multiples of four, so that more data sets share a program.
-        lengths[longest] -= 1 if lengths[longest] <= 8 else (lengths[longest] - 1) % 4 + 1
-    return tuple(lengths)
-
-
-def sketch_shape(shape: Sequence[int]) -> tuple[int, ...]:
-    """How many principal directions of each mode the sketch holds."""
-    if len(shape) == 1:
-        return (min(shape[0], MOST_DIRECTIONS),)
-    return _within([min(length, _SKETCHED) for length in shape], 2 * MOST_COORDINATES)
-
-
 def basis_shape(shape: Sequence[int]) -> tuple[int, ...]:
     """How many directions of each mode the models have."""
     sketched = sketch_shape(shape)
     if len(shape) == 1:
         return sketched
-    return _within([min(length, _KEPT) for length in sketched], MOST_COORDINATES)
+    return within([min(length, _KEPT) for length in sketched], MOST_COORDINATES)

@@ -20,6 +20,7 @@ from ...tensor.models import Rank
 from ...tensor.shapes import Batch, Flag, Unpenalised, library
 from ..finish import Limits, Member, Request, Scales, Tuned, carried_over, with_derivatives
 from ..folds import Folds, with_spare_folds
+from ..sketch import Sketch, prior_of
 from ..table import Table
 from ..task import Task, Verdict, adapted, adapts_loss, standard_task
 from ..tuning_set import Inputs, TuningSet, gathered
@@ -31,7 +32,6 @@ from .origins import full_rank_start, low_rank_start
 from .plan import PriorPlan
 from .screening import families_may_win
 from .shares import choose
-from .sketch import Sketch, prior_of
 
 # For each table and variant, the first and the last index of the ranks to try.
 Tried = tuple[tuple[Int[Array, " variants"], Int[Array, " variants"]], ...]

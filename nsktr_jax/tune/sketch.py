@@ -11,16 +11,23 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from ...solve import Prior
-from ...solve.terms import KINDS
-from ...tensor.basis import Basis, gram_root, leading_directions
-from ...tensor.compiling import quick_jit
-from ...tensor.design import Samples, as_one_program
-from ...tensor.precision import divide
-from ...tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights, library, padded_count
-from ..folds import scattered
-from .plan import MOST_DIRECTIONS, most_surveyed
+from ..solve import Prior
+from ..solve.terms import KINDS
+from ..tensor.basis import Basis, gram_root, leading_directions
+from ..tensor.compiling import quick_jit
+from ..tensor.design import Samples, as_one_program
+from ..tensor.precision import divide
+from ..tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights, library, padded_count
+from .folds import scattered
 
+# The most principal directions that are known of a mode. A vector keeps them all, and a mode among several so many.
+_MOST_DIRECTIONS = 256
+_SKETCHED = 128
+# The most coordinates of one sample, however many samples there are.
+_MOST_COORDINATES = 2**15
+# The most samples that are surveyed, and the most numbers in one fibre of each.
+_MOST_SURVEYED = 512
+_SURVEYED_NUMBERS = 2**23
 # Of each mode's fibres, so many at most are looked at, with so many numbers in all.
 _MOST_FIBRES = 2**14
 _MOST_NUMBERS = 2**22
@@ -78,6 +85,27 @@ class Sketch(NamedTuple):
     used: Float[Numbers, " surveyed"]
 
 
+def most_surveyed(shape: Sequence[int]) -> int:
+    return min(_MOST_SURVEYED, max(64, _SURVEYED_NUMBERS // max(shape)))
+
+
+def within(lengths: Sequence[int], most: float) -> tuple[int, ...]:
+    """The lengths, with the longest cut until their product is at most so much."""
+    lengths = list(lengths)
+    while math.prod(lengths) > most:
+        longest = lengths.index(max(lengths))
+        # Long modes step down to multiples of four, so that more data sets share a program.
+        lengths[longest] -= 1 if lengths[longest] <= 8 else (lengths[longest] - 1) % 4 + 1
+    return tuple(lengths)
+
+
+def sketch_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """How many principal directions of each mode the sketch holds."""
+    if len(shape) == 1:
+        return (min(shape[0], _MOST_DIRECTIONS),)
+    return within([min(length, _SKETCHED) for length in shape], _MOST_COORDINATES)
+
+
 def surveyed_rows(counts: Flag, shape: Sequence[int]) -> Int[Numbers, " surveyed"]:
     """A few hundred rows that are spread evenly over the samples that count, and then any that do not."""
     xp = library(counts)
@@ -124,7 +152,7 @@ def _principal(fibres: Matrix) -> tuple[Array, Array, Matrix]:
     spread = jnp.sqrt((fibres**2).mean(0))
     spread = divide(spread, spread.mean(), 1.0) + 1e-2
     standard = fibres / spread
-    width = min(len(spread), MOST_DIRECTIONS)
+    width = min(len(spread), _MOST_DIRECTIONS)
     values, vectors = leading_directions(divide(standard, jnp.linalg.norm(standard) / len(spread) ** 0.5), width)
     # Few fibres have fewer directions, and zeros stand for the rest.
     spare = width - len(values)
