@@ -38,7 +38,7 @@ from .inputs.checks import Data
 from .outputs import Fitted
 from .preparation import Preparation
 from .runtime.checkpoint import Checkpoint, claimed
-from .runtime.placing import chosen_devices
+from .runtime.placing import chosen_devices, on_host_if_cheap
 from .runtime.progress import progress_bar
 from .spreads import Spreads
 from .training import Job, Resources, Workbench
@@ -144,7 +144,7 @@ class TensorEstimator(FittedEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         names.check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight, covariates=covariates)
         footprints = footprints_of(X)
-        X = checks.as_samples(X)
+        X = on_host_if_cheap(checks.as_samples(X))
         count = X.shape[0]
         check_present(y, "y")
         y = np.asarray(y)

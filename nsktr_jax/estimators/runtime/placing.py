@@ -19,7 +19,6 @@ from ...tensor.shapes import padded_count
 from . import buffers
 from .streaming import Streamed
 
-# A JAX array of up to this many numbers is copied, with padding, so that similar counts share their programs.
 _CHEAP_TO_COPY = 2**26
 _SUBSET_MEMORY = 2**28
 
@@ -32,6 +31,12 @@ def chosen_devices(devices: Any) -> list:
     if isinstance(devices, int) and 1 <= devices <= jax.device_count():
         return jax.devices()[:devices]
     raise ValueError(f'devices must be None, "all", or a number from 1 to {jax.device_count()}, not {devices!r}.')
+
+
+def on_host_if_cheap(X: Any) -> Any:
+    """From the host, a small JAX array is padded as any other is, so that similar counts share their programs."""
+    is_cheap = isinstance(X, Array) and X.size <= _CHEAP_TO_COPY and X.is_fully_addressable and X.dtype.kind != "V"
+    return np.asarray(X) if is_cheap else X
 
 
 def is_on_disk(X: Any) -> bool:
@@ -68,11 +73,10 @@ def place(X: Any, baseline: Any, dtype: Any, memory: int | None, devices: Sequen
 
     With no budget, they stay on an accelerator if they fit there. A CPU streams only an array on disk.
     """
-    count = padded_count(X.shape[0], len(devices))
-    if isinstance(X, Array) and len(devices) == 1 and X.size > _CHEAP_TO_COPY:
+    if isinstance(X, Array) and len(devices) == 1:
         return Resident(X.astype(dtype) if baseline is None else (X - baseline).astype(dtype)), len(X)
-    X = np.asarray(X) if isinstance(X, Array) and X.is_fully_addressable else X
-    return _placed(X, count, None if baseline is None else np.asarray(baseline), dtype, memory, devices), count
+    count = padded_count(X.shape[0], len(devices))
+    return _placed(X, count, baseline, dtype, memory, devices), count
 
 
 class _Subset:

@@ -20,7 +20,7 @@ def _restore(version: int, name: str, state: State, subclass: type | None = None
 def _reduce(instance: Any) -> tuple:
     name = schema.name_of(instance)
     assert name is not None
-    attributes = instance.__getstate__()
+    attributes = instance.__getstate__() or {}
     subclass = None if type(instance) is schema.CLASSES[name] else type(instance)
     # What a user, a subclass or scikit-learn has set is pickled in the usual way, beside the state.
     others = {key: value for key, value in attributes.items() if key not in schema.ENTRIES[name].values()}
