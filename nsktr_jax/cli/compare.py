@@ -16,6 +16,7 @@ from ..data.scene.spatial_folds import apart
 from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.runtime.progress import counting_bar
+from ..estimators.saving.rows import held_out
 from ..evaluation.peers import Peers
 from ..evaluation.scores import Score, score
 from ..report.record import shape_text
@@ -181,7 +182,6 @@ def _in_rows(source: Dataset, rows: np.ndarray) -> list[np.ndarray | None]:
 def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tuple[Any, Score]:
     """The fitted candidate with the best validation score, the lowest rank among equals."""
     [(train, validation)] = candidates[0].cv
-    weights = None if seen.weights is None else seen.weights[validation]
     results = []
     with counting_bar(one_line(f"{label}, rank")) as bar:
         for estimator in candidates:
@@ -193,7 +193,10 @@ def _best(candidates: list[Any], label: str, seen: _Part, y: np.ndarray) -> tupl
             # A constant target leaves nothing to tune, and so no held-out predictions.
             eta = estimator.cv_decision_
             predicted = estimator.predict(seen.X, seen.covariates) if eta is None else estimator._from_decision(eta)
-            validated = score(estimator, [""], y[validation], predicted[validation], weights, y[train])[0]
+            # Of very many samples, only a subsample is tuned on.
+            rows = validation if eta is None else np.intersect1d(validation, held_out(estimator)[0])
+            weights = None if seen.weights is None else seen.weights[rows]
+            validated = score(estimator, [""], y[rows], predicted[rows], weights, y[train])[0]
             results.append((estimator, validated, caught))
             bar(len(results), len(candidates))
     best, validated, caught = min(results, key=lambda result: np.nan_to_num(result[1].error, nan=np.inf))

@@ -56,6 +56,8 @@ def _blank(losses: list[Loss], tucker: bool, classes: Any) -> Any:
     estimator = (TuckerRegressor if tucker else KruskalRegressor)(loss=_NAMES.get(type(loss), loss))
     if isinstance(loss, Quantile):
         estimator.quantile = float(str(loss.quantile))
+    if isinstance(loss, Huber) and all(one == loss for one in losses):
+        estimator.delta = float(loss.delta)
     estimator.delta_ = one_or_all([float(one.delta) for one in losses]) if isinstance(loss, Huber) else None  # type: ignore[attr-defined]
     return estimator
 
@@ -77,7 +79,8 @@ def _as_log_odds(estimator: Any) -> None:
 def as_estimator(result: FitResult, classes: Any = None) -> Any:
     """A result of `fit` or `fit_cv` as a fitted estimator, for `save`, the plots, `predict_map` and `bootstrap`.
 
-    Its `rank` and `penalty` are the fitted ones. It has intervals and `cv_decision_` if the result is from
+    Its `rank` and `penalty` are the fitted ones, except that several tuned targets leave `penalty` at "auto".
+    It has intervals and `cv_decision_` if the result is from
     `fit_cv(..., outer_folds=True)`. It has not seen X, so it has no `is_unusual`, and its `cv_results_` are empty.
 
     Parameters
@@ -99,7 +102,9 @@ def as_estimator(result: FitResult, classes: Any = None) -> Any:
     estimator = _blank(of_outputs(result.loss), tucker, classes)
     estimator.models_ = [at_rank(stack[output], rank) for output in range(outputs)]
     penalties = [list(map(plain_penalty, by_mode)) for by_mode in of_outputs(result.penalty)]
-    estimator.set_params(rank=rank_of(estimator.models_[0]), penalty=penalties[0], fit_intercept=result.has_intercept)
+    estimator.set_params(rank=rank_of(estimator.models_[0]), fit_intercept=result.has_intercept)
+    if not np.ndim(result.sweeps):
+        estimator.set_params(penalty=penalties[0])
     estimator.penalty_ = one_or_all(penalties)
     estimator.history_ = one_or_all(
         [history[:sweeps] for history, sweeps in of_outputs((result.history, result.sweeps))]

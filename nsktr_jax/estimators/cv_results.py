@@ -15,7 +15,7 @@ from ..tune.families.final import FamilySearch, penalties_of_samples
 from ..tune.families.menu import describe, weight_columns
 from ..tune.families.points import Step
 from ..tune.families.route import FamilyRoute
-from ..tune.families.weights import Weights
+from ..tune.families.weights import TermWeights
 from ..tune.finish import Tuned
 from ..tune.plan import Plan
 from ..tune.priors.average import PriorSearch
@@ -75,7 +75,7 @@ def _of_families(found: FamilySearch, route: FamilyRoute, has_won: bool) -> Iter
         name = ("path" if layout.is_tuned else "fixed") if step in (Step.FRESH, Step.GROWN) else step.name.lower()
         # A point that overflowed is listed too, though no Penalty would take its weights.
         values, curvature = point.setting.weights
-        weights = Weights(np.nan_to_num(values), np.where(curvature > 0, curvature, 1))
+        weights = TermWeights(np.nan_to_num(values), np.where(curvature > 0, curvature, 1))
         penalties = penalties_of_samples(weights, found.menu, found.space, layout)
         described = {
             "step": name if layout == route.full else f"coarse {name}",

@@ -194,8 +194,9 @@ class KruskalRegressor(TensorRegressor):
     models_ : list of K models, for use with the functional API
     cv_results_ : dict of equally long columns, with the tuning scores of each candidate that was tried
     cv_decision_ : array of shape (N,) or (N, K), or None
-        Each sample's η from the fold that held it out, or NaN if none did. With outer folds, that fold was tuned
-        without it too. Otherwise these are the folds that tuned the model.
+        Each sample's η from the fold that held it out, or NaN if none did, as beyond the subsample on which very many
+        samples are tuned. With outer folds, that fold was tuned without it too. Otherwise these are the folds that
+        tuned the model.
         `save` leaves it out, unless it is told to `keep_rows`.
     feature_names_in_, covariate_names_in_, target_names_in_ : arrays of str
         The column names of X, of the covariates and of several targets. Absent if there were none.

@@ -155,7 +155,7 @@ class _Training:
 
         found = search.search(tuning, seen, request, plan, host)
         finals = search.converge(self._inputs, response, found, self._job.limits, plan, host)
-        tuned = on_host(search.assemble(found, finals, plan))
+        tuned = on_host(host.kept(functools.partial(search.assemble, found, finals, plan)))
 
         fitted = fitted_of(tuned, settings.fixed, has_folds=self._has_folds and has_signal)
         if fitted.held_out is not None:
@@ -178,10 +178,11 @@ class _Training:
         (fitted, response, found), settings, folds = searched, self._job.settings, self._tuning.folds
         if fitted.held_out is None or not self._job.outer_folds or not (settings.is_tuned or settings.nonlinear):
             return fitted
-        self._bench.host.reach("scoring on outer folds", 0.6)
+        host = self._bench.host
+        host.reach("scoring on outer folds", 0.6)
         like = search.Outer(*[np.zeros((len(folds.test), *response.y.shape))] * 2)
-        compute = functools.partial(search.outer_folds, self._tuning, response, self._request, found, self._plan)
-        outer = self._bench.host.kept(compute, like)
+        compute = functools.partial(search.outer_folds, self._tuning, response, self._request, found, self._plan, host)
+        outer = host.kept(compute, like)
         eta = folds.pooled(outer.predicted.astype(float))
         tested = np.isfinite(np.atleast_2d(eta)).all(0) & (response.weights > 0)
         return fitted._replace(held_out=eta, outer=outer, boldness=float(boldness(fitted.held_out, eta, tested)))

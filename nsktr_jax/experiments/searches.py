@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..solve import SMOOTH, Quantile
-from ..solve.columns import Columns
+from ..solve.columns import standard_columns
 from ..solve.penalty import named_weights
 from ..tensor.design import Resident
 from ..tensor.devices import on_host
 from ..tensor.looping import member
 from ..tensor.models import with_rank
-from ..tune.families.candidates import HIGHER_RANK, Options, Tried, most_points, path_table
+from ..tune.families.candidates import HIGHER_RANK, FamilyScope, Options, most_points, path_table
 from ..tune.families.points import Fitter, Step, blank_table
 from ..tune.families.weights import penalties_of
 from ..tune.scores import Margin
@@ -51,16 +51,16 @@ def _greedy_at_rank(fitter: Fitter, table: Table, blank: Point, options: Options
     return table, best
 
 
-def greedy_table(fitter: Fitter, options: Options, tried: Tried) -> Table:
+def greedy_table(fitter: Fitter, options: Options, scope: FamilyScope) -> Table:
     """The paper's search, at each rank until a higher one no longer helps."""
     layout = fitter.layout
     if not layout.is_tuned:
-        return path_table(fitter, options, tried)
+        return path_table(fitter, options, scope)
     points = len(layout.ranks) * (1 + len(options) * _GREEDY_TERMS * len(_GRID))
     table = blank_table(fitter.task, layout=layout, most_points=max(points, most_points(layout)))
     blank = on_host(table.best)
     margin = Margin(*np.array(HIGHER_RANK, blank.strength.dtype))
-    for rank_index in [int(tried.rank_index)] if tried.inherits else range(len(layout.ranks)):
+    for rank_index in [int(scope.rank_index)] if scope.inherits else range(len(layout.ranks)):
         table, best = _greedy_at_rank(fitter, table, blank._replace(rank_index=np.int32(rank_index)), options)
         table = judged(table, best, margin, criterion=layout.criterion)
         if table.best.rank_index != rank_index:
@@ -68,20 +68,20 @@ def greedy_table(fitter: Fitter, options: Options, tried: Tried) -> Table:
     return table
 
 
-def gradient_table(fitter: Fitter, options: Options, tried: Tried) -> Table:
+def gradient_table(fitter: Fitter, options: Options, scope: FamilyScope) -> Table:
     """The default table, and one more point: the best on the way down the gradient of the folds' held-out loss."""
     samples, task, menu, layout = fitter.samples, on_host(fitter.task), on_host(fitter.menu), fitter.layout
     if not isinstance(samples, Resident):
         raise ValueError('search="gradient" needs X in memory. Raise `memory`, or use search="path".')
     if isinstance(task.response.loss, Quantile):
         raise ValueError('The quantile loss has no implicit derivative. Use search="path".')
-    table = path_table(fitter, options, tried)
+    table = path_table(fitter, options, scope)
     best = on_host(table.best)
     if not (layout.is_tuned and np.isfinite(best.scores.loss)):
         return table
 
     covariates = task.columns[:, int(layout.intercept) :]
-    columns = Columns(task.columns, np.zeros_like(covariates[0]), np.ones_like(covariates[0]))
+    columns = standard_columns(task.columns, layout.intercept)
     extra = jnp.asarray(covariates) if covariates.size else None
     rows, in_use = on_host(task.rows())
     splits, models = [], []

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -67,6 +68,12 @@ def unpenalised_columns(covariates: Array, weights: Weights, intercept: bool) ->
     spread = abs(covariates - mean).max(0, where=counts, initial=0)
     scale = xp.where(spread > 0, spread, 1)
     return Columns(xp.concatenate([ones, (covariates - mean) / scale * (spread > 0)], 1), mean, scale)
+
+
+def standard_columns(matrix: Unpenalised, intercept: bool) -> Columns:
+    """For columns that are standardised already, and whose coefficients stay in their units."""
+    covariates = matrix.shape[1] - intercept
+    return Columns(matrix, np.zeros(covariates, matrix.dtype), np.ones(covariates, matrix.dtype))
 
 
 def fitted_model(

@@ -68,9 +68,9 @@ class Host:
             return compute()
         return self.checkpoint(lambda: on_host(compute()), jax.eval_shape(compute) if like is None else like)
 
-    def forgetful(self) -> "Host":
-        """For the parts of a computation that is kept as a whole."""
-        return dataclasses.replace(self, checkpoint=None)
+    def within_stage(self) -> "Host":
+        """For the parts of a computation that is kept as a whole. They only show that the stage goes on."""
+        return Host(lambda _: self.tell())
 
 
 class Solved(NamedTuple):

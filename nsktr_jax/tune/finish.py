@@ -14,11 +14,11 @@ from ..solve.running import Solved
 from ..solve.sweep import penalty_value
 from ..solve.terms import Terms
 from ..tensor.models import Model
-from ..tensor.outputs import output_mode, parted, with_mixed_outputs
+from ..tensor.outputs import output_mode, with_mixed_outputs
 from ..tensor.precision import divide
 from ..tensor.shapes import Batch, Count, Flag, Offsets, Predictor, Scalar, Tensor, Unpenalised, library
 from .scores import Scores
-from .task import Task, deviation, mean_weight
+from .task import Task, mean_weight
 
 
 class Request(NamedTuple):
@@ -104,12 +104,16 @@ def _change(scale: Array) -> Array:
     return divide(scale, lax.stop_gradient(scale), 1.0)
 
 
+def _variances(values: Batch, weights: Array) -> Array:
+    shares = weights / weights.sum()
+    return shares @ (values - shares @ values) ** 2
+
+
 class Scales(NamedTuple):
-    """Which of the data's scales a tuned penalty follows, and whether an intercept takes up the samples' mean."""
+    """Which of the data's scales a tuned penalty follows. Huber's loss follows y's if its threshold adapts."""
 
     are_followed: bool
     adapts_threshold: bool
-    intercept: bool
 
 
 def with_derivatives(
@@ -121,19 +125,13 @@ def with_derivatives(
     is differentiated on data from which any change of scale is taken out, and the model takes that change back.
     """
     y, weights, loss = task.of_all(response)
-    flat = samples.reshape(len(samples), -1)
     of_x, of_y, of_weights = jnp.ones((), y.dtype), jnp.ones(y.shape[:-1], y.dtype), jnp.ones((), y.dtype)
-    drift = jnp.zeros_like(flat[0])
     if scales.are_followed:
-        mean = weights @ flat / weights.sum()
-        of_x = jnp.sqrt(_change(weights @ ((flat - mean) ** 2).sum(1) / weights.sum()))
+        of_x = jnp.sqrt(_change(_variances(samples.reshape(len(samples), -1), weights).sum()))
         of_weights = _change(mean_weight(weights))
         if isinstance(loss, Squared) or (isinstance(loss, Huber) and scales.adapts_threshold):
-            of_y = _change(deviation(y, weights))
-        if scales.intercept:
-            # It is zero, but keeps a large mean out of the derivatives, where float32 would lose all else.
-            drift = mean - of_x * lax.stop_gradient(mean)
-        samples = ((flat - drift) / of_x).reshape(samples.shape)
+            of_y = jnp.sqrt(_change(_variances(y.T, weights)))
+        samples /= of_x
 
     # A candidate with no share may have overflowed, which must not spoil the derivatives of the others.
     estimate = jax.tree.map(jnp.nan_to_num, member.solved.estimate)
@@ -143,12 +141,9 @@ def with_derivatives(
     model, offsets, eta = differentiable(data, solution, member.solved.duals, sound)
     objective = response.total(eta) + penalty_value(model, member.terms, member.shrinkage)
 
-    shape = samples.shape[1:]
-    model = with_mixed_outputs(model, jnp.diag(jnp.atleast_1d(of_y) / of_x), output_mode(model, shape))
+    mode = output_mode(model, samples.shape[1:])
+    model = with_mixed_outputs(model, jnp.diag(jnp.atleast_1d(of_y) / of_x), mode)
     offsets *= of_y[..., None]
-    if scales.intercept:
-        shift = parted(model.coef, shape).reshape(-1, len(drift)) @ drift
-        offsets = offsets.at[..., 0].add(-shift.reshape(of_y.shape))
     objective *= of_weights * jnp.exp(2 * jnp.log(of_y).mean())
     estimate = estimate._replace(model=model, offsets=offsets, objective=objective)
     return member._replace(solved=member.solved._replace(estimate=estimate))

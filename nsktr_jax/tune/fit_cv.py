@@ -59,7 +59,7 @@ def _searched(
     finals = converge(inputs, response, found, limits, plan, Host())
     held_out = None
     if is_nested:
-        held_out = tuning.folds.pooled(outer_folds(tuning, seen, request, found, plan).predicted)
+        held_out = tuning.folds.pooled(outer_folds(tuning, seen, request, found, plan, Host()).predicted)
         held_out = tuning.subsample.spread(held_out, len(X))
     return _Searched(tuning.subsample, found, finals, held_out)
 
@@ -106,6 +106,8 @@ def fit_cv(
 
     This is the estimators' search. With `rank="auto"`, `penalty="auto"` and `jax.random.key(s)`, it is the fit of
     `KruskalRegressor(random_state=s)`. On a CPU, a batch under `vmap` takes its members one after another.
+
+    `rank`, the names of penalties and all flags must be static: close over them, as in `jax.jit(lambda X, y: ...)`.
 
     The result has derivatives in the data and in any fixed weights, as that of `fit` has. Those hold the choices
     fixed, except that a tuned penalty follows the scales of X, y and the sample weights.

@@ -90,8 +90,11 @@ class Plan(NamedTuple):
     sizes: Sizes
     priors: PriorPlan
     routes: tuple[Route, ...]
-    classes: bool
     raises_classes: bool
+
+    @property
+    def classes(self) -> bool:
+        return self.priors.classes
 
 
 def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank]:
@@ -158,8 +161,8 @@ def _family_route(
 
 def _routes(settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...]) -> list[Route]:
     routes: list[Route] = []
-    has_auto, has_learned = bool(settings.modes_with("auto")), bool(settings.modes_with("learned"))
-    if has_learned or (has_auto and settings.learns):
+    has_auto, asks_for_priors = bool(settings.modes_with("auto")), bool(settings.modes_with("learned"))
+    if asks_for_priors or (has_auto and settings.learns):
         auto = settings.modes_with("auto")
         learned = settings._replace(
             penalties=tuple("learned" if mode in auto else asked for mode, asked in enumerate(settings.penalties))
@@ -167,12 +170,12 @@ def _routes(settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int
         are_all = len(priors.modes) == len(priors.shape) and not any(settings.nonneg)
         if are_all and settings.tabulate is path_table:
             asked = settings.ranks[0] if len(settings.ranks) == 1 else None
-            routes.append(PriorRoute(priors, asked, is_optional=not has_learned))
+            routes.append(PriorRoute(priors, asked, is_optional=not asks_for_priors))
         else:
-            routes.append(_family_route(learned, loss, priors, coarse, is_optional=not has_learned))
-    if has_auto or not has_learned:
+            routes.append(_family_route(learned, loss, priors, coarse, is_optional=not asks_for_priors))
+    if has_auto or not asks_for_priors:
         routes.append(_family_route(settings, loss, priors, coarse))
-        if coarse != priors.shape and not has_learned:
+        if coarse != priors.shape and not asks_for_priors:
             routes.append(_family_route(settings, loss, priors, priors.shape))
     return routes
 
@@ -210,4 +213,4 @@ def make_plan(shape: tuple[int, ...], count: int, loss: Loss, classes: bool, set
     if is_sketched:
         affordable.append(_SKETCH_NUMBERS // math.prod(sketch_shape(shape)))
     sizes = Sizes(shape, max(min(affordable), _LEAST_ROWS), coarse if has_families else None, is_sketched)
-    return Plan(sizes, priors, routes, classes, raises_classes)
+    return Plan(sizes, priors, routes, raises_classes)

@@ -38,7 +38,8 @@ class TunedResult(FitResult):
         Shapes are fixed before a rank is chosen, so the model's factors may have further columns of zeros.
     held_out : array of shape (N,) or (N, K), or None
         With `outer_folds=True`, each sample's η from a search that gave it no weight, or NaN if no fold tests it, as
-        for a class that lies within one fold. If the first search beats a constant beyond luck, these keep its ranks.
+        for a class that lies within one fold, or if it was not tuned on. If the first search beats a constant beyond
+        luck, these keep its ranks.
     errors : array of shape (N,) or (N, K), or None
         How wrong those were, sorted and followed by NaN. They set the intervals of `as_estimator`.
     is_joint : bool

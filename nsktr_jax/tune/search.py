@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from ..solve import Host, Penalty, Response
 from ..tensor.compiling import bookkeeping_jit, is_tracing, on_host_unless_traced
-from ..tensor.design import Resident
+from ..tensor.design import Resident, weighted_sum
 from ..tensor.looping import branch, for_each, only_if, select
 from ..tensor.models import rank_of, with_rank
 from ..tensor.outputs import raised
@@ -46,7 +46,7 @@ class Found(NamedTuple):
     verdict: Verdict
 
 
-class Tried(NamedTuple):
+class Scope(NamedTuple):
     """What an outer fold tries. If it `inherits`, that is only what the first search's `winner` gave a share."""
 
     inherits: Flag
@@ -74,10 +74,10 @@ def _contest(
 
 
 def search(
-    tuning: TuningSet, response: Response, request: Request, plan: Plan, host: Host, tried: Tried | None = None
+    tuning: TuningSet, response: Response, request: Request, plan: Plan, host: Host, scope: Scope | None = None
 ) -> Found:
     """All that sees y, which is that of the tuning set. A sample of no weight has no say in any of it."""
-    tried = tried or Tried(np.False_, np.int32(0), (None,) * len(plan.routes))
+    scope = scope or Scope(np.False_, np.int32(0), (None,) * len(plan.routes))
     is_due = np.True_
     if plan.routes[0].is_optional:
         # Uncorrelated entries leave a prior nothing to learn.
@@ -86,8 +86,8 @@ def search(
 
     by_route, best = [], None
     for index, route in enumerate(plan.routes):
-        is_wanted = (tried.inherits & (tried.winner == index)) | (~tried.inherits & is_due)
-        of_route: Any = tried.by_route[index]
+        is_wanted = (scope.inherits & (scope.winner == index)) | (~scope.inherits & is_due)
+        of_route: Any = scope.by_route[index]
         found: Any = only_if(is_wanted, functools.partial(route.search, tuning, response, of_route, request, host))
         by_route.append(found)
         if found is not None:
@@ -95,7 +95,8 @@ def search(
             best = rival if best is None else _contest(response, tuning.folds, best, rival, is_wanted)
         if index < len(plan.routes) - 1:
             asks = functools.partial(route.leaves_room, tuning, found, plan.sizes.coarse or ())
-            room = only_if(is_wanted & ~tried.inherits, asks)
+            room = only_if(is_wanted & ~scope.inherits, asks)
+            # An optional route that was skipped passes its turn on. Any other that was skipped ends the chain.
             is_due = ~is_wanted & route.is_optional
             is_due |= np.False_ if room is None else on_host_unless_traced(room)
     assert best is not None
@@ -144,6 +145,14 @@ class Differentiated(NamedTuple):
 def assemble(found: Found, finals: Sequence[Any], plan: Plan, data: Differentiated | None = None) -> Tuned:
     """The winner's model, with derivatives in any `data`."""
 
+    drift = None
+    if data is not None and plan.priors.intercept:
+        # The drift is zero. Its derivative moves a change of the samples' mean straight to the intercept, where
+        # float32 would otherwise lose the rest beside it.
+        mean = weighted_sum(data.X, data.response.weights[None] / data.response.weights.sum())[0]
+        drift = mean - lax.stop_gradient(mean)
+        data = data._replace(X=data.X - drift)
+
     def of_route(index: int) -> Tuned:
         route: Any = plan.routes[index]
         final = finals[index]
@@ -157,12 +166,14 @@ def assemble(found: Found, finals: Sequence[Any], plan: Plan, data: Differentiat
         forms = [one.eval_shape() for one in branches]
         branches = [lambda one=one: filled(one(), forms) for one in branches]
     tuned = branch(found.winner if len(branches) > 1 else 0, branches)
+    if drift is not None:
+        tuned = tuned._replace(centre=drift if tuned.centre is None else tuned.centre + drift)
     if plan.raises_classes:
         return tuned._replace(model=raised(on_host_unless_traced(tuned.model), plan.sizes.shape))
     return tuned
 
 
-def outer_folds(tuning: TuningSet, response: Response, request: Request, found: Found, plan: Plan) -> Outer:
+def outer_folds(tuning: TuningSet, response: Response, request: Request, found: Found, plan: Plan, host: Host) -> Outer:
     """A search for each fold, in which the samples that it holds out have no weight.
 
     Its η is that of the tables' last rows, which `converge` would only take further. There is one economy: if the
@@ -171,16 +182,20 @@ def outer_folds(tuning: TuningSet, response: Response, request: Request, found: 
     inherits = on_host_unless_traced(found.verdict.has_learned)
     routes: Any = zip(plan.routes, found.by_route, strict=True)
     by_route = tuple(None if of_route is None else route.inherited(of_route, inherits) for route, of_route in routes)
-    weights, y, folds, tried = on_host_unless_traced(
-        (response.weights, response.y, tuning.folds, Tried(inherits, found.winner, by_route))
+    weights, y, folds, scope = on_host_unless_traced(
+        (response.weights, response.y, tuning.folds, Scope(inherits, found.winner, by_route))
     )
 
     def of_fold(train: Array) -> Outer:
         inner = response._replace(weights=(weights * train).astype(weights.dtype))
         within = tuning._replace(folds=inner_folds(folds, inner.weights > 0, y if plan.classes else None))
-        verdict = search(within, inner, request, plan, Host(), tried).verdict
+        verdict = search(within, inner, request, plan, host.within_stage(), scope).verdict
         return Outer(verdict.predicted, verdict.held_out)
 
     # Samples that are streamed or sharded take one search at a time.
     is_at_hand = plan.sizes.coarse is None or (isinstance(tuning.samples, Resident) and jax.device_count() == 1)
-    return for_each(of_fold, folds.train, (tuning, response, tried), None if is_at_hand else 1)
+
+    def unless_empty(train: Array) -> Outer | None:
+        return only_if(train.any(), functools.partial(of_fold, train))
+
+    return for_each(unless_empty, folds.train, (tuning, response, scope), None if is_at_hand else 1)

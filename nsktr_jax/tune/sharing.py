@@ -28,7 +28,8 @@ def is_worth_sharing(response: Response, folds: Folds, apart: Predictor, jointly
     """
     task = standard_task(response, jnp.zeros((len(response.weights), 0)), folds)
     response, unit = task.response, task.unit
-    tests = folds.test.astype(unit.dtype)
+    # Of very many samples, only a subsample has a held-out η.
+    tests = (folds.test * ~jnp.isnan(apart[0])).astype(unit.dtype)
 
     def scored(y: Weights, eta: Weights) -> Scores:
         etas = jnp.broadcast_to(jnp.nan_to_num(eta).astype(y.dtype), tests.shape)

@@ -158,10 +158,11 @@ def empty_table(untried: Point, most_points: int) -> Table:
     return Table(untried._replace(rank_index=jnp.int32(-1)), log, count=jnp.int32(0))
 
 
-_bookkeeping = functools.partial(quick_jit, plain=RUN_ONCE)
+# For the small programs between two fits, which take longer to optimise than to run.
+bookkeeping = functools.partial(quick_jit, plain=RUN_ONCE)
 
 
-@_bookkeeping
+@bookkeeping
 def logged(table: Table, point: Point) -> tuple[Table, Point]:
     """The table with the point in its log, and the point with its place there."""
     point = point._replace(place=table.count)
@@ -169,7 +170,7 @@ def logged(table: Table, point: Point) -> tuple[Table, Point]:
     return table._replace(log=log, count=table.count + point.is_scored), point
 
 
-@_bookkeeping
+@bookkeeping
 def _walked(table: Table, walk: Walk, point: Point) -> tuple[Table, Walk]:
     """Weaken the penalty while that helps. If it never does, turn round and strengthen it."""
     path, least = walk.path, walk.best.scores.loss
@@ -197,7 +198,7 @@ def _walked(table: Table, walk: Walk, point: Point) -> tuple[Table, Walk]:
     return table, Walk(path, best, last, misses, may_turn & ~turns, (path.points > 0) & (misses < path.patience))
 
 
-@functools.partial(_bookkeeping, static_argnames="criterion")
+@functools.partial(bookkeeping, static_argnames="criterion")
 def judged(table: Table, rival: Point, margin: Margin, criterion: str) -> Table:
     """The table, with the rival as its best point if it is better by the margin. A BIC may judge a higher rank."""
     best = table.best

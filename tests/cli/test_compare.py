@@ -32,6 +32,8 @@ def test_ranks_are_chosen_without_the_test_part(nsktr, leaves, planted, monkeypa
         rank = int(np.max(self.rank))
         vars(self).update({k: v for k, v in vars(planted(rank=rank)).items() if k.endswith("_")})
         self.cv_decision_ = y + 1 + abs(rank - 2)
+        # As for samples beyond the subsample that was tuned on.
+        self.cv_decision_[::5] = np.nan
         self.predict = lambda X, covariates: np.full(len(X), float(rank))
         fits.append((self, np.asarray(X), y))
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from sklearn.cross_decomposition import PLSRegression
-from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, TimeSeriesSplit
+from sklearn.model_selection import GroupKFold, KFold, LeaveOneOut, ShuffleSplit, StratifiedKFold, TimeSeriesSplit
 
 import nsktr_jax as nk
 from nsktr_jax.evaluation import peers
@@ -116,7 +116,7 @@ def test_the_peers_score_noise_as_chance():
     for seed in range(30):
         y = np.random.default_rng(seed).permutation(60) % 2
         folds, (_, peer) = (
-            make_folds(5, y, True, None, np.ones(60, bool), 0),
+            make_folds(StratifiedKFold(5, shuffle=True, random_state=0), y, True, None, np.ones(60, bool), 0),
             [*peers.Peers([X]).tuned(y, True, None)][1],
         )
         accuracies.append([(peer.held_out(folds, nests) == y).mean() for nests in (True, False)])

@@ -74,6 +74,17 @@ def test_many_samples_are_tuned_on_a_subsample_and_all_are_fitted(penalty, monke
     assert error(resident.coef_, whole.coef_) < 0.02 and error(streamed.coef_, resident.coef_) < 2e-3
 
 
+@pytest.mark.slow
+def test_targets_share_their_factors_on_a_subsample_as_an_estimators_do(monkeypatch):
+    monkeypatch.setattr(plan, "_LEAST_ROWS", 64)
+    monkeypatch.setattr(plan, "_MOST_ROWS", 64)
+    rng = np.random.default_rng(0)
+    samples, shared = rng.standard_normal((256, 6, 7), "f4"), rng.standard_normal(6)
+    targets = (10 + shared @ samples @ rng.standard_normal((7, 6)) + 2 * rng.standard_normal((256, 6))).astype("f4")
+    assert nk.KruskalRegressor(1, "ridge").fit(samples, targets)._joint
+    assert nk.fit_cv(samples, targets, 1, "ridge").is_joint
+
+
 def test_a_subsample_holds_a_rare_class_and_keeps_its_weight():
     labels = np.where(np.arange(100_000) % 5_000 == 7, 1, -1).astype("f4")
     rows, factors, _ = tuning_set._subsample(np.ones_like(labels), labels, 2_000)
@@ -110,17 +121,18 @@ def counted(*given):
         os.kill(os.getpid(), signal.SIGINT)
     return real(*given)
 X, y, _ = problems.planted()
-model = nk.KruskalRegressor(2, nk.Penalty(ridge=1.0)).fit(X, y).set_params(tol=0, max_sweeps=10**9)
+penalty = "learned" if sys.argv[1] == "learned" else nk.Penalty(ridge=1.0)
+model = nk.KruskalRegressor(2, penalty).fit(X, y).set_params(tol=0, max_sweeps=10**9)
 running._resident_slice = counted
 try:
-    model.fit(X, y) if sys.argv[1] == "fit" else nk.bootstrap(model, X, y)
+    nk.bootstrap(model, X, y) if sys.argv[1] == "bootstrap" else model.fit(X, y)
 except KeyboardInterrupt:
     sys.exit(3)
 """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("job", ["fit", "bootstrap"])
+@pytest.mark.parametrize("job", ["fixed", "learned", "bootstrap"])
 def test_ctrl_c_ends_a_fit_that_would_never_end(job):
     process = start(INTERRUPTED, job)
     try:

@@ -74,7 +74,7 @@ def test_the_group_family_picks_bands_and_is_saved(tmp_path):
     X, y, _ = planted(count=150, coef=rng.standard_normal((6, 2)) @ (rng.uniform(1, 2, (2, 30)) * bands))
     with lowered_programs() as names:
         model = nk.KruskalRegressor(2, ["ridge", "group"]).fit(X, y)
-    assert sum("_lone_fit" in name for name in names) == 1
+    assert sum("_resident_slice" in name for name in names) == 1
     used = model.factors_[1] != 0
     assert used[bands].all() and (used.any(1) == used.all(1)).all() and not used.any(1).all()
     nk.save(model, tmp_path / "model.npz")

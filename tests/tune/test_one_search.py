@@ -91,8 +91,9 @@ def test_a_scale_that_the_fit_ignores_has_no_gradient():
 def test_under_jit_auto_is_the_default_estimator_on_either_route():
     """With the same seed, and so the same folds. One program serves data that takes priors, families or both."""
     tune = jax.jit(lambda X, y, key: nk.fit_cv(X, y, "auto", "auto", key))
-    data = [spectra(120, (6, 3))[:2], planted((6, 3))[:2], three_entries()]
-    data[2] = data[2][0][:, :, :3], data[2][0][:, 1, 0] + data[2][0][:, 4, 2] + 0.1 * data[2][1]
+    correlated = three_entries()[0][:, :, :3]
+    of_one_entry = correlated[:, 1, 0] + np.random.default_rng(1).standard_normal(120) / 2
+    data = [spectra(120, (6, 3))[:2], planted((6, 3))[:2], (correlated, of_one_entry)]
     steps = []
     for samples, y in data:
         estimator = nk.KruskalRegressor(random_state=7, outer_folds=False).fit(samples, y.astype("f4"))
@@ -167,3 +168,15 @@ def test_the_link_is_linear_discriminant_analysis(monkeypatch):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         nk.fit_cv(X, Y, **{"rank": 1, "penalty": "learned"} | options)
+
+
+@pytest.mark.slow
+def test_folds_that_a_trace_leaves_empty_change_nothing():
+    samples, y, _ = planted((6, 5), 60, noise=0.5)
+
+    def tune(groups):
+        return nk.fit_cv(samples, y, 2, "ridge", groups=groups, outer_folds=True)
+
+    traced, known = jax.jit(tune)(np.arange(60) % 3), tune(np.arange(60) % 3)
+    np.testing.assert_allclose(traced.losses, known.losses, rtol=1e-3)
+    assert error(traced.held_out, known.held_out) < 1e-3

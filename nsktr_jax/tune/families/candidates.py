@@ -1,7 +1,7 @@
 """The candidates of the families, in the order in which they are tried.
 
 at each rank:  a path grown from the rank below, a fresh one that assumes no order, and a fresh one that does
-then:          each other family, on one mode at a time
+then:          each other family on all modes at once, and on one mode at a time
 last:          finer steps around the best strength
 """
 
@@ -19,10 +19,10 @@ from ...solve import FROM_DATA, SMOOTH, Prior
 from ...tensor.looping import select
 from ...tensor.shapes import Count, Flag, Numbers
 from ..scores import Margin
-from ..table import POINTS, Path, Point, Table, Walk, begun, slight_gain, tabulate
+from ..table import POINTS, Path, Point, Table, Walk, begun, bookkeeping, slight_gain, tabulate
 from ..task import Task
 from .menu import MOST_OPTIONS, NAMED, Family, Layout, Menu, assumes_order
-from .points import Fitter, Setting, Step, blank_table, bookkeeping, weights_for
+from .points import Fitter, Setting, Step, blank_table, weights_for
 
 # The points of a path are this many times apart, and those of the finer steps.
 _STEP = 4.0
@@ -51,7 +51,7 @@ class Candidate(NamedTuple):
     starts: Any
 
 
-class Tried(NamedTuple):
+class FamilyScope(NamedTuple):
     """Whether `any` candidate is tried; and whether they are only those of this rank and these options."""
 
     any: Flag
@@ -79,13 +79,17 @@ def candidates_of(options: Options, layout: Layout) -> Candidate:
             Candidate(Step.FRESH, rank_index, path, 1 if len(paths) > 1 else _starts(layout)) for path in paths
         ]
 
-    changes = [
+    on_all_modes = [
+        tuple(families.index(family) if family in families else _AS_BEST for families in options)
+        for family in max(options, key=len)
+    ]
+    on_one_mode = [
         (*as_best[:mode], option, *as_best[mode + 1 :])
         for mode, families in enumerate(options)
         for option in range(len(families))
-        if len(families) > 1
     ]
-    if changes:
+    changes = dict.fromkeys([*on_all_modes, *on_one_mode])
+    if any(len(families) > 1 for families in options):
         # The best point is fitted again first, so that a rival gains nothing from its extra sweeps.
         candidates += [Candidate(Step.TERMS, 0, changed, 0) for changed in (as_best, *changes)]
     if layout.is_tuned:
@@ -163,12 +167,12 @@ def _finer_steps(candidate: Candidate, best: Point) -> Path:
 
 @functools.partial(bookkeeping, static_argnames="layout")
 def _opening(
-    candidate: Candidate, best: Point, blank: Point, task: Task, menu: Menu, tried: Tried, layout: Layout
+    candidate: Candidate, best: Point, blank: Point, task: Task, menu: Menu, scope: FamilyScope, layout: Layout
 ) -> Walk:
     # An outer fold that inherits has one path, and then the finer steps.
-    is_wanted = tried.any & (~tried.inherits | ~best.is_scored | (candidate.step == Step.STRENGTH))
-    inherited = Candidate(jnp.int32(Step.FRESH), tried.rank_index, tried.options, jnp.int32(_starts(layout)))
-    candidate = select(tried.inherits & ~best.is_scored, inherited, candidate)
+    is_wanted = scope.any & (~scope.inherits | ~best.is_scored | (candidate.step == Step.STRENGTH))
+    inherited = Candidate(jnp.int32(Step.FRESH), scope.rank_index, scope.options, jnp.int32(_starts(layout)))
+    candidate = select(scope.inherits & ~best.is_scored, inherited, candidate)
     options = jnp.where(candidate.options == _AS_BEST, best.setting.options, candidate.options)
 
     walk = begun(_new_path(candidate, options, best, blank, menu, layout))
@@ -181,15 +185,15 @@ def _opening(
 
 
 def most_points(layout: Layout) -> int:
-    return (3 * len(layout.ranks) + 1) * POINTS + 2 + MOST_OPTIONS * len(layout.modes)
+    return (3 * len(layout.ranks) + 1) * POINTS + 2 + MOST_OPTIONS * (len(layout.modes) + 1)
 
 
-def path_table(fitter: Fitter, options: Options, tried: Tried) -> Table:
+def path_table(fitter: Fitter, options: Options, scope: FamilyScope) -> Table:
     """The table of all these candidates."""
     _, task, menu, _, layout, _ = fitter
     table = blank_table(task, layout=layout, most_points=most_points(layout))
 
     def opening(candidate: Candidate, best: Point) -> Walk:
-        return _opening(candidate, best, table.best, task, menu, tried, layout=layout)
+        return _opening(candidate, best, table.best, task, menu, scope, layout=layout)
 
     return tabulate(table, candidates_of(options, layout), opening, fitter.fit, layout.criterion)

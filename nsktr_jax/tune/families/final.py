@@ -19,11 +19,11 @@ from ...tensor.outputs import longest_mode, with_mixed_outputs
 from ...tensor.shapes import Matrix, Predictor, Scalar, Tensor
 from ..finish import Limits, Member, Tuned, carried_over
 from ..scores import is_beyond_luck
-from ..table import Point, Table, losses_around_best
+from ..table import Point, Table, bookkeeping, losses_around_best
 from ..task import Task, Verdict, recentred
 from .menu import Layout, Menu
-from .points import bookkeeping, explained_by
-from .weights import Weights, calibrated, or_ones, penalties_of, terms_for
+from .points import explained_by
+from .weights import TermWeights, calibrated, or_ones, penalties_of, strengthened, terms_for
 
 # Classes that separate leave no loss for `tol` to be relative to, so at least this part of a constant's counts.
 _LEAST_LOSS = 1e-2
@@ -53,7 +53,7 @@ class FamilySearch(NamedTuple):
 
 class Final(NamedTuple):
     member: Member
-    weights: Weights
+    weights: TermWeights
 
 
 def _recentred(task: Task, best: Point, layout: Layout) -> tuple[Predictor, Scalar]:
@@ -76,7 +76,7 @@ def verdict_of(task: Task, best: Point, blank: Point, layout: Layout) -> Verdict
 
 
 def _lowest_row(best: Point, task: Task, menu: Menu, layout: Layout) -> Estimate:
-    """The fit with the lowest objective on all the samples. A fold's may have found a better minimum than theirs."""
+    """The fit with the lowest objective on all the samples. A fold may have found the best minimum."""
     penalties = penalties_of(best.setting.weights, menu, layout)
 
     def objective(estimate: Estimate) -> Scalar:
@@ -87,7 +87,7 @@ def _lowest_row(best: Point, task: Task, menu: Menu, layout: Layout) -> Estimate
     return member(best.estimates, jnp.nan_to_num(objectives, nan=jnp.inf).argmin())
 
 
-def _expanded(model: Model, weights: Weights, coarse: tuple[int, ...], shape: tuple[int, ...]) -> Model:
+def _expanded(model: Model, weights: TermWeights, coarse: tuple[int, ...], shape: tuple[int, ...]) -> Model:
     """A model of the coarse copy as one of samples of this shape."""
 
     def expansion(runs: np.ndarray | None, smooth: Scalar) -> Matrix | None:
@@ -105,7 +105,7 @@ def _expanded(model: Model, weights: Weights, coarse: tuple[int, ...], shape: tu
 @functools.partial(bookkeeping, static_argnames=("layout", "full", "capacity"))
 def final_problem(
     response: Response, found: FamilySearch, limits: Limits, layout: Layout, full: Layout, capacity: Rank
-) -> tuple[Problem, Weights]:
+) -> tuple[Problem, TermWeights]:
     """The fit of the user's whole response. The table had this `layout`, and the fit has the `full` one."""
     task, best = found.task, found.table.best
     origin, weights = _lowest_row(best, task, found.menu, layout), best.setting.weights
@@ -131,7 +131,25 @@ def final_problem(
     return Problem(response, terms, origin, limits.max_sweeps, tol, starts=starts), weights
 
 
-def penalties_of_samples(weights: Weights, menu: Menu, space: Space, layout: Layout) -> list[Penalty]:
+@functools.partial(bookkeeping, static_argnames="layout")
+def relaxed(
+    problem: Problem, weights: TermWeights, first: Estimate, found: FamilySearch, layout: Layout
+) -> tuple[Problem, TermWeights]:
+    """The final fit once more, after a search on a coarse copy and a `first` fit at full size.
+
+    The best strength is in proportion to the noise, and to the copy the detail that it lacks was noise too.
+    """
+
+    def mean_loss(response: Response, eta: Predictor) -> Scalar:
+        return response.excess(eta) / response.weights.sum()
+
+    on_copy = mean_loss(found.task.response, found.table.best.estimates.eta[-1])
+    weights = strengthened(weights, jnp.fmin(mean_loss(problem.response, first.eta) / on_copy, 1), layout)
+    terms = terms_for(first.model, penalties_of(weights, found.final_menu, layout), layout)
+    return problem._replace(terms=terms, origin=first), weights
+
+
+def penalties_of_samples(weights: TermWeights, menu: Menu, space: Space, layout: Layout) -> list[Penalty]:
     """What `fit` would have to be given on the samples themselves, where a ridge in a prior's basis is that prior."""
     modes = zip(penalties_of(weights, menu, layout), layout.modes, space.priors, strict=True)
     return [

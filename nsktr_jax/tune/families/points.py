@@ -11,11 +11,11 @@ from jax import Array
 from jaxtyping import Int
 
 from ...solve import FROM_DATA, SMOOTH, Estimate, Host, Response
-from ...solve.columns import Columns, along
+from ...solve.columns import along, standard_columns
 from ...solve.running import solve
 from ...solve.schedule import Problem, Starts
 from ...solve.starts import constant
-from ...tensor.compiling import RUN_ONCE, on_host_unless_traced, quick_jit
+from ...tensor.compiling import on_host_unless_traced
 from ...tensor.components import dead_columns, merged_columns
 from ...tensor.design import Samples
 from ...tensor.looping import branch, member, select
@@ -23,10 +23,10 @@ from ...tensor.models import Rank, with_rank, zero_model
 from ...tensor.outputs import joint_shape, longest_mode
 from ...tensor.shapes import Count, Flag, Scalar
 from .. import bic
-from ..table import Point, Table, empty_table, scored, unscored
+from ..table import Point, Table, bookkeeping, empty_table, scored, unscored
 from ..task import Task
 from .menu import Layout, Menu
-from .weights import Weights, calibrated, no_weights, or_ones, penalties_of, strengthened, terms_for
+from .weights import TermWeights, calibrated, no_weights, or_ones, penalties_of, strengthened, terms_for
 
 # A candidate only has to be converged well enough to be ranked.
 _RANKING_SWEEPS = 6
@@ -35,8 +35,6 @@ _RANKING_TOL = 4e-2
 _TOP = 1 / 5
 # A fit that explains less than this part of a constant's loss has been crushed.
 _CRUSHED = 1e-3
-
-bookkeeping = functools.partial(quick_jit, plain=RUN_ONCE)
 
 
 class Step(enum.IntEnum):
@@ -62,7 +60,7 @@ class Setting(NamedTuple):
 
     step: Count
     options: Int[Array, " modes"]
-    weights: Weights
+    weights: TermWeights
     is_calibrated: Flag
     starts: Count
     first: Count
@@ -76,7 +74,7 @@ def explained_by(estimate: Estimate, response: Response, task: Task) -> tuple[Sc
     return jnp.fmax(gain, 1e-20), is_alive
 
 
-def weights_for(point: Point, options: Array, strength: Scalar, task: Task, menu: Menu, layout: Layout) -> Weights:
+def weights_for(point: Point, options: Array, strength: Scalar, task: Task, menu: Menu, layout: Layout) -> TermWeights:
     """Those under which the point's fit of all the samples has this strength, with these families."""
     estimate = member(point.estimates, -1)
     explained, is_alive = explained_by(estimate, task.response, task)
@@ -87,8 +85,7 @@ def weights_for(point: Point, options: Array, strength: Scalar, task: Task, menu
 def blank_table(task: Task, layout: Layout, most_points: int) -> Table:
     """Its best point is a constant in every row, from which any fresh path begins."""
     response, dtype = task.response, task.unit.dtype
-    covariates = np.zeros(task.columns.shape[1] - layout.intercept)
-    columns = Columns(task.columns, covariates, covariates)
+    columns = standard_columns(task.columns, layout.intercept)
     shape = joint_shape(layout.shape, response.outputs, longest_mode(layout.whole_shape))
     rows, _ = task.rows()
     estimates = jax.vmap(lambda row: constant(shape, layout.ranks[-1], columns, response._replace(weights=row)))(rows)
@@ -136,8 +133,8 @@ def _problems(
         )
 
     rows, in_use = task.rows()
-    # Every row of every point draws its own starts. The last row's do not depend on how many folds there are.
-    draw = (1009 * (last.place + 1) + 101 * last.rank_index + jnp.arange(len(rows))[::-1]).astype(jnp.uint32)
+    # Every row of every point draws its own starts. They do not depend on how many empty folds follow.
+    draw = (1009 * (last.place + 1) + 101 * last.rank_index + jnp.roll(jnp.arange(len(rows)), -1)).astype(jnp.uint32)
     return jax.vmap(of_row)(rows, in_use, last.estimates, seed + draw)
 
 

@@ -24,17 +24,17 @@ from ..folds import Folds
 from ..priors.plan import PriorPlan
 from ..priors.route import prepared
 from ..sketch import possible_priors, prior_of
-from ..table import Point, Table
+from ..table import Point, Table, bookkeeping
 from ..task import Task, Verdict, adapted, adapts_loss, relative_units, task_in_units
 from ..tuning_set import Inputs, TuningSet, held
-from .candidates import Options, Tried, most_points
-from .final import FamilySearch, Final, Space, assemble, final_problem, verdict_of
+from .candidates import FamilyScope, Options, most_points
+from .final import FamilySearch, Final, Space, assemble, final_problem, relaxed, verdict_of
 from .menu import Family, Layout, Menu, parts_of
-from .points import Fitter, blank_table, bookkeeping
+from .points import Fitter, blank_table
 from .weights import penalties_of, terms_for
 
 # What fills the table. The paper's greedy search and the search by gradient have their own.
-Tabulate = Callable[[Fitter, Options, Tried], Table]
+Tabulate = Callable[[Fitter, Options, FamilyScope], Table]
 
 
 @functools.partial(bookkeeping, static_argnames=("is_tuned", "adapts"))
@@ -102,17 +102,17 @@ class FamilyRoute(NamedTuple):
         return space, samples, tuple(map(as_term, range(len(priors)))), coordinates.priors.is_clear
 
     def search(
-        self, tuning: TuningSet, response: Response, tried: Tried | None, request: Request, host: Host
+        self, tuning: TuningSet, response: Response, scope: FamilyScope | None, request: Request, host: Host
     ) -> FamilySearch:
         layout, modes = self.layout, len(self.options)
         host.reach("trying penalties and ranks" if layout.is_tuned or len(layout.ranks) > 1 else "warming up", 0.2)
-        tried = tried or Tried(np.True_, np.False_, np.int32(0), np.zeros(modes, np.int32))
+        scope = scope or FamilyScope(np.True_, np.False_, np.int32(0), np.zeros(modes, np.int32))
         if self.priors is None:
             space, as_terms = Space(Basis((None,) * modes), None, (None,) * modes), (None,) * modes
             samples = tuning.samples if layout == self.full else tuning.coarse
         else:
             space, samples, as_terms, is_clear = self._with_priors(tuning, response)
-            tried = tried._replace(any=is_clear | tried.inherits | (not self.is_optional))
+            scope = scope._replace(any=is_clear | scope.inherits | (not self.is_optional))
         assert samples is not None
 
         at_full_size = tuple(term and prior for term, prior in zip(as_terms, space.priors, strict=True))
@@ -123,7 +123,7 @@ class FamilyRoute(NamedTuple):
             menu = menu._replace(fixed=tuple(fixed and scaled(fixed, tuning.subsample.share) for fixed in menu.fixed))
 
         def table_of(task: Task) -> Table:
-            return self.tabulate(Fitter(samples, task, menu, request.seed, layout, host), self.options, tried)
+            return self.tabulate(Fitter(samples, task, menu, request.seed, layout, host), self.options, scope)
 
         adapts = adapts_loss(response, self.adapts_threshold)
         task = _task(response, tuning.columns, tuning.folds, is_tuned=layout.is_tuned, adapts=adapts)
@@ -139,12 +139,15 @@ class FamilyRoute(NamedTuple):
         return found.verdict
 
     def leaves_room(self, tuning: TuningSet, found: FamilySearch, coarse: tuple[int, ...]) -> Flag:
-        """Priors always do for the families. A coarse copy does for the samples if it may have lost the signal."""
+        """After a search with priors, the plain families always run.
+
+        After one on a coarse copy, that at full size runs only if nothing has beaten a constant.
+        """
         return np.True_ if self.priors is not None else ~on_host_unless_traced(found.verdict.has_learned)
 
-    def inherited(self, found: FamilySearch, inherits: Flag) -> Tried:
+    def inherited(self, found: FamilySearch, inherits: Flag) -> FamilyScope:
         best = found.table.best
-        return Tried(np.True_, inherits, best.rank_index, best.setting.options)
+        return FamilyScope(np.True_, inherits, best.rank_index, best.setting.options)
 
     def converge(self, inputs: Inputs, response: Response, found: FamilySearch, limits: Limits, host: Host) -> Final:
         layout, space = self.layout, found.space
@@ -154,6 +157,9 @@ class FamilyRoute(NamedTuple):
         problem, weights = final_problem(response, found, limits, **static)
         samples = in_basis(inputs.samples, layout.whole_shape, len(response.weights), space.basis, space.centre)
         solved = solve_one(samples, inputs.columns, problem, host, self.recorded)
+        if layout != self.full:
+            problem, weights = relaxed(problem, weights, solved.estimate, found, layout=self.full)
+            solved = solve_one(samples, inputs.columns, problem, host, self.recorded)
         return Final(Member(solved, problem.response.loss, problem.terms, shrinkage=None), weights)
 
     def with_derivatives(
@@ -166,7 +172,7 @@ class FamilyRoute(NamedTuple):
         estimate = member.solved.estimate
         penalties = penalties_of(weights, found.final_menu._replace(fixed=request.fixed), full)
         member = member._replace(terms=terms_for(estimate.model, penalties, full))
-        scales = Scales(full.is_tuned, self.adapts_threshold, full.intercept)
+        scales = Scales(full.is_tuned, self.adapts_threshold)
         sound = jnp.isfinite(estimate.objective)
         return Final(with_derivatives(member, samples.X, columns, response, found.task, sound, scales), weights)
 

@@ -22,7 +22,7 @@ from ...tensor.shapes import Flag, Numbers, Rows, Scalar
 from .menu import Layout, Menu, Mode
 
 
-class Weights(NamedTuple):
+class TermWeights(NamedTuple):
     """For each mode with a family: the weights of l1, tv, ridge, smooth and any further term.
 
     `curvature` is the loss's in one entry of the mode, which SCAD and MCP must know.
@@ -32,8 +32,8 @@ class Weights(NamedTuple):
     curvature: Float[Numbers, " modes"]
 
 
-def no_weights(layout: Layout, dtype: jnp.dtype) -> Weights:
-    return Weights(jnp.zeros((len(layout.modes), 5), dtype), jnp.ones(len(layout.modes), dtype))
+def no_weights(layout: Layout, dtype: jnp.dtype) -> TermWeights:
+    return TermWeights(jnp.zeros((len(layout.modes), 5), dtype), jnp.ones(len(layout.modes), dtype))
 
 
 def _of_mode(rows: Rows, parts: Array, strength: Scalar, mode: Mode, prior: Prior | None) -> tuple[Array, Scalar]:
@@ -69,7 +69,7 @@ def _rescaled_factors(model: Model, modes: Sequence[Mode], strength: Scalar) -> 
 
 def calibrated(
     model: Model, explained: Scalar, options: Int[Array, " modes"], strength: Scalar, menu: Menu, layout: Layout
-) -> Weights:
+) -> TermWeights:
     """The weights of these options under which a model, which lowers the loss by `explained`, has this strength.
 
     The outputs of a joint model count as further components.
@@ -83,17 +83,17 @@ def calibrated(
         strict=True,
     )
     # Shrinking a factor to nothing would give back what the model explains, which tells its mean curvature.
-    return Weights(jnp.stack(values), curvature=2 * explained / jnp.stack(squares))
+    return TermWeights(jnp.stack(values), curvature=2 * explained / jnp.stack(squares))
 
 
-def strengthened(weights: Weights, factor: Scalar, layout: Layout) -> Weights:
+def strengthened(weights: TermWeights, factor: Scalar, layout: Layout) -> TermWeights:
     """The weights for `factor` times the strength, which is the geometric mean of all the penalised blocks' own."""
     tuned = sum(mode.is_tuned for mode in layout.modes)
     blocks = isinstance(layout.ranks[0], tuple) + sum(not mode.is_free for mode in layout.modes)
     return weights._replace(values=weights.values * factor ** (blocks / max(tuned, 1)))
 
 
-def penalties_of(weights: Weights, menu: Menu, layout: Layout) -> list[Penalty]:
+def penalties_of(weights: TermWeights, menu: Menu, layout: Layout) -> list[Penalty]:
     """Each mode's penalty, on the samples that are fitted."""
 
     def of_mode(index: int) -> Penalty:

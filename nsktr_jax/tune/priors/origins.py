@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...solve import Estimate, Response
-from ...solve.columns import Columns
+from ...solve.columns import standard_columns
 from ...solve.starts import constant
 from ...tensor.compiling import RUN_ONCE, quick_jit
 from ...tensor.decomposition import leading_factors, model_along
@@ -24,8 +24,7 @@ from .plan import PriorPlan
 
 def constant_fit(length: int, columns: Unpenalised, response: Response, plan: PriorPlan) -> Estimate:
     """The fit with no tensor term, for a vector of this length."""
-    covariates = np.zeros(columns.shape[1] - int(plan.intercept))
-    return constant((response.outputs * length,), 1, Columns(columns, covariates, covariates), response)
+    return constant((response.outputs * length,), 1, standard_columns(columns, plan.intercept), response)
 
 
 def full_rank_tensor(model: Model, components: Matrix, plan: PriorPlan) -> Tensor:

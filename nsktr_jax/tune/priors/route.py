@@ -11,30 +11,28 @@ from jax import Array
 from jaxtyping import Int
 
 from ...solve import Host, Prior, Response
-from ...solve.running import Solved, solve_one
-from ...tensor.basis import Basis, in_basis
 from ...tensor.compiling import on_host_unless_traced, quick_jit
-from ...tensor.design import Resident, Samples
-from ...tensor.looping import member
+from ...tensor.design import Resident
 from ...tensor.models import Rank
 from ...tensor.shapes import Batch, Flag, Unpenalised, library
-from ..finish import Limits, Member, Request, Scales, Tuned, carried_over, with_derivatives
+from ..finish import Limits, Member, Request, Scales, Tuned, with_derivatives
 from ..folds import Folds, with_spare_folds
 from ..sketch import Sketch, prior_of
 from ..table import Table
 from ..task import Task, Verdict, adapted, adapts_loss, standard_task
-from ..tuning_set import Inputs, TuningSet, gathered
+from ..tuning_set import Inputs, TuningSet
 from .average import PriorSearch, assemble, is_sound
-from .candidates import Effort, Start, fit_table, shrunk_problem
+from .candidates import Effort, Start, fit_table
 from .choice import choose_priors
 from .coordinates import Coordinates, coordinates_of
+from .final import converged
 from .origins import full_rank_start, low_rank_start
 from .plan import PriorPlan
 from .screening import families_may_win
 from .shares import choose
 
 # For each table and variant, the first and the last index of the ranks to try.
-Tried = tuple[tuple[Int[Array, " variants"], Int[Array, " variants"]], ...]
+RankRanges = tuple[tuple[Int[Array, " variants"], Int[Array, " variants"]], ...]
 
 
 class Prepared(NamedTuple):
@@ -73,8 +71,8 @@ def _readapted(task: Task, coordinates: Coordinates, first: Table, plan: PriorPl
     return task, _start(task, coordinates, plan)
 
 
-def _limited(start: Start, tried: Tried | None, table: int) -> Start:
-    return start if tried is None else start._replace(lowest=tried[table][0], highest=tried[table][1])
+def _limited(start: Start, scope: RankRanges | None, table: int) -> Start:
+    return start if scope is None else start._replace(lowest=scope[table][0], highest=scope[table][1])
 
 
 class PriorRoute(NamedTuple):
@@ -84,15 +82,17 @@ class PriorRoute(NamedTuple):
     asked: Rank | None
     is_optional: bool
 
-    def search(self, tuning: TuningSet, response: Response, tried: Tried | None, _: Request, host: Host) -> PriorSearch:
+    def search(
+        self, tuning: TuningSet, response: Response, scope: RankRanges | None, _: Request, host: Host
+    ) -> PriorSearch:
         host.reach("trying priors, ranks and strengths", 0.05)
-        return host.kept(functools.partial(self._search, tuning, response, tried))
+        return host.kept(functools.partial(self._search, tuning, response, scope))
 
-    def _search(self, tuning: TuningSet, response: Response, tried: Tried | None) -> PriorSearch:
+    def _search(self, tuning: TuningSet, response: Response, scope: RankRanges | None) -> PriorSearch:
         plan = self.plan
         task, coordinates, priors, samples, start = prepared(tuning, response, plan)
         ranking = Effort.ranking(samples.dtype)
-        full = fit_table(samples, coordinates.components, task, _limited(start, tried, 0), ranking, plan=plan)
+        full = fit_table(samples, coordinates.components, task, _limited(start, scope, 0), ranking, plan=plan)
         if adapts_loss(response, plan.adapts_threshold):
             # Only after a first fit is the scale of the noise known.
             task, start = _readapted(task, coordinates, full, plan=plan)
@@ -100,7 +100,7 @@ class PriorRoute(NamedTuple):
         tables: tuple[Table, ...] = (full,)
         if plan.ranks:
             start = low_rank_start(start, full, coordinates.components, plan=plan)
-            tables = full, fit_table(samples, None, task, _limited(start, tried, 1), ranking, plan=plan)
+            tables = full, fit_table(samples, None, task, _limited(start, scope, 1), ranking, plan=plan)
         assert tuning.sketch is not None
         choice = choose(task, tables, plan=plan)
         return PriorSearch(task, coordinates, priors, tuning.sketch.centre, samples, tables, choice)
@@ -113,7 +113,7 @@ class PriorRoute(NamedTuple):
         X = tuning.coarse.X if isinstance(tuning.coarse, Resident) else None
         return families_may_win(X, found._replace(samples=None), plan=self.plan, coarse=coarse)  # type: ignore[arg-type]
 
-    def inherited(self, found: PriorSearch, inherits: Flag) -> Tried:
+    def inherited(self, found: PriorSearch, inherits: Flag) -> RankRanges:
         """What the outer folds try: only the candidates that got a share if they inherit, and otherwise all."""
         plan = self.plan
         ranges = [(refit.lowest, refit.highest) for refit in found.choice.refits]
@@ -133,53 +133,7 @@ class PriorRoute(NamedTuple):
     def converge(
         self, inputs: Inputs, response: Response, found: PriorSearch, limits: Limits, host: Host
     ) -> list[Member]:
-        """Each candidate's final fit on the samples themselves, of which the search saw only a sketch.
-
-        One with no share takes no sweep.
-        """
-        plan, coordinates, count = self.plan, found.coordinates, len(response.weights)
-        projected = in_basis(inputs.samples, plan.shape, count, coordinates.basis, found.centre)
-        if count > len(found.samples):
-            return self._on_more_samples(projected, inputs.columns, response, found, limits, host)
-        assert isinstance(projected, Resident)
-        samples, final = gathered(projected.X, inputs.samples), Effort(np.True_, *limits)
-        members = []
-        for components, start in zip((coordinates.components, None), found.choice.refits, strict=False):
-            table = host.kept(functools.partial(fit_table, samples, components, found.task, start, final, plan=plan))
-            best = on_host_unless_traced(table.best)
-            for variant in range(plan.variants):
-                estimate = member(best.estimates, (variant, -1))
-                shape = plan.basis_shape if components is None else components.shape[1:]
-                response = found.task.in_variant(np.bool_(variant), plan.classes)
-                problem = shrunk_problem(shape, response, estimate, best.strength[variant], *limits[::-1])
-                solved = Solved(estimate, ((),) * len(problem.terms), best.history[variant])
-                members.append(Member(solved, response.loss, problem.terms, problem.shrinkage))
-        return members
-
-    def _on_more_samples(
-        self,
-        projected: Samples,
-        columns: Unpenalised,
-        response: Response,
-        found: PriorSearch,
-        limits: Limits,
-        host: Host,
-    ) -> list[Member]:
-        """`converge` after a search on a subsample. The table's programs do not serve, and X may be streamed."""
-        plan, components = self.plan, found.coordinates.components
-        task = found.task._replace(response=found.task.of_all(response))
-        flat = in_basis(projected, plan.basis_shape, len(response.weights), Basis((components,)))
-        spaces = (flat, components.shape[1:]), (projected, plan.basis_shape)
-        members = []
-        for (samples, shape), refit in zip(spaces, on_host_unless_traced(found.choice.refits), strict=False):
-            for variant in range(plan.variants):
-                start, response = member(refit, variant), task.in_variant(np.bool_(variant), plan.classes)
-                origin = carried_over(member(start.estimates, -1), response)
-                sweeps = limits.max_sweeps * (start.highest >= 0)
-                problem = shrunk_problem(shape, response, origin, start.strength, sweeps, limits.tol)
-                solved = solve_one(samples, columns, problem, host, plan.recorded)
-                members.append(Member(solved, response.loss, problem.terms, problem.shrinkage))
-        return members
+        return converged(inputs, response, found, limits, self.plan, host)
 
     def with_derivatives(
         self,
@@ -198,7 +152,7 @@ class PriorRoute(NamedTuple):
             response,
             found.task,
             is_sound(found, members),
-            Scales(True, plan.adapts_threshold, plan.intercept),
+            Scales(True, plan.adapts_threshold),
         )
         members = jax.tree.map(jnp.asarray, members)
         return [
