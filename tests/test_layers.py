@@ -46,7 +46,7 @@ def test_every_folder_has_its_place_among_the_layers():
 
 # The rooms of `tune/`. Each imports only from those before it.
 ROOMS = [
-    *("folds", "scores", "task", "bic", "table", "finish", "sharing"),
+    *("folds", "scores", "task", "bic", "table", "finish", "derivatives", "sharing"),
     *("sketch", "tuning_set", "priors", "families", "plan", "search", "kernels", "arguments", "result", "fit_cv"),
 ]
 

@@ -180,31 +180,30 @@ class _Chart(NamedTuple):
 class _Hessian(NamedTuple):
     """The Hessian H at a chart's origin.
 
-    Its part in the move is held as the `matrix` TᵀHT, for a `whitening` T that gives each block the identity. What is
-    left is only how the blocks are coupled, however collinear the data is. `shift_inverse` is the inverse of the rest.
+    Its part in the move is inverted as TᵀHT, for a `whitening` T that gives each block the identity. What is left is
+    only how the blocks are coupled, however collinear the data is. `shift_inverse` is the inverse of the rest.
     """
 
-    matrix: Matrix
+    inverse: Matrix
     whitening: Matrix
     shift_inverse: Matrix
 
     def solve(self, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Solve on the range of the singular matrix, and do not move along its null space.
+        return self.whitening @ (self.inverse @ (rhs[0] @ self.whitening)), self.shift_inverse @ rhs[1]
 
-        The null space holds the held entries and each rescaling or rotation that changes neither the model
-        nor its penalty. With S = (H + μ)⁻¹, S·H·S inverts the eigenvalues well above μ and drops those well
-        below it; two refinements then remove the bias that μ leaves.
-        """
-        eps, size = jnp.finfo(self.matrix.dtype).eps, len(self.matrix)
-        shift = jnp.maximum(eps ** (2 / 3) / 4, 2 * eps * size**0.5)
-        factors = lapack.lu_factor(self.matrix + shift * jnp.eye(size, dtype=self.matrix.dtype))
-        whitened = rhs[0] @ self.whitening
 
-        move = jnp.zeros_like(whitened)
-        for _ in range(3):
-            once = lapack.lu_solve(*factors, whitened - self.matrix @ move)
-            move += once - shift * lapack.lu_solve(*factors, once)
-        return self.whitening @ move, self.shift_inverse @ rhs[1]
+def _inverse_on_range(matrix: Matrix) -> Matrix:
+    """Inverts the eigenvalues that are well clear of rounding, and smoothly drops the others.
+
+    Those belong to the held entries, and to each rescaling or rotation that changes neither the model nor its
+    penalty. Short of an exact minimum they may be slightly negative, so only their size counts.
+    """
+    eps = jnp.finfo(matrix.dtype).eps
+    rounding = jnp.maximum(eps ** (2 / 3) / 2, 4 * eps * len(matrix) ** 0.5)
+    values, vectors = lapack.eigh(matrix)
+    dropped = rounding**2 / (values**2 + rounding**2)
+    # This is (1 - dropped³) / values, with no division by zero.
+    return (vectors * values / (values**2 + rounding**2) * (1 + dropped + dropped**2)) @ vectors.T
 
 
 def _whitening(hessian: Matrix, freedom: _Freedom) -> Matrix:
@@ -264,13 +263,13 @@ def _expansion(origin: Solution, duals: tuple[Splits, ...], data: Data) -> tuple
     # J is whitened before it is squared, which would round its weak directions away.
     whitened = jacobian @ whitening
     matrix = curved(whitened, whitened) + whitening.T @ rest @ whitening
-    return chart, _Hessian(matrix, whitening, shift_inverse)
+    return chart, _Hessian(_inverse_on_range(matrix), whitening, shift_inverse)
 
 
 @eqx.filter_custom_jvp
 def _stationary(data: Data, chart: _Chart, hessian: _Hessian) -> tuple[Array, Array]:
     """Where in the chart the objective is stationary: at its origin, until the data changes."""
-    return jnp.zeros_like(hessian.matrix[0]), jnp.zeros_like(chart.origin.offsets).ravel()
+    return jnp.zeros_like(hessian.inverse[0]), jnp.zeros_like(chart.origin.offsets).ravel()
 
 
 @_stationary.def_jvp

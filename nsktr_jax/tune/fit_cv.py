@@ -19,11 +19,12 @@ from ..tensor.looping import map_fits, member, one_by_one
 from ..tensor.precision import in_type, precise
 from ..tensor.shapes import Batch, Predictor, Unpenalised
 from .arguments import as_folds, as_penalties, as_ranks, as_seed
+from .derivatives import Differentiated
 from .finish import Limits, Request, Tuned
 from .folds import Folds, fair
 from .plan import Plan, Settings, make_plan
 from .result import TunedResult, result_of, result_of_targets
-from .search import Differentiated, Found, assemble, converge, filled, outer_folds, search
+from .search import Found, assemble, converge, filled, outer_folds, search
 from .sharing import can_share, is_worth_sharing
 from .tuning_set import Inputs, Subsample, tuning_set
 

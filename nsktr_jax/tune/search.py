@@ -17,16 +17,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from ..solve import Host, Penalty, Response
-from ..tensor.compiling import bookkeeping_jit, is_tracing, on_host_unless_traced
-from ..tensor.design import Resident, weighted_sum
+from ..tensor.compiling import bookkeeping_jit, on_host_unless_traced
+from ..tensor.design import Resident
 from ..tensor.looping import branch, for_each, only_if, select
 from ..tensor.models import rank_of, with_rank
 from ..tensor.outputs import raised
-from ..tensor.shapes import Batch, Count, Flag, Numbers, Unpenalised
+from ..tensor.shapes import Count, Flag, Numbers
+from .derivatives import Differentiated, with_changes, without_changes
 from .finish import Limits, Request, Tuned
 from .folds import Folds, inner_folds
 from .plan import Plan
@@ -133,41 +134,28 @@ def filled(tuned: Tuned, others: Sequence[Tuned]) -> Tuned:
     )
 
 
-class Differentiated(NamedTuple):
-    """What a result is to have derivatives in."""
-
-    X: Batch
-    columns: Unpenalised
-    response: Response
-    request: Request
-
-
 def assemble(found: Found, finals: Sequence[Any], plan: Plan, data: Differentiated | None = None) -> Tuned:
     """The winner's model, with derivatives in any `data`."""
 
-    drift = None
-    if data is not None and plan.priors.intercept:
-        # The drift is zero. Its derivative moves a change of the samples' mean straight to the intercept, where
-        # float32 would otherwise lose the rest beside it.
-        mean = weighted_sum(data.X, data.response.weights[None] / data.response.weights.sum())[0]
-        drift = mean - lax.stop_gradient(mean)
-        data = data._replace(X=data.X - drift)
+    changes = None
+    if data is not None and any(fixed is None for fixed in data.request.fixed):
+        data, changes = without_changes(data, plan.priors.intercept, plan.priors.adapts_threshold)
 
     def of_route(index: int) -> Tuned:
         route: Any = plan.routes[index]
         final = finals[index]
         if data is not None:
-            final = route.with_derivatives(*data, found.by_route[index], final)
+            final = route.with_derivatives(data, found.by_route[index], final)
         return route.assemble(found.by_route[index], final)
 
     branches: list[Any] = [functools.partial(of_route, index) for index in range(len(plan.routes))]
-    if len(branches) > 1 and is_tracing(found):
+    if len(branches) > 1 and isinstance(found.winner, jax.core.Tracer):
         branches = [jax.jit(one) for one in branches]
         forms = [one.eval_shape() for one in branches]
         branches = [lambda one=one: filled(one(), forms) for one in branches]
     tuned = branch(found.winner if len(branches) > 1 else 0, branches)
-    if drift is not None:
-        tuned = tuned._replace(centre=drift if tuned.centre is None else tuned.centre + drift)
+    if changes is not None:
+        tuned = with_changes(tuned, changes)
     if plan.raises_classes:
         return tuned._replace(model=raised(on_host_unless_traced(tuned.model), plan.sizes.shape))
     return tuned

@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 import tensorly
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import KFold
 
 import nsktr_jax as nk
 from nsktr_jax.tensor.components import merged_columns
@@ -29,11 +28,11 @@ def test_robust_losses_survive_cauchy_noise():
 @pytest.mark.parametrize("quantile", [0.1, 0.9])
 def test_an_outer_quantile_covers_its_share_of_new_samples(quantile):
     X, y, _ = planted(count=2120, noise=0.3)
-    # Over other folds, the share of these 120 samples that is covered moves by about 0.03.
-    cv = KFold(5, shuffle=True, random_state=np.random.RandomState(0).randint(2**31 - 1))
-    model = nk.KruskalRegressor(2, "ridge", loss="quantile", quantile=quantile, cv=cv).fit(X[:120], y[:120])
+    model = nk.KruskalRegressor(2, "ridge", loss="quantile", quantile=quantile).fit(X[:120], y[:120])
     assert np.mean(y[120:] <= model.predict(X[120:])) == pytest.approx(quantile, abs=0.06)
-    assert np.mean(y[:120] <= model.cv_decision_) == pytest.approx(quantile, abs=0.02)
+    # From one set of folds to another, the covered share of 120 samples moves by about 0.03.
+    held_out = [model.set_params(random_state=seed).fit(X[:120], y[:120]).cv_decision_ for seed in range(8)]
+    assert np.mean(y[:120] <= held_out) == pytest.approx(quantile, abs=0.02)
 
 
 @pytest.mark.slow

@@ -184,7 +184,7 @@ def test_a_batch_of_gradients_gives_lapack_one_matrix_at_a_time():
 
     program = jax.jit(jax.vmap(jax.grad(summary))).lower(jnp.arange(1.0, 8.0)).as_text()
     calls = [line for line in program.splitlines() if "custom_call @lapack" in line]
-    assert any("getrf" in line for line in calls)
+    assert any("syevd" in line for line in calls)
     matrices = [re.search(r": \(tensor<(\S+?)>", line)[1] for line in calls]
     assert not [shape for shape in matrices if shape.startswith("7x")]
 

@@ -66,7 +66,8 @@ def test_its_gradient_under_learned_priors_matches_finite_differences(float64):
     def predicted(y):
         return nk.fit_cv(samples.astype(float), y, 2, "learned", tol=1e-10, max_sweeps=5000).model(new).sum()
 
-    for push in 1e-3 * np.random.default_rng(0).standard_normal((3, 70)):
+    # A push must be too small to change the choice of a prior.
+    for push in 1e-5 * np.random.default_rng(0).standard_normal((3, 70)):
         assert (predicted(y + push)[0] - predicted(y - push)[0]) / 2 == pytest.approx(
             float(predicted(y)[1] @ push), rel=1e-3
         )

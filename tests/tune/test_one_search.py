@@ -92,7 +92,7 @@ def test_under_jit_auto_is_the_default_estimator_on_either_route():
     """With the same seed, and so the same folds. One program serves data that takes priors, families or both."""
     tune = jax.jit(lambda X, y, key: nk.fit_cv(X, y, "auto", "auto", key))
     correlated = three_entries()[0][:, :, :3]
-    of_one_entry = correlated[:, 1, 0] + np.random.default_rng(1).standard_normal(120) / 2
+    of_one_entry = correlated[:, 1, 0] + np.random.default_rng(1).standard_normal(120) * 3
     data = [spectra(120, (6, 3))[:2], planted((6, 3))[:2], (correlated, of_one_entry)]
     steps = []
     for samples, y in data:
@@ -134,6 +134,20 @@ def test_a_family_has_derivatives_in_the_data_and_in_fixed_weights_but_none_in_a
     np.testing.assert_allclose(differences[:3], gradient[:3], rtol=1e-3, atol=1e-5)
     # One target also moves the path's strengths a little, which the derivative holds fixed.
     assert differences[3] == pytest.approx(float(gradient[3]), rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_gradient_stays_sound_where_components_have_not_quite_settled():
+    """At a matrix's full rank they can turn almost freely, and the Hessian's least eigenvalues may be negative."""
+
+    @jax.jit
+    @jax.grad
+    def validation(y, held):
+        return jnp.mean((nk.fit_cv(X[:44], y, "auto", "learned", folds=held).model(X[44:]) - 1.35 * Y[44:]) ** 2)
+
+    turns = (np.random.default_rng(seed).permutation(44) % 5 for seed in range(8))
+    norms = [np.linalg.norm(validation(Y[:44], turn == np.arange(5)[:, None])) for turn in turns]
+    assert max(norms) < 2 * min(norms)
 
 
 def test_dealt_folds_keep_groups_whole_and_balance_the_classes():

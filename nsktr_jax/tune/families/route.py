@@ -18,8 +18,9 @@ from ...solve.running import solve_one
 from ...tensor.basis import Basis, coarse_basis, in_basis
 from ...tensor.compiling import is_tracing, on_host_unless_traced
 from ...tensor.design import Resident, Samples
-from ...tensor.shapes import Batch, Flag, Unpenalised
-from ..finish import Limits, Member, Request, Scales, Tuned, with_derivatives
+from ...tensor.shapes import Flag, Unpenalised
+from ..derivatives import Differentiated, with_derivatives
+from ..finish import Limits, Member, Request, Tuned
 from ..folds import Folds
 from ..priors.plan import PriorPlan
 from ..priors.route import prepared
@@ -162,19 +163,15 @@ class FamilyRoute(NamedTuple):
             solved = solve_one(samples, inputs.columns, problem, host, self.recorded)
         return Final(Member(solved, problem.response.loss, problem.terms, shrinkage=None), weights)
 
-    def with_derivatives(
-        self, X: Batch, columns: Unpenalised, response: Response, request: Request, found: FamilySearch, final: Final
-    ) -> Final:
+    def with_derivatives(self, data: Differentiated, found: FamilySearch, final: Final) -> Final:
         """Fixed weights have derivatives too."""
-        full, (member, weights) = self.full, final
-        samples = in_basis(Resident(X), full.whole_shape, len(X), found.space.basis, found.space.centre)
+        full, space, (member, weights) = self.full, found.space, final
+        samples = in_basis(Resident(data.X), full.whole_shape, len(data.X), space.basis, space.centre)
         assert isinstance(samples, Resident)
         estimate = member.solved.estimate
-        penalties = penalties_of(weights, found.final_menu._replace(fixed=request.fixed), full)
+        penalties = penalties_of(weights, found.final_menu._replace(fixed=data.request.fixed), full)
         member = member._replace(terms=terms_for(estimate.model, penalties, full))
-        scales = Scales(full.is_tuned, self.adapts_threshold)
-        sound = jnp.isfinite(estimate.objective)
-        return Final(with_derivatives(member, samples.X, columns, response, found.task, sound, scales), weights)
+        return Final(with_derivatives(member, samples.X, data, found.task, jnp.isfinite(estimate.objective)), weights)
 
     def assemble(self, found: FamilySearch, final: Final) -> Tuned:
         return assemble(found, final, layout=self.full)

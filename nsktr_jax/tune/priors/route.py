@@ -4,8 +4,6 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Int
@@ -15,7 +13,8 @@ from ...tensor.compiling import on_host_unless_traced, quick_jit
 from ...tensor.design import Resident
 from ...tensor.models import Rank
 from ...tensor.shapes import Batch, Flag, Unpenalised, library
-from ..finish import Limits, Member, Request, Scales, Tuned, with_derivatives
+from ..derivatives import Differentiated, with_derivatives
+from ..finish import Limits, Member, Request, Tuned
 from ..folds import Folds, with_spare_folds
 from ..sketch import Sketch, prior_of
 from ..table import Table
@@ -135,29 +134,13 @@ class PriorRoute(NamedTuple):
     ) -> list[Member]:
         return converged(inputs, response, found, limits, self.plan, host)
 
-    def with_derivatives(
-        self,
-        X: Batch,
-        columns: Unpenalised,
-        response: Response,
-        _: Request,
-        found: PriorSearch,
-        members: Sequence[Member],
-    ) -> list[Member]:
-        plan, coordinates = self.plan, found.coordinates
-        samples = coordinates.basis.project(Resident(X), found.centre)
-        flat = samples.reshape(len(X), -1) @ coordinates.components
-        given = (
-            columns,
-            response,
-            found.task,
-            is_sound(found, members),
-            Scales(True, plan.adapts_threshold),
-        )
-        members = jax.tree.map(jnp.asarray, members)
+    def with_derivatives(self, data: Differentiated, found: PriorSearch, members: Sequence[Member]) -> list[Member]:
+        samples = found.coordinates.basis.project(Resident(data.X), found.centre)
+        flat = samples.reshape(len(samples), -1) @ found.coordinates.components
+        sound = is_sound(found, members)
         return [
-            with_derivatives(one, flat if index < plan.variants else samples, *given)
-            for index, one in enumerate(members)
+            with_derivatives(member, flat if index < self.plan.variants else samples, data, found.task, sound)
+            for index, member in enumerate(members)
         ]
 
     def assemble(self, found: PriorSearch, members: Sequence[Member]) -> Tuned:
