@@ -3,6 +3,7 @@
 import functools
 import statistics
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -112,5 +113,35 @@ def monte_carlo() -> None:
     )
 
 
+def _batch_times(
+    X: np.ndarray, labels: np.ndarray, covariates: np.ndarray, penalty: Any, nonneg: Any
+) -> tuple[float, float, float]:
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(None, 0))
+    def batch(X: jax.Array, y: jax.Array) -> jax.Array:
+        return nk.fit_cv(X, y, 2, penalty, nonneg=nonneg, loss="logistic", covariates=covariates).model.coef
+
+    model = nk.KruskalClassifier(2, penalty, nonneg, outer_folds=False)
+    looped = warm_seconds(lambda: [model.fit(X, y, covariates=covariates).coef_ for y in labels])[0]
+    return *warm_seconds(lambda: batch(X, labels)), looped
+
+
+def batches() -> None:
+    """The four commonest tree species, each against the rest, with one covariate."""
+    if not is_present("tree_species"):
+        print("The tree species are absent.")
+        return
+    train = folds("tree_species")[0][0]
+    species, counts = np.unique(train["y"], return_counts=True)
+    labels = np.where(train["y"] == species[np.argsort(-counts)[:4], None], 1, -1).astype("f4")
+    covariates = np.random.default_rng(0).standard_normal((len(train["y"]), 1), "f4")
+    cases = {
+        '`"learned"`': ("learned", False),
+        '`["tv", "tv", "smooth"]`, with nonnegative spatial modes': (["tv", "tv", "smooth"], [True, True, False]),
+    }
+    rows = ((name, *_batch_times(train["X"], labels, covariates, *case)) for name, case in cases.items())
+    print_table(["four logistic fits of tree species, at rank 2", "batch, s", "compile, s", "loop, s"], rows)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, tuned, sweeps, long_blocks, monte_carlo)
+    run_parts(__doc__, tuned, sweeps, long_blocks, monte_carlo, batches)
