@@ -73,12 +73,14 @@ def _of_families(found: FamilySearch, route: FamilyRoute, has_won: bool) -> Iter
     for point in _points(found.table):
         step = Step(point.setting.step)
         name = ("path" if layout.is_tuned else "fixed") if step in (Step.FRESH, Step.GROWN) else step.name.lower()
+        if layout != route.full:
+            name = "strength" if step == Step.FULL_SIZE else f"coarse {name}"
         # A point that overflowed is listed too, though no Penalty would take its weights.
         values, curvature = point.setting.weights
         weights = TermWeights(np.nan_to_num(values), np.where(curvature > 0, curvature, 1))
-        penalties = penalties_of_samples(weights, found.menu, found.space, layout)
+        penalties = penalties_of_samples(weights, found.final_menu, found.space, layout)
         described = {
-            "step": name if layout == route.full else f"coarse {name}",
+            "step": name,
             "rank": layout.ranks[point.rank_index],
             "terms": describe(penalties),
             "strength": float(point.strength),

@@ -29,6 +29,9 @@ MAX_AUTO_RANK = 10
 # Families are tuned on a coarse copy if a sample has more entries than the first number. It has about the second.
 _LARGE_SAMPLE = 2**16
 _COARSE_SAMPLE = 2**14
+# If it is smooth, a mode of at least the first length is halved for tuning, to no less than the second.
+_LONG = 96
+_SHORTEST_SMOOTH = 24
 # No mode is summed down to fewer entries than the first number. One of more than the second is left as it is.
 _SHORTEST_COARSE = 16
 _LONGEST_COARSENED = 2**12
@@ -105,12 +108,31 @@ def ranks_up_to(largest: int, shape: tuple[int, ...], tucker: bool) -> list[Rank
     return list(dict.fromkeys(tuple(min(rank, length) for length in shape) for rank in ranks))
 
 
-def _coarse_shape(shape: tuple[int, ...], settings: Settings) -> tuple[int, ...]:
-    """A fixed mode keeps its length, since its weights are for that length. So do all under another search."""
-    if math.prod(shape) <= _LARGE_SAMPLE or settings.tabulate is not path_table:
+def _kept_modes(shape: tuple[int, ...], settings: Settings) -> list[int]:
+    """Those that are never coarser in a copy. Fixed weights are for one length, and other searches judge entries."""
+    return [
+        mode
+        for mode, fixed in enumerate(settings.fixed)
+        if fixed is not None or shape[mode] > _LONGEST_COARSENED or settings.tabulate is not path_table
+    ]
+
+
+def _shape_if_large(shape: tuple[int, ...], settings: Settings) -> tuple[int, ...]:
+    """That of a sample in the families' copy."""
+    if math.prod(shape) <= _LARGE_SAMPLE:
         return shape
-    kept = [mode for mode, fixed in enumerate(settings.fixed) if fixed is not None or shape[mode] > _LONGEST_COARSENED]
-    return halved(shape, _COARSE_SAMPLE, _SHORTEST_COARSE, kept)
+    return halved(shape, _COARSE_SAMPLE, _SHORTEST_COARSE, _kept_modes(shape, settings))
+
+
+def _shape_if_smooth(shape: tuple[int, ...], settings: Settings) -> tuple[int, ...]:
+    """The shape to tune at if the long modes turn out smooth. A vector has no rank or start to settle there."""
+    if len(shape) == 1 or settings.criterion != "cv":
+        return shape
+    kept = _kept_modes(shape, settings)
+    return tuple(
+        length if mode in kept or length < _LONG else halved([length], 0, _SHORTEST_SMOOTH)[0]
+        for mode, length in enumerate(shape)
+    )
 
 
 def _is_known(penalty: Penalty) -> bool:
@@ -130,7 +152,7 @@ def _mode(asked: Asked, nonneg: bool, length: int) -> tuple[Mode, tuple[Family, 
 
 
 def _family_route(
-    settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...], is_optional: bool = False
+    settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...], is_optional: bool
 ) -> FamilyRoute:
     shape = priors.shape
     modes, options = zip(*map(_mode, settings.penalties, settings.nonneg, shape), strict=True)
@@ -159,24 +181,36 @@ def _family_route(
     )
 
 
-def _routes(settings: Settings, loss: Loss, priors: PriorPlan, coarse: tuple[int, ...]) -> list[Route]:
+def _family_routes(
+    settings: Settings, loss: Loss, priors: PriorPlan, copy: tuple[int, ...], is_optional: bool = False
+) -> list[Route]:
+    """The route at full size, after any on a coarser grid. `copy` is the shape of a sample in the families' copy."""
+    full = _family_route(settings, loss, priors, priors.shape, is_optional)
+    if copy != priors.shape:
+        coarse = _family_route(settings, loss, priors, copy, is_optional)
+        return [coarse] if coarse.priors else [coarse, full]
+    modes = zip(full.layout.modes, priors.shape, _shape_if_smooth(priors.shape, settings), strict=True)
+    grid = tuple(whole if mode.in_basis else length for mode, whole, length in modes)
+    if grid == priors.shape:
+        return [full]
+    coarse = _family_route(settings, loss, priors, grid, is_optional)
+    # With priors, the two stand for each other. Without, the second is also what the first falls back on.
+    return [coarse._replace(grid=grid), full._replace(grid=grid) if full.priors else full]
+
+
+def _routes(settings: Settings, loss: Loss, priors: PriorPlan, copy: tuple[int, ...]) -> list[Route]:
     routes: list[Route] = []
-    has_auto, asks_for_priors = bool(settings.modes_with("auto")), bool(settings.modes_with("learned"))
-    if asks_for_priors or (has_auto and settings.learns):
-        auto = settings.modes_with("auto")
-        learned = settings._replace(
-            penalties=tuple("learned" if mode in auto else asked for mode, asked in enumerate(settings.penalties))
-        )
+    auto, asks_for_priors = settings.modes_with("auto"), bool(settings.modes_with("learned"))
+    if asks_for_priors or (auto and settings.learns):
         are_all = len(priors.modes) == len(priors.shape) and not any(settings.nonneg)
         if are_all and settings.tabulate is path_table:
             asked = settings.ranks[0] if len(settings.ranks) == 1 else None
             routes.append(PriorRoute(priors, asked, is_optional=not asks_for_priors))
         else:
-            routes.append(_family_route(learned, loss, priors, coarse, is_optional=not asks_for_priors))
-    if has_auto or not asks_for_priors:
-        routes.append(_family_route(settings, loss, priors, coarse))
-        if coarse != priors.shape and not asks_for_priors:
-            routes.append(_family_route(settings, loss, priors, priors.shape))
+            penalties = tuple("learned" if mode in auto else asked for mode, asked in enumerate(settings.penalties))
+            routes += _family_routes(settings._replace(penalties=penalties), loss, priors, copy, not asks_for_priors)
+    if auto or not asks_for_priors:
+        routes += _family_routes(settings, loss, priors, copy)
     return routes
 
 
@@ -202,15 +236,16 @@ def make_plan(shape: tuple[int, ...], count: int, loss: Loss, classes: bool, set
         adapts_threshold=settings.adapts_threshold,
         recorded=settings.recorded,
     )
-    coarse = _coarse_shape(shape, settings)
+    coarse = _shape_if_large(shape, settings)
     routes = tuple(_routes(settings, loss, priors, coarse))
 
     has_families = any(isinstance(route, FamilyRoute) for route in routes)
     is_sketched = settings.nonlinear or (bool(priors.modes) and settings.learns)
+    is_surveyed = is_sketched or any(isinstance(route, FamilyRoute) and route.grid for route in routes)
     affordable = [_MOST_ROWS]
     if has_families:
         affordable.append(ALWAYS_HELD // math.prod(coarse))
     if is_sketched:
         affordable.append(_SKETCH_NUMBERS // math.prod(sketch_shape(shape)))
-    sizes = Sizes(shape, max(min(affordable), _LEAST_ROWS), coarse if has_families else None, is_sketched)
+    sizes = Sizes(shape, max(min(affordable), _LEAST_ROWS), coarse if has_families else None, is_surveyed, is_sketched)
     return Plan(sizes, priors, routes, raises_classes)

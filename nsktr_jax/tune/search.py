@@ -79,15 +79,10 @@ def search(
 ) -> Found:
     """All that sees y, which is that of the tuning set. A sample of no weight has no say in any of it."""
     scope = scope or Scope(np.False_, np.int32(0), (None,) * len(plan.routes))
-    is_due = np.True_
-    if plan.routes[0].is_optional:
-        # Uncorrelated entries leave a prior nothing to learn.
-        assert tuning.survey is not None
-        is_due = ~on_host_unless_traced(tuning.survey.is_white)
-
-    by_route, best = [], None
+    by_route, best, is_due = [], None, np.True_
     for index, route in enumerate(plan.routes):
-        is_wanted = (scope.inherits & (scope.winner == index)) | (~scope.inherits & is_due)
+        suits = route.suits(tuning)
+        is_wanted = (scope.inherits & (scope.winner == index)) | (~scope.inherits & is_due & suits)
         of_route: Any = scope.by_route[index]
         found: Any = only_if(is_wanted, functools.partial(route.search, tuning, response, of_route, request, host))
         by_route.append(found)
@@ -97,9 +92,8 @@ def search(
         if index < len(plan.routes) - 1:
             asks = functools.partial(route.leaves_room, tuning, found, plan.sizes.coarse or ())
             room = only_if(is_wanted & ~scope.inherits, asks)
-            # An optional route that was skipped passes its turn on. Any other that was skipped ends the chain.
-            is_due = ~is_wanted & route.is_optional
-            is_due |= np.False_ if room is None else on_host_unless_traced(room)
+            # A route that does not suit the samples passes its turn on.
+            is_due = (is_due & ~suits) | (np.False_ if room is None else on_host_unless_traced(room))
     assert best is not None
     return Found(tuple(by_route), on_host_unless_traced(best[0]), best[1])
 

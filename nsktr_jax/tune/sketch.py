@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from ..solve import Prior
 from ..solve.terms import KINDS
-from ..tensor.basis import Basis, gram_root, leading_directions
-from ..tensor.compiling import quick_jit
+from ..tensor.basis import Basis, coarse_basis, gram_root, leading_directions
+from ..tensor.compiling import RUN_ONCE, quick_jit
 from ..tensor.design import Samples, as_one_program
 from ..tensor.precision import divide
 from ..tensor.shapes import Batch, Flag, Matrix, Numbers, Scalar, Tensor, Weights, library, padded_count
@@ -33,6 +33,8 @@ _MOST_FIBRES = 2**14
 _MOST_NUMBERS = 2**22
 # Beyond sampling noise, a mode's covariance may be this far from the identity, in mean square, and count as white.
 _WHITE = 0.05
+# A coarser grid that keeps this part of the variance along a mode shows that it is smooth.
+_SMOOTH = 0.9
 
 _POWERS = (-1.0, -0.5, 0.5)
 # Directions weaker than this part of the mean count as noise, and are not told apart.
@@ -147,6 +149,18 @@ def surveyed(samples: Samples, used: Weights, shape: tuple[int, ...]) -> Survey:
     return Survey(mean=samples.sum((used / count)[None])[0], fibres=rows, size=size, is_white=white)
 
 
+@functools.partial(quick_jit, static_argnames="grid", plain=RUN_ONCE)
+def is_smooth(survey: Survey, grid: tuple[int, ...]) -> Flag:
+    """Whether the means over the runs of a coarser grid keep nearly all that varies along each mode."""
+
+    def keeps(fibres: Matrix, runs: Matrix) -> Flag:
+        fibres -= fibres.mean(1, keepdims=True)
+        return ((fibres @ runs) ** 2).sum() > _SMOOTH * (fibres**2).sum()
+
+    modes = zip(survey.fibres, coarse_basis(survey.mean.shape, grid, survey.mean.dtype).matrices, strict=True)
+    return jnp.array([keeps(fibres, runs) for fibres, runs in modes if runs is not None]).all()
+
+
 def _principal(fibres: Matrix) -> tuple[Array, Array, Matrix]:
     """Each entry's spread, and the eigenvalues and vectors of the entries' correlations. Both have a mean near 1."""
     spread = jnp.sqrt((fibres**2).mean(0))
@@ -168,12 +182,12 @@ def _priors(spread: Array, values: Array, vectors: Matrix) -> Prior:
     smoothness = np.exp(-(np.outer(reaches, waves) ** 2) / 2) / _SMOOTH_FLOOR
     kinds = np.arange(len(KINDS))
     correlations = np.array([0, 0, *[1] * len(_POWERS)], "f4")[:, None] * values / _CORRELATION_FLOOR
-    above, is_smooth = jnp.concatenate([correlations, smoothness.astype(spread.dtype)]), kinds >= len(correlations)
+    above, are_smooth = jnp.concatenate([correlations, smoothness.astype(spread.dtype)]), kinds >= len(correlations)
     cosines = (cosines / np.linalg.norm(cosines, axis=0)).astype(spread.dtype)
     return Prior(
         weight=jnp.ones(len(kinds), spread.dtype),
-        scale=jnp.where((is_smooth | (kinds == 0))[:, None], 1, 1 / spread),
-        basis=jnp.where(is_smooth[:, None, None], cosines, vectors),
+        scale=jnp.where((are_smooth | (kinds == 0))[:, None], 1, 1 / spread),
+        basis=jnp.where(are_smooth[:, None, None], cosines, vectors),
         gains=jnp.where(above > _SLIGHT, 1 + above, 1) ** np.array([1, 1, *_POWERS, *[1] * smooth], "f4")[:, None],
         kind=jnp.asarray(kinds),
     )

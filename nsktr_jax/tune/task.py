@@ -89,6 +89,9 @@ class Task(NamedTuple):
         """A held-out η in the units of y, and NaN where no fold tests a sample."""
         return jnp.where(self.folds.test.any(0), self.unit[..., None] * held_out, jnp.nan)
 
+    def constant_scores(self) -> Scores:
+        return self.scored(self.response.constant()[..., None])
+
     def scored(self, eta: Predictor, response: Response | None = None) -> Scores:
         """The scores of each fold's η, or of one η that is held out already."""
         response = self.response if response is None else response

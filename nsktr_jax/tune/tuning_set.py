@@ -17,7 +17,7 @@ from ..tensor.design import Resident, Samples, is_on_one_device
 from ..tensor.devices import on_host
 from ..tensor.shapes import Batch, Numbers, Predictor, Scalar, Unpenalised, Weights, library
 from .folds import Folds, class_members, first_of_group, scattered
-from .sketch import Sketch, Survey, most_surveyed, sketch_shape, sketched, surveyed, surveyed_rows
+from .sketch import Sketch, Survey, sketch_shape, sketched, surveyed, surveyed_rows
 
 # A subsample holds about so many samples of a rare class, if there are as many.
 _OF_EACH_CLASS = 32
@@ -47,12 +47,13 @@ class Sizes(NamedTuple):
     shape : that of one sample
     most_rows : the most samples that are tuned on
     coarse : the shape of a sample in the copy that families are tuned on, or None if none is
-    is_sketched : whether priors or kernels are to be learned
+    is_surveyed, is_sketched : whether any route asks what the samples are like; and whether priors or kernels do
     """
 
     shape: tuple[int, ...]
     most_rows: int
     coarse: tuple[int, ...] | None
+    is_surveyed: bool
     is_sketched: bool
 
 
@@ -135,16 +136,12 @@ def gathered(small: Any, samples: Samples) -> Any:
     return small if is_on_one_device(samples) else jax.device_put(on_host(small))
 
 
-def _sketch(
-    samples: Samples, take: Callable[[Rows], Samples], counts: Weights, shape: tuple[int, ...], intercept: bool
-) -> tuple[Survey, Sketch]:
-    rows = surveyed_rows(counts > 0, shape)
-    are_all = len(counts) <= most_surveyed(shape) and is_on_one_device(samples)
+def _survey(
+    samples: Samples, take: Callable[[Rows], Samples], rows: Rows, counts: Weights, shape: tuple[int, ...]
+) -> Survey:
+    are_all = len(rows) == len(counts) and is_on_one_device(samples)
     survey = surveyed(samples if are_all else take(rows), counts[rows], shape=shape)
-    if not is_on_one_device(samples):
-        survey = on_host(survey)
-    sketch = sketched(samples, survey, rows, counts[rows], shape=sketch_shape(shape), intercept=intercept)
-    return survey, gathered(sketch, samples)
+    return survey if is_on_one_device(samples) else on_host(survey)
 
 
 def tuning_set(inputs: Inputs, response: Response, sizes: Sizes, classes: bool, intercept: bool) -> TuningSet:
@@ -166,9 +163,13 @@ def tuning_set(inputs: Inputs, response: Response, sizes: Sizes, classes: bool, 
         runs = coarse_basis(sizes.shape, sizes.coarse, weights.dtype)
         coarse = in_basis(samples, sizes.shape, len(weights), runs)
         coarse = held(coarse, len(weights) * math.prod(sizes.coarse), weights.dtype)
-    if sizes.is_sketched:
+    if sizes.is_surveyed:
         # A row that is in no fold, as in a gap in time, has no say in what the folds predict.
         is_in_a_fold = (folds.train + folds.test).any(0) | ~folds.test.any()
         counts = ((weights > 0) & is_in_a_fold).astype(weights.dtype)
-        survey, sketch = _sketch(samples, take, counts, sizes.shape, intercept)
+        places = surveyed_rows(counts > 0, sizes.shape)
+        survey = _survey(samples, take, places, counts, sizes.shape)
+    if survey is not None and sizes.is_sketched:
+        sketch = sketched(samples, survey, places, counts[places], shape=sketch_shape(sizes.shape), intercept=intercept)
+        sketch = gathered(sketch, samples)
     return TuningSet(subsample, samples, columns, folds, coarse, survey, sketch)

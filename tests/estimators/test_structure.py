@@ -8,6 +8,8 @@ from sklearn.linear_model import RidgeCV
 import nsktr_jax as nk
 from nsktr_jax import plots
 from nsktr_jax.tensor.compiling import quick_jit
+from nsktr_jax.tensor.design import Resident
+from nsktr_jax.tune import sketch
 from nsktr_jax.tune.priors import compression
 from problems import error, outer_sum, spectra
 
@@ -22,11 +24,20 @@ def patches(count, length, seed=0):
     return X[:, None] + np.random.default_rng(seed).standard_normal((count, 4, length), "f4") / 2, y
 
 
+def test_only_a_mode_in_order_is_smooth():
+    def is_smooth(samples, length):
+        survey = sketch.surveyed(Resident(samples), np.ones(150, "f4"), shape=(4, 200))
+        return sketch.is_smooth(survey, grid=(4, length))
+
+    samples = spectra(shape=(4, 200))[0]
+    assert is_smooth(samples, 25) and not is_smooth(np.random.default_rng(0).permutation(samples, 2), 100)
+
+
 @pytest.mark.slow
-def test_a_fused_fit_of_a_long_mode_ends_in_few_runs():
+def test_a_fused_fit_is_tuned_on_a_coarse_copy_and_ends_in_few_runs():
     (X, y), (new, new_y) = patches(150, 200), patches(1000, 200, 1)
     model, ridge = nk.KruskalRegressor(1, "fused").fit(X, y), RidgeCV(np.logspace(-3, 5, 30)).fit(X.reshape(150, -1), y)
-    assert model.converged_
+    assert model.converged_ and {"coarse path", "strength"} <= set(model.cv_results_["step"])
     assert len(np.unique(model.factors_[1])) < 60
     assert rmse(model, new, new_y) < 1.1 * rmse(ridge, new.reshape(1000, -1), new_y)
 

@@ -115,13 +115,15 @@ def test_large_samples_are_tuned_on_a_projected_copy(monkeypatch):
     rows = np.linspace(0, 1, 20)
     X, y, coef = planted(coef=np.outer(1 + np.sin(5 * rows), COEF[-1]))
     model = nk.KruskalRegressor(1).fit(X, y)
-    assert all(step.startswith("coarse") for step in model.cv_results_["step"])
+    steps = model.cv_results_["step"]
+    assert steps[0] == "coarse path" and steps[model.cv_results_["chosen"]] == "strength"
     assert error(model.coef_, coef) < 0.06
 
     # Without noise, the strength that suits the copy would be far too great at full size.
     X, y, coef = planted(coef=coef, noise=0)
     model = nk.KruskalRegressor(1, "tv").fit(X, y)
-    assert model.converged_ and error(model.coef_, coef) < 3e-3
+    losses = np.sort(model.cv_results_["loss"]) / (y.var() / 2)
+    assert model.converged_ and error(model.coef_, coef) < 3e-3 and 1e-9 < losses[0] < 1e-5
 
     # A signal that the projection cancels sends the search back to full size.
     X, y, coef = planted(coef=np.outer((-1.0) ** np.arange(20), COEF[-1]))

@@ -26,9 +26,9 @@ from .points import Fitter, Setting, Step, blank_table, weights_for
 
 # The points of a path are this many times apart, and those of the finer steps.
 _STEP = 4.0
-_FINE_STEP = 2.0
+FINE_STEP = 2.0
 # A cliff must lose so many standard errors.
-_CLIFF = 2.0
+CLIFF = 2.0
 
 # A higher rank must gain about what the coarse steps leave to gain at the lower one.
 HIGHER_RANK = Margin(errors=1, fraction=0.02)
@@ -122,7 +122,7 @@ def _new_path(candidate: Candidate, options: Array, best: Point, blank: Point, m
         points=is_wanted * (POINTS if layout.is_tuned else 1),
         patience=2,
         slight=0,
-        cliff=_CLIFF,
+        cliff=CLIFF,
         margin=Margin(*(jnp.where(is_higher, *parts) for parts in zip(HIGHER_RANK, _ANY_GAIN, strict=True))),
     )
 
@@ -146,7 +146,7 @@ def _other_terms(
         points=is_repeat | is_changed.any(),
         patience=1,
         slight=0,
-        cliff=_CLIFF,
+        cliff=CLIFF,
         margin=Margin(*(jnp.select([is_repeat, drops_order], parts[:2], parts[2]) for parts in margins)),
     )
 
@@ -155,12 +155,12 @@ def _finer_steps(candidate: Candidate, best: Point) -> Path:
     """These also extend a path that was cut off at its best point."""
     return Path(
         origin=best._replace(setting=best.setting._replace(step=candidate.step), ends_path=jnp.array(False)),
-        strength=best.strength / _FINE_STEP,
-        factor=1 / _FINE_STEP,
+        strength=best.strength / FINE_STEP,
+        factor=1 / FINE_STEP,
         points=POINTS,
         patience=1,
         slight=0,
-        cliff=_CLIFF,
+        cliff=CLIFF,
         margin=_ALWAYS,
     )
 
@@ -185,7 +185,7 @@ def _opening(
 
 
 def most_points(layout: Layout) -> int:
-    return (3 * len(layout.ranks) + 1) * POINTS + 2 + MOST_OPTIONS * (len(layout.modes) + 1)
+    return (3 * len(layout.ranks) + 2) * POINTS + 2 + MOST_OPTIONS * (len(layout.modes) + 1)
 
 
 def path_table(fitter: Fitter, options: Options, scope: FamilyScope) -> Table:

@@ -44,8 +44,9 @@ class Step(enum.IntEnum):
     GROWN = 1  # a path from the best point so far, with one more component
     TERMS = 2  # another family on one mode
     STRENGTH = 3  # finer steps on either side of the best point
-    GREEDY = 4
-    GRADIENT = 5
+    FULL_SIZE = 4  # the same, after a search on a coarse copy
+    GREEDY = 5
+    GRADIENT = 6
 
 
 class Setting(NamedTuple):

@@ -81,6 +81,10 @@ class PriorRoute(NamedTuple):
     asked: Rank | None
     is_optional: bool
 
+    def suits(self, tuning: TuningSet) -> Flag:
+        assert tuning.survey is not None
+        return ~on_host_unless_traced(tuning.survey.is_white) if self.is_optional else np.True_
+
     def search(
         self, tuning: TuningSet, response: Response, scope: RankRanges | None, _: Request, host: Host
     ) -> PriorSearch:
