@@ -17,6 +17,7 @@ from ..solve.arguments import as_response, check_samples, positive_integer
 from ..solve.block import Block, Point, centred_block, feasible
 from ..solve.losses import Response
 from ..solve.penalty import Penalty, block_terms
+from ..solve.subproblem import constants_of, images, subproblem
 from ..solve.terms import Terms
 from ..tensor.components import estimation_error
 from ..tensor.design import Designs, Resident
@@ -136,9 +137,9 @@ def _step(base: Block, carry: tuple[Point, admm.Iterate], logs: tuple[Array, Arr
     point, state = carry
     problem = base._replace(terms=base.terms.scaled(*jnp.exp(logs[0])))
     gain = admm.each(jnp.multiply, rounds.fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
-    model = rounds.subproblem(problem, point, gain)
-    state = admm.step(model, rounds.factorised(problem, model), state)
-    return (rounds.proposal(model, point, state, state.image[0]), state), None
+    model = subproblem(problem, constants_of(problem, point.x), point, gain)
+    state = admm.step(model.splits, problem.ball, model.update, state)
+    return (model.proposal(point, state, state.image[0]), state), None
 
 
 @jax.jit
@@ -152,7 +153,7 @@ def _solve(solver: UnrolledSolver, X: Array, response: Response) -> Kruskal:
         for mode, terms in enumerate(solver.terms):
             design = designs(jax.tree.map(lambda leaf: leaf[None], model), mode)[:, 0]
             problem, point, slopes = centred_block(design, ones, response, terms, no_ball, model.factors[mode].T, level)
-            z = admm.images(point.x, point.eta, terms, response)
+            z = images(point.x, point.eta, terms, response)
             first = point, admm.Iterate(z, duals[mode], z)
             (point, state), _ = lax.scan(functools.partial(_step, problem), first, (logs[0][mode], logs[1][mode]))
             x, level = feasible(state.z[0], terms, no_ball), point.level

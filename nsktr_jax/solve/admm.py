@@ -1,49 +1,55 @@
-"""ADMM on a quadratic model of one block.
+"""ADMM for one block, as in Algorithms 1 to 3 of the paper. It knows no sample, loss or mode.
 
-Each nonsmooth term is *split* off: it gets a copy z of its operator's image, with a ρ for every entry.
-The first split copies the entries themselves. A loss with a kink is the last, and copies the residuals.
+From a point x₀, it looks for the move d that minimises
+
+    gᵀd + ½·‖root·d‖² + Σₖ hₖ(Dₖ(x₀ + d)).
+
+Each term hₖ is *split* off: it gets a copy zₖ of its operator's image, and a dual variable uₖ. A step is
+
+    d  ← (rootᵀ·root + Σₖ Dₖᵀ·ρₖ·Dₖ)⁻¹ · (Σₖ Dₖᵀ·pullₖ - g),   with pullₖ = ρₖ·(zₖ - Dₖx₀) - uₖ
+    zₖ ← the proximal map of hₖ/ρₖ, at Dₖ(x₀ + d) + uₖ/ρₖ
+    uₖ ← uₖ + ρₖ·(Dₖ(x₀ + d) - zₖ)
+
+The paper has one ρ, and solves for x. Here each entry has its own ρ, and solving for the move keeps the rounding
+errors of the linear system out of the solution.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..tensor.precision import divide
-from ..tensor.shapes import Count, Flag, Predictor, Rows, Scalar
-from .band import pad_last
-from .block import NewtonSystem, into_ball, pulled
+from ..tensor.shapes import Count, Flag, Rows, Scalar
 from .factorisation import Solve
-from .losses import Response
-from .terms import Term, Terms, difference, identity
+from .terms import Term
 
 # Between 1.5 and 1.8 is the usual advice (Boyd et al., 2011, section 3.4.3).
 _OVER_RELAXATION = 1.6
 
+# An array for each split. The first split copies the entries themselves.
 Splits = tuple[Array, ...]
+# From the splits' pulls to what the move adds to their images.
+MoveUpdate = Callable[[Splits], Splits]
 
 
-class Subproblem(NamedTuple):
-    """What stays fixed while ADMM iterates. Steps are measured from the `anchor`.
+class Split(NamedTuple):
+    """What stays fixed about one term while ADMM iterates.
 
-    With `gaps_at_kinks`, the `primal_weight` holds only where a split is at zero, and elsewhere ρ does.
+    Parameters
+    ----------
+    anchor : its operator's image of x₀
+    gap_weight : the least weight of a gap between z and the image, where z is at a kink
+    free_gap_weight : the same where it is not
+    multiplicity : how often each entry counts in the objective
     """
 
-    anchor: Splits
-    gradient: Rows
-    newton: NewtonSystem
-    response: Response
-    terms: Terms
-    ball: Flag
-    rho: Splits
-    primal_weight: Splits
-    gaps_at_kinks: bool = False
-
-    @property
-    def splits(self) -> tuple[Term, ...]:
-        return *self.terms.split, *self.response.loss._split
+    term: Term
+    anchor: Array
+    rho: Array
+    gap_weight: Array
+    free_gap_weight: Array
+    multiplicity: Array | float = 1.0
 
 
 class Iterate(NamedTuple):
@@ -56,85 +62,85 @@ def each(function: Callable, *splits: Any) -> tuple:
     return tuple(function(*split) for split in zip(*splits, strict=True))
 
 
-def images(x: Rows, eta: Predictor, terms: Terms, response: Response) -> Splits:
-    return *(term.operator(x) for term in terms.split), *(eta - response.y for _ in response.loss._split)
+def pulls(splits: tuple[Split, ...], state: Iterate) -> Splits:
+    """The force with which each split draws the iterate away from x₀."""
+    return each(lambda split, z, dual: split.rho * (z - split.anchor) - dual, splits, state.z, state.dual)
 
 
-def pull(problem: Subproblem, state: Iterate) -> Splits:
-    """The force with which each split draws the iterate away from the anchor."""
-    return each(lambda rho, z, at, dual: rho * (z - at) - dual, problem.rho, state.z, problem.anchor, state.dual)
+def best_move(terms: tuple[Term, ...], pulls: Splits, gradient: Rows, solve: Solve) -> Rows:
+    """The first line of a step. `solve` applies the inverse of its matrix."""
+    forces = each(lambda term, pull: term._transposed(pull, gradient), terms, pulls)
+    return solve(sum(forces, -gradient))
 
 
-def step(problem: Subproblem, solve: Solve, state: Iterate) -> Iterate:
+def move_update(terms: tuple[Term, ...], gradient: Rows, solve: Solve) -> MoveUpdate:
+    def update(pulls: Splits) -> Splits:
+        move = best_move(terms, pulls, gradient, solve)
+        return tuple(term.operator(move) for term in terms)
+
+    return update
+
+
+def into_ball(x: Rows, ball: Flag) -> Rows:
+    """If `ball`, no component is left with a norm above 1."""
+    return jnp.where(ball, x * lax.rsqrt(jnp.maximum((x**2).sum(-1, keepdims=True), 1)), x)
+
+
+def _ascended(split: Split, image: Array, z: Array, dual: Array) -> tuple[Array, Array]:
+    """The last two lines of a step, for one split."""
+    # A split with no weight has nothing to accelerate, and settles in one plain step.
+    relaxed = jnp.where(split.term._in_use(), z + _OVER_RELAXATION * (image - z), image)
+    return split.term._ascend(relaxed, dual, split.rho)
+
+
+def step(splits: tuple[Split, ...], ball: Flag, update: MoveUpdate, state: Iterate) -> Iterate:
     """One over-relaxed ADMM iteration."""
-    response, newton, terms = problem.response, problem.newton, problem.terms.split
-    force = pull(problem, state)
-    rhs = sum(term._transposed(part, force[0]) for term, part in zip(terms, force, strict=False)) - problem.gradient
-    if response.loss._split:
-        on_samples = response.weights * force[-1]
-        move = solve(rhs + pulled(newton.design, on_samples, rhs))
-        shifts = [newton.change(move, newton.projection.coefficients(on_samples)).eta]
-    else:
-        move, shifts = solve(rhs), []
-    image = each(jnp.add, problem.anchor, [*(term.operator(move) for term in terms), *shifts])
+    image = each(lambda split, change: split.anchor + change, splits, update(pulls(splits, state)))
+    z, dual = zip(*each(_ascended, splits, image, state.z, state.dual), strict=True)
 
-    def ascend(term: Term, new: Array, z: Array, dual: Array, rho: Array) -> tuple[Array, Array]:
-        # A split with no weight has nothing to accelerate, and settles in one plain step.
-        return term._ascend(jnp.where(term._in_use(), z + _OVER_RELAXATION * (new - z), new), dual, rho)
-
-    z, dual = zip(*each(ascend, problem.splits, image, state.z, state.dual, problem.rho), strict=True)
-    inside = into_ball(z[0], problem.ball)
-    return Iterate(z=(inside, *z[1:]), dual=(dual[0] + problem.rho[0] * (z[0] - inside), *dual[1:]), image=image)
-
-
-def _total(problem: Subproblem, parts: Splits) -> Array:
-    if problem.response.loss._split:
-        parts = *parts[:-1], problem.response.weights * parts[-1]
-    return sum(part.sum() for part in parts)  # type: ignore[return-value]
+    # The ball is part of the first split's proximal map.
+    inside = into_ball(z[0], ball)
+    first_dual = dual[0] + splits[0].rho * (z[0] - inside)
+    return Iterate(z=(inside, *z[1:]), dual=(first_dual, *dual[1:]), image=image)
 
 
 class Run(NamedTuple):
-    """ADMM's state with two measures of its residuals, both in the objective's units."""
+    """ADMM's state, its z before the last step, and the `residual` of that step in the objective's units."""
 
     state: Iterate
     before: Splits
-    energy: Scalar
+    residual: Scalar
     steps: Count
 
-    def drift(self, problem: Subproblem) -> Array:
-        """What the dual residual could still gain. Unlike the energy, a large ρ cannot hide it."""
-        return _total(
-            problem, each(lambda rho, z, old: rho * abs((z - old) * z), problem.rho, self.state.z, self.before)
-        )
+
+def _residual(split: Split, z: Array, image: Array, before: Array) -> Scalar:
+    """The squares of the primal and the dual residual."""
+    # A small ρ must not hide the gap between a split and what it copies.
+    weight = split.rho + jnp.where(z == 0, split.gap_weight, split.free_gap_weight)
+    return (split.multiplicity * (weight * (z - image) ** 2 + split.rho * (z - before) ** 2)).sum()
 
 
-def iterate(problem: Subproblem, solve: Solve, state: Iterate, enough: Scalar, limit: int) -> Run:
-    """Step until the energy of the primal and dual residuals is `enough`, or `limit` times."""
+def iterate(
+    splits: tuple[Split, ...], ball: Flag, update: MoveUpdate, state: Iterate, enough: Scalar, limit: Count
+) -> Run:
+    """Step until the residual is small `enough`, or `limit` times."""
 
-    def energy(weight: Array, rho: Array, z: Array, image: Array, old: Array) -> Array:
-        weight = jnp.where(z == 0, weight, rho) if problem.gaps_at_kinks else weight
-        return weight * (z - image) ** 2 + rho * (z - old) ** 2
+    def unfinished(run: Run) -> Flag:
+        return (run.residual > enough) & (run.steps < limit)
 
     def advance(run: Run) -> Run:
-        new = step(problem, solve, run.state)
-        parts = each(energy, problem.primal_weight, problem.rho, new.z, new.image, run.state.z)
-        return Run(state=new, before=run.state.z, energy=_total(problem, parts), steps=run.steps + 1)
+        new = step(splits, ball, update, run.state)
+        residual = sum(each(_residual, splits, new.z, new.image, run.state.z))
+        return Run(new, before=run.state.z, residual=residual, steps=run.steps + 1)
 
-    first = Run(state=state, before=state.z, energy=jnp.full_like(enough, jnp.inf), steps=jnp.int32(0))
-    return lax.while_loop(lambda run: (run.energy > enough) & (run.steps < limit), advance, first)
+    first = Run(state, before=state.z, residual=jnp.full_like(enough, jnp.inf), steps=jnp.int32(0))
+    return lax.while_loop(unfinished, advance, first)
 
 
-def with_structure(x: Rows, terms: Terms, held: Splits, z: Splits) -> Rows:
-    """x with exactly flat runs where differences are held, and with held entries exactly at their z."""
-    fused, pinned = jnp.zeros(difference(x).shape, bool), jnp.zeros(x.shape, bool)
-    for term, holds, at in zip(terms.split, held, z, strict=False):
-        if term.operator is difference:
-            fused |= holds
-        elif term.operator is identity:
-            pinned, x = pinned | holds, jnp.where(holds, at, x)
-    runs = jnp.cumsum(~pad_last(fused, 1, 0).ravel()) - 1
-    # One held entry pins its whole run: the others' duals may sit on a bound, where z only tends to its kink.
-    parts = jnp.stack([x, x * pinned], -1), jnp.stack([jnp.ones_like(pinned), pinned], -1).astype(x.dtype)
-    sums, counts = (jax.ops.segment_sum(part.reshape(-1, 2), runs, x.size, indices_are_sorted=True) for part in parts)
-    means = divide(sums, counts)
-    return jnp.where(counts[:, 1] > 0, means[:, 1], means[:, 0])[runs].reshape(x.shape)
+def drift(splits: tuple[Split, ...], run: Run) -> Scalar:
+    """What the last step's dual residual could still gain. A large ρ cannot hide it, as it can the residual."""
+
+    def of_split(split: Split, z: Array, before: Array) -> Scalar:
+        return (split.multiplicity * split.rho * abs((z - before) * z)).sum()
+
+    return sum(each(of_split, splits, run.state.z, run.before))

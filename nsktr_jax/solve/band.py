@@ -58,15 +58,39 @@ class Bidiagonal(NamedTuple):
         return solved.reshape(rank, length)
 
 
+class _Network(NamedTuple):
+    """A stretch of the band, seen as conductances: to the ground at each of its ends, and from end to end."""
+
+    left: Array
+    through: Array
+    right: Array
+
+
+def _joined(first: _Network, second: _Network) -> _Network:
+    """Two stretches as one, by eliminating the entry at which they meet."""
+    middle = first.right + second.left
+    total = first.through + middle + second.through
+    return _Network(
+        left=first.left + first.through * (middle / total),
+        through=first.through * (second.through / total),
+        right=second.right + second.through * (middle / total),
+    )
+
+
 def band_root(on_values: Rows, on_differences: Rows) -> Bidiagonal:
-    """The Cholesky factor, with no subtraction."""
+    """The Cholesky factor, with no subtraction. The weights on the values must be positive.
 
-    def eliminate(inherited: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        entry, link = row[0] + inherited, row[1]
-        return link * (entry / (entry + link)), entry + link
+    Each entry's pivot depends on all the entries before it. Every step doubles the stretch that it has taken in.
+    """
 
+    def doubled(step: Array, stretches: Array) -> Array:
+        # No link leads into a component's first entry, so what rolls round to there has no effect.
+        return jnp.stack(_joined(_Network(*jnp.roll(stretches, 2**step, -1)), _Network(*stretches)))
+
+    single = jnp.stack(jnp.broadcast_arrays(0 * on_values, pad_last(on_differences, 1, 0), on_values))
+    whole = _Network(*lax.fori_loop(0, (on_values.shape[-1] - 1).bit_length(), doubled, single))
     links = pad_last(on_differences, 0, 1)
-    pivots = lax.scan(eliminate, jnp.zeros_like(links[:, 0]), (on_values.T, links.T))[1].T
+    pivots = whole.right + links
     return Bidiagonal(diagonal=jnp.sqrt(pivots), below=-links * lax.rsqrt(pivots))
 
 

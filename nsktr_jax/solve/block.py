@@ -10,15 +10,14 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..tensor.shapes import Design, Flag, Offsets, Predictor, Rows, Scalar, Unpenalised
+from .admm import into_ball
 from .columns import Projection, along, projection_onto, residualise
-from .factorisation import Curvature, curvature_of
+from .factorisation import Curvature, curvature_of, is_worth_qr
 from .losses import Response
 from .terms import Term, Terms, difference, identity
 
 # A sample far on the right side of the boundary has next to no curvature, so Newton's step can be vastly too long.
 _HALVINGS = 24
-# Multiplications for a Gram matrix.
-_STABLE_WORK = 5e6
 
 Slopes = Float[Array, "*outputs unpenalised entries"]
 
@@ -64,8 +63,7 @@ class Block(NamedTuple):
     The design is residualised on the unpenalised columns under the sample weights. One that has no
     intercept to be centred by may be too ill-conditioned for anything but the `stable` factorisation.
     `stiffness` is the loss's typical curvature, and `ball` keeps each component's norm at most 1.
-    If x is padded with zeros, `filled` is the share of its entries that are not. The problem on a working
-    set `is_restricted`. It is `apart` if outputs have both a design and a part of x each.
+    If x is padded with zeros, `filled` is the share of its entries that are not.
     """
 
     design: Design
@@ -76,8 +74,6 @@ class Block(NamedTuple):
     ball: Flag
     stable: bool = False
     filled: Scalar | float = 1.0
-    is_restricted: bool = False
-    apart: bool = False
 
     def newton(self, curvature: Predictor | None = None) -> NewtonSystem:
         """The system for each sample's curvature, which is by default its weight."""
@@ -85,13 +81,13 @@ class Block(NamedTuple):
         if curvature is not None:
             (design, slopes), weights = residualise(design, self.columns, curvature), curvature
         root = design * jnp.sqrt(weights)[..., None]
-        root = root if self.design.ndim == 2 or self.apart else root.reshape(-1, root.shape[-1])
+        root = root if self.design.ndim == 2 else root.reshape(-1, root.shape[-1])
         projection = projection_onto(self.columns, weights)
-        return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable, self.is_restricted))
+        return NewtonSystem(design, slopes, projection, curvature_of(root, not self.stable))
 
     def stabilised(self) -> "Block":
         """With the stable factorisation, if it is small enough for that to cost little."""
-        return self._replace(stable=self.response.y.size * self.design.shape[-1] ** 2 <= _STABLE_WORK)
+        return self._replace(stable=is_worth_qr(self.response.y.size, self.design.shape[-1]))
 
     def objective(self, point: Point) -> Scalar:
         return self.response.total(point.eta) + self.terms.value(point.x)
@@ -146,10 +142,6 @@ def centred_block(
     return block, block.point_at(x, level), slopes
 
 
-def into_ball(x: Rows, ball: Flag) -> Rows:
-    return jnp.where(ball, x * lax.rsqrt(jnp.maximum((x**2).sum(-1, keepdims=True), 1)), x)
-
-
 def feasible(x: Rows, terms: Terms, ball: Flag | None = None) -> Rows:
     if terms.l1 is None:
         return x
@@ -180,8 +172,6 @@ def negligible(block: Block, point: Point, tol: Scalar) -> tuple[Scalar, Scalar]
 
 def resolution(block: Block, x: Rows) -> Scalar:
     """The squared step that rounding x makes. Large values of both signs may cancel in η, but their errors do not."""
-    if not (block.is_restricted or block.stable):
-        return jnp.zeros((), x.dtype)
     errors = times(block.design, jnp.finfo(x.dtype).eps / 3 * abs(x))
     return (block.stiffness * block.response.weights * errors**2).sum()
 
@@ -196,8 +186,7 @@ def step_size(block: Block, old: Point, new: Point) -> Scalar:
     """The squared length of a step, in the objective's units and free of its cancellation."""
     response, move = block.response, new.x - old.x
     curvature = response.weights * block.stiffness if response.loss._split else response.step_curvature(old.eta)
-    penalised = sum(term._cost(term.operator(move)) for term in block.terms.quadratic)
-    return (curvature * (new.eta - old.eta) ** 2).sum() + 2 * penalised
+    return (curvature * (new.eta - old.eta) ** 2).sum() + 2 * block.terms.quadratic_cost(move)
 
 
 def backtrack(objective_at: Callable[[Scalar], Scalar], ceiling: Scalar, wanted: Flag | bool = True) -> Scalar:

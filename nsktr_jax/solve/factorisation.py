@@ -1,5 +1,6 @@
 """A block's system, AᵀWA + diag(a) + Δᵀ·diag(c)·Δ, factored on the smaller of its two sides."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,8 @@ Solve = Callable[[Rows], Rows]
 Vector = Float[Array, " size"]
 
 _INVERTED_WHOLE = 384
+# Up to so many multiplications for a Gram matrix, a QR decomposition in its place costs little.
+_QR_WORK = 5e6
 
 
 class Curvature(NamedTuple):
@@ -37,6 +40,10 @@ class Curvature(NamedTuple):
         """The diagonal, in the shape of x."""
         size = self.root.shape[-1]
         return jnp.broadcast_to(self.diagonal, (x.size // size, size)).reshape(x.shape)
+
+
+def is_worth_qr(rows: int, width: int) -> bool:
+    return rows * width**2 <= _QR_WORK
 
 
 def curvature_of(root: Design, multiply_out: bool, even_if_wide: bool = False) -> Curvature:
@@ -102,14 +109,14 @@ def _by_samples(band: Diagonal | Bidiagonal, whitened: Matrix, left: Triangle, r
 
 
 def factorise(
-    curvature: Curvature, on_values: Rows, on_differences: Rows | None, caution: Scalar, reused: bool = True
+    curvature: Curvature, on_values: Rows, on_differences: Rows | None, damping: Scalar, reused: bool = True
 ) -> Solve:
     """A solver for the system with weights a, (R, I), and c, (R, I - 1).
 
-    The diagonal is raised by `caution` times the rounding error, so that the factorisation exists.
+    The diagonal is raised by `damping` times the rounding error, so that the factorisation exists.
     That only shortens a step: right-hand sides are exact gradients, so the solution is unbiased.
     """
-    rounding, diagonal = caution * jnp.finfo(on_values.dtype).eps, curvature.on_entries(on_values)
+    rounding, diagonal = damping * jnp.finfo(on_values.dtype).eps, curvature.on_entries(on_values)
     # An entry that neither the data nor a penalty bears on stays where it is.
     on_values = jnp.where(on_values + diagonal > 1e-30, on_values, 1)
     if curvature.gram is None:
@@ -129,10 +136,10 @@ def factorise(
 
 
 def factorise_stably(
-    curvature: Curvature, on_values: Rows, on_differences: Rows, caution: Scalar, reused: bool = True
+    curvature: Curvature, on_values: Rows, on_differences: Rows, damping: Scalar, reused: bool = True
 ) -> Solve:
     """Like `factorise`, by a QR decomposition: several times slower, but it does not square the condition."""
-    rounding = (10 * caution * jnp.finfo(on_values.dtype).eps) ** 2 * on_values.size
+    rounding = (10 * damping * jnp.finfo(on_values.dtype).eps) ** 2 * on_values.size
     on_values += rounding * curvature.on_entries(on_values)
     diagonal, below = map(jnp.ravel, band_root(jnp.where(on_values > 0, on_values, 1e-30), on_differences))
     stacked = jnp.concatenate([curvature.root, jnp.diag(diagonal) + jnp.diag(below[:-1], 1)])
@@ -145,8 +152,13 @@ def operator_rows(term: Term, x: Rows, multiples: Array) -> Matrix:
     return jax.vmap(lambda unit: (term.operator(unit) * multiples).ravel(), out_axes=1)(units)
 
 
+def _for_each_output(solves: Solve, rhs: Rows, outputs: int, axis: int | None) -> Rows:
+    by_output = rhs.reshape(outputs, -1, rhs.shape[1])
+    return jax.vmap(lambda solve, rhs: solve(rhs), (axis, 0))(solves, by_output).reshape(rhs.shape)
+
+
 def system_solver(
-    curvature: Curvature, weighted: Sequence[tuple[Term, Array]], x: Rows, caution: Scalar, stable: bool, reused: bool
+    curvature: Curvature, weighted: Sequence[tuple[Term, Array]], x: Rows, damping: Scalar, stable: bool, reused: bool
 ) -> Solve:
     """Terms on entries and on differences make a band. Any other operator adds rows to the design.
 
@@ -163,7 +175,7 @@ def system_solver(
             else:
                 curvature = curvature.with_rows(operator_rows(term, like, jnp.sqrt(weight)), not stable)
         method: Callable = factorise_stably if stable else factorise
-        return method(curvature, band[identity], band.get(difference), caution, reused)
+        return method(curvature, band[identity], band.get(difference), damping, reused)
 
     if outputs == 1:
         return of_one_output(curvature, weights)
@@ -176,5 +188,4 @@ def system_solver(
         solves, axis = of_one_output(curvature, [weight[0] for weight in by_output]), None
     else:
         solves, axis = jax.vmap(of_one_output, (0 if curvature.root.ndim == 3 else None, 0))(curvature, by_output), 0
-    each = jax.vmap(lambda solve, rhs: solve(rhs), (axis, 0))
-    return lambda rhs: each(solves, rhs.reshape(outputs, *like.shape)).reshape(rhs.shape)
+    return Partial(functools.partial(_for_each_output, outputs=outputs, axis=axis), solves)

@@ -23,10 +23,11 @@ from ..tensor.models import Model
 from ..tensor.outputs import as_block, as_rows, output_count, output_mode, parted
 from ..tensor.precision import divide, precise
 from ..tensor.shapes import Flag, Matrix, Rows, Scalar
-from .admm import Splits, each, with_structure
+from .admm import Splits, each
 from .balance import in_unit_ball
 from .factorisation import operator_rows
 from .losses import Response
+from .runs import with_structure
 from .terms import Term, Terms, difference, identity
 
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..tensor.compiling import on_cpu, quick_jit, while_fitting
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise, working_dtype
-from . import working_set
+from . import newton, rounds
 from .arguments import (
     are_valid,
     as_response,
@@ -23,7 +23,7 @@ from .arguments import (
     positive_integer,
     real_numbers,
 )
-from .block import Block
+from .block import Block, Point, negligible
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
 from .penalty import Penalty, as_penalty, is_quadratic, terms_of, without_splits
@@ -96,6 +96,25 @@ def solve_block(
         return jax.block_until_ready(result) if on_cpu() else result
 
 
+def _minimised(block: Block, start: Point, tol: Array, max_rounds: int) -> rounds.Outcome:
+    """By rounds of ADMM, or by Newton's steps if all the terms are quadratic."""
+    memory = rounds.fresh_memory(start.x, block.terms, block.response)
+    if block.terms.split:
+        return rounds.minimise(block, start, memory, tol, max_rounds, exact=True)
+
+    def unfinished(outcome: rounds.Outcome) -> Array:
+        return ~outcome.converged & (outcome.rounds < max_rounds) & jnp.isfinite(block.objective(start))
+
+    def advance(outcome: rounds.Outcome) -> rounds.Outcome:
+        point, size = newton.descend(block, outcome.point, tol)
+        return outcome._replace(
+            point=point, rounds=outcome.rounds + 1, converged=size <= negligible(block, point, tol)[0]
+        )
+
+    first = rounds.Outcome(start, memory, iterations=jnp.int32(0), rounds=jnp.int32(0), converged=jnp.asarray(False))
+    return lax.while_loop(unfinished, advance, first)
+
+
 @functools.partial(quick_jit, static_argnames="rank")
 def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rounds: int, rank: int) -> BlockResult:
     response = failing_unless(are_valid([terms]) & (tol >= 0), response)
@@ -105,8 +124,7 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     stiffness = fixed_response.stiffness(jnp.zeros_like(response.y))
     stable = A.shape[1] <= _STABLE_SIZE
     problem = Block(fixed_A, columns, fixed_response, fixed_terms, stiffness, ball=jnp.asarray(False), stable=stable)
-    memory = working_set.fresh_memory(zeros, fixed_terms, fixed_response)
-    outcome = working_set.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
+    outcome = _minimised(problem, problem.point_at(zeros, level), tol, max_rounds)
     sound = jnp.isfinite(problem.objective(outcome.point))
     solution = Solution(_Concatenated((outcome.point.x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
     model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,), sound)

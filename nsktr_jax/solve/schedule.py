@@ -23,9 +23,9 @@ from ..tensor.outputs import as_rows, joined, output_mode
 from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
 from . import starts
 from .losses import Response
+from .rounds import fresh_memory
 from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
 from .terms import Terms
-from .working_set import fresh_memory
 
 # Enough to tell a good start from a poor one.
 COMPARE_SWEEPS, COMPARE_TOL = 8, 1e-2
@@ -102,10 +102,9 @@ def _after_starts(problem: Problem) -> Count:
 @per_fit
 def init(problem: Problem) -> State:
     origin, zero, phase = problem.origin, jnp.int32(0), _after_starts(problem)
-    lengths = [terms.length for terms in problem.terms]
     memory = tuple(
-        fresh_memory(as_rows(x, terms.length), terms, problem.response, lengths[:index] + lengths[index + 1 :])
-        for index, (x, terms) in enumerate(zip(origin.model._blocks, problem.terms, strict=True))
+        fresh_memory(as_rows(x, terms.length), terms, problem.response)
+        for x, terms in zip(origin.model._blocks, problem.terms, strict=True)
     )
     if problem.starts is not None:
         phase = jnp.where((problem.starts.count > 0) & _dead(origin, problem.starts.rank)[0].any(), Phase.DRAW, phase)

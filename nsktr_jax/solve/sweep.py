@@ -14,16 +14,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from ..tensor.compiling import bookkeeping_jit, layout, quick_jit
-from ..tensor.design import Designs, Modes, Samples, is_small, mode_groups
-from ..tensor.looping import map_fits, select
-from ..tensor.models import Kruskal, Model
+from ..tensor.compiling import bookkeeping_jit, quick_jit
+from ..tensor.design import Designs, Modes, Partials, Samples
+from ..tensor.looping import map_fits, member, select, when
+from ..tensor.models import Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
 from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Rows, Scalar, Unpenalised
-from . import newton, working_set
+from . import newton, padding, rounds
 from .balance import balanced, in_unit_ball
-from .band import pad_last
 from .block import (
     centred_block,
     feasible,
@@ -36,14 +35,12 @@ from .block import (
 )
 from .losses import Response
 from .rounds import Memory
-from .terms import MCP, SCAD, Group, Terms, difference, identity
+from .terms import Terms
 
 # A block that has not descended after this many rounds waits for the next sweep.
 _MAX_ROUNDS = 12
 # Rounding errors add up like noise, so their effect stays within this many times what one block has seen of them.
 _ROUNDING_MARGIN = 4
-# Modes are padded to one length if that adds at most this factor to their Gram matrices, or if all are this short.
-_MOST_PADDING, _ALWAYS_PADDED = 1.6, 16
 
 Tree = TypeVar("Tree")
 
@@ -149,28 +146,19 @@ def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...],
     return balanced(model, goal.terms), tuple(in_unit_ball(goal.terms)), update
 
 
+def _with_terms(goal: Objective, terms: Terms, is_core: bool) -> Objective:
+    # A core has one curvature for all its entries, so annealing would crush the weak ones.
+    return goal._replace(terms=(terms,), shrinkage=None, annealing=None if is_core else goal.annealing)
+
+
 @per_fit
 def _of_block(goal: Objective, model: Model, *, block: int) -> Objective:
     """The goal with one block's terms only. To it, the shrinkage is a ridge."""
-    terms, annealing = goal.terms[block], goal.annealing
+    terms = goal.terms[block]
     if goal.shrinkage is not None:
         ridge = jnp.atleast_2d(goal.shrinkage * model._other_squares(block)).T
         terms = terms.added("ridge", jnp.tile(ridge, (len(model._blocks[block]) // terms.length, 1)))
-    # A core has one curvature for all its entries, so annealing would crush the weak ones.
-    return goal._replace(terms=(terms,), shrinkage=None, annealing=None if block == len(model.factors) else annealing)
-
-
-def _without_dead(memory: Memory, terms: Terms, design: Float[Array, "samples components length"], x: Rows) -> Memory:
-    """A dead component has no curvature, so ADMM would never work off the duals that it had in life."""
-    # One product is far quicker than looking at every number, and no live component cancels in it.
-    mixed = np.cos(np.arange(len(design)) ** 1.5).astype(x.dtype) @ design.reshape(len(design), -1)
-    seen = mixed.reshape(design.shape[1:]).any(1)
-    seen = seen.reshape(-1, len(x)).any(0) if len(seen) > len(x) else jnp.tile(seen, len(x) // len(seen))
-    alive = (seen | x.any(1))[:, None]
-    # A loss with a kink has the last dual, and no term here.
-    by_component = [term.operator in (identity, difference) for term in terms.split] + [False]
-    pairs = zip(memory.dual, by_component, strict=False)
-    return memory._replace(dual=tuple(dual * alive if flag else dual for dual, flag in pairs))
+    return _with_terms(goal, terms, is_core=block == len(model.factors))
 
 
 def _improved(
@@ -178,22 +166,21 @@ def _improved(
     columns: Unpenalised,
     goal: Objective,
     ball: Flag,
-    old: tuple[Matrix, Memory, _Update],
+    old: tuple[Rows, Memory, _Update],
     alone: bool = False,
     length: Scalar | None = None,
-) -> tuple[Matrix, Memory, _Update]:
+) -> tuple[Rows, Memory, _Update]:
     """Improve one block of one fit."""
-    (factor, memory, update), (terms,) = old, goal.terms
-    x = as_rows(factor, terms.length)
+    (x, memory, update), (terms,) = old, goal.terms
     block, start, slopes = centred_block(
         design, columns, goal.response, terms, ball, x, update.level, update.offsets, goal.annealing, length
     )
     if terms.split:
         # With no other block to move, all that is left to gain may lie in the weakest directions.
         block = block.stabilised() if alone else block
-        memory = _without_dead(memory, terms, design, x)
-        end, memory, _, _, converged = working_set.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
-        step = jnp.where(converged, step_size(block, start, end) - resolution(block, start.x), jnp.inf)
+        end, memory, _, _, converged = rounds.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
+        blur = resolution(block, start.x) if block.stable else 0
+        step = jnp.where(converged, step_size(block, start, end) - blur, jnp.inf)
     else:
         end, step = newton.descend(block, start, goal.tol)
     update = _Update(
@@ -203,13 +190,23 @@ def _improved(
         step=jnp.maximum(update.step, step),
         errors=jnp.fmax(update.errors, abs(start.eta - update.eta)),
     )
-    return as_block(end.x, factor.shape[1]), memory, update
+    return end.x, memory, update
+
+
+def _improved_factor(
+    design: Array, columns: Unpenalised, goal: Objective, ball: Flag, old: tuple, alone: bool
+) -> tuple:
+    factor, *rest = old
+    x, *rest = _improved(design, columns, goal, ball, (as_rows(factor, goal.terms[0].length), *rest), alone)
+    return as_block(x, factor.shape[1]), *rest
 
 
 @functools.partial(quick_jit, static_argnames="alone")
 def _improved_stack(designs: Array, columns: Unpenalised, goal: Objective, ball: Array, old: Tree, alone: bool) -> Tree:
     def one_fit(index: Count, goal: Objective, ball: Flag, old: Any) -> Tree:
-        return lax.cond(goal.active, lambda: _improved(designs[:, index], columns, goal, ball, old, alone), lambda: old)
+        return lax.cond(
+            goal.active, lambda: _improved_factor(designs[:, index], columns, goal, ball, old, alone), lambda: old
+        )
 
     return map_fits(one_fit, jnp.arange(designs.shape[1]), goal, ball, old)
 
@@ -255,78 +252,74 @@ def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: 
     return select(goal.active & (gain >= -noise), new, retry)
 
 
-def _are_alike(terms: Sequence[Terms]) -> bool:
-    """Whether blocks all take ADMM steps, and differ only in lengths that are cheap to pad."""
-    squares = [block.length**2 for block in terms]
-    same = len(set(squares)) == 1 and len({layout(block) for block in terms}) == 1
-    paddable = all(isinstance(term, Group | MCP | SCAD) for block in terms for term in block.others)
-    paddable &= len({layout(block.others) for block in terms}) == 1 and all(block.l1 is not None for block in terms)
-    is_cheap = max(squares) <= max(_MOST_PADDING * sum(squares) / len(squares), _ALWAYS_PADDED**2)
-    return bool(terms[0].split) and (same or (paddable and is_cheap))
+def _as_stack(model: Model) -> Model:
+    return jax.tree.map(lambda leaf: leaf[None], model)
 
 
-def _loops(samples: Samples, model: Model, goal: Objective, memories: Sequence[Memory]) -> list[Modes]:
-    """The blocks in order, with neighbours together if one fit can update them by the same code."""
-    shape = tuple(terms.length for terms in goal.terms)
-    if np.ndim(goal.tol) or not isinstance(model, Kruskal) or goal.shrinkage is not None:
-        return [(block,) for block in range(len(shape))]
+class _Blocks(NamedTuple):
+    """Those of one group, padded and stacked."""
 
-    def can_loop(modes: Modes) -> bool:
-        plain = all(model.shape[mode] == shape[mode] and memories[mode].working_set is None for mode in modes)
-        return plain and _are_alike([goal.terms[mode] for mode in modes])
-
-    if is_small(samples) and goal.response.y.ndim == 1 and can_loop(every := tuple(range(len(shape)))):
-        return [every]
-    return [
-        loop for group in mode_groups(shape) for loop in ([group] if can_loop(group) else [(mode,) for mode in group])
-    ]
-
-
-def _stacked(*leaves: Array) -> Array:
-    if not jnp.ndim(leaves[0]):
-        return jnp.stack(leaves)
-    widest = max(leaf.shape[-1] for leaf in leaves)
-    return jnp.stack([pad_last(leaf, 0, widest - leaf.shape[-1]) for leaf in leaves])
+    rows: Float[Array, "blocks components length"]
+    memory: Memory
 
 
 def _in_one_loop(
-    design_of: Callable[[int, Model], Array],
+    designs: Designs,
     columns: Unpenalised,
     goal: Objective,
-    modes: Modes,
+    groups: Sequence[Modes],
     balls: Sequence[Flag],
     old: tuple[Model, list[Memory], _Update],
 ) -> tuple[Model, list[Memory], _Update]:
-    """Update these modes, padded to one length, in a loop, so that one block's code is all there is to compile."""
+    """Update the blocks in a loop, so that each group's code is compiled once."""
     model, memories, update = old
-    lengths = [model.shape[mode] for mode in modes]
+    rows = [as_rows(block, terms.length) for block, terms in zip(model._blocks, goal.terms, strict=True)]
+    places = {block: (index, place) for index, group in enumerate(groups) for place, block in enumerate(group)}
+    order = [places[block] for block in range(len(rows))]
+    fixed = [padding.stacked([(goal.terms[block], balls[block]) for block in group]) for group in groups]
 
-    def model_of(rows: Array) -> Model:
-        new = {mode: x[:, :length].T for mode, x, length in zip(modes, rows, lengths, strict=True)}
-        return model._with_blocks([new.get(mode, factor) for mode, factor in enumerate(model.factors)])
+    def model_of(stacks: Sequence[_Blocks]) -> Model:
+        found = (padding.unpadded(stacks[group].rows, place, x) for (group, place), x in zip(order, rows, strict=True))
+        return model._with_blocks([as_block(x, block.shape[1]) for x, block in zip(found, model._blocks, strict=True)])
 
-    def design(mode: int, rows: Array) -> Array:
-        return pad_last(design_of(mode, _as_stack(model_of(rows)))[:, 0], 0, max(lengths) - model.shape[mode])
+    def design_of(block: int, stacks: Sequence[_Blocks], partials: Partials) -> Array:
+        design = designs.from_partials(partials, _as_stack(model_of(stacks)), block)[:, 0]
+        if len(groups[order[block][0]]) == 1:
+            return design
+        by_output = design.reshape(len(design), -1, *rows[block].shape)
+        shape = stacks[order[block][0]].rows.shape[1:]
+        return padding.padded(by_output, (*by_output.shape[:2], *shape)).reshape(len(design), -1, shape[1])
 
-    def advance(carry: tuple[Array, _Update], of_mode: tuple) -> tuple[tuple[Array, _Update], Memory]:
-        (rows, update), (turn, length, terms, memory, ball) = carry, of_mode
-        matrix = lax.switch(turn, [functools.partial(design, mode) for mode in modes], rows)
-        old = rows[turn].T, memory, update
-        factor, memory, update = _improved(matrix, columns, goal._replace(terms=(terms,)), ball, old, False, length)
-        return (rows.at[turn].set(factor.T), update), memory
+    def improved(index: int, place: Count, stacks: list[_Blocks], partials: Partials, update: _Update) -> tuple:
+        group = groups[index]
+        design = lax.switch(place, [functools.partial(design_of, block) for block in group], stacks, partials)
+        (terms, ball), (x, memory) = member((fixed[index], stacks[index]), place)
+        length = jnp.array([goal.terms[block].length for block in group], columns.dtype)[place]
+        of_block = _with_terms(goal, terms, is_core=group[0] == len(model.factors))
+        x, memory, update = _improved(design, columns, of_block, ball, (x, memory, update), length=length)
+        new = jax.tree.map(lambda stack, one: stack.at[place].set(one), stacks[index], _Blocks(x, memory))
+        return [*stacks[:index], new, *stacks[index + 1 :]], update
 
-    by_mode = jax.tree.map(_stacked, *((goal.terms[mode], memories[mode], balls[mode]) for mode in modes))
-    turns, first = (np.arange(len(modes)), np.array(lengths, columns.dtype)), (model.factors[mode].T for mode in modes)
-    (rows, update), padded = lax.scan(advance, (_stacked(*first), update), (*turns, *by_mode))
-    for turn, mode in enumerate(modes):
-        memories[mode] = jax.tree.map(
-            lambda new, before, turn=turn: new[turn, ..., : before.shape[-1]], padded, memories[mode]
-        )
-    return model_of(rows), memories, update
+    def advance(carry: tuple[list[_Blocks], Array | None, _Update], turn: tuple[Count, Count, Flag]) -> tuple:
+        (stacks, trailing, update), (index, place, is_pass_due) = carry, turn
+        if trailing is not None:
+            trailing = when(is_pass_due, lambda _: designs.partial(_as_stack(model_of(stacks)), 1), trailing)
+        branches = [functools.partial(improved, index) for index in range(len(groups))]
+        stacks, update = lax.switch(index, branches, place, stacks, (leading, trailing), update)
+        return (stacks, trailing, update), None
 
-
-def _as_stack(model: Model) -> Model:
-    return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), model)
+    # The first pass is made at once. The second waits for the leading modes, so a blank stands in for it.
+    leading = designs.partial(_as_stack(model), 0)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: designs.partial(_as_stack(model), 1)))
+    stacks = [padding.stacked([_Blocks(rows[block], memories[block]) for block in group]) for group in groups]
+    turns = *np.array(order, np.int32).T, np.arange(len(order)) == designs.first_trailing
+    (stacks, _, update), _ = lax.scan(advance, (stacks, blank, update), turns)
+    found = zip(order, memories, strict=True)
+    return (
+        model_of(stacks),
+        [padding.unpadded(stacks[group].memory, place, old) for (group, place), old in found],
+        update,
+    )
 
 
 def sweep(samples: Samples, columns: Unpenalised, progress: Progress, goal: Objective) -> Progress:
@@ -334,17 +327,16 @@ def sweep(samples: Samples, columns: Unpenalised, progress: Progress, goal: Obje
     (opened, balls, update), stacked = _open(goal, progress), bool(np.ndim(goal.tol))
     model, memories, alone = opened, list(progress.memory), len(goal.terms) == 1
     designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(model.factors)]))
-    for loop in _loops(samples, model, goal, memories):
-        index, blocks = loop[0], list(model._blocks)
-        if len(loop) > 1:
-            design_of = designs.in_loop(_as_stack(model), loop)
-            model, memories, update = _in_one_loop(design_of, columns, goal, loop, balls, (model, memories, update))
-            continue
+    if not stacked and goal.shrinkage is None and len(groups := padding.alike(model, goal.terms)) < len(goal.terms):
+        model, memories, update = _in_one_loop(designs, columns, goal, groups, balls, (model, memories, update))
+        return _close(goal, progress, opened, model, tuple(memories), update)
+    for index in range(len(goal.terms)):
+        blocks = list(model._blocks)
         problem = columns, _of_block(goal, model, block=index), balls[index], (blocks[index], memories[index], update)
         if stacked:
             found = _improved_stack(designs(model, index), *problem, alone=alone)
         else:
-            found = _improved(lax.squeeze(designs(_as_stack(model), index), (1,)), *problem, alone)
+            found = _improved_factor(lax.squeeze(designs(_as_stack(model), index), (1,)), *problem, alone)
         blocks[index], memories[index], update = found
         model = model._with_blocks(blocks)
     return _close(goal, progress, opened, model, tuple(memories), update)

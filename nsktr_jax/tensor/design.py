@@ -16,13 +16,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .compiling import RUN_ONCE, SMALL, on_cpu, quick_jit
+from .compiling import RUN_ONCE, on_cpu, quick_jit
 from .missing import present_numbers
 from .models import Kruskal, Model
 from .outputs import by_output, output_count, output_mode
 from .precision import precise
 
 Modes = tuple[int, ...]
+# What is left of each pass, if several blocks finish their designs from it.
+Partials = tuple[Array | None, Array | None]
 
 # The lengths of the runs in which a CPU sums over leading axes.
 _RUNS = range(64, 15, -1)
@@ -75,10 +77,6 @@ def is_on_one_device(samples: Samples) -> TypeGuard[Resident]:
     if not isinstance(samples, Resident):
         return False
     return not isinstance(samples.X, Array) or isinstance(samples.X, jax.core.Tracer) or len(samples.X.devices()) == 1
-
-
-def is_small(samples: Samples) -> bool:
-    return is_on_one_device(samples) and samples.X.size <= SMALL
 
 
 def mode_groups(shape: tuple[int, ...]) -> tuple[Modes, ...]:
@@ -161,17 +159,6 @@ def design(X: Array, models: Model, kept: Modes, block: int) -> Array:
     return finish(contract(X, models, kept), models, kept, block)
 
 
-def _lone_design(X: Array, mode: int, models: Model) -> Array:
-    """The designs of one mode of small Kruskal models, with nothing kept for the next mode."""
-    kept = next(group for group in mode_groups(models.shape) if mode in group)
-    columns = len(models.factors[0]) * pooled_columns(models, kept)
-    if 2 * columns * math.prod(models.shape[other] for other in kept) <= math.prod(models.shape):
-        return design(X, models, kept, mode)
-    # The partial contraction would be about as large as X, so it is cheaper to bring the mode to the front.
-    factors = models.factors[mode], *models.factors[:mode], *models.factors[mode + 1 :]
-    return design(jnp.moveaxis(X, mode + 1, 1), models._with_blocks(factors), (0,), 0)
-
-
 @jax.jit
 @precise
 def weighted_sum(X: Array, weights: Array) -> Array:
@@ -187,7 +174,7 @@ def _first_outputs(models: Model, shape: tuple[int, ...], count: int) -> Model:
 
 
 class Designs:
-    """Hands out each block's designs in sweep order, sharing a pass between the modes of a group.
+    """Each block's designs, from one pass for each group of modes. A Tucker core goes with the last group.
 
     They have shape (N, L, R, I), or (N, L, K·R, I) for a block that K outputs share.
     """
@@ -195,41 +182,53 @@ class Designs:
     def __init__(self, samples: Samples, shape: tuple[int, ...]) -> None:
         self._samples, self._shape = samples, shape
         self._groups = mode_groups(shape)
-        self._partial: tuple[Modes, Array] | None = None
+        self._latest: tuple[int, Array | None] | None = None
+        self.first_trailing = len(self._groups[0])
 
-    def in_loop(self, models: Model, modes: Modes) -> Callable[[int, Model], Array]:
-        """Gives a mode's designs inside a loop over one group of modes, or over all, while only those change."""
-        if modes not in self._groups:
-            return lambda mode, models: self._samples.map(_lone_design, mode, models)
-        # The group's pass must be made before the loop.
-        self(models, modes[0])
-        return lambda mode, models: self(models, mode)
+    def _group_of(self, block: int) -> int:
+        return 0 if block < self.first_trailing else len(self._groups) - 1
 
-    def _kept(self, block: int) -> Modes:
-        return self._groups[0] if block in self._groups[0] else self._groups[-1]
+    def _served(self, models: Model, group: int) -> list[int]:
+        return [block for block in range(len(models._blocks)) if self._group_of(block) == group]
 
-    def __call__(self, models: Model, block: int) -> Array:
+    def _by_output(self, models: Model, group: int) -> tuple[Model, int]:
+        """A model for each output that the group's pass must serve, and the count of those outputs."""
         if models.shape == self._shape:
-            return self._of(models, block)
+            return models, 1
         # The output mode has one design for all outputs, so a pass that serves it alone needs one of them.
-        is_shared, count = block != output_mode(models, self._shape), len(models.factors[0])
-        served = [other for other in range(len(models._blocks)) if self._kept(other) == self._kept(block)]
-        outputs = output_count(models, self._shape) if is_shared or served != [block] else 1
-        designs = self._of(_first_outputs(models, self._shape, outputs), block)
-        designs = designs.reshape(len(designs), count, -1, designs.shape[-1])
+        is_alone = self._served(models, group) == [output_mode(models, self._shape)]
+        outputs = 1 if is_alone else output_count(models, self._shape)
+        return _first_outputs(models, self._shape, outputs), outputs
+
+    def partial(self, models: Model, group: int) -> Array | None:
+        """Make the group's pass, if several blocks share it and there is room to keep what it leaves."""
+        if len(self._served(models, group)) < 2:
+            return None
+        kept, (models, _) = self._groups[group], self._by_output(models, group)
+        size = len(models.factors[0]) * pooled_columns(models, kept) * math.prod(self._shape[mode] for mode in kept)
+        return self._samples.map(contract, models, kept, axis=1) if self._samples.can_hold(size) else None
+
+    def from_partials(self, partials: Partials, models: Model, block: int) -> Array:
+        """A block's designs. If its group has no partial result, it makes a pass of its own."""
+        group = self._group_of(block)
+        kept, partial, (each, outputs) = self._groups[group], partials[group], self._by_output(models, group)
+        designs = (
+            self._samples.map(design, each, kept, block) if partial is None else finish(partial, each, kept, block)
+        )
+        if models.shape == self._shape:
+            return designs
+        designs = designs.reshape(len(designs), len(models.factors[0]), -1, designs.shape[-1])
+        is_shared = block != output_mode(models, self._shape)
         return designs if is_shared else designs[:, :, : designs.shape[2] // outputs]
 
-    def _of(self, models: Model, block: int) -> Array:
-        kept = self._kept(block)
-        if self._partial is None or self._partial[0] != kept:
-            self._partial = None
-            last_user = kept[-1] if kept != self._groups[-1] else len(models._blocks) - 1
-            columns = len(models.factors[0]) * pooled_columns(models, kept)
-            size = columns * math.prod(models.shape[mode] for mode in kept)
-            if block == last_user or not self._samples.can_hold(size):
-                return self._samples.map(design, models, kept, block)
-            self._partial = kept, self._samples.map(contract, models, kept, axis=1)
-        return finish(self._partial[1], models, kept, block)
+    def __call__(self, models: Model, block: int) -> Array:
+        """The same for blocks that are asked for in the order of a sweep, which makes each pass when it is due."""
+        group = self._group_of(block)
+        if self._latest is None or self._latest[0] != group:
+            # The last partial result is freed before the next is made.
+            self._latest = None
+            self._latest = group, self.partial(models, group)
+        return self.from_partials((self._latest[1],) * 2, models, block)
 
 
 @precise

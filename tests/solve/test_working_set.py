@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nsktr_jax as nk
-from nsktr_jax.solve import working_set
+from nsktr_jax.solve import rounds
 from nsktr_jax.solve.block import centred_block
 from nsktr_jax.solve.losses import Multinomial, Response
 from nsktr_jax.solve.penalty import terms_of
@@ -113,9 +113,9 @@ def test_each_class_has_its_runs(float64):
     @precise
     def solved(x, level):
         block, start, _ = centred_block(A[:, None], jnp.ones((120, 1)), response, terms, jnp.asarray(False), x, level)
-        memory = working_set.fresh_memory(x, terms, response)
-        outcome = working_set.minimise(block, start, memory, jnp.asarray(1e-5), 3000, True)
-        return block.objective(outcome.point), outcome.converged & ~outcome.memory.working_set.crowded
+        memory = rounds.fresh_memory(x, terms, response)
+        outcome = rounds.minimise(block, start, memory, jnp.asarray(1e-5), 3000, True)
+        return block.objective(outcome.point), outcome.converged & ~outcome.memory.crowded
 
     x, level = cp.Variable((LENGTH, 3)), cp.Variable((1, 3))
     eta = A @ x + np.ones((120, 1)) @ level

@@ -98,5 +98,8 @@ class Terms(NamedTuple):
     def value(self, x: Rows) -> Scalar:
         return sum(term._cost(term.operator(x)) for term in self.each)  # type: ignore[return-value]
 
+    def quadratic_cost(self, x: Rows) -> Scalar:
+        return sum(term._cost(term.operator(x)) for term in self.quadratic)  # type: ignore[return-value]
+
     def quadratic_gradient(self, x: Rows) -> Rows:
         return sum(term._transposed(term.weight * term.operator(x), x) for term in self.quadratic)  # type: ignore[return-value]
