@@ -17,7 +17,7 @@ from ..tensor import lapack
 from ..tensor.precision import divide
 from ..tensor.shapes import Matrix, Rows, Scalar
 from .balance import in_unit_ball
-from .terms import Term, Terms, difference, identity
+from .terms import Absolute, Term, Terms, difference, identity
 
 # For each block, an array for each of its `terms.split`, in the shape of that term's image.
 Images = tuple[tuple[Array, ...], ...]
@@ -106,8 +106,14 @@ def _held(term: Term, x: Rows, dual: Array) -> Array:
     """
     term, largest = term._convex_at(x), abs(x).max()
     reach = 1e-3 * jnp.where(largest > 0, largest, 1)
-    force = jnp.maximum(abs(dual).max(initial=0), term.weight.max(initial=0))
-    return term._held_by_prox(term.operator(x), 0.99 * dual, jnp.maximum(force / reach, 1e-30))
+    force = jnp.maximum(abs(dual), term.weight).max(initial=0)
+    z, dual, rho = term.operator(x), 0.99 * dual, jnp.maximum(force / reach, 1e-30)
+    if not isinstance(term, Absolute):
+        return term._held_by_prox(z, dual, rho)
+    # Soft thresholding is flat between its two slopes.
+    low, high, _ = term._interval()
+    slope = dual + rho * z
+    return (low < slope) & (slope < high)
 
 
 def _run_means(zeros: Array, fused: Array, dtype: np.dtype) -> Matrix:

@@ -95,8 +95,8 @@ def _jacobian(model: Model, X: Batch, terms: Sequence[Terms]) -> Jacobian:
 
 def _for_each_output(design: Matrix, outputs: int) -> Jacobian:
     """The design of coefficients that each output has by itself."""
-    width = design.shape[1]
-    return jnp.stack([jnp.pad(design, [(0, 0), (k * width, (outputs - 1 - k) * width)]) for k in range(outputs)])
+    samples, width = design.shape
+    return jnp.kron(jnp.eye(outputs, dtype=design.dtype), design).reshape(outputs, samples, outputs * width)
 
 
 def _weighted_product(response: Response, eta: Predictor, left: Jacobian, right: Jacobian) -> Matrix:
@@ -150,7 +150,7 @@ def _whitening(hessian: Matrix, projection: Matrix, blocks: Sequence[Rows], term
 def _pseudo_inverse(matrix: Matrix) -> Matrix:
     values, vectors = lapack.eigh(matrix)
     rounding = 10 * len(matrix) * jnp.finfo(matrix.dtype).eps * abs(values).max(initial=0)
-    return jnp.where(abs(values) > rounding, vectors / values, 0) @ vectors.T
+    return (vectors / jnp.where(abs(values) > rounding, values, jnp.inf)) @ vectors.T
 
 
 def _filtered_inverse(whitened: Matrix) -> Spectral:

@@ -67,17 +67,18 @@ def _stationary(data: Data, expansion: Expansion, inverse: InverseHessian) -> Pa
 @_stationary.def_jvp
 @precise
 def _stationary_jvp(primals: tuple, tangents: tuple) -> tuple[Parameters, Parameters]:
-    """The implicit function theorem. Every step has derivatives, this rule among them, which gives the higher orders."""
+    """The implicit function theorem. Each step has derivatives, this rule too, which gives the higher orders."""
     data, expansion, inverse = primals
     parameters = _stationary(*primals)
     _, change = eqx.filter_jvp(lambda data: expansion.gradient(parameters, data), (data,), tangents[:1])
     if change is None:
         return parameters, jnp.zeros_like(parameters)
 
+    _, linearised = jax.linearize(lambda parameters: expansion.gradient(parameters, data), parameters)
+
     def times_hessian(move: Parameters) -> Parameters:
         # This never runs for a first derivative. Higher ones take from it how H changes.
-        move = expansion.tangential(parameters, move)
-        return jax.jvp(lambda parameters: expansion.gradient(parameters, data), (parameters,), (move,))[1]
+        return linearised(expansion.tangential(parameters, move))
 
     def solve(_: object, vector: Parameters) -> Parameters:
         return jnp.concatenate(inverse.times(*expansion.split(vector)))
