@@ -2,10 +2,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
 import nsktr_jax as nk
-from problems import planted
+from problems import Curvature, planted
 
 
 def validation_loss(shape, count, loss, rank=2):
@@ -113,3 +114,47 @@ def test_the_quantile_loss_says_that_it_has_no_derivative():
     X, y, _ = planted((6,), 40, rank=1)
     with pytest.raises(NotImplementedError, match="quantile"):
         jax.eval_shape(jax.grad(lambda l1: nk.solve_block(X, y, nk.Penalty(l1), loss="quantile").x.sum()), 1.0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rank", "penalties"),
+    [
+        ((2, 2), lambda weight: [nk.Penalty(ridge=weight, smooth=1.0), nk.Penalty(ridge=1.0)]),
+        (1, lambda weight: nk.Penalty(ridge=1.0, terms=Curvature(weight))),
+        (2, lambda weight: [nk.Penalty(l1=weight, tv=weight), None]),
+    ],
+    ids=["Tucker", "an operator on each mode", "unit ball"],
+)
+def test_reverse_mode_over_reverse_mode_equals_differences(rank, penalties, float64):
+    X, y, _ = planted((7, 6), 60, noise=0.3, dtype=float)
+    probe = np.random.default_rng(0).standard_normal((7, 6))
+
+    def summary(weight):
+        return (nk.fit(X, y, rank, penalties(weight), tol=1e-12, max_sweeps=3000, starts=1).model.coef * probe).sum()
+
+    def slope_and_value(weight):
+        return jax.value_and_grad(summary)(weight)[::-1]
+
+    @jax.jit
+    def derivatives(weight):
+        (first, value), second = jax.value_and_grad(slope_and_value, has_aux=True)(weight)
+        return jnp.stack([value, first, second])
+
+    differences = (derivatives(5 + 1e-3) - derivatives(5 - 1e-3)) / 2e-3
+    np.testing.assert_allclose(derivatives(5.0)[1:], differences[:2], rtol=2e-3)
+
+
+def primitives(jaxpr):
+    return sum(1 + sum(map(primitives, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)
+
+
+def test_a_gradient_adds_few_primitives_to_a_fit():
+    """Compiling takes about as long for each."""
+    X, y, _ = planted((5, 6, 20), 100)
+
+    def summary(weights):
+        return nk.fit(X, y, 2, nk.Penalty(*weights)).model.coef.sum()
+
+    fit, gradient = (jax.make_jaxpr(function)(jnp.ones(2)).jaxpr for function in (summary, jax.grad(summary)))
+    assert primitives(gradient) - primitives(fit) < 2400
