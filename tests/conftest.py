@@ -1,10 +1,11 @@
 import gc
 import os
-from pathlib import Path
 
 import jax
 import pytest
 from hypothesis import settings
+
+from nsktr_jax.estimators.runtime.compilation import make_room_for_programs
 
 # Each core has a worker, which would wait while the other workers' idle threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -34,9 +35,8 @@ def shared_compilations(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def room_for_programs():
-    """Linux allows a process 65,530 memory maps, and every compiled kernel takes some."""
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 35_000:
-        jax.clear_caches()
+    """An estimator does this by itself, but many tests only call the functional API."""
+    make_room_for_programs()
 
 
 @pytest.fixture

@@ -23,6 +23,7 @@ from ..solve.losses import Loss
 from ..solve.penalty import is_unpenalised
 from ..tensor.compiling import while_fitting
 from ..tensor.components import is_zero
+from ..tensor.meshes import without_mesh
 from ..tensor.missing import check_present
 from ..tensor.precision import precise, working_dtype
 from ..tune.arguments import as_penalties, as_ranks
@@ -38,6 +39,7 @@ from .inputs.checks import Data
 from .outputs import Fitted
 from .preparation import Preparation
 from .runtime.checkpoint import Checkpoint, claimed
+from .runtime.compilation import make_room_for_programs
 from .runtime.placing import chosen_devices, on_host_if_cheap
 from .runtime.progress import progress_bar
 from .spreads import Spreads
@@ -102,7 +104,8 @@ class TensorEstimator(FittedEstimator):
         covariates : array of shape (N, C), optional
             Ordinary predictors, whose coefficients are not penalised.
         """
-        with claimed(self.checkpoint) as checkpoint, watch_of(X):
+        make_room_for_programs()
+        with without_mesh(), claimed(self.checkpoint) as checkpoint, watch_of(X):
             footprints = footprints_of(X)
             preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
             X = X if preparation is None else preparation.fit(X)._samples(X)

@@ -13,6 +13,7 @@ from ..data.samples.chunks import in_chunks
 from ..solve.arguments import check_finite
 from ..tensor.decomposition import dense
 from ..tensor.kernels import Nonlinear
+from ..tensor.meshes import without_mesh
 from ..tensor.missing import check_present
 from ..tensor.models import Model
 from . import attributes, cv_results, new_samples
@@ -77,6 +78,7 @@ class FittedEstimator(BaseEstimator, abc.ABC):
         samples = self._new_samples(X)
         return novelty.are_unusual(self._limits, np.asarray(samples) if isinstance(samples, Array) else samples)
 
+    @without_mesh()
     def _predictor(self, X: Any, covariates: Any) -> np.ndarray:
         """η, (N, K), a chunk at a time and in float64."""
         names.check_indexes(X=X, covariates=covariates)

@@ -8,6 +8,7 @@ from ..experiments.pilot import Pilot, pilot
 from ..tensor.baseline import baseline_of
 from ..tensor.basis import halved
 from ..tensor.compiling import while_fitting
+from ..tensor.meshes import without_mesh
 from ..tensor.missing import check_present
 from ..tensor.precision import precise
 from .inputs import checks
@@ -27,6 +28,7 @@ def piloted(X: Any, y: np.ndarray) -> Pilot | None:
         return pilot(samples, shape, halved(shape, _MOST_NUMBERS / X.shape[0], shortest=8), *padded)
 
 
+@without_mesh()
 def suggest_rank(X: Any, y: Any) -> int:
     """A Kruskal rank from 1 to 6, which a small network reads from one quick fit of too high a rank.
 

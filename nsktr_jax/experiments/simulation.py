@@ -15,11 +15,12 @@ from jax.typing import ArrayLike
 from ..solve import Penalty, fit
 from ..solve.arguments import positive_integer
 from ..solve.penalty import as_penalty, per_mode
-from ..tensor.compiling import bookkeeping_jit, on_cpu, quick_jit, usable_cores, while_fitting
+from ..tensor.compiling import bookkeeping_jit, quick_jit, usable_cores, while_fitting
 from ..tensor.components import estimation_error
 from ..tensor.devices import by_rows, on_host
 from ..tensor.looping import on_cores
 from ..tensor.models import Model
+from ..tensor.platforms import on_cpu
 from ..tensor.precision import precise
 from ..tune.families.menu import weight_columns
 from ..tune.fit_cv import fit_cv
@@ -91,7 +92,7 @@ def _over_runs(function: Callable, sharding: Any) -> Callable:
     if sharding is not None:
         # Each device runs its own share to the end, and exchanges nothing.
         spec = sharding.spec
-        runs = jax.shard_map(runs, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        runs = jax.shard_map(runs, mesh=sharding.mesh, in_specs=spec, out_specs=spec)
     return jax.jit(runs)
 
 

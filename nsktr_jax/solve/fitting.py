@@ -14,9 +14,11 @@ from jax.typing import ArrayLike
 from jaxtyping import Float
 
 from ..tensor.baseline import shifted
-from ..tensor.compiling import on_cpu, quick_jit, while_fitting
+from ..tensor.compiling import quick_jit, while_fitting
+from ..tensor.meshes import on_any_mesh
 from ..tensor.models import Model, Rank, indexed, rank_of
 from ..tensor.outputs import MultiOutput, joint_model, joint_shape, longest_mode
+from ..tensor.platforms import on_cpu
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Scalar, Tensor
 from . import schedule
@@ -66,6 +68,7 @@ class FitResult(eqx.Module):
         return indexed(self, index, len(self.objective))
 
 
+@on_any_mesh
 @precise
 def fit(
     X: ArrayLike,
@@ -148,7 +151,7 @@ def fit(
             max_sweeps=positive_integer(max_sweeps, "max_sweeps"),
         )
         result = dataclasses.replace(result, penalty=penalties)
-        return jax.block_until_ready(result) if on_cpu() else result
+        return jax.block_until_ready(result) if on_cpu(result) else result
 
 
 def _rank_of(model: Model | MultiOutput) -> Rank:

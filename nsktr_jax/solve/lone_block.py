@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..tensor.compiling import on_cpu, quick_jit, while_fitting
+from ..tensor.compiling import quick_jit, while_fitting
+from ..tensor.meshes import on_any_mesh
 from ..tensor.models import Kruskal
+from ..tensor.platforms import on_cpu
 from ..tensor.precision import precise, working_dtype
 from . import working_set
 from .arguments import (
@@ -50,6 +52,7 @@ class BlockResult(eqx.Module):
     converged: Array
 
 
+@on_any_mesh
 @precise
 def solve_block(
     A: ArrayLike,
@@ -93,7 +96,7 @@ def solve_block(
     tolerance = as_tolerance(tol, default_tol(A.dtype) / 10, A.dtype)
     with while_fitting():
         result = _solve_block(A, response, terms, tolerance, positive_integer(max_rounds, "max_rounds"), rank)
-        return jax.block_until_ready(result) if on_cpu() else result
+        return jax.block_until_ready(result) if on_cpu(result) else result
 
 
 @functools.partial(quick_jit, static_argnames="rank")
@@ -108,7 +111,9 @@ def _solve_block(A: Array, response: Response, terms: Terms, tol: Array, max_rou
     memory = working_set.fresh_memory(zeros, fixed_terms, fixed_response)
     outcome = working_set.minimise(problem, problem.point_at(zeros, level), memory, tol, max_rounds, True)
     sound = jnp.isfinite(problem.objective(outcome.point))
-    solution = Solution(_Concatenated((outcome.point.x.T,), jnp.zeros((), A.dtype)), level, outcome.point.eta)
+    # Under `vmap` the offsets' derivative is batched, so JAX needs them to be too, although they are empty.
+    offsets = outcome.point.eta[:0]
+    solution = Solution(_Concatenated((outcome.point.x.T,), jnp.zeros((), A.dtype)), offsets, outcome.point.eta)
     model, _, eta = differentiable(Data(A, columns, response, (terms,)), solution, (outcome.memory.dual,), sound)
     objective = response.total(eta) + terms.value(model.factors[0].T)
     return BlockResult(model.factors[0], objective, outcome.iterations, outcome.converged)

@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from ..tensor.compiling import is_tracing, on_cpu, quick_jit
+from ..tensor.compiling import is_tracing, quick_jit
 from ..tensor.design import Resident, Samples, is_on_one_device
 from ..tensor.devices import on_host
 from ..tensor.looping import map_fits, member, on_cores, repeat, select, stack_size
+from ..tensor.platforms import on_cpu
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Count, Flag, Numbers, Unpenalised
 from . import schedule
@@ -145,7 +146,7 @@ def solve(samples: Samples, columns: Unpenalised, problems: Problem, host: Host,
         X = samples.X
         return map_fits(lambda problem: _solved(*schedule.solved(X, columns, problem, recorded)), problems)
     problems, count = on_host(problems), stack_size(problems)
-    if count == 1 or not (on_cpu() and is_on_one_device(samples)):
+    if count == 1 or not (on_cpu(samples) and is_on_one_device(samples)):
         return _in_slices(samples, columns, problems, recorded, host)
 
     def alone(index: int) -> Solved:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from .platforms import on_cpu
 from .precision import precise
 
 # The solver's time goes to library kernels, so its many small fused loops gain nothing from heavy optimisation.
@@ -37,11 +38,6 @@ _EFFORTS: dict[str, dict[str, Any]] = {
 SMALL, _TINY, RUN_ONCE = 2**20, 2**15, 2**22
 
 Item = TypeVar("Item")
-
-
-def on_cpu() -> bool:
-    """The one switch between a CPU's code and an accelerator's."""
-    return jax.default_backend() == "cpu"
 
 
 def usable_cores() -> int:

@@ -5,44 +5,28 @@ many such calls at once as there are cores never end.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_batching import custom_vmap
 
-from .compiling import on_cpu
-
-
-def _looped(function: Callable, matrices: int) -> Callable:
-    looped = custom_vmap(function)
-
-    @looped.def_vmap
-    def rule(count: int, batched: Sequence[bool], *arrays: Array) -> tuple[Any, Any]:
-        def of_member(index: Array) -> Any:
-            return looped(*(array[index] if flag else array for array, flag in zip(arrays, batched, strict=True)))
-
-        if any(batched[:matrices]):
-            found = lax.map(of_member, jnp.arange(count))
-        else:
-            # One matrix with a stack of right-hand sides is one call.
-            found = _looped(jax.vmap(function, [0 if flag else None for flag in batched]), matrices)(*arrays)
-        return found, jax.tree.map(lambda _: True, found)
-
-    # `custom_vmap` has no reverse derivatives.
-    differentiable = jax.custom_jvp(looped)
-    differentiable.defjvp(functools.partial(jax.jvp, function))
-    return differentiable
+from .looping import looped_on_cpu
 
 
 def _singly(function: Callable, matrices: int = 1) -> Callable:
-    """The first so many arguments make the matrix. Keywords are static."""
+    """The first so many arguments make the matrix, which takes a stack of right-hand sides in one call.
+
+    Keywords are static.
+    """
 
     def call(*arrays: Array, **options: object) -> Any:
         bound = lambda *arrays: function(*arrays, **options)  # noqa: E731
-        return _looped(bound, matrices)(*arrays) if on_cpu() else bound(*arrays)
+        # `custom_vmap` has no reverse derivatives.
+        differentiable = jax.custom_jvp(looped_on_cpu(bound, matrices))
+        differentiable.defjvp(functools.partial(jax.jvp, bound))
+        return differentiable(*arrays)
 
     return call
 

@@ -15,9 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import sequential_vmap
+from jax.custom_batching import custom_vmap
 
-from .compiling import is_tracing, on_cpu, usable_cores
+from .compiling import is_tracing, usable_cores
+from .platforms import by_platform, on_cpu
 from .precision import precise
 
 Item = TypeVar("Item")
@@ -111,11 +112,29 @@ def on_cores(function: Callable[[Item], Result], items: Iterable[Item], most: in
         pool.shutdown(cancel_futures=True)
 
 
+def _closed(function: Callable, stacks: tuple) -> tuple[Callable, list]:
+    """The function, traced once for a member of the stacks. It then takes the constants that it closed over first."""
+    types = jax.tree.map(jax.typeof, stacks)
+    one = jax.tree.map(lambda of: jax.ShapeDtypeStruct(of.shape[1:], of.dtype, weak_type=of.weak_type), types)
+    traced, results = jax.make_jaxpr(function, return_shape=True)(*one)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(results)
+
+    def closed(constants: list, arguments: tuple) -> Any:
+        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments)))
+
+    return closed, list(traced.consts)
+
+
 def map_fits(function: Callable, *stacks: Any) -> Any:
     """A CPU is quickest on one fit at a time, each stopping when it is done; an accelerator on all at once."""
     if stack_size(stacks) == 1:
         return jax.tree.map(lambda leaf: leaf[None], function(*member(stacks, 0)))
-    return lax.map(lambda fit: function(*fit), stacks) if on_cpu() else jax.vmap(function)(*stacks)
+    closed, constants = _closed(function, stacks)
+
+    def in_sequence(constants: list, stacks: tuple) -> Any:
+        return lax.map(functools.partial(closed, constants), stacks)
+
+    return by_platform(in_sequence, jax.vmap(closed, (None, 0)), constants, stacks)
 
 
 def for_each(function: Callable, stack: Any, given: Any, most: int | None = None) -> Any:
@@ -127,8 +146,30 @@ def for_each(function: Callable, stack: Any, given: Any, most: int | None = None
         return map_fits(function, stack)
     members = (member(stack, index) for index in range(stack_size(stack)))
     # An accelerator is filled by one program.
-    found = on_cores(function, members, most if on_cpu() else 1)
+    found = on_cores(function, members, most if on_cpu((stack, given)) else 1)
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def looped_on_cpu(function: Callable, leading: int | None = None) -> Callable:
+    """Under `vmap`, a CPU takes the members one after another, if they differ in any of the `leading` arguments."""
+    looped = custom_vmap(function)
+
+    @looped.def_vmap
+    def rule(count: int, batched: Sequence, *arrays: Any) -> tuple[Any, Any]:
+        def in_sequence(*arrays: Any) -> Any:
+            def of_member(index: Any) -> Any:
+                return looped(*jax.tree.map(lambda flag, leaf: leaf[index] if flag else leaf, batched, list(arrays)))
+
+            return lax.map(of_member, jnp.arange(count))
+
+        at_once = jax.vmap(function, jax.tree.map(lambda flag: 0 if flag else None, tuple(batched)))
+        if any(jax.tree.leaves(batched[:leading])):
+            found = by_platform(in_sequence, at_once, *arrays)
+        else:
+            found = looped_on_cpu(at_once, leading)(*arrays)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return looped
 
 
 def one_by_one(function: Callable) -> Callable:
@@ -139,8 +180,7 @@ def one_by_one(function: Callable) -> Callable:
     """
 
     def traced(*arrays: Any, static: tuple) -> Any:
-        of_arrays = precise(functools.partial(function, **dict(static)))
-        return (sequential_vmap(of_arrays) if on_cpu() else of_arrays)(*arrays)
+        return looped_on_cpu(jax.jit(precise(functools.partial(function, **dict(static)))))(*arrays)
 
     traced.__name__ = function.__name__
     program = jax.jit(traced, static_argnames="static")

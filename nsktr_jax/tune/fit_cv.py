@@ -16,6 +16,7 @@ from ..solve.penalty import block_terms
 from ..tensor.compiling import bookkeeping_jit, is_tracing, on_host_unless_traced, quick_jit, while_fitting
 from ..tensor.design import Resident
 from ..tensor.looping import map_fits, member, one_by_one
+from ..tensor.meshes import on_any_mesh
 from ..tensor.precision import in_type, precise
 from ..tensor.shapes import Batch, Predictor, Unpenalised
 from .arguments import as_folds, as_penalties, as_ranks, as_seed
@@ -82,6 +83,7 @@ def _finished(data: Differentiated, folds: Folds, limits: Limits, plan: Plan, is
     return _Finished(tuned._replace(held_out=searched.subsample.spread(tuned.held_out, len(X))), searched.held_out)
 
 
+@on_any_mesh
 @precise
 def fit_cv(
     X: ArrayLike,

@@ -12,6 +12,7 @@ from ...data.samples.chunks import in_chunks
 from ...data.samples.footprints import Footprints
 from ...data.samples.on_disk import watched
 from ...solve.arguments import check_finite, check_range, check_samples, check_weights, one_per_sample
+from ...tensor.meshes import with_auto_axes
 from ...tensor.missing import check_present
 from ...tune.folds import Folds
 
@@ -55,7 +56,7 @@ def as_samples(X: Any) -> Any:
     if not (in_place and X.dtype.kind in "biuf"):
         X = as_numbers(X, "X")
     check_samples(tuple(X.shape))
-    return watched(X)
+    return watched(with_auto_axes(X))
 
 
 def scan(X: Any, dtype: Any, memory: int | None, *watchers: Callable[[int, np.ndarray], object]) -> None:

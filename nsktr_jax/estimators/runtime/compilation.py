@@ -1,14 +1,19 @@
-"""Keeping JAX's compiled programs from one process to the next."""
+"""Keeping JAX's compiled programs from one process to the next, and freeing them within one."""
 
+import gc
 import os
 import tempfile
 from contextlib import suppress
+from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from ...data.samples.cache import cache_folder, trim
 from ...data.sizes import parse_bytes
+
+# The memory maps that one fit may need for its programs.
+_MAPS_OF_A_FIT = 25_000
 
 
 def keep_compiled_programs(size: int | str = "1GB") -> None:
@@ -35,3 +40,19 @@ def keep_compiled_programs(size: int | str = "1GB") -> None:
         jax.config.update("jax_compilation_cache_dir", str(folder))
         # JAX looks for a cache only once, at its first compilation.
         compilation_cache.reset_cache()
+
+
+def _spare_maps() -> int | None:
+    """How many more memory maps Linux allows this process. Other systems state no limit."""
+    try:
+        return int(Path("/proc/sys/vm/max_map_count").read_text()) - Path("/proc/self/maps").read_bytes().count(b"\n")
+    except OSError:
+        return None
+
+
+def make_room_for_programs() -> None:
+    """Free all compiled programs if few memory maps are left. Each kernel takes some, and LLVM crashes without."""
+    spare = _spare_maps()
+    if spare is not None and spare < _MAPS_OF_A_FIT:
+        jax.clear_caches()
+        gc.collect()

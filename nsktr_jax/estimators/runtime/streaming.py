@@ -13,7 +13,6 @@ from jax import Array, lax
 from ...data.samples import chunks
 from ...data.samples.packed import Packed
 from ...data.watch import watch_of
-from ...tensor.compiling import on_cpu
 from ...tensor.design import weighted_sum
 from ...tensor.devices import by_rows, from_shares, on_host
 from . import buffers
@@ -72,7 +71,7 @@ class Streamed:
         self._rows = min(chunks.rows_per_chunk(X.shape, self._itemsize, min(memory // 8, _LARGEST_CHUNK)), self._share)
         # A CPU converts and contracts a few samples at a time, while they are in its cache.
         self._piece = 0
-        if narrow and len(devices) == 1 and on_cpu():
+        if narrow and len(devices) == 1 and devices[0].platform == "cpu":
             in_cache = chunks.rows_per_chunk(X.shape, self._itemsize, chunks.CHUNK_BYTES // 2)
             self._piece = min(max(2, in_cache), self._rows)
             self._rows -= self._rows % self._piece

@@ -16,6 +16,7 @@ from ...solve.arguments import positive_integer
 from ...tensor.compiling import while_fitting
 from ...tensor.decomposition import dense
 from ...tensor.devices import on_host
+from ...tensor.meshes import without_mesh
 from ...tensor.models import Model
 from ...tensor.outputs import longest_mode, output_models
 from ...tensor.precision import precise, working_dtype
@@ -23,6 +24,7 @@ from ...tune.task import relative_units
 from ..base import TensorEstimator
 from ..inputs import checks, names
 from ..new_samples import prepared_for
+from ..runtime.compilation import make_room_for_programs
 from ..runtime.progress import progress_bar
 from ..training import Job, Workbench
 from . import resampling
@@ -115,6 +117,7 @@ def _refits(
         yield [one._with_factors([one.factors[0] * unit, *one.factors[1:]]) for one, unit in models], converged
 
 
+@without_mesh()
 @precise
 def bootstrap(
     estimator: TensorEstimator,
@@ -145,6 +148,7 @@ def bootstrap(
     random_state : int, RandomState or None
     """
     check_is_fitted(estimator)
+    make_room_for_programs()
     if estimator.nonlinear:
         raise ValueError(
             "bootstrap cannot take a model with nonlinear=True, as kernels share what coef_ would explain."
@@ -177,12 +181,12 @@ def bootstrap(
     if unfinished:
         total = len(counts) * len(outputs)
         message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     if estimator._parts or any(map(_is_prior, jax.tree.leaves(estimator.penalty_, _is_prior))):
         warnings.warn(
             "Under learned priors, bootstrap intervals describe the smoothed coefficients only, and can miss a narrow "
             'true peak. For intervals of the true ones, fit with a family of penalties, such as penalty="fused".',
-            stacklevel=3,
+            stacklevel=4,
         )
     summaries = [_summarised(models, level) for models in refits]
     return jax.tree.map(lambda *parts: parts[0] if len(parts) == 1 else np.stack(parts), *summaries)

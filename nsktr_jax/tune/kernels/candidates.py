@@ -13,10 +13,11 @@ import jax
 import numpy as np
 
 from ...tensor.basis import Basis
-from ...tensor.compiling import on_cpu, quick_jit
+from ...tensor.compiling import quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
 from ...tensor.looping import on_cores
+from ...tensor.platforms import on_cpu
 from ...tensor.shapes import Batch, Matrix, Numbers, Tensor, Weights
 from ..folds import training_weights
 from ..priors.coordinates import prior_basis
@@ -122,7 +123,7 @@ class KernelSearch:
         self._landmarks = _landmarks(tuning)
         self._weights = [*training_weights(task.folds.train, task.response.weights), task.response.weights]
         # An accelerator is filled by one program.
-        self._each = functools.partial(on_cores, most=None if on_cpu() else 1)
+        self._each = functools.partial(on_cores, most=None if on_cpu((tuning, task)) else 1)
         self._targets = on_host(shares.targets_of(task.response, linear, classes=classes))
 
     def _path(self, features: tuple[Matrix, Matrix], fold: int) -> Path:
