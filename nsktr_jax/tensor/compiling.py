@@ -15,23 +15,15 @@ from threadpoolctl import ThreadpoolController
 from .platforms import on_cpu
 from .precision import precise
 
+# Each of these options saves at least a tenth of the time to compile.
 # The solver's time goes to library kernels, so its many small fused loops gain nothing from heavy optimisation.
-_QUICK = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-}
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Small loops are not worth sharing out to threads, nor rewriting.
+_IDLE_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
 _EFFORTS: dict[str, dict[str, Any]] = {
     "large": _QUICK,
-    # Handing a small sum or product to other threads takes longer than doing it. The passes on loops gain nothing.
-    "small": _QUICK
-    | {
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops",
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_cpu_parallel_codegen_split_count": 4,
-    },
-    "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2},
+    "small": _QUICK | {"xla_disable_hlo_passes": _IDLE_PASSES},
+    "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0},
 }
 # The most numbers in any argument of a small program, and of one that is not worth optimising: in general, and
 # if a fit runs it only once.
@@ -45,10 +37,10 @@ def usable_cores() -> int:
 
 
 @functools.cache
-def _are_known(effort: str) -> bool:
-    """Whether this version of XLA takes the options."""
+def _is_known(name: str, value: object) -> bool:
+    """Whether this version of XLA takes the option."""
     try:
-        jax.jit(lambda: 0, compiler_options=_EFFORTS[effort]).lower().compile()
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -56,12 +48,9 @@ def _are_known(effort: str) -> bool:
 
 def _options(effort: str) -> dict[str, Any]:
     # A level that the user chose stands.
-    if not on_cpu() or "optimization_level" in os.environ.get("XLA_FLAGS", ""):
+    if "optimization_level" in os.environ.get("XLA_FLAGS", ""):
         return {}
-    # Small programs have every option that the others have, so one trial mostly does for all.
-    if _are_known("small") or _are_known(effort):
-        return _EFFORTS[effort]
-    return _EFFORTS["large"] if _are_known("large") else {}
+    return {name: value for name, value in _EFFORTS[effort].items() if _is_known(name, value)}
 
 
 _thread_pools = functools.cache(ThreadpoolController)
@@ -100,9 +89,9 @@ def layout(tree: object) -> tuple:
 
 
 class Program:
-    """`jax.jit` of `precise`. JAX takes options on an outermost call only, so inside a trace there are none.
+    """`jax.jit` of `precise`. The options are for a CPU, and JAX takes them on an outermost call only.
 
-    Up to `small` numbers in any argument, the program keeps to one core; and up to `plain`, it is not optimised.
+    Up to `small` numbers in any argument, the program's loops keep to one core; and up to `plain`, it is not optimised.
     """
 
     def __init__(self, function: Callable, static_argnames: str | tuple[str, ...], plain: float, small: float) -> None:
@@ -113,7 +102,7 @@ class Program:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves = jax.tree.leaves(args)
-        if is_tracing(leaves):
+        if is_tracing(leaves) or not on_cpu(leaves):
             return self.nested(*args, **kwargs)
         size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
         program = self._outermost("bookkeeping" if size <= self._plain else "large" if size > self._small else "small")

@@ -9,6 +9,7 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime import placing
 from nsktr_jax.solve import running
+from nsktr_jax.tensor import platforms
 from nsktr_jax.tensor.compiling import Program
 from nsktr_jax.tensor.design import Resident
 from problems import error, planted, spectra
@@ -19,8 +20,8 @@ X, Y, COEF = planted((7, 5, 3), 150)
 
 @pytest.fixture
 def accelerator(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr("nsktr_jax.tensor.compiling._options", lambda effort: {})
+    monkeypatch.setattr(platforms, "_platform", lambda arrays: "gpu")
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arrays, cpu, default: default(*arrays))
 
 
 @pytest.mark.slow
@@ -44,7 +45,7 @@ def custom_calls(program, *args, **static):
 
 
 @pytest.mark.slow
-def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
+def test_the_estimators_step_lowers_for_cuda(monkeypatch):
     seen, real = [], running._resident_slice
     monkeypatch.setattr(running, "_resident_slice", lambda *given: seen.append(given) or real(*given))
     nk.KruskalClassifier(2, nk.Penalty(l1=0.1, tv=0.1, ridge=1)).fit(X, Y > 0)
@@ -53,7 +54,7 @@ def test_the_estimators_step_lowers_for_cuda(accelerator, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("classes", [0, 3])
-def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, monkeypatch):
+def test_every_program_of_a_default_fit_lowers_for_cuda(classes, monkeypatch):
     seen, call = {}, Program.__call__
 
     def noted(program, *args, **static):
@@ -75,7 +76,7 @@ def test_every_program_of_a_default_fit_lowers_for_cuda(classes, accelerator, mo
 
 @pytest.mark.slow
 @pytest.mark.parametrize("penalty", ["learned", "tv"])
-def test_a_batch_of_tuned_fits_lowers_for_cuda(penalty, accelerator):
+def test_a_batch_of_tuned_fits_lowers_for_cuda(penalty):
     samples, _, amounts = spectra(50, (2, 13))
     program = jax.jit(jax.vmap(lambda X, y: nk.fit_cv(X, y, 2, penalty).model, (None, 1)))
     assert custom_calls(program, samples, amounts.astype("f4"))

@@ -7,6 +7,7 @@ import pytest
 import zarr
 
 import nsktr_jax as nk
+from nsktr_jax.estimators.runtime.compilation import _spare_maps
 from nsktr_jax.solve import running
 from nsktr_jax.tensor import basis
 from nsktr_jax.tune import plan, tuning_set
@@ -216,3 +217,26 @@ def test_two_processes_give_the_one_device_result(tmp_path):
         by_newton, by_admm = np.load(tmp_path / f"{rank}.npy")
         assert error(by_newton, nk.KruskalRegressor(2, nk.Penalty(ridge=2)).fit(X, Y).coef_) < 2e-3
         assert error(by_admm, nk.KruskalRegressor(1, PENALTY).fit(X, Y).coef_) < 2e-3
+
+
+NO_MAPS_LEFT = """
+import mmap, nsktr_jax as nk, problems
+from nsktr_jax.estimators.runtime.compilation import _spare_maps
+
+def fit(*shape):
+    before = _spare_maps()
+    nk.KruskalRegressor(1, nk.Penalty(ridge=1.0)).fit(*problems.planted(shape, rank=1)[:2])
+    return before - _spare_maps()
+
+fit(6, 5)
+needed = fit(5, 4)
+assert needed > 50
+held = [mmap.mmap(-1, 4096) for _ in range(_spare_maps() - needed // 2)]
+fit(7, 3)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif((_spare_maps() or np.inf) > 300_000, reason="the system has no limit within reach")
+def test_a_fit_frees_programs_before_the_memory_maps_run_out():
+    assert start(NO_MAPS_LEFT).wait(200) == 0

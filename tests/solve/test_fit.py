@@ -131,8 +131,7 @@ def test_path_matches_separate_fits_also_below_a_crushing_strength():
         assert found.objective == pytest.approx(float(alone.objective), rel=1e-2)
 
 
-def test_lowers_for_cuda_with_full_precision_and_no_callback(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_lowers_for_cuda_with_full_precision_and_no_callback():
     fit = jax.jit(lambda X: nk.fit(X, np.sign(Y[:20]), 2, PENALTY, loss="logistic").model.coef)
     text = jax.export.export(fit, platforms=["cuda"])(jax.ShapeDtypeStruct((20, 30, 4, 3), np.float32)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]

@@ -5,14 +5,23 @@ import numpy as np
 import pytest
 
 from nsktr_jax.tensor import compiling
+from nsktr_jax.tensor.platforms import on_cpu
 
-pytestmark = pytest.mark.skipif(not compiling.on_cpu(), reason="the options are for a CPU")
+pytestmark = pytest.mark.skipif(not on_cpu(), reason="the options are for a CPU")
 
 
 @pytest.mark.parametrize("effort", compiling._EFFORTS)
 def test_the_shipped_options_are_accepted_and_in_use(effort):
-    """They are silently dropped if XLA refuses one, or if XLA_FLAGS sets an optimisation level."""
-    assert compiling._options(effort) == compiling._EFFORTS[effort]
+    """One is silently dropped if XLA refuses it, and all are if XLA_FLAGS sets an optimisation level."""
+    # Newer versions of XLA have no choice of emitters.
+    dropped = compiling._EFFORTS[effort].keys() - compiling._options(effort).keys()
+    assert dropped <= (set() if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters"})
+
+
+def test_an_option_that_xla_refuses_leaves_the_others(monkeypatch):
+    known = {"xla_backend_optimization_level": 1}
+    monkeypatch.setitem(compiling._EFFORTS, "small", {"an_unknown_option": True} | known)
+    assert compiling._options("small") == known
 
 
 def test_a_program_hands_its_options_to_xla(monkeypatch):
