@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from .compiling import RUN_ONCE, on_cpu, quick_jit
+from .compiling import RUN_ONCE, quick_jit
 from .missing import present_numbers
 from .models import Kruskal, Model
 from .outputs import by_output, output_count, output_mode
@@ -105,7 +105,7 @@ def _side_by_side(matrix: Array, rows: int) -> Array:
     """A CPU is slow at short sums into few columns. A block-diagonal matrix does several rows' sums in one."""
     size, columns = matrix.shape
     counts = (count for count in range(_LANES // columns, 1, -1) if rows % count == 0)
-    count = next(counts, 1) if on_cpu() and columns > 1 and 64 <= size <= _SHORT else 1
+    count = next(counts, 1) if columns > 1 and 64 <= size <= _SHORT else 1
     return jnp.kron(jnp.eye(count, dtype=matrix.dtype), matrix)
 
 
@@ -117,8 +117,31 @@ def _leading_contracted(sample: Array, runs: Array) -> Array:
 def _in_runs(matrix: Array) -> Array:
     """A CPU is up to three times as quick if it sums over leading axes run by run."""
     columns, size = matrix.shape
-    lengths = (run for run in _RUNS if on_cpu() and size % run == 0 and 2 < 2 * columns <= run < size)
+    lengths = (run for run in _RUNS if size % run == 0 and 2 < 2 * columns <= run < size)
     return matrix.reshape(columns, -1, next(lengths, size)).swapaxes(0, 1)
+
+
+def _keeping_leading(X: Array, matrix: Array) -> Array:
+    def contracted(columns: Array) -> Array:
+        # The barriers keep XLA from folding either transpose into the product, which would halve its speed.
+        partial = jax.vmap(_trailing_contracted, (0, None))(X, lax.optimization_barrier(columns))
+        return lax.optimization_barrier(partial).reshape(-1, len(matrix)).T
+
+    def on_cpu(columns: Array) -> Array:
+        return contracted(_side_by_side(columns, rows=math.prod(X.shape[1:]) // len(columns)))
+
+    return lax.platform_dependent(matrix.T, cpu=on_cpu, default=contracted)
+
+
+def _keeping_trailing(X: Array, matrix: Array) -> Array:
+    def contracted(runs: Array) -> Array:
+        # Each sample gets its own view of the matrix. Given one for all, XLA would transpose X to make one product.
+        partial = jax.vmap(_leading_contracted)(X, jnp.broadcast_to(runs, (len(X), *runs.shape)))
+        return partial.swapaxes(0, 1).reshape(len(matrix), -1)
+
+    return lax.platform_dependent(
+        matrix, cpu=lambda matrix: contracted(_in_runs(matrix)), default=lambda matrix: contracted(matrix[None])
+    )
 
 
 @functools.partial(jax.jit, static_argnames="kept")
@@ -131,16 +154,7 @@ def contract(X: Array, models: Model, kept: Modes) -> Array:
     others = [mode for mode in range(X.ndim - 1) if mode not in kept]
     pooled = jax.vmap(lambda model: model._pooled(others))(models)
     matrix, X = pooled.reshape(-1, pooled.shape[2]), X.astype(pooled.dtype)
-    if kept[0] == 0:
-        # The barriers keep XLA from folding either transpose into the product, which would halve its speed.
-        columns = lax.optimization_barrier(_side_by_side(matrix.T, math.prod(X.shape[1 : len(kept) + 1])))
-        return (
-            lax.optimization_barrier(jax.vmap(_trailing_contracted, (0, None))(X, columns)).reshape(-1, len(matrix)).T
-        )
-    # Each sample gets its own view of the matrix. Given one for all, XLA would transpose X to make one product.
-    runs = _in_runs(matrix)
-    partial = jax.vmap(_leading_contracted)(X, jnp.broadcast_to(runs, (len(X), *runs.shape)))
-    return partial.swapaxes(0, 1).reshape(len(matrix), -1)
+    return _keeping_leading(X, matrix) if kept[0] == 0 else _keeping_trailing(X, matrix)
 
 
 @functools.partial(jax.jit, static_argnames=("kept", "block"))
