@@ -171,7 +171,7 @@ def _family_route(
 
     return FamilyRoute(
         layout=layout(coarse),
-        full=layout(shape),
+        full=layout(shape)._replace(is_rank_chosen=layout(coarse) != layout(shape)),
         options=options,
         priors=priors if settings.modes_with("learned") else None,
         is_optional=is_optional,

@@ -33,8 +33,9 @@ _MOST_FIBRES = 2**14
 _MOST_NUMBERS = 2**22
 # Beyond sampling noise, a mode's covariance may be this far from the identity, in mean square, and count as white.
 _WHITE = 0.05
-# A coarser grid that keeps this part of the variance along a mode shows that it is smooth.
-_SMOOTH = 0.9
+# A coarser grid that keeps this part of the variance along a mode shows that it is smooth. Of noise, it
+# keeps a quarter at most.
+_SMOOTH = 3 / 4
 
 _POWERS = (-1.0, -0.5, 0.5)
 # Directions weaker than this part of the mean count as noise, and are not told apart.
@@ -151,7 +152,7 @@ def surveyed(samples: Samples, used: Weights, shape: tuple[int, ...]) -> Survey:
 
 @functools.partial(quick_jit, static_argnames="grid", plain=RUN_ONCE)
 def is_smooth(survey: Survey, grid: tuple[int, ...]) -> Flag:
-    """Whether the means over the runs of a coarser grid keep nearly all that varies along each mode."""
+    """Whether the means over the runs of a coarser grid keep most of what varies along each mode."""
 
     def keeps(fibres: Matrix, runs: Matrix) -> Flag:
         fibres -= fibres.mean(1, keepdims=True)

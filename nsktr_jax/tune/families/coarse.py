@@ -20,8 +20,9 @@ from .menu import Layout, Menu
 from .points import Fitter, Step, weights_for
 from .weights import TermWeights
 
-# What a fit must gain over a constant to show that its copy has not lost the signal.
-_SOMETHING = Margin(errors=2)
+# Either gain over a constant shows that a copy has not lost the signal. A few groups make even a large one unsure.
+_SURE_GAIN = Margin(errors=2)
+_LARGE_GAIN = Margin(fraction=0.2)
 # Points are costly at full size, so a gain of this part of a constant's loss, which R² would not show, ends the path.
 _SLIGHT = 1e-6
 
@@ -69,4 +70,5 @@ def at_full_size(table: Table, coarse: Layout, fitter: Fitter) -> Table:
 
 @bookkeeping
 def explains_nothing(task: Task, best: Point) -> Flag:
-    return ~is_better(best.scores, task.constant_scores(), _SOMETHING)
+    constant = task.constant_scores()
+    return ~is_better(best.scores, constant, _SURE_GAIN) & ~is_better(best.scores, constant, _LARGE_GAIN)

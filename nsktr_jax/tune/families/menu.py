@@ -13,6 +13,8 @@ from ...tensor.shapes import Numbers, library
 
 # Ranks are computed at the first of these that holds them, so that they share programs.
 _CAPACITIES = (3, 6, 10)
+# Once the rank has been chosen, only one program is compiled. The commonest rank then need not pay for three.
+_CAPACITIES_OF_CHOSEN = (1, *_CAPACITIES)
 MOST_OPTIONS = 5
 
 
@@ -96,6 +98,7 @@ class Layout(NamedTuple):
     Parameters
     ----------
     shape : that of the samples that are fitted, which may be a projection of those of `whole_shape`
+    is_rank_chosen : whether a search on a coarse copy comes before any fit in this layout
     """
 
     shape: tuple[int, ...]
@@ -105,17 +108,22 @@ class Layout(NamedTuple):
     criterion: str
     classes: bool
     intercept: bool
+    is_rank_chosen: bool = False
 
     @property
     def is_tuned(self) -> bool:
         return any(mode.is_tuned for mode in self.modes)
 
     @property
+    def _counts(self) -> tuple[int, ...]:
+        return _CAPACITIES_OF_CHOSEN if self.is_rank_chosen else _CAPACITIES
+
+    @property
     def capacities(self) -> list[Rank]:
-        return list(dict.fromkeys(self.ranks[min(count, len(self.ranks)) - 1] for count in _CAPACITIES))
+        return list(dict.fromkeys(self.ranks[min(count, len(self.ranks)) - 1] for count in self._counts))
 
     def capacity_index(self, rank_index: Any) -> Any:
-        return sum(rank_index >= count for count in _CAPACITIES[: len(self.capacities) - 1])
+        return sum(rank_index >= count for count in self._counts[: len(self.capacities) - 1])
 
 
 class Menu(NamedTuple):
