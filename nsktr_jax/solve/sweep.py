@@ -211,11 +211,22 @@ def _improved_stack(designs: Array, columns: Unpenalised, goal: Objective, ball:
     return map_fits(one_fit, jnp.arange(designs.shape[1]), goal, ball, old)
 
 
+def _agreement(new: Matrix, ahead: Matrix, before: Matrix) -> Scalar:
+    """Positive if a block has moved on from its extrapolation in the direction that it came from.
+
+    Only the shapes of its columns count. Balancing trades their sizes between blocks, which is no turning back.
+    """
+
+    def resized(block: Matrix) -> Matrix:
+        return block * jnp.sqrt(divide((new**2).sum(0, keepdims=True), (block**2).sum(0, keepdims=True)))
+
+    return divide(((new - resized(ahead)) * (new - resized(before))).sum(), (new**2).sum())
+
+
 def _next_streak(goal: Objective, old: Progress, opened: Model, model: Model) -> Count:
     """Momentum starts afresh once a sweep turns back against it: a test that rounding does not blur."""
     streak = old.momentum.streak
-    blocks = zip(model._blocks, opened._blocks, old.estimate.model._blocks, strict=True)
-    agreement = sum(divide(((new - ahead) * (new - before)).sum(), (new**2).sum()) for new, ahead, before in blocks)
+    agreement = sum(map(_agreement, model._blocks, opened._blocks, old.estimate.model._blocks))
     longer = jnp.where((agreement < 0) & (streak > 1), 1, streak + 1)
     if goal.annealing is None:
         return longer
