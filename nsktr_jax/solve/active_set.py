@@ -23,6 +23,9 @@ from .terms import Absolute, Term, Terms, difference, identity
 Images = tuple[tuple[Array, ...], ...]
 Chain = Float[Array, " entries"]
 
+# An entry within this part of its block's largest may be a fit's tolerance away from a kink.
+_NEAR = 1e-2
+
 
 class ActiveSet(NamedTuple):
     """`held` marks the entries of each term's image that sit at a kink, such as zeros and zero differences.
@@ -42,6 +45,20 @@ class ActiveSet(NamedTuple):
                 z = term.operator(x)
                 costs.append(term._cost(lax.select(holds, lax.stop_gradient(z), z)))
         return sum(costs)  # type: ignore[return-value]
+
+    def with_crossed(self, blocks: Sequence[Rows], moved: Sequence[Rows], terms: Sequence[Terms]) -> "ActiveSet":
+        """Also holds the entries that lie next to a kink, and that this move carries across it."""
+
+        def crosses(term: Term, x: Rows, new: Rows) -> Array:
+            z = term.operator(x)
+            is_near = abs(z) < _NEAR * abs(x).max()
+            return isinstance(term, Absolute) & term._in_use() & is_near & (z * term.operator(new) < 0)
+
+        held = tuple(
+            tuple(holds | crosses(term, x, new) for term, holds in zip(block.split, of_block, strict=True))
+            for x, new, block, of_block in zip(blocks, moved, terms, self.held, strict=True)
+        )
+        return self._replace(held=held)
 
     def normals(self, theta: Chain) -> Float[Array, "columns entries"]:
         """The spheres' unit normals at θ, and zeros for the columns that are not bound."""

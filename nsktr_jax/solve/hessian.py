@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from ..tensor import lapack
@@ -21,8 +22,8 @@ from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.models import Model
 from ..tensor.outputs import output_count, output_mode
 from ..tensor.precision import divide
-from ..tensor.shapes import Batch, Matrix, Predictor, Rows
-from .active_set import Chain, column_marks
+from ..tensor.shapes import Batch, Flag, Matrix, Predictor, Rows
+from .active_set import ActiveSet, Chain, column_marks
 from .expansion import Data, Expansion
 from .losses import Response
 from .terms import Terms
@@ -58,7 +59,12 @@ class InverseHessian(NamedTuple):
         return move, self.of_offsets @ in_offsets - self.slopes @ move
 
 
-def inverse_hessian(expansion: Expansion, data: Data) -> InverseHessian:
+def settled_inverse(expansion: Expansion, data: Data) -> tuple[Expansion, InverseHessian]:
+    """H⁺, and the expansion with the active set that it belongs to.
+
+    A fit may stop while an entry is still on its way to a kink, if the rest of that way gains next to nothing. But
+    it matters to a derivative whether that entry is free. Newton's step finds such entries, which are then held.
+    """
     model, _, eta = expansion.origin
     gram = functools.partial(_weighted_product, data.response, eta)
     jacobian = _jacobian(model, data.X, data.terms)
@@ -69,12 +75,27 @@ def inverse_hessian(expansion: Expansion, data: Data) -> InverseHessian:
     slopes = of_offsets @ gram(columns, jacobian)
     jacobian -= columns @ slopes
 
-    second_order = _second_order(expansion, data, jacobian)
-    projection = expansion.active.projection(expansion.blocks, data.terms)
-    whitening = _whitening(gram(jacobian, jacobian) + second_order, projection, expansion.blocks, data.terms)
-    whitened = jacobian @ whitening
-    hessian = gram(whitened, whitened) + whitening.T @ second_order @ whitening
-    return InverseHessian(of_offsets, slopes, whitening, _filtered_inverse(hessian))
+    second_order, gradient = _second_order(expansion, data, jacobian)
+    hessian = gram(jacobian, jacobian) + second_order
+
+    def inverse_for(active: ActiveSet) -> InverseHessian:
+        projection = active.projection(expansion.blocks, data.terms)
+        whitening = _whitening(hessian, projection, expansion.blocks, data.terms)
+        whitened = jacobian @ whitening
+        inverse = _filtered_inverse(gram(whitened, whitened) + whitening.T @ second_order @ whitening)
+        return InverseHessian(of_offsets, slopes, whitening, inverse)
+
+    def attempt(carry: tuple[ActiveSet, InverseHessian, Flag]) -> tuple[ActiveSet, InverseHessian, Flag]:
+        old = carry[0]
+        inverse = inverse_for(old)
+        step, _ = inverse.times(-gradient, jnp.zeros(len(slopes), slopes.dtype))
+        new = old.with_crossed(expansion.blocks, expansion.blocks_at(expansion.theta + step), data.terms)
+        return new, inverse, (ravel_pytree(new.held)[0] != ravel_pytree(old.held)[0]).any()
+
+    square = jnp.zeros_like(hessian)
+    blank = InverseHessian(of_offsets, slopes, square, Spectral(square[0], square))
+    active, inverse, _ = lax.while_loop(lambda carry: carry[2], attempt, (expansion.active, blank, jnp.array(True)))
+    return expansion._replace(active=active), inverse
 
 
 def _jacobian(model: Model, X: Batch, terms: Sequence[Terms]) -> Jacobian:
@@ -109,19 +130,25 @@ def _weighted_product(response: Response, eta: Predictor, left: Jacobian, right:
     return jnp.tensordot(left, weighted, ((0, 1), (0, 1)))
 
 
-def _second_order(expansion: Expansion, data: Data, jacobian: Jacobian) -> Matrix:
-    """S = Σᵢ gᵢ·∇²ηᵢ + ∇²penalty + diag(μ), for the loss's slopes g in η and the spheres' Lagrange multipliers μ."""
+def _second_order(expansion: Expansion, data: Data, jacobian: Jacobian) -> tuple[Matrix, Chain]:
+    """S = Σᵢ gᵢ·∇²ηᵢ + ∇²penalty + diag(μ), for the loss's slopes g in η and the spheres' Lagrange multipliers μ.
+
+    The objective's gradient in θ comes with it.
+    """
     slopes = jnp.atleast_2d(data.response.gradient(expansion.origin.eta))
     # η is linear in X, so Σᵢ gᵢ·ηᵢ is the η of a single sample for each output.
     summed = weighted_sum(data.X, slopes)
 
-    def gradient(theta: Chain) -> Chain:
+    def gradient(theta: Chain) -> tuple[Chain, Chain]:
         of_loss = jnp.trace(_jacobian(expansion.model_at(theta), summed, data.terms))
-        return of_loss + jax.grad(expansion.penalty)(theta, data)
+        of_penalty = jax.grad(expansion.penalty)(theta, data)
+        return of_loss + of_penalty, of_penalty
 
     theta, active = expansion.theta, expansion.active
-    multipliers = -active.normals(theta) @ jnp.tensordot(slopes, jacobian, 2)
-    return jax.jacfwd(gradient)(theta) + jnp.diag(multipliers @ active.spheres)
+    second_order, of_penalty = jax.jacfwd(gradient, has_aux=True)(theta)
+    of_loss = jnp.tensordot(slopes, jacobian, 2)
+    multipliers = -active.normals(theta) @ of_loss
+    return second_order + jnp.diag(multipliers @ active.spheres), of_loss + of_penalty
 
 
 def _whitening(hessian: Matrix, projection: Matrix, blocks: Sequence[Rows], terms: Sequence[Terms]) -> Matrix:

@@ -17,7 +17,7 @@ from ..tensor.precision import precise
 from ..tensor.shapes import Flag
 from .active_set import Images
 from .expansion import Data, Expansion, Parameters, Solution, expansion_at
-from .hessian import InverseHessian, inverse_hessian
+from .hessian import InverseHessian, settled_inverse
 
 __all__ = ["Data", "Solution", "differentiable"]
 
@@ -49,8 +49,7 @@ def _with_derivatives_jvp(primals: tuple, tangents: tuple) -> tuple[Solution, So
     if primals[0].response.loss._split:
         raise NotImplementedError("A quantile fit has no implicit derivative: its loss has no curvature.")
     data, solution, duals = lax.stop_gradient(primals)
-    expansion = expansion_at(solution, data.terms, duals)
-    inverse = inverse_hessian(expansion, data)
+    expansion, inverse = settled_inverse(expansion_at(solution, data.terms, duals), data)
 
     def solved(data: Data) -> Solution:
         return expansion.solution_at(_stationary(data, expansion, inverse), data)

@@ -62,3 +62,11 @@ def with_structure(x: Rows, terms: Terms, held: Splits, z: Splits) -> Rows:
     total, pinned_total, count, pinned_count = jax.ops.segment_sum(parts, runs, x.size, indices_are_sorted=True).T
     means = jnp.where(pinned_count > 0, divide(pinned_total, pinned_count), divide(total, count))
     return means[runs].reshape(x.shape)
+
+
+def keeping_structure(move: Rows, x: Rows, terms: Terms) -> Rows:
+    """The nearest move that keeps x's zeros and runs."""
+    if not terms.split:
+        return move
+    held = tuple((term.operator(x) == 0) & term._in_use() for term in terms.split)
+    return with_structure(move, terms, held, (0,) * len(held))  # type: ignore[arg-type]

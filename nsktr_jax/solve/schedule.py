@@ -23,8 +23,9 @@ from ..tensor.outputs import as_rows, joined, output_mode
 from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
 from . import starts
 from .losses import Response
+from .momentum import Momentum
 from .rounds import fresh_memory
-from .sweep import Estimate, Momentum, Objective, Progress, per_fit, sweep
+from .sweep import Estimate, Objective, Progress, per_fit, sweep
 from .terms import Terms
 
 # Enough to tell a good start from a poor one.

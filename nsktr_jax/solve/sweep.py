@@ -19,13 +19,11 @@ from ..tensor.design import Designs, Modes, Partials, Samples
 from ..tensor.looping import map_fits, member, select, when
 from ..tensor.models import Model
 from ..tensor.outputs import as_block, as_rows
-from ..tensor.precision import divide
-from ..tensor.shapes import Count, Flag, Matrix, Offsets, Predictor, Rows, Scalar, Unpenalised
+from ..tensor.shapes import Count, Flag, Offsets, Predictor, Rows, Scalar, Unpenalised
 from . import newton, padding, rounds
 from .balance import balanced, in_unit_ball
 from .block import (
     centred_block,
-    feasible,
     negligible_change,
     negligible_step,
     resolution,
@@ -34,6 +32,7 @@ from .block import (
     times,
 )
 from .losses import Response
+from .momentum import Momentum
 from .rounds import Memory
 from .terms import Terms
 
@@ -72,13 +71,6 @@ class Estimate(NamedTuple):
     eta: Predictor
     objective: Scalar
     converged: Flag
-
-
-class Momentum(NamedTuple):
-    """The blocks before the last sweep, and for how many sweeps in a row they have moved on."""
-
-    previous: tuple[Matrix, ...]
-    streak: Count
 
 
 class Progress(NamedTuple):
@@ -126,7 +118,7 @@ def penalty_value(model: Model, terms: tuple[Terms, ...], shrinkage: Array | Non
 
 @per_fit
 def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...], _Update]:
-    """The point that a sweep starts from: extrapolated by Nesterov's rule, then balanced."""
+    """The point that a sweep starts from: extrapolated, then balanced."""
     (last, _, momentum), model = progress, progress.estimate.model
     update = _Update(
         offsets=last.offsets,
@@ -136,11 +128,9 @@ def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...],
         errors=jnp.zeros_like(last.eta),
     )
     if len(goal.terms) > 1:
-        run = jnp.maximum(momentum.streak - 1, 0).astype(last.eta.dtype)
-        blocks = zip(model._blocks, momentum.previous, goal.terms, strict=True)
-        model = model._with_blocks([feasible(x + run / (run + 3) * (x - before), terms) for x, before, terms in blocks])
+        model = momentum.extrapolated(model, goal.terms)
         # An extrapolated point's η is not known yet.
-        update = update._replace(eta=jnp.where(run > 0, jnp.nan, last.eta))
+        update = update._replace(eta=jnp.where(momentum.is_moving, jnp.nan, last.eta))
     if goal.shrinkage is not None:
         return model, (jnp.asarray(False),) * len(goal.terms), update
     return balanced(model, goal.terms), tuple(in_unit_ball(goal.terms)), update
@@ -211,29 +201,6 @@ def _improved_stack(designs: Array, columns: Unpenalised, goal: Objective, ball:
     return map_fits(one_fit, jnp.arange(designs.shape[1]), goal, ball, old)
 
 
-def _agreement(new: Matrix, ahead: Matrix, before: Matrix) -> Scalar:
-    """Positive if a block has moved on from its extrapolation in the direction that it came from.
-
-    Only the shapes of its columns count. Balancing trades their sizes between blocks, which is no turning back.
-    """
-
-    def resized(block: Matrix) -> Matrix:
-        return block * jnp.sqrt(divide((new**2).sum(0, keepdims=True), (block**2).sum(0, keepdims=True)))
-
-    return divide(((new - resized(ahead)) * (new - resized(before))).sum(), (new**2).sum())
-
-
-def _next_streak(goal: Objective, old: Progress, opened: Model, model: Model) -> Count:
-    """Momentum starts afresh once a sweep turns back against it: a test that rounding does not blur."""
-    streak = old.momentum.streak
-    agreement = sum(map(_agreement, model._blocks, opened._blocks, old.estimate.model._blocks))
-    longer = jnp.where((agreement < 0) & (streak > 1), 1, streak + 1)
-    if goal.annealing is None:
-        return longer
-    # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
-    return jnp.where(goal.annealing.any(), 0, longer)
-
-
 @per_fit
 def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: tuple, update: _Update) -> Progress:
     """Keep the sweep, unless it has raised the objective by more than rounding can."""
@@ -253,7 +220,11 @@ def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: 
     stalled = gain <= negligible_change(response, splits, goal.tol**2 * size, size) + noise
     converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol) + rounding_step)
     trial = Estimate(model, offsets=update.offsets, level=update.level, eta=eta, objective=value, converged=converged)
-    new = Progress(trial, memory, Momentum(last.model._blocks, _next_streak(goal, old, opened, model)))
+    momentum = old.momentum.after(last.model, opened, model)
+    if goal.annealing is not None:
+        # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
+        momentum = momentum._replace(streak=jnp.where(goal.annealing.any(), 0, momentum.streak))
+    new = Progress(trial, memory, momentum)
     # The next sweep has no momentum. If this one had none either, only what ADMM has learned can help it.
     retry = Progress(
         last,

@@ -16,12 +16,11 @@ from jaxtyping import Float
 from ..tensor.precision import divide
 from ..tensor.shapes import Flag, Predictor, Rows, Scalar
 from . import cuts
-from .admm import each
 from .band import pad_last
 from .block import Block, pulled, times
 from .factorisation import Curvature, Solve, curvature_of, is_worth_qr, system_solver
 from .loss_model import LossModel
-from .runs import Runs, with_priority, with_structure
+from .runs import Runs, keeping_structure, with_priority
 from .terms import Term, Terms, difference, identity
 
 # A mode has a working set from this length.
@@ -118,8 +117,7 @@ def _steadied_slope(model: LossModel, force: Predictor, x: Rows, terms: Terms) -
     On correlated entries, even the rounding of x leaves a gradient along the strongest direction that hides all else.
     """
     slope = model.gradient(force, x) + cuts.slope_of_terms(x, terms)
-    held = tuple((term.operator(x) == 0) & term._in_use() for term in terms.split)
-    direction = with_structure(divide(slope, abs(slope).max()), terms, held, each(lambda _: 0, held))
+    direction = keeping_structure(divide(slope, abs(slope).max()), x, terms)
     shift = times(model.design, direction)
     bend = (model.curvature * shift**2).sum() + 2 * terms.quadratic_cost(direction)
     length = divide((slope * direction).sum(), bend)

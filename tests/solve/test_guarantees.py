@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 from scipy.special import expit
@@ -163,6 +163,11 @@ def test_the_gradient_of_a_ridge_equals_its_closed_form(seed, scale, noise, mult
 @pytest.mark.parametrize("kinks", [0.0, 10.0])
 @seeded
 @given(seeds, noises)
+# With kinks, these have stopped with an entry just short of zero, or have swung about it for good.
+@example(seed=25, noise=1e-4)
+@example(seed=341, noise=1e-4)
+@example(seed=9, noise=1e-3)
+@example(seed=59, noise=1e-3)
 def test_the_gradient_through_two_modes_equals_float64_differences(kinks, seed, noise):
     X, y = absorption(seed, 120, (3, 20), 1.0, 0.0, noise)
     weight = 30 * noise

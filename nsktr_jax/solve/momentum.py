@@ -1,0 +1,56 @@
+"""Alternating blocks creep through a swamp, so each sweep starts ahead of the last one, by Nesterov's rule."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from ..tensor.models import Model
+from ..tensor.outputs import as_block, as_rows
+from ..tensor.precision import divide
+from ..tensor.shapes import Count, Flag, Matrix
+from .block import feasible
+from .runs import keeping_structure
+from .terms import Terms
+
+
+def _agreements(new: Matrix, ahead: Matrix, before: Matrix) -> Float[Array, " 2"]:
+    """How far a block's whole move agrees with each of its parts: the extrapolation, and the sweep from there.
+
+    Only the shapes of its columns count. Balancing trades their sizes between blocks, which is no turning back.
+    """
+    others = jnp.stack([ahead, before])
+    ahead, before = others * jnp.sqrt(divide((new**2).sum(0)[None, None], (others**2).sum(1, keepdims=True)))
+    parts = jnp.stack([ahead - before, new - ahead])
+    return divide((parts * (new - before)[None]).sum((1, 2)), (new**2).sum())
+
+
+class Momentum(NamedTuple):
+    """The blocks before the last sweep, and for how many sweeps in a row they have moved on."""
+
+    previous: tuple[Matrix, ...]
+    streak: Count
+
+    @property
+    def is_moving(self) -> Flag:
+        return self.streak > 1
+
+    def extrapolated(self, model: Model, terms: Sequence[Terms]) -> Model:
+        """The model, moved on by a part of its last move. That part tends to 1 as the streak grows."""
+        run = jnp.maximum(self.streak - 1, 0).astype(model.factors[0].dtype)
+
+        def ahead(block: Matrix, previous: Matrix, terms: Terms) -> Matrix:
+            x, move = as_rows(block, terms.length), as_rows(block - previous, terms.length)
+            # An entry that has just reached a kink stays there. Carried past it, it would swing to and fro for good.
+            move = keeping_structure(move, x, terms)
+            return as_block(feasible(x + run / (run + 3) * move, terms), block.shape[1])
+
+        return model._with_blocks(list(map(ahead, model._blocks, self.previous, terms)))
+
+    def after(self, before: Model, ahead: Model, new: Model) -> "Momentum":
+        """It starts afresh once a sweep turns back against it: a test that rounding does not blur."""
+        agreements = sum(map(_agreements, new._blocks, ahead._blocks, before._blocks))
+        turns_back = self.is_moving & jnp.any(agreements < 0)
+        return Momentum(before._blocks, jnp.where(turns_back, 1, self.streak + 1))
