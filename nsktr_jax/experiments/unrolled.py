@@ -12,10 +12,11 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ..solve import admm, rounds
+from ..solve import admm
 from ..solve.arguments import as_response, check_samples, positive_integer
 from ..solve.block import Block, Point, centred_block, feasible
 from ..solve.losses import Response
+from ..solve.one_round import fresh_memory
 from ..solve.penalty import Penalty, block_terms
 from ..solve.subproblem import constants_of, images, subproblem
 from ..solve.terms import Terms
@@ -136,7 +137,7 @@ def _step(base: Block, carry: tuple[Point, admm.Iterate], logs: tuple[Array, Arr
     """One ADMM step, on the Newton model at the last step's point."""
     point, state = carry
     problem = base._replace(terms=base.terms.scaled(*jnp.exp(logs[0])))
-    gain = admm.each(jnp.multiply, rounds.fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
+    gain = admm.each(jnp.multiply, fresh_memory(point.x, base.terms, base.response).gain, jnp.exp(logs[1]))
     model = subproblem(problem, constants_of(problem, point.x), point, gain)
     state = admm.step(model.splits, problem.ball, model.update, state)
     return (model.proposal(point, state, state.image[0]), state), None
@@ -163,8 +164,7 @@ def _solve(solver: UnrolledSolver, X: Array, response: Response) -> Kruskal:
         return (model, level, duals), None
 
     duals = [
-        rounds.fresh_memory(x.T, terms, response).dual
-        for x, terms in zip(solver.start.factors, solver.terms, strict=True)
+        fresh_memory(x.T, terms, response).dual for x, terms in zip(solver.start.factors, solver.terms, strict=True)
     ]
     level = response.constant()[None]
     return lax.scan(sweep, (solver.start, level, duals), (solver.log_weights, solver.log_rho))[0][0]

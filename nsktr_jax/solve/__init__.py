@@ -3,9 +3,9 @@
 from .fitting import FitResult, fit
 from .losses import Huber, Loss, Quantile, Response
 from .penalty import Penalty
+from .progress import Estimate
 from .running import Host, Stage
 from .starts import FROM_DATA, RANDOM, SMOOTH
-from .sweep import Estimate
 from .terms import MCP, SCAD, Group, Prior
 
 __all__ = [

@@ -27,9 +27,10 @@ from .columns import Columns, fitted_model, unpenalised_columns
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
 from .penalty import Penalty, are_quadratic, as_penalty, block_terms, per_mode
+from .progress import Estimate
 from .revival import with_revival
 from .starts import constant
-from .sweep import Estimate, penalty_value
+from .sweep import penalty_value
 from .terms import Terms
 
 

@@ -28,6 +28,7 @@ from .arguments import (
 from .block import Block, Point, negligible
 from .implicit import Data, Solution, differentiable
 from .losses import Loss, Response
+from .one_round import Outcome, fresh_memory
 from .penalty import Penalty, as_penalty, is_quadratic, terms_of, without_splits
 from .terms import Terms
 
@@ -99,22 +100,22 @@ def solve_block(
         return jax.block_until_ready(result) if on_cpu(result) else result
 
 
-def _minimised(block: Block, start: Point, tol: Array, max_rounds: int) -> rounds.Outcome:
+def _minimised(block: Block, start: Point, tol: Array, max_rounds: int) -> Outcome:
     """By rounds of ADMM, or by Newton's steps if all the terms are quadratic."""
-    memory = rounds.fresh_memory(start.x, block.terms, block.response)
+    memory = fresh_memory(start.x, block.terms, block.response)
     if block.terms.split:
         return rounds.minimise(block, start, memory, tol, max_rounds, exact=True)
 
-    def unfinished(outcome: rounds.Outcome) -> Array:
+    def unfinished(outcome: Outcome) -> Array:
         return ~outcome.converged & (outcome.rounds < max_rounds) & jnp.isfinite(block.objective(start))
 
-    def advance(outcome: rounds.Outcome) -> rounds.Outcome:
+    def advance(outcome: Outcome) -> Outcome:
         point, size = newton.descend(block, outcome.point, tol)
         return outcome._replace(
             point=point, rounds=outcome.rounds + 1, converged=size <= negligible(block, point, tol)[0]
         )
 
-    first = rounds.Outcome(start, memory, iterations=jnp.int32(0), rounds=jnp.int32(0), converged=jnp.asarray(False))
+    first = Outcome(start, memory, iterations=jnp.int32(0), rounds=jnp.int32(0), converged=jnp.asarray(False))
     return lax.while_loop(unfinished, advance, first)
 
 

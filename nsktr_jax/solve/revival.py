@@ -10,8 +10,8 @@ from ..tensor.looping import select
 from ..tensor.models import Model, Tucker
 from ..tensor.shapes import Batch, Count, Flag, Matrix, Scalar, Unpenalised, Weights
 from . import schedule
+from .progress import Estimate
 from .schedule import Problem, State
-from .sweep import Estimate
 
 # A sweep takes a component for converged if it adds about tol² of the objective, even if it is still growing.
 _FAINT = 100

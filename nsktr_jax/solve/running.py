@@ -23,8 +23,8 @@ from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Count, Flag, Numbers, Unpenalised
 from . import schedule
 from .admm import Splits
+from .progress import Estimate
 from .schedule import Phase, Problem, State
-from .sweep import Estimate
 
 # Between two acts of the host lie at most so many sweeps, and passes over about so many numbers.
 _SLICE = 32

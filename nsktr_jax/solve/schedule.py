@@ -24,8 +24,9 @@ from ..tensor.shapes import Batch, Count, Flag, Predictor, Unpenalised
 from . import starts
 from .losses import Response
 from .momentum import Momentum
-from .rounds import fresh_memory
-from .sweep import Estimate, Objective, Progress, per_fit, sweep
+from .one_round import fresh_memory
+from .progress import Estimate, Objective, Progress, per_fit
+from .sweep import sweep
 from .terms import Terms
 
 # Enough to tell a good start from a poor one.

@@ -15,7 +15,7 @@ from ..tensor.outputs import output_mode, raised
 from ..tensor.precision import divide
 from .columns import Columns, along
 from .losses import Response
-from .sweep import Estimate
+from .progress import Estimate
 from .terms import Terms
 
 # A start's number gives its kind. Even ones are smooth, which suits ordered modes. The others assume no order.

@@ -4,7 +4,7 @@ A loss with a kink has no Newton model. It becomes one more split, the last, whi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -99,7 +99,8 @@ def _either_solver(flag: Flag, if_true: Callable[[], Solve], if_false: Callable[
     assert first is not None and second is not None
 
     def solve(rhs: Rows) -> Rows:
-        return jnp.where(flag, only_if(needs_first, lambda: first(rhs)), only_if(needs_second, lambda: second(rhs)))
+        moves: Any = only_if(needs_first, lambda: first(rhs)), only_if(needs_second, lambda: second(rhs))
+        return jnp.where(flag, *moves)
 
     return solve
 
@@ -155,7 +156,7 @@ def subproblem(
     if force is not None:
         return Subproblem(splits, admm.move_update(terms.split, gradient, solve), model, force, runs)
 
-    zero = jnp.zeros((), x.dtype)
-    residuals = Split(*response.loss._split, point.eta - response.y, rho, zero, zero, multiplicity=response.weights)
+    (kink,), zero = response.loss._split, jnp.zeros((), x.dtype)
+    residuals = Split(kink, point.eta - response.y, rho, zero, zero, multiplicity=response.weights)
     update = _update_with_residuals(terms, gradient, solve, model, response.weights)
     return Subproblem((*splits, residuals), update, model, None, None)

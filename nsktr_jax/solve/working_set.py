@@ -4,8 +4,9 @@ This is cut pursuit (Landrieu and Obozinski, 2017). The set holds the present ru
 that it pays most. It has a fixed width, which is all that has to be factored.
 """
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -97,10 +98,13 @@ class WorkingSet(NamedTuple):
     def solver(self, terms: Terms, weighted: Sequence[tuple[Term, Array]], damping: Scalar) -> Solve:
         """As `system_solver`, for moves along the runs."""
         runs = self.runs
-        on_values = self._chained(sum(weight for term, weight in weighted if term.operator is identity))
-        on_differences = sum(weight for term, weight in weighted if term.operator is difference)
+
+        def total_on(operator: Callable) -> Array:
+            return functools.reduce(jnp.add, (weight for term, weight in weighted if term.operator is operator))
+
+        on_values = self._chained(total_on(identity))
         # Each entry's weight on its difference from the one before. Next to an entry that is asleep, it is a ridge.
-        links = self._chained(pad_last(on_differences, 1, 0))
+        links = self._chained(pad_last(total_on(difference), 1, 0))
         follows_zero = jnp.roll(runs.asleep, 1, -1)
         on_values += links * follows_zero + jnp.roll(links * runs.asleep, -1, -1)
 

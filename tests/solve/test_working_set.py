@@ -10,6 +10,7 @@ import nsktr_jax as nk
 from nsktr_jax.solve import rounds
 from nsktr_jax.solve.block import centred_block
 from nsktr_jax.solve.losses import Multinomial, Response
+from nsktr_jax.solve.one_round import fresh_memory
 from nsktr_jax.solve.penalty import terms_of
 from nsktr_jax.solve.starts import within_constraints
 from nsktr_jax.tensor.precision import precise
@@ -113,7 +114,7 @@ def test_each_class_has_its_runs(float64):
     @precise
     def solved(x, level):
         block, start, _ = centred_block(A[:, None], jnp.ones((120, 1)), response, terms, jnp.asarray(False), x, level)
-        memory = rounds.fresh_memory(x, terms, response)
+        memory = fresh_memory(x, terms, response)
         outcome = rounds.minimise(block, start, memory, jnp.asarray(1e-5), 3000, True)
         return block.objective(outcome.point), outcome.converged & ~outcome.memory.crowded
 
