@@ -1,11 +1,11 @@
-"""Structured fits against those of an earlier commit, as ratios in one run: `python release.py`, in a clone."""
+"""Structured fits against those of an earlier commit, as ratios in one run: `python release.py`, in a clone.
 
-import math
+That commit needs lineax, which the package no longer does.
+"""
+
 import os
-import signal
 import statistics
 import sys
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -13,18 +13,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from real_data import STRUCTURED_TASKS
 
 import nsktr_jax as nk
-from harness import in_worker, label, observe, print_table, run_parts, seconds
+from harness import in_worker, label, observe, print_table, run_parts, seconds, warm_seconds
 from packages import extracted_package
 from speed import near_truth, sweep_cost
 from tasks import STRUCTURED, estimator_for, folds, is_present, test_error
 
-RELEASE = os.environ.get("NSKTR_RELEASE", "4a7d9d2")
-TASKS = "wheat_protein", "sugar_ash", "gas", "racket_sports", "tree_species", "pines_distinct"
-LONG, PLANTED = (500, 5000, 4), (954, 24, 176, 102)
-# The release is stopped after so many seconds of a tuned fit.
-_PATIENCE = 180
+RELEASE = os.environ.get("NSKTR_RELEASE", "3bc8c6a")
+SMALL = 120, 10, 8, 6
+LONG = 500, 5000, 4
+PLANTED = 954, 24, 176, 102
 
 
 def in_release(function: Callable, *arguments: Any) -> Any:
@@ -51,46 +51,49 @@ class Tuned(NamedTuple):
     first: float
     warm: float
     error: float
-    converged: bool
 
 
-def _stop(*_: object) -> None:
-    raise TimeoutError
-
-
-def _tuned(task: str, options: dict[str, Any], is_release: bool) -> Tuned:
-    """To halve the wait, the release's warm time is that of its first fit less compilation."""
+def _tuned(task: str, options: dict[str, Any]) -> Tuned:
     train, test = folds(task)[0]
-    model, start = estimator_for(train, **options), time.perf_counter()
+    model = estimator_for(train, **options)
     warnings.simplefilter("ignore", UserWarning)
-    signal.signal(signal.SIGALRM, _stop)
-    signal.alarm(_PATIENCE * is_release)
-    try:
-        warm = less_compilation(lambda: model.fit(**train))
-    except TimeoutError:
-        return Tuned(_PATIENCE, _PATIENCE, math.nan, False)
-    signal.alarm(0)
-    first = time.perf_counter() - start
-    warm = warm if is_release else seconds(lambda: model.fit(**train))
-    return Tuned(first, warm, test_error(test, model.predict(test["X"])), model.converged_)
+    first, warm = (seconds(lambda: model.fit(**train)) for _ in range(2))
+    return Tuned(first, warm, test_error(test, model.predict(test["X"])))
 
 
 def tuned_fits() -> None:
-    """On the first fold. Errors are compared where the release finished."""
-    ratios: dict[str, list[tuple[float, float]]] = {name: [] for name in STRUCTURED}
+    """On the first fold."""
+
+    def ratios(task: str, options: dict[str, Any]) -> np.ndarray:
+        return np.divide(in_worker(_tuned, task, options), in_release(_tuned, task, options))
 
     def rows() -> Iterator[tuple]:
-        for task in filter(is_present, TASKS):
-            for name, options in STRUCTURED.items():
-                now, then = in_worker(_tuned, task, options, False), in_release(_tuned, task, options, True)
-                ratios[name].append((then.warm / now.warm, now.error / then.error))
-                yield task, f"`{name}`", *now, *then[1:]
+        for name, options in STRUCTURED.items():
+            found = [ratios(task, options) for task in filter(is_present, STRUCTURED_TASKS)]
+            yield f"`{name}`", *map(statistics.geometric_mean, zip(*found, strict=True))
 
-    print_table(["task", "option", "first, s", *["warm, s", "error", "converged"] * 2], rows())
-    print(f"\nThe last three columns are those of {RELEASE}.")
-    for name, pairs in ratios.items():
-        speed, errors = (statistics.geometric_mean(filter(math.isfinite, found)) for found in zip(*pairs, strict=True))
-        print(f"With `{name}`, warm fits are {speed:.1f} times as fast, at {errors:.2f} times the error.")
+    print_table([f"over {RELEASE}'s", "first fit", "warm fit", "error"], rows())
+
+
+def _gradient() -> tuple[float, float]:
+    X, y, _ = near_truth(SMALL, 2)
+
+    @jax.jit
+    @jax.grad
+    def slopes(weights: jax.Array) -> jax.Array:
+        model = nk.fit(X[::2], y[::2], 2, nk.Penalty(l1=weights[0], tv=weights[1])).model
+        return jnp.mean((model(X[1::2]) - y[1::2]) ** 2)
+
+    warm, compiling = warm_seconds(lambda: slopes(jnp.ones(2)))
+    return warm + compiling, warm
+
+
+def first_gradient() -> None:
+    (first, warm), (first_then, warm_then) = in_worker(_gradient), in_release(_gradient)
+    print(
+        f"A first `jit(grad)` through a fused fit of {label(SMALL)} takes {first:.1f} s, "
+        f"which is {first / first_then:.2f} of its time at {RELEASE}. A warm one takes {warm / warm_then:.2f} of it."
+    )
 
 
 def _long_sweep() -> float:
@@ -118,4 +121,4 @@ def planted_block() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, tuned_fits, long_sweep, planted_block)
+    run_parts(__doc__, tuned_fits, first_gradient, long_sweep, planted_block)

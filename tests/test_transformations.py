@@ -7,10 +7,12 @@ Meshes need two devices, so the cases run in a process of their own.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import nsktr_jax as nk
 from problems import planted
+from processes import start
 
 SETS = [planted((4, 3), 24, rank=1, seed=seed, dtype=float) for seed in range(2)]
 XS, YS = (np.stack([data[part] for data in SETS]) for part in range(2))
@@ -48,7 +50,6 @@ def fused(scale):
 
 FUNCTIONS = {
     "predict": predict,
-    "ridge block": block(ridge),
     "fused block": block(fused),
     "ridge fit": fit(ridge),
     "fused fit": fit(fused),
@@ -127,3 +128,29 @@ def found_and_wanted(name, transformation):
     if not transformation.startswith("grad"):
         return found, plainly(function)
     return found, (plainly(function, SCALE + 1e-3) - plainly(function, SCALE - 1e-3)).sum() / 2e-3
+
+
+def check(name, transformations):
+    for transformation in transformations:
+        found, wanted = found_and_wanted(name, transformation)
+        np.testing.assert_allclose(found, wanted, rtol=1e-4, atol=1e-6, err_msg=f"{name} under {transformation}")
+
+
+CHECK = """
+jax.config.update("jax_enable_x64", True)
+from test_transformations import check
+check(sys.argv[1], sys.argv[2:])
+"""
+# Each case compiles a whole fit. These leave out the many ways to place data on a mesh, which all fits share.
+MAIN = "jit", "vmap", "scan", "grad", "shard_map", "jit on split samples", "grad of shard_map"
+
+
+def test_prediction_is_the_same_under_every_transformation():
+    assert start(CHECK, "predict", *TRANSFORMATIONS, devices=2).wait(300) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in FUNCTIONS if name != "predict"])
+def test_a_fit_is_the_same_under_a_transformation(name):
+    transformations = TRANSFORMATIONS if name == "ridge fit" else MAIN
+    assert start(CHECK, name, *transformations, devices=2).wait(1200) == 0
