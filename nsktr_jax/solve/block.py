@@ -1,4 +1,4 @@
-"""One block's convex problem, and what its two solvers share: the Newton model, and the measures of a step."""
+"""One block's convex problem, and what its two solvers share: its points, and the measures of a step."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -56,7 +56,7 @@ def improved_rows(
     if terms.split:
         # With no other block to move, all that is left to gain may lie in the weakest directions.
         block = block.stabilised() if alone else block
-        end, memory, _, _, converged = rounds.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, alone)
+        end, memory, _, _, converged = rounds.minimise(block, start, memory, goal.tol, _MAX_ROUNDS, exact=alone)
         blur = resolution(block, start.x) if block.stable else 0
         step = jnp.where(converged, step_size(block, start, end) - blur, jnp.inf)
     else:

@@ -50,7 +50,8 @@ def slope_of_terms(x: Rows, terms: Terms) -> Rows:
 def _gains_up_to(slopes: Array, before: Array, after: Array, starts: Array) -> Array:
     """For each entry, the fastest descent from moving a stretch of its run that ends there.
 
-    `before` and `after` are what it costs to part an entry from its neighbours.
+    `before` and `after` are what it costs to part an entry from its neighbours. So at entry j this is the greatest
+    -(slopes[i] + … + slopes[j]) - before[i] - after[j], over the entries i ≤ j of its run.
     """
     totals = jnp.cumsum(slopes, -1)
     heads = totals - slopes - before
@@ -67,6 +68,7 @@ def _cut_gains(up: Rows, down: Rows, starts: Array, tv: Array) -> Rows:
     def both_ways(forwards: Array, backwards: Array) -> Array:
         return jnp.stack([forwards, backwards[..., ::-1]], -3)
 
+    # The axes are: up or down, forwards or backwards, component, entry.
     next_costs, ends = jnp.roll(costs, -1, -1), jnp.roll(starts, -1, -1)
     gains = _gains_up_to(
         both_ways(sides, sides), both_ways(costs, next_costs), both_ways(next_costs, costs), both_ways(starts, ends)

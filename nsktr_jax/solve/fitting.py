@@ -135,6 +135,7 @@ def fit(
         _check_init(init, shape, ranks, covariates.shape[1], response.outputs)
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
     penalties = [as_penalty(asked) for asked in per_mode(penalty, len(shape), "penalty")]
+    # One penalty for all modes leaves none of them alone in the unit ball, whatever its traced weights are.
     quadratic = [are_quadratic(penalties if isinstance(penalty, Sequence) else penalties[:1])] * len(shape)
     with while_fitting():
         result = fitted(

@@ -140,6 +140,7 @@ def _second_order(expansion: Expansion, data: Data, jacobian: Jacobian) -> tuple
     summed = weighted_sum(data.X, slopes)
 
     def gradient(theta: Chain) -> tuple[Chain, Chain]:
+        # The trace pairs each output with its own summed sample.
         of_loss = jnp.trace(_jacobian(expansion.model_at(theta), summed, data.terms))
         of_penalty = jax.grad(expansion.penalty)(theta, data)
         return of_loss + of_penalty, of_penalty

@@ -28,7 +28,10 @@ def _agreements(new: Matrix, ahead: Matrix, before: Matrix) -> Float[Array, " 2"
 
 
 class Momentum(NamedTuple):
-    """The blocks before the last sweep, and for how many sweeps in a row they have moved on."""
+    """The blocks before the last sweep, and for how many sweeps in a row they have moved on.
+
+    At a `streak` of 0 the last objective is not comparable either. At 1 it is, and the sweep starts from rest.
+    """
 
     previous: tuple[Matrix, ...]
     streak: Count
@@ -39,13 +42,13 @@ class Momentum(NamedTuple):
 
     def extrapolated(self, model: Model, terms: Sequence[Terms]) -> Model:
         """The model, moved on by a part of its last move. That part tends to 1 as the streak grows."""
-        run = jnp.maximum(self.streak - 1, 0).astype(model.factors[0].dtype)
+        age = jnp.maximum(self.streak - 1, 0).astype(model.factors[0].dtype)
 
         def ahead(block: Matrix, previous: Matrix, terms: Terms) -> Matrix:
             x, move = as_rows(block, terms.length), as_rows(block - previous, terms.length)
             # An entry that has just reached a kink stays there. Carried past it, it would swing to and fro for good.
             move = keeping_structure(move, x, terms)
-            return as_block(feasible(x + run / (run + 3) * move, terms), block.shape[1])
+            return as_block(feasible(x + age / (age + 3) * move, terms), block.shape[1])
 
         return model._with_blocks(list(map(ahead, model._blocks, self.previous, terms)))
 

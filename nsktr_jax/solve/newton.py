@@ -24,7 +24,9 @@ _CG_TOL = 1e-3
 _ROUGH = 2e-2
 # The classes' preconditioner is loose, so a new Newton model gains more than further steps on the old one.
 _CG_TOL_OF_CLASSES = 0.2
-# A factorisation that fails is tried again with more damping.
+# A factorisation that only just exists can be far off, and would stall the steps. So the first has damping to spare.
+_FIRST_DAMPING = 4
+# One that fails is tried again with more.
 _DAMPING_STEP = 8
 _MOST_DAMPING = 1e5
 
@@ -96,7 +98,7 @@ def _with_enough_damping(
         return ~jnp.isfinite(jax.tree.leaves(found)[0].sum()) & (damping < _MOST_DAMPING)
 
     unknown = jax.tree.map(lambda part: jnp.full_like(part, jnp.nan), like)
-    return lax.while_loop(failed, attempt, (unknown, jnp.ones((), x.dtype)))[0]
+    return lax.while_loop(failed, attempt, (unknown, jnp.full((), _FIRST_DAMPING, x.dtype)))[0]
 
 
 def _of_classes(block: Block, point: Point, hessian: Hessian, force: Predictor, tol: float) -> Point:

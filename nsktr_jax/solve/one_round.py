@@ -50,7 +50,8 @@ class Round(NamedTuple):
 
     Parameters
     ----------
-    value, change : the objective, and what the round's proposal would have added to it
+    value : the objective, or a bound on it after a shortened step
+    change : what the round's proposal would have added to it
     damping, stalls : that of the factorisation, and how many rounds in a row have cast doubt on it
     is_fresh : whether ADMM is to begin anew from the point
     """
@@ -75,6 +76,7 @@ def before_first_round(block: Block, point: Point, memory: Memory) -> Round:
     value, no, none = block.objective(point), jnp.asarray(False), jnp.int32(0)
     return Round(
         Outcome(point, memory, iterations=none, rounds=none, converged=no),
+        # Only its shapes count, since ADMM begins anew.
         z=memory.dual,
         value=value,
         change=jnp.full_like(value, jnp.inf),
@@ -95,10 +97,10 @@ def _first_iterate(problem: Subproblem, ball: Flag, on_set: Flag | bool, old: Ro
             agreeing = jnp.where(ball, dual, agreeing)
         z.append(jnp.where(old.is_fresh, split.anchor, last))
         duals.append(jnp.where(old.is_fresh, agreeing, dual))
-    if (runs := problem.working_set) is not None:
+    if (working := problem.working_set) is not None:
         # An entry that is asleep is held against its slope.
         first = problem.splits[0]
-        duals[0] = jnp.where(on_set & runs.asleep, first.term._agreeing(first.anchor, -runs.slope), duals[0])
+        duals[0] = jnp.where(on_set & working.asleep, first.term._agreeing(first.anchor, -working.slope), duals[0])
     return Iterate(tuple(z), tuple(duals), image=tuple(z))
 
 
@@ -142,12 +144,12 @@ class _Bounds(NamedTuple):
     noise: Scalar
     blur: Scalar
 
-    def is_still(self, residual: Scalar, step: Scalar, change: Scalar, rounds: Count) -> Flag:
+    def has_short_step(self, residual: Scalar, step: Scalar, change: Scalar, rounds: Count) -> Flag:
         is_short = jnp.maximum(residual, step) <= self.enough + self.blur
-        # Where rounding x moves the objective the most, the steps never settle, and their gains must tell.
+        # Where rounding x moves the objective the most, the steps never settle, and their decreases must tell.
         return is_short | ((self.blur > self.noise) & (rounds > 1) & (abs(change) <= self.blur))
 
-    def is_settled(self, block: Block, drift: Scalar, change: Scalar) -> Flag:
+    def has_little_left(self, block: Block, drift: Scalar, change: Scalar) -> Flag:
         most_drift = jnp.sqrt(self.enough) * jnp.sqrt(self.size) / 2 + self.enough
         most_change = negligible_change(block.response, block.terms.split, self.enough, self.size)
         return (drift <= most_drift) & (change <= most_change + self.noise + self.blur)
@@ -178,27 +180,27 @@ def next_round(block: Block, constants: Constants, tol: Scalar, exact: bool, on_
 
     problem = subproblem(block, constants, point, memory.gain, old.damping, on_set)
     first = _first_iterate(problem, block.ball, on_set, old)
-    run = admm.iterate(problem.splits, block.ball, problem.update, first, _ADMM_SHARE * bounds.enough, pace.steps)
-    held = each(lambda split, z, dual: split.term._held(z, dual, split.rho), problem.splits, *run.state[:2])
+    result = admm.iterate(problem.splits, block.ball, problem.update, first, _ADMM_SHARE * bounds.enough, pace.steps)
+    held = each(lambda split, z, dual: split.term._held(z, dual, split.rho), problem.splits, *result.state[:2])
 
-    target = problem.proposal(point, run.state, _entries(block, run.state, held, on_set))
+    target = problem.proposal(point, result.state, _entries(block, result.state, held, on_set))
     change = block.objective(target) - value
     length = _step_length(block, point, target, value, change, bounds.noise)
 
-    converged = bounds.is_still(run.residual, step_size(block, point, target), change, old.outcome.rounds)
-    # In a sweep, the rounding of each new design leaves a block something to gain, so the sweep judges gains itself.
-    converged &= bounds.is_settled(block, admm.drift(problem.splits, run), abs(change) if exact else change)
+    converged = bounds.has_short_step(result.residual, step_size(block, point, target), change, old.outcome.rounds)
+    # In a sweep, the rounding of each new design leaves a block some decrease, which the sweep judges itself.
+    converged &= bounds.has_little_left(block, admm.drift(problem.splits, result), abs(change) if exact else change)
 
-    is_broken = ~jnp.isfinite(run.residual)
-    z, dual = select(is_broken, first[:2], run.state[:2])
-    gain = _next_gains(problem, memory.gain, held, (run.steps == pace.steps) & (length == 0), pace, on_set)
+    is_broken = ~jnp.isfinite(result.residual)
+    z, dual = select(is_broken, first[:2], result.state[:2])
+    gain = _next_gains(problem, memory.gain, held, (result.steps == pace.steps) & (length == 0), pace, on_set)
     # A model that is solved at once and still climbs, round after round, has a spoilt factorisation.
-    stalls = jnp.where((length == 0) & (run.steps <= 2), old.stalls + 1, 0)
+    stalls = jnp.where((length == 0) & (result.steps <= 2), old.stalls + 1, 0)
 
     outcome = Outcome(
         _between(point, target, length),
         memory._replace(dual=dual, gain=gain),
-        iterations=old.outcome.iterations + run.steps,
+        iterations=old.outcome.iterations + result.steps,
         rounds=old.outcome.rounds + 1,
         converged=converged,
     )

@@ -1,8 +1,8 @@
 """Which blocks are solved by the same code, and how they are padded to one shape for it.
 
-Each copy of ADMM in a program takes seconds to compile, so there are two at most: for the short modes and for the
-long ones, or with several outputs for the modes that they share and for the one that they do not. Only blocks with
-different further terms, or with a term of the user's, need more.
+Each copy of ADMM in a program takes seconds to compile, so the factors have two at most: for the shorter modes and
+for the longer ones, or with several outputs for the modes that they share and for the one that they do not. Only
+factors with different further terms, or with a term of the user's, need more. A Tucker core has its own.
 """
 
 import itertools
@@ -38,7 +38,7 @@ def _kind(block: int, model: Model, terms: Terms) -> Hashable:
     return structure, *map(np.ndim, leaves)
 
 
-def _short_and_long(blocks: Sequence[int], lengths: Sequence[int]) -> list[Modes]:
+def _by_length(blocks: Sequence[int], lengths: Sequence[int]) -> list[Modes]:
     """The blocks in one group, or in the two that need the least padding."""
     ordered = sorted(blocks, key=lengths.__getitem__)
 
@@ -57,10 +57,11 @@ def alike(model: Model, terms: Sequence[Terms]) -> list[Modes]:
     kinds: dict[Hashable, list[int]] = {}
     for block, of_block in enumerate(terms):
         kinds.setdefault(_kind(block, model, of_block), []).append(block)
-    if sum(bool(terms[blocks[0]].split) for blocks in kinds.values()) > 1:
+    # Factors of two kinds need two copies of ADMM already, so each kind is padded whole.
+    if sum(bool(terms[first].split) and first < len(model.factors) for first, *_ in kinds.values()) > 1:
         return [tuple(blocks) for blocks in kinds.values()]
     lengths = [of_block.length for of_block in terms]
-    return list(itertools.chain.from_iterable(_short_and_long(blocks, lengths) for blocks in kinds.values()))
+    return list(itertools.chain.from_iterable(_by_length(blocks, lengths) for blocks in kinds.values()))
 
 
 def padded(array: Array, shape: Sequence[int], filler: float = 0) -> Array:

@@ -24,7 +24,10 @@ _ROUNDS_FROM_ZERO = 60
 
 
 def minimise(block: Block, point: Point, memory: Memory, tol: Scalar, max_rounds: int, exact: bool) -> Outcome:
-    """Run rounds until the block has converged or, unless `exact`, until it has gained most of what it can."""
+    """Run rounds until the block has converged.
+
+    Unless it must be `exact`, it stops sooner: after its first descent, or once working sets add little to theirs.
+    """
     constants = constants_of(block, point.x)
     start = before_first_round(block, point, _without_dead(memory, block, constants, point))
     if working_set.is_possible(block):
@@ -70,7 +73,13 @@ def _with_first_gains(state: Round, block: Block, pace: rho.Pace, wanted: Flag) 
 def _minimise_long(
     block: Block, constants: Constants, start: Round, tol: Scalar, max_rounds: int, exact: bool
 ) -> Outcome:
-    """On working sets, for as long as they have room and get on. After that, on all the entries."""
+    """On working sets, for as long as they have room and get on. After that, on all the entries.
+
+    | a block that is                | begins                     | and gives up its sets if                     |
+    | sparse enough for a set        | on sets, where it is       | they stay full, or stall although `exact`    |
+    | too dense, but may be sparse   | on sets, from zero         | they do so, or it ends above where it was    |
+    | crowded, or without any kink   | on all the entries         |                                              |
+    """
     origin, was_crowded = start.outcome.point, start.outcome.memory.crowded
     is_dense = ~working_set.has_room(block, origin.x)
     tries_sets = working_set.may_be_sparse(block) & ~(is_dense & was_crowded)
@@ -83,7 +92,8 @@ def _minimise_long(
     def advance(course: _Course) -> _Course:
         old, on_set = course.latest, course.on_set
         # Only the gains that a crowded block has learned on all its entries still suit it.
-        old = _with_first_gains(old, block, rho.pace_of(on_set, exact), old.is_fresh & (tries_sets | ~was_crowded))
+        resets_gains = old.is_fresh & (tries_sets | ~was_crowded)
+        old = _with_first_gains(old, block, rho.pace_of(on_set, exact), resets_gains)
         new = next_round(block, constants, tol, exact, on_set, old)
         point, _, _, rounds, converged = new.outcome
 

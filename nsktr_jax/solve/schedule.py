@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from ..tensor.components import dead_columns
 from ..tensor.design import Resident, Samples
@@ -81,14 +81,18 @@ class State(NamedTuple):
     start: Count
 
 
-def _dead(origin: Estimate, rank: Count) -> Bool[Array, "2 columns"]:
-    """For each column of each factor that is in use, whether it is dead in the origin, and whether it is alive."""
-    pairs = [(dead, jnp.arange(len(dead)) < rank) for dead in dead_columns(origin.model)]
-    return jnp.concatenate([jnp.stack([dead & used, ~dead & used]) for dead, used in pairs], 1)
+def _dead_and_alive(origin: Estimate, rank: Count) -> tuple[Flag, Flag]:
+    """Whether any column below this rank is dead in the origin, and whether any is alive."""
+    are_dead = dead_columns(origin.model)
+    are_used = jnp.concatenate([jnp.arange(len(dead)) < rank for dead in are_dead])
+    return (are_used & jnp.concatenate(are_dead)).any(), (are_used & ~jnp.concatenate(are_dead)).any()
 
 
 def _entering(phase: Count | Phase, estimate: Estimate, state: State) -> State:
-    """A new phase minimises something else, so it has no momentum and no objective to improve on."""
+    """A new phase minimises something else, so it has no momentum and no objective to improve on.
+
+    ADMM's memory stays, even if it is another start's: it only speeds up the first rounds.
+    """
     done = phase == Phase.DONE
     fresh = estimate._replace(
         objective=jnp.where(done, estimate.objective, jnp.inf), converged=estimate.converged & done
@@ -109,9 +113,11 @@ def init(problem: Problem) -> State:
         for x, terms in zip(origin.model._blocks, problem.terms, strict=True)
     )
     if problem.starts is not None:
-        phase = jnp.where((problem.starts.count > 0) & _dead(origin, problem.starts.rank)[0].any(), Phase.DRAW, phase)
-    progress, best = Progress(origin, memory, Momentum(previous=(), streak=zero)), problem.starts and origin
-    return _entering(phase, origin, State(progress, best=best, phase=zero, age=zero, start=zero))  # type: ignore[arg-type]
+        has_dead, _ = _dead_and_alive(origin, problem.starts.rank)
+        phase = jnp.where((problem.starts.count > 0) & has_dead, Phase.DRAW, phase)
+    progress = Progress(origin, memory, Momentum(previous=(), streak=zero))
+    best = None if problem.starts is None else origin
+    return _entering(phase, origin, State(progress, best=best, phase=zero, age=zero, start=zero))
 
 
 @per_fit
@@ -127,7 +133,8 @@ def _drawn(problem: Problem, state: State, descents: Float[Array, "outputs ..."]
     key = jax.random.fold_in(jax.random.key(plan.seed), state.start)
     model = starts.drawn(origin.model, plan.rank, descent, plan.first + state.start, key)
     new = _entering(Phase.ANNEAL, origin._replace(model=model), state)
-    age = jnp.where(_dead(origin, plan.rank)[1].any(), starts.REVIVAL_SWEEP, 0).astype(jnp.int32)
+    _, has_alive = _dead_and_alive(origin, plan.rank)
+    age = jnp.where(has_alive, starts.REVIVAL_SWEEP, 0).astype(jnp.int32)
     return select(state.phase == Phase.DRAW, new._replace(age=age), state)
 
 
@@ -161,10 +168,13 @@ def _advanced(problem: Problem, state: State) -> State:
     compared = (phase == Phase.COMPARE) & (failed | estimate.converged | (age >= COMPARE_SWEEPS))
 
     signed = estimate._replace(model=starts.within_constraints(estimate.model, problem.terms, problem.response))
-    best = select(compared & ((state.start == 0) | (estimate.objective < state.best.objective)), estimate, state.best)
+    is_best = (state.start == 0) | jnp.isnan(state.best.objective) | (estimate.objective < state.best.objective)
+    best = select(compared & is_best, estimate, state.best)
     state = state._replace(best=best, start=state.start + compared)
-    more = jnp.where(annealed, problem.starts.count > 1, state.start < problem.starts.count)
-    following = jnp.where(more, jnp.where(annealed, Phase.COMPARE, Phase.DRAW), _after_starts(problem))
+
+    after_annealing = jnp.where(problem.starts.count > 1, Phase.COMPARE, _after_starts(problem))
+    after_comparing = jnp.where(state.start < problem.starts.count, Phase.DRAW, _after_starts(problem))
+    following = jnp.where(annealed, after_annealing, after_comparing)
     return select(annealed | compared, _entering(following, select(annealed, signed, best), state), state)
 
 

@@ -3,6 +3,7 @@
 A loss with a kink has no Newton model. It becomes one more split, the last, which copies the residuals.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,12 +35,12 @@ class Constants(NamedTuple):
     ----------
     squares : the design's mean square in each component
     hessian : that of a short block, if the loss's curvature is constant
-    columns : the design of a long block, with its entries first
+    by_entry : the design of a long block, with its entries first
     """
 
     squares: Design
     hessian: Curvature | None
-    columns: Float[Array, "entries ..."] | None
+    by_entry: Float[Array, "entries ..."] | None
 
 
 def _hessian(block: Block, model: LossModel, x: Rows) -> Curvature:
@@ -135,11 +136,13 @@ def subproblem(
     mean = (
         mean_curvatures(constants, model.curvature, point) + terms.ridge.weight.mean(-1, keepdims=True) / block.filled
     )
-    scales, runs = Scales(mean, mean), None
+    scales, working = Scales(mean, mean), None
     if on_set is not False:
-        assert constants.columns is not None and force is not None
-        runs = working_set.around(block, constants.columns, model, force, x, terms)
-        scales = Scales(*(jnp.where(on_set, scale, mean) for scale in runs.curvatures(terms.ridge.weight)))
+        assert constants.by_entry is not None and force is not None
+        around = functools.partial(working_set.around, block, constants.by_entry, model, force, x, terms)
+        working = only_if(_for_any_member(on_set), around)
+        assert working is not None
+        scales = Scales(*(jnp.where(on_set, scale, mean) for scale in working.curvatures(terms.ridge.weight)))
 
     splits = splits_at(x, gradient, terms, block.ball, gains, scales, on_set)
     weighted = [*((split.term, split.rho) for split in splits), *((term, term.weight) for term in terms.quadratic)]
@@ -150,11 +153,11 @@ def subproblem(
 
     solve = (
         on_entries()
-        if runs is None
-        else _either_solver(on_set, lambda: runs.solver(terms, weighted, damping), on_entries)
+        if working is None
+        else _either_solver(on_set, lambda: working.solver(terms, weighted, damping), on_entries)
     )
     if force is not None:
-        return Subproblem(splits, admm.move_update(terms.split, gradient, solve), model, force, runs)
+        return Subproblem(splits, admm.move_update(terms.split, gradient, solve), model, force, working)
 
     (kink,), zero = response.loss._split, jnp.zeros((), x.dtype)
     residuals = Split(kink, point.eta - response.y, rho, zero, zero, multiplicity=response.weights)

@@ -14,12 +14,13 @@ from ..tensor.design import Designs, Samples
 from ..tensor.looping import select
 from ..tensor.models import Model
 from ..tensor.outputs import as_rows
-from ..tensor.shapes import Flag, Scalar, Unpenalised
+from ..tensor.shapes import Flag, Predictor, Scalar, Unpenalised
 from . import padding
 from .balance import balanced, in_unit_ball
 from .block import negligible_change, negligible_step, rounding_error
 from .block_loop import as_stack, in_one_loop
 from .block_update import goal_of_block, improved_factor, improved_stack
+from .losses import Response
 from .progress import Estimate, Objective, Progress, UnderWay, Update, per_fit
 from .terms import Terms
 
@@ -52,37 +53,46 @@ def _open(goal: Objective, progress: Progress) -> tuple[Model, tuple[Flag, ...],
     return balanced(model, goal.terms), tuple(in_unit_ball(goal.terms)), update
 
 
+def _rounding(response: Response, eta: Predictor, value: Scalar, curvature: Predictor, errors: Predictor) -> tuple:
+    """What these errors in η can do: the squared step that they make, and their effect on the objective."""
+    step = (curvature * errors**2).sum()
+    scatter = jnp.sqrt(((response.gradient(eta) * errors) ** 2).sum())
+    return step, rounding_error(response, eta, value) + scatter + step
+
+
 @per_fit
 def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: tuple, update: Update) -> Progress:
     """Keep the sweep, unless it has raised the objective by more than rounding can."""
-    response, last, streak, eta = goal.response, old.estimate, old.momentum.streak, update.eta
+    response, last, eta = goal.response, old.estimate, update.eta
     penalty = penalty_value(model, goal.terms, goal.shrinkage)
     value, size = response.total(eta) + penalty, response.excess(eta) + penalty
     curvature = response.weights * response.stiffness(eta) if response.loss._split else response.step_curvature(eta)
 
     # The first sweep of a phase, and those that anneal, have nothing to be compared with.
-    gain = jnp.where(streak > 0, last.objective - value, 0)
-    errors = jnp.where(streak > 0, _ROUNDING_MARGIN * update.errors, 0)
-    rounding_step = (curvature * errors**2).sum()
-    scatter = jnp.sqrt(((response.gradient(eta) * errors) ** 2).sum())
-    noise = rounding_error(response, eta, value) + scatter + rounding_step
+    has_baseline = old.momentum.streak > 0
+    decrease = jnp.where(has_baseline, last.objective - value, 0)
+    errors = jnp.where(has_baseline, _ROUNDING_MARGIN * update.errors, 0)
+    rounding_step, noise = _rounding(response, eta, value, curvature, errors)
 
     splits = tuple(term for terms in goal.terms for term in terms.split)
-    stalled = gain <= negligible_change(response, splits, goal.tol**2 * size, size) + noise
+    stalled = decrease <= negligible_change(response, splits, goal.tol**2 * size, size) + noise
     converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol) + rounding_step)
     trial = Estimate(model, offsets=update.offsets, level=update.level, eta=eta, objective=value, converged=converged)
     momentum = old.momentum.after(last.model, opened, model)
     if goal.annealing is not None:
         # While annealing, the objective is not what the sweep minimises, so it cannot judge momentum.
         momentum = momentum._replace(streak=jnp.where(goal.annealing.any(), 0, momentum.streak))
-    new = Progress(trial, memory, momentum)
-    # The next sweep has no momentum. If this one had none either, only what ADMM has learned can help it.
-    retry = Progress(
+
+    # After a discarded sweep, the next has no momentum. If this one had none either, only what ADMM has learned can
+    # help it. A fit that is not active stays as it is.
+    discarded = Progress(
         last,
-        select(goal.active & (streak <= 1), memory, old.memory),
-        old.momentum._replace(streak=jnp.where(goal.active, 1, streak)),
+        select(goal.active & ~old.momentum.is_moving, memory, old.memory),
+        old.momentum._replace(streak=jnp.where(goal.active, 1, old.momentum.streak)),
     )
-    return select(goal.active & (gain >= -noise), new, retry)
+    # If a second try gives a phase no objective either, the fit has failed, and its NaN is kept to end it.
+    has_failed = has_baseline & jnp.isinf(last.objective) & jnp.isnan(value)
+    return select(goal.active & ((decrease >= -noise) | has_failed), Progress(trial, memory, momentum), discarded)
 
 
 def _in_turn(designs: Designs, columns: Unpenalised, goal: Objective, balls: Sequence[Flag], old: UnderWay) -> UnderWay:
@@ -105,7 +115,7 @@ def sweep(samples: Samples, columns: Unpenalised, progress: Progress, goal: Obje
     """Update every block of every active fit once. A fixed objective does not rise."""
     opened, balls, update = _open(goal, progress)
     designs = Designs(samples, tuple(terms.length for terms in goal.terms[: len(opened.factors)]))
-    # The host takes a stack from block to block, and a shrinkage has no ADMM whose code would be worth sharing.
+    # The host takes a stack from block to block, and a shrinkage's ridge on one block follows from the others.
     may_loop = not np.ndim(goal.tol) and goal.shrinkage is None
     shares_code = may_loop and len(padding.alike(opened, goal.terms)) < len(goal.terms)
     update_all = in_one_loop if shares_code else _in_turn

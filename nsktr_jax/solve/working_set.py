@@ -48,10 +48,10 @@ def may_be_sparse(block: Block) -> Flag:
 
 
 def _width(block: Block) -> int:
-    entries = block.design.shape[-1]
+    samples, entries = block.design.shape[-2:]
     # A group lasso keeps an entry in all components or in none.
     length = block.terms.length if cuts.is_grouped(block.terms) else entries
-    wanted = max(_ROOM * math.sqrt(length), min(_SHARE * length, _RUNS_PER_SAMPLE * len(block.columns)))
+    wanted = max(_ROOM * math.sqrt(length), min(_SHARE * length, _RUNS_PER_SAMPLE * samples))
     return min(16 * math.ceil(wanted / 16), length, _MOST_RUNS) * (entries // length)
 
 
@@ -129,12 +129,12 @@ def _steadied_slope(model: LossModel, force: Predictor, x: Rows, terms: Terms) -
 
 
 def around(
-    block: Block, columns: Float[Array, "entries ..."], model: LossModel, force: Predictor, x: Rows, terms: Terms
+    block: Block, by_entry: Float[Array, "entries ..."], model: LossModel, force: Predictor, x: Rows, terms: Terms
 ) -> WorkingSet:
-    """The set at x. `columns` is the design with its entries first, and the terms are the block's convex ones."""
+    """The set at x. `by_entry` is the design with its entries first, and the terms are the block's convex ones."""
     slope, width = _steadied_slope(model, force, x, terms), _width(block)
-    runs = with_priority(cuts.priorities(x, terms, slope).reshape(-1, len(columns)), width, cuts.fuses(terms))
+    runs = with_priority(cuts.priorities(x, terms, slope).reshape(-1, len(by_entry)), width, cuts.fuses(terms))
     systems = len(runs.starts)
-    design = jnp.moveaxis(runs.summed(jnp.broadcast_to(columns, (systems, *columns.shape))), 1, -1)
+    design = jnp.moveaxis(runs.summed(jnp.broadcast_to(by_entry, (systems, *by_entry.shape))), 1, -1)
     root = model.root(design if systems > 1 else design[0], systems)
     return WorkingSet(runs, curvature_of(root, not is_worth_qr(force.size, width), even_if_wide=True), slope)

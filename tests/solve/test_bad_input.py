@@ -76,6 +76,8 @@ def test_bad_input_is_refused_and_fails_under_a_trace(loss, change, message):
     assert result.converged and all(np.isfinite(slope).all() for slope in slopes.values())
     slopes, result = traced(loss)(arguments)
     assert not result.converged and np.isnan(result.objective) and np.isnan(result.model.coef).all()
+    # It would hold up a whole batch if it went on.
+    assert result.sweeps <= 2
     for name in slopes.keys() & {"X", "y", "sample_weight", "ridge"}:
         assert np.isnan(slopes[name]).all(), name
 

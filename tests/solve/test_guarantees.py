@@ -55,6 +55,9 @@ def squares_objective(factors, X, y, penalty):
 @pytest.mark.parametrize("bands", [20, 60])
 @seeded
 @given(seeds, scales, baselines, noises, strengths)
+# With too little damping, these have stopped at up to twice the least objective.
+@example(seed=778, scale=3e4, baseline=0.0, noise=1e-4, strength=1e-9)
+@example(seed=463, scale=1e-3, baseline=0.0, noise=1e-2, strength=1e-9)
 def test_a_ridge_reaches_its_closed_form(bands, seed, scale, baseline, noise, strength):
     X, y = absorption(seed, 30, (bands,), scale, baseline, noise)
     penalty = nk.Penalty(ridge=strength * scale**2)

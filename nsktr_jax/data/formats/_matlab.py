@@ -100,8 +100,9 @@ def _unpack(container: Container, name: str, values: Any, nested: bool) -> None:
     if kind == "MatlabFunction" or values is None:
         return
     if kind == "MatlabOpaque":
-        stored_name, _, class_name = (part.decode() if isinstance(part, bytes) else part for part in values.item(0)[:3])
-        container.unreadable[stored_name if name == "None" else name] = f"a MATLAB {class_name} object"
+        # The class is the last text. Before SciPy 1.18, the first is the name, which is lost otherwise.
+        texts = [part.decode() if isinstance(part, bytes) else part for part in values.item(0)[:-1]]
+        container.unreadable[texts[0] if name == "None" else name] = f"a MATLAB {texts[-1]} object"
         return
     if type(values) is not np.ndarray:
         container.unreadable[name] = "a MATLAB object" if kind == "MatlabObject" else "a sparse matrix"
