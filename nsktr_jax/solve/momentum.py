@@ -10,21 +10,34 @@ from jaxtyping import Float
 from ..tensor.models import Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.precision import divide
-from ..tensor.shapes import Count, Flag, Matrix
+from ..tensor.shapes import Count, Flag, Matrix, Scalar
 from .block import feasible
 from .runs import keeping_structure
 from .terms import Terms
 
 
-def _agreements(new: Matrix, ahead: Matrix, before: Matrix) -> Float[Array, " 2"]:
-    """How far a block's whole move agrees with each of its parts: the extrapolation, and the sweep from there.
+def _resized(block: Matrix, like: Matrix) -> Matrix:
+    """Balancing trades the columns' sizes between blocks, which is no move of the model. Only their shapes count."""
+    return block * jnp.sqrt(divide((like**2).sum(0, keepdims=True), (block**2).sum(0, keepdims=True)))
 
-    Only the shapes of its columns count. Balancing trades their sizes between blocks, which is no turning back.
-    """
-    others = jnp.stack([ahead, before])
-    ahead, before = others * jnp.sqrt(divide((new**2).sum(0)[None, None], (others**2).sum(1, keepdims=True)))
+
+def _agreements(new: Matrix, ahead: Matrix, before: Matrix) -> Float[Array, " 2"]:
+    """How far a block's whole move agrees with each of its parts: the extrapolation, and the sweep from there."""
+    ahead, before = _resized(ahead, new), _resized(before, new)
     parts = jnp.stack([ahead - before, new - ahead])
     return divide((parts * (new - before)[None]).sum((1, 2)), (new**2).sum())
+
+
+def glide(before: Model, new: Model, terms: Sequence[Terms]) -> Scalar:
+    """The longest whole move of a block, as a squared step in its quadratic terms.
+
+    Near a saddle or on a plateau, each sweep adds next to nothing to a move that momentum has made long.
+    """
+
+    def of_block(before: Matrix, new: Matrix, terms: Terms) -> Scalar:
+        return 2 * terms.quadratic_cost(as_rows(new - _resized(before, new), terms.length))
+
+    return jnp.stack(list(map(of_block, before._blocks, new._blocks, terms))).max()
 
 
 class Momentum(NamedTuple):

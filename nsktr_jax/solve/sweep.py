@@ -21,6 +21,7 @@ from .block import negligible_change, negligible_step, rounding_error
 from .block_loop import as_stack, in_one_loop
 from .block_update import goal_of_block, improved_factor, improved_stack
 from .losses import Response
+from .momentum import glide
 from .progress import Estimate, Objective, Progress, UnderWay, Update, per_fit
 from .terms import Terms
 
@@ -76,7 +77,10 @@ def _close(goal: Objective, old: Progress, opened: Model, model: Model, memory: 
 
     splits = tuple(term for terms in goal.terms for term in terms.split)
     stalled = decrease <= negligible_change(response, splits, goal.tol**2 * size, size) + noise
-    converged = stalled & (update.step <= negligible_step(size, curvature, eta, goal.tol) + rounding_step)
+    step = update.step
+    if len(goal.terms) > 1 and goal.shrinkage is None:
+        step = jnp.maximum(step, old.momentum.is_moving * glide(last.model, model, goal.terms))
+    converged = stalled & (step <= negligible_step(size, curvature, eta, goal.tol) + rounding_step)
     trial = Estimate(model, offsets=update.offsets, level=update.level, eta=eta, objective=value, converged=converged)
     momentum = old.momentum.after(last.model, opened, model)
     if goal.annealing is not None:

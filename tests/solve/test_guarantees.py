@@ -171,6 +171,8 @@ def test_the_gradient_of_a_ridge_equals_its_closed_form(seed, scale, noise, mult
 @example(seed=341, noise=1e-4)
 @example(seed=9, noise=1e-3)
 @example(seed=59, noise=1e-3)
+# Without, this one has stopped while it was still gliding along a plateau.
+@example(seed=52, noise=1e-4)
 def test_the_gradient_through_two_modes_equals_float64_differences(kinks, seed, noise):
     X, y = absorption(seed, 120, (3, 20), 1.0, 0.0, noise)
     weight = 30 * noise
