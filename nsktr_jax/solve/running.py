@@ -87,8 +87,7 @@ def _solved(state: State, history: Numbers) -> Solved:
     return Solved(state.progress.estimate, duals, history)
 
 
-# Each core has a fit of its own.
-@functools.partial(quick_jit, small=schedule.ONE_CORE)
+@quick_jit
 def _resident_slice(
     X: Batch, columns: Unpenalised, problems: Problem, states: State, is_new: Flag, budget: Count
 ) -> tuple[State, Array]:

@@ -31,8 +31,6 @@ from .terms import Terms
 
 # Enough to tell a good start from a poor one.
 COMPARE_SWEEPS, COMPARE_TOL = 8, 1e-2
-# Up to this many numbers in X, a fit gains nothing from more than one core of a CPU.
-ONE_CORE = 2**22
 
 
 class Phase(enum.IntEnum):

@@ -18,16 +18,9 @@ from .precision import precise
 # Each of these options saves at least a tenth of the time to compile.
 # The solver's time goes to library kernels, so its many small fused loops gain nothing from heavy optimisation.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
-# Small loops are not worth sharing out to threads, nor rewriting.
-_IDLE_PASSES = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
-_EFFORTS: dict[str, dict[str, Any]] = {
-    "large": _QUICK,
-    "small": _QUICK | {"xla_disable_hlo_passes": _IDLE_PASSES},
-    "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0},
-}
-# The most numbers in any argument of a small program, and of one that is not worth optimising: in general, and
-# if a fit runs it only once.
-SMALL, _TINY, RUN_ONCE = 2**20, 2**15, 2**22
+_EFFORTS: dict[str, dict[str, Any]] = {"quick": _QUICK, "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0}}
+# The most numbers in any argument of a program that is not worth optimising: in general, and if a fit runs it once.
+_TINY, RUN_ONCE = 2**15, 2**22
 
 Item = TypeVar("Item")
 
@@ -91,13 +84,13 @@ def layout(tree: object) -> tuple:
 class Program:
     """`jax.jit` of `precise`. The options are for a CPU, and JAX takes them on an outermost call only.
 
-    Up to `small` numbers in any argument, the program's loops keep to one core; and up to `plain`, it is not optimised.
+    Up to `plain` numbers in any argument, the program is not optimised.
     """
 
-    def __init__(self, function: Callable, static_argnames: str | tuple[str, ...], plain: float, small: float) -> None:
+    def __init__(self, function: Callable, static_argnames: str | tuple[str, ...], plain: float) -> None:
         functools.update_wrapper(self, function)
         jit = functools.partial(jax.jit, precise(function), static_argnames=static_argnames)
-        self.nested, self._plain, self._small = jit(), plain, small
+        self.nested, self._plain = jit(), plain
         self._outermost = functools.cache(lambda effort: jit(compiler_options=_options(effort)))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
@@ -105,14 +98,12 @@ class Program:
         if is_tracing(leaves) or not on_cpu(leaves):
             return self.nested(*args, **kwargs)
         size = max((getattr(leaf, "size", 1) for leaf in leaves), default=1)
-        program = self._outermost("bookkeeping" if size <= self._plain else "large" if size > self._small else "small")
+        program = self._outermost("bookkeeping" if size <= self._plain else "quick")
         return program(*args, **kwargs)
 
 
-def quick_jit(
-    function: Callable, static_argnames: str | tuple[str, ...] = (), plain: float = 0, small: float = SMALL
-) -> Callable:
-    return Program(function, static_argnames, plain, small)
+def quick_jit(function: Callable, static_argnames: str | tuple[str, ...] = (), plain: float = 0) -> Callable:
+    return Program(function, static_argnames, plain)
 
 
 def bookkeeping_jit(function: Callable, static_argnames: str | tuple[str, ...] = ()) -> Callable:

@@ -20,8 +20,8 @@ def test_the_shipped_options_are_accepted_and_in_use(effort):
 
 def test_an_option_that_xla_refuses_leaves_the_others(monkeypatch):
     known = {"xla_backend_optimization_level": 1}
-    monkeypatch.setitem(compiling._EFFORTS, "small", {"an_unknown_option": True} | known)
-    assert compiling._options("small") == known
+    monkeypatch.setitem(compiling._EFFORTS, "quick", {"an_unknown_option": True} | known)
+    assert compiling._options("quick") == known
 
 
 def test_a_program_hands_its_options_to_xla(monkeypatch):

@@ -57,4 +57,4 @@ def test_the_host_goes_by_where_arrays_live_or_will_be_put(monkeypatch):
     program(STACK)
     assert not efforts
     program(placed)
-    assert efforts == ["small"]
+    assert efforts == ["quick"]

@@ -1,6 +1,5 @@
 """Kernel ridge regression on Nyström's features of a few hundred landmarks, and the metric that a fit asks for."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -24,9 +23,6 @@ STRENGTHS = 10.0 ** np.arange(-7, 1)
 # As parts of a landmark's square, for Gauss's kernel and Laplace's. They exceed float32's error in a distance.
 _JITTERS = 2e-5, 1e-3
 _MOST_DIRECTIONS = 128
-
-# Each core runs one fold or kernel.
-_on_one_core = functools.partial(quick_jit, small=np.inf)
 
 
 class Landmarks(NamedTuple):
@@ -55,7 +51,7 @@ class Geometry(NamedTuple):
     squares: Float[Array, "samples landmarks"]
 
 
-@_on_one_core
+@quick_jit
 def geometry_of(points: Batch, landmarks: Landmarks, metric: Basis | None) -> Geometry:
     points = points if metric is None else metric.project(Resident(points))
     flat, places = points.reshape(len(points), -1), points[landmarks.rows]
@@ -63,7 +59,7 @@ def geometry_of(points: Batch, landmarks: Landmarks, metric: Basis | None) -> Ge
     return Geometry(places * scale, scale, squared_distances(flat, places.reshape(len(places), -1)) * scale**2)
 
 
-@_on_one_core
+@quick_jit
 def features_of(geometry: Geometry, landmarks: Landmarks, kernel: Kernel) -> tuple[Matrix, Matrix]:
     """Features whose ridge is the kernel's, and the triangle that whitened them. The intercept takes their mean."""
     values = landmarks.centred(similarities(geometry.squares, kernel))
@@ -76,7 +72,7 @@ def features_of(geometry: Geometry, landmarks: Landmarks, kernel: Kernel) -> tup
     return lapack.triangular_solve(root, values, transpose_a=True), root
 
 
-@_on_one_core
+@quick_jit
 def path_of(
     features: Matrix, root: Matrix, landmarks: Landmarks, targets: Matrix, weights: Weights, columns: Unpenalised
 ) -> Path:
@@ -96,7 +92,7 @@ def path_of(
     return Path(found @ features.T + (columns @ levels).T, landmarks.centred(coef), levels.T - found @ slopes.T)
 
 
-@_on_one_core
+@quick_jit
 def gradient_spectra(
     geometry: Geometry, landmarks: Landmarks, kernel: Kernel, coef: Matrix, metric: Basis | None
 ) -> list[tuple[Array, Matrix]]:

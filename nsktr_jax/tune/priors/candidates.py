@@ -142,7 +142,7 @@ def _of_variant(
     return tabulate(table, jnp.arange(len(ranks), dtype=jnp.int32), opening, fit, plan.criterion)
 
 
-@functools.partial(quick_jit, static_argnames="plan", small=schedule.ONE_CORE)
+@functools.partial(quick_jit, static_argnames="plan")
 def fit_table(
     samples: Batch, components: Matrix | None, task: Task, start: Start, effort: Effort, plan: PriorPlan
 ) -> Table:

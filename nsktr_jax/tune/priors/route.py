@@ -49,7 +49,7 @@ def _start(task: Task, coordinates: Coordinates, plan: PriorPlan) -> Start:
     return full_rank_start(task, coordinates.components.shape[1], priors.strength, priors.variance, plan)
 
 
-@functools.partial(quick_jit, static_argnames="plan", small=np.inf)
+@functools.partial(quick_jit, static_argnames="plan")
 def prepare(sketch: Sketch, response: Response, columns: Unpenalised, folds: Folds, plan: PriorPlan) -> Prepared:
     task = standard_task(response, columns, folds)
     if adapts_loss(response, plan.adapts_threshold):

@@ -176,7 +176,7 @@ def _has_structure(X: Batch, found: PriorSearch, low: Point, is_lenient: Flag, p
     )[1]
 
 
-@functools.partial(quick_jit, static_argnames=("plan", "coarse"), small=np.inf)
+@functools.partial(quick_jit, static_argnames=("plan", "coarse"))
 def families_may_win(X: Batch | None, found: PriorSearch, plan: PriorPlan, coarse: tuple[int, ...]) -> Flag:
     """X is the families' copy of the samples, of this `coarse` shape. It may be None if it is too large to hold."""
     # Classes are judged by their least-squares variant.
