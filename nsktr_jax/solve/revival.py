@@ -5,7 +5,6 @@ from jax import Array, lax
 
 from ..tensor import lapack
 from ..tensor.components import dead_columns
-from ..tensor.design import weighted_sum
 from ..tensor.looping import select
 from ..tensor.models import Model, Tucker
 from ..tensor.shapes import Batch, Count, Flag, Matrix, Scalar, Unpenalised, Weights
@@ -16,15 +15,17 @@ from .schedule import Problem, State
 # A sweep takes a component for converged if it adds about tol² of the objective, even if it is still growing.
 _FAINT = 100
 _LEAST_TOL = 1e-3
+_SURVEYED = 32
 
 # A finished fit's state and history.
 Solved = tuple[State, Array]
 
 
 def _energy_of_an_entry(X: Batch, weights: Weights) -> Scalar:
-    """An entry's weighted sum of squares about its mean, on average over the entries."""
-    mean = weighted_sum(X, weights[None] / weights.sum())
-    return weights @ ((X - mean) ** 2).reshape(len(X), -1).mean(1)
+    """About an entry's weighted sum of squares about its mean. A few of the heaviest samples tell, and spare a pass."""
+    _, rows = lax.top_k(weights, min(len(X), _SURVEYED))
+    samples = X[rows].reshape(len(rows), -1).astype(weights.dtype)
+    return weights.sum() * samples.var(0, where=weights[rows, None] > 0).mean()
 
 
 def _own_squares(model: Model, factor: Matrix) -> Array:
