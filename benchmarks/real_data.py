@@ -28,7 +28,7 @@ class Result(NamedTuple):
     converged: bool
 
 
-def _measured(task: str, options: dict[str, Any]) -> Result:
+def measured(task: str, options: dict[str, Any]) -> Result:
     rows, times = [], []
     for train, test in folds(task):
         model = estimator_for(train, **options)
@@ -47,7 +47,7 @@ def _keep_programs(folder: str) -> None:
 
 def _without_and_with_kernels(task: str, cache: str) -> list[Result]:
     _keep_programs(cache)
-    return [_measured(task, {}), _measured(task, {"nonlinear": True})]
+    return [measured(task, {}), measured(task, {"nonlinear": True})]
 
 
 def _first_fit(task: str, cache: str) -> float:
@@ -99,7 +99,7 @@ def real_tasks() -> None:
 
 def structured_fits() -> None:
     tasks = [*filter(is_present, STRUCTURED_TASKS)]
-    found = {task: [in_worker(_measured, task, options) for options in STRUCTURED.values()] for task in tasks}
+    found = {task: [in_worker(measured, task, options) for options in STRUCTURED.values()] for task in tasks}
     cells = {
         task: [f"{one.error:#.3g}, {one.warm:.1f} s" + " (not converged)" * (not one.converged) for one in results]
         for task, results in found.items()

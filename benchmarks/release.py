@@ -6,20 +6,19 @@ That commit needs lineax, which the package no longer does.
 import os
 import statistics
 import sys
-import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from real_data import STRUCTURED_TASKS
+from real_data import STRUCTURED_TASKS, measured
 
 import nsktr_jax as nk
 from harness import in_worker, label, observe, print_table, run_parts, seconds, warm_seconds
 from packages import extracted_package
 from speed import near_truth, sweep_cost
-from tasks import STRUCTURED, estimator_for, folds, is_present, test_error
+from tasks import STRUCTURED, is_present
 
 RELEASE = os.environ.get("NSKTR_RELEASE", "3bc8c6a")
 SMALL = 120, 10, 8, 6
@@ -47,25 +46,12 @@ def less_compilation(function: Callable[[], Any]) -> float:
     return taken - compiling
 
 
-class Tuned(NamedTuple):
-    first: float
-    warm: float
-    error: float
-
-
-def _tuned(task: str, options: dict[str, Any]) -> Tuned:
-    train, test = folds(task)[0]
-    model = estimator_for(train, **options)
-    warnings.simplefilter("ignore", UserWarning)
-    first, warm = (seconds(lambda: model.fit(**train)) for _ in range(2))
-    return Tuned(first, warm, test_error(test, model.predict(test["X"])))
-
-
 def tuned_fits() -> None:
-    """On the first fold."""
+    """Times are those of the first fold, and errors are means over all four."""
 
-    def ratios(task: str, options: dict[str, Any]) -> np.ndarray:
-        return np.divide(in_worker(_tuned, task, options), in_release(_tuned, task, options))
+    def ratios(task: str, options: dict[str, Any]) -> tuple[float, ...]:
+        now, then = in_worker(measured, task, options), in_release(measured, task, options)
+        return now.first / then.first, now.warm / then.warm, now.error / then.error
 
     def rows() -> Iterator[tuple]:
         for name, options in STRUCTURED.items():
