@@ -3,8 +3,6 @@
 The public API is the names below, and the module `nsktr_jax.plots`. Everything else may change.
 """
 
-from importlib.metadata import version as _version
-
 from .data.dataset import read_dataset
 from .data.formats.opening import open_cube, read_cube
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
@@ -36,7 +34,7 @@ from .tune.fit_cv import fit_cv
 # Pickles name `_restore` and `_blank` in this module, so that all others are free to move.
 _pickles.register()
 
-__version__ = _version("nsktr-jax")
+__version__ = "0.1.0"
 __all__ = [
     "MCP",
     "SCAD",

@@ -7,10 +7,17 @@ import numpy as np
 import pytest
 
 ABSENT = "rasterio", "spectral", "tifffile", "h5py", "openpyxl", "tensorly", "cvxpy", "matplotlib"
+NOT_INSTALLED = """
+from importlib.metadata import Distribution
+
+installed = Distribution.from_name
+Distribution.from_name = lambda name: installed("no-such-package" if "nsktr" in name else name)
+"""
 
 
 @pytest.mark.slow
-def test_the_benchmark_runs_from_any_folder_with_no_file_library_or_peer(tmp_path):
+def test_the_benchmark_runs_from_a_plain_checkout_with_no_file_library_or_peer(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NOT_INSTALLED)
     for name in ABSENT:
         (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError('No module named {name}')")
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "PYTHONIOENCODING": "utf-8"}
