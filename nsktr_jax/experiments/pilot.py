@@ -20,6 +20,7 @@ from ..tensor.compiling import quick_jit
 from ..tensor.decomposition import leading_factors
 from ..tensor.design import Designs, Resident, Samples, weighted_sum
 from ..tensor.devices import on_host
+from ..tensor.looping import as_stack
 from ..tensor.models import Kruskal, Model
 from ..tensor.precision import divide
 from ..tensor.shapes import Batch, Scalar, Tensor, Weights
@@ -104,7 +105,7 @@ def _swept(
     origin = starts.constant(model.shape, PILOT_RANK, columns, response)._replace(model=model)
     problem = schedule.Problem(response, terms, origin, max_sweeps=1, tol=0 * y[0], shrinkage=shrinkage)
     estimate = schedule.solved(X, columns.matrix, jax.tree.map(jnp.asarray, problem))[0].progress.estimate
-    stack, last = jax.tree.map(lambda leaf: leaf[None], estimate.model), X.ndim - 2
+    stack, last = as_stack(estimate.model), X.ndim - 2
     squares = (Designs(Resident(X), model.shape)(stack, last) ** 2).sum((0, 1, 3))
     residual = jnp.sqrt(used @ (y - estimate.eta) ** 2 / used.sum())
     return estimate.model, residual, divide(squares, estimate.model._other_squares(last))

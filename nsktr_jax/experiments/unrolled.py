@@ -22,6 +22,7 @@ from ..solve.subproblem import constants_of, images, subproblem
 from ..solve.terms import Terms
 from ..tensor.components import estimation_error
 from ..tensor.design import Designs, Resident
+from ..tensor.looping import as_stack
 from ..tensor.missing import present_numbers
 from ..tensor.models import Kruskal
 from ..tensor.precision import precise
@@ -152,7 +153,7 @@ def _solve(solver: UnrolledSolver, X: Array, response: Response) -> Kruskal:
         model, level, duals = carry
         designs = Designs(Resident(X), model.shape)
         for mode, terms in enumerate(solver.terms):
-            design = designs(jax.tree.map(lambda leaf: leaf[None], model), mode)[:, 0]
+            design = designs(as_stack(model), mode)[:, 0]
             problem, point, slopes = centred_block(design, ones, response, terms, no_ball, model.factors[mode].T, level)
             z = images(point.x, point.eta, terms, response)
             first = point, admm.Iterate(z, duals[mode], z)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from ..tensor.design import Designs, Partials
-from ..tensor.looping import member, when
+from ..tensor.looping import as_stack, member, when
 from ..tensor.models import Model
 from ..tensor.outputs import as_block, as_rows
 from ..tensor.shapes import Count, Flag, Rows, Unpenalised
@@ -19,10 +19,6 @@ from . import padding
 from .block_update import improved_rows, with_terms
 from .one_round import Memory
 from .progress import Objective, UnderWay, Update
-
-
-def as_stack(model: Model) -> Model:
-    return jax.tree.map(lambda leaf: leaf[None], model)
 
 
 class _Blocks(NamedTuple):

@@ -19,6 +19,7 @@ from jaxtyping import Float
 
 from ..tensor import lapack
 from ..tensor.design import Designs, Resident, weighted_sum
+from ..tensor.looping import as_stack
 from ..tensor.models import Model
 from ..tensor.outputs import output_count, output_mode
 from ..tensor.precision import divide
@@ -102,7 +103,7 @@ def _jacobian(model: Model, X: Batch, terms: Sequence[Terms]) -> Jacobian:
     """J: all blocks' designs side by side."""
     shape = tuple(block.length for block in terms[: len(model.factors)])
     outputs, mode = output_count(model, shape), output_mode(model, shape)
-    stack = jax.tree.map(lambda leaf: leaf[None], model)
+    stack = as_stack(model)
     designs = Designs(Resident(X), shape)
 
     def of_block(block: int) -> Jacobian:

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from ..tensor.compiling import is_tracing, quick_jit
 from ..tensor.design import Resident, Samples, is_on_one_device
 from ..tensor.devices import on_host
-from ..tensor.looping import map_fits, member, on_cores, repeat, select, stack_size
+from ..tensor.looping import as_stack, map_fits, member, on_cores, repeat, select, stack_size
 from ..tensor.platforms import on_cpu
 from ..tensor.precision import precise
 from ..tensor.shapes import Batch, Count, Flag, Numbers, Unpenalised
@@ -158,5 +158,5 @@ def solve(samples: Samples, columns: Unpenalised, problems: Problem, host: Host,
 
 
 def solve_one(samples: Samples, columns: Unpenalised, problem: Problem, host: Host, recorded: int = 1) -> Solved:
-    stack = jax.tree.map(lambda leaf: leaf[None], problem if is_tracing(problem) else on_host(problem))
+    stack = as_stack(problem if is_tracing(problem) else on_host(problem))
     return member(solve(samples, columns, stack, host, recorded), 0)

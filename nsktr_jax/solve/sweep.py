@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array, lax
 
 from ..tensor.design import Designs, Samples
-from ..tensor.looping import select
+from ..tensor.looping import as_stack, select
 from ..tensor.models import Model
 from ..tensor.outputs import as_rows
 from ..tensor.shapes import Flag, Predictor, Scalar, Unpenalised
 from . import padding
 from .balance import balanced, in_unit_ball
 from .block import negligible_change, negligible_step, rounding_error
-from .block_loop import as_stack, in_one_loop
+from .block_loop import in_one_loop
 from .block_update import goal_of_block, improved_factor, improved_stack
 from .losses import Response
 from .momentum import glide

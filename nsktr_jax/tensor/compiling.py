@@ -15,7 +15,7 @@ from threadpoolctl import ThreadpoolController
 from .platforms import on_cpu
 from .precision import precise
 
-# Each of these options saves at least a tenth of the time to compile.
+# Under JAX 0.10, each of these options saves at least a tenth of the time to compile.
 # The solver's time goes to library kernels, so its many small fused loops gain nothing from heavy optimisation.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 _EFFORTS: dict[str, dict[str, Any]] = {"quick": _QUICK, "bookkeeping": _QUICK | {"xla_backend_optimization_level": 0}}

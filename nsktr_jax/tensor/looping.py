@@ -33,6 +33,11 @@ def member(stack: Item, index: Any) -> Item:
     return jax.tree.map(operator.itemgetter(index), stack)
 
 
+def as_stack(one: Item) -> Item:
+    """A stack whose only member this is."""
+    return jax.tree.map(lambda leaf: leaf[None], one)
+
+
 def stack_size(stack: Any) -> int:
     return len(jax.tree.leaves(stack)[0])
 
@@ -128,7 +133,7 @@ def _closed(function: Callable, stacks: tuple) -> tuple[Callable, list]:
 def map_fits(function: Callable, *stacks: Any) -> Any:
     """A CPU is quickest on one fit at a time, each stopping when it is done; an accelerator on all at once."""
     if stack_size(stacks) == 1:
-        return jax.tree.map(lambda leaf: leaf[None], function(*member(stacks, 0)))
+        return as_stack(function(*member(stacks, 0)))
     closed, constants = _closed(function, stacks)
 
     def in_sequence(constants: list, stacks: tuple) -> Any:

@@ -14,8 +14,8 @@ pytestmark = pytest.mark.skipif(not on_cpu(), reason="the options are for a CPU"
 def test_the_shipped_options_are_accepted_and_in_use(effort):
     """One is silently dropped if XLA refuses it, and all are if XLA_FLAGS sets an optimisation level."""
     # Newer versions of XLA have no choice of emitters.
-    dropped = compiling._EFFORTS[effort].keys() - compiling._options(effort).keys()
-    assert dropped <= (set() if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters"})
+    gone = {} if jax.__version_info__ < (0, 11) else {"xla_cpu_use_fusion_emitters": False}
+    assert compiling._options(effort) | gone == compiling._EFFORTS[effort]
 
 
 def test_an_option_that_xla_refuses_leaves_the_others(monkeypatch):
