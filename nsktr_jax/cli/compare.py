@@ -11,9 +11,9 @@ import click
 import numpy as np
 
 from ..data.dataset import Dataset
+from ..data.disk.sizes import DEFAULT_MEMORY
 from ..data.scene.patches import Patches
 from ..data.scene.spatial_folds import apart
-from ..data.sizes import DEFAULT_MEMORY
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.runtime.progress import counting_bar
 from ..estimators.saving.rows import held_out

@@ -11,8 +11,8 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..data.notes import Note
-from ..data.stopping import unwinding_on_sigterm
+from ..data.disk.notes import Note
+from ..data.disk.stopping import unwinding_on_sigterm
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."

@@ -8,7 +8,7 @@ import click
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..data.sizes import DEFAULT_MEMORY
+from ..data.disk.sizes import DEFAULT_MEMORY
 from ..estimators.runtime.checkpoint import Checkpoint, claimed
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.saving.persistence import save

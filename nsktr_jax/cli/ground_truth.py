@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..data.disk.notes import some
 from ..data.scene.opening import is_vector, read_truth
 from ..data.scene.scene import Scene
 from ..data.scene.truth import Truth
 from ..data.tables.columns import label_text
-from ..data.tables.table import some
 from ..evaluation.scores import label_texts
 from ..report.record import Record
 from .console import note

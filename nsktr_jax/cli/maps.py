@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.atomic import atomic_write
+from ..data.disk.atomic import atomic_write
 from ..data.scene.map_file import write_geotiff
 from ..data.scene.scene import Scene
 from ..data.scene.truth import Legend

@@ -4,10 +4,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from ..data.camera.lamp import Lamp
 from ..data.dataset import Dataset, read_dataset, with_labels
 from ..data.formats.data_sets import is_dataset
 from ..data.formats.opening import describe_cube, format_of, map_cube
+from ..data.samples.lamp import Lamp
 from ..data.tables.spectra import read_spectra_table
 from ..report.record import Record
 from .sources import is_folder

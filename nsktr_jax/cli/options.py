@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
+from ..data.disk.sizes import parse_bytes
 from ..data.prepare.spectral_steps import parse_steps
-from ..data.sizes import parse_bytes
 from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
 from ..tune.families.menu import TUNED

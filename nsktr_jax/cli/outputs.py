@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..data.atomic import atomic_write, check_writable, writing
+from ..data.disk.atomic import atomic_write, check_writable, writing
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 # Where the list separator is a semicolon, a spreadsheet starts a cell after each one.

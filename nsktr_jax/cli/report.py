@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..data.atomic import atomic_write
+from ..data.disk.atomic import atomic_write
 from ..estimators.saving.persistence import load
 from . import options
 from .console import show

@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from .camera.lamp import Lamp
+from .disk.limits import FileError
+from .disk.notes import note, some
+from .disk.sizes import DEFAULT_MEMORY, parse_bytes
+from .disk.watch import Watch
 from .formats.data_sets import is_dataset
 from .formats.opening import cube_id, format_of, refuse_binary_spectra
-from .formats.text import NotMeasurements
-from .limits import FileError
-from .notes import note
-from .prepare.gather import decoded
 from .samples.collection import Samples, from_files, open_watched
 from .samples.files import CubeFile
 from .samples.folder import NoCubes, list_cubes, sample_ids
+from .samples.gather import decoded
+from .samples.join import NoMatch, joined_labels
+from .samples.lamp import Lamp
 from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
 from .scene.spatial_folds import spatial_folds, spatial_groups
-from .sizes import DEFAULT_MEMORY, parse_bytes
 from .tables.columns import label_text
-from .tables.labels import Levels, read_labels
-from .tables.matching import NoMatch
+from .tables.labels import Levels
 from .tables.spectra import read_spectra_table, spectra_in
-from .tables.table import Table, some
-from .watch import Watch
+from .tables.table import Table
+from .tables.text import NotMeasurements
 
 StrPath = str | os.PathLike[str]
 
@@ -203,13 +203,13 @@ def read_dataset(
 def with_labels(data: Dataset, table: StrPath | Table, **columns: Any) -> Dataset:
     """Those of these unread samples that have a complete row in the table. `columns` are as for `read_labels`."""
     try:
-        labels = read_labels(table, data.ids, **columns)
+        labels = joined_labels(table, data.ids, **columns)
     except NoMatch:
         # Samples that are named after their folders may be listed by their files.
         names = [*map(cube_id, data.X.paths)] or data.ids
         if names == data.ids or len(set(names)) < len(names):
             raise
-        labels = read_labels(table, names, **columns)
+        labels = joined_labels(table, names, **columns)
     told = vars(labels).copy()
     for message in told.pop("notes"):
         note(message)

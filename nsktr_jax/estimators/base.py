@@ -11,11 +11,11 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
+from ..data.disk.sizes import parse_bytes
+from ..data.disk.watch import watch_of
 from ..data.samples.collection import from_files
 from ..data.samples.footprints import Footprints, footprints_of
 from ..data.scene.spatial_folds import spatial_folds, spatial_groups
-from ..data.sizes import parse_bytes
-from ..data.watch import watch_of
 from ..experiments.searches import gradient_table, greedy_table
 from ..solve import Host
 from ..solve.arguments import default_tol, positive_integer

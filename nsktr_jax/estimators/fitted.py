@@ -9,7 +9,7 @@ from jax import Array
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.samples.chunks import in_chunks
+from ..data.disk.chunks import in_chunks
 from ..solve.arguments import check_finite
 from ..tensor.decomposition import dense
 from ..tensor.kernels import Nonlinear

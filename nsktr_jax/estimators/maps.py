@@ -10,12 +10,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.camera.lamp import Lamp
 from ..data.cube.record import COUNTS, Cube
-from ..data.limits import placeholder
+from ..data.disk.chunks import read_ahead, rows_per_chunk
+from ..data.disk.limits import placeholder
 from ..data.prepare.recipe import Recipe
 from ..data.prepare.resample import transposed_resize
-from ..data.samples.chunks import read_ahead, rows_per_chunk
+from ..data.samples.lamp import Lamp
 from ..data.scene.opening import open_scene
 from ..data.scene.patches import filled_by_centre, mirrored, places_around
 from ..data.scene.scene import Scene

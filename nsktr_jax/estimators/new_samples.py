@@ -3,9 +3,9 @@
 from typing import Any
 
 from ..data.cube.layout import Layout
-from ..data.prepare.gather import for_one_pass
 from ..data.prepare.recipe import Recipe
 from ..data.samples.collection import from_files
+from ..data.samples.gather import for_one_pass
 from ..data.samples.stored import as_expected, is_plain, settled
 from .inputs import names
 from .preparation import Preparation, as_cubes

@@ -10,12 +10,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..data.cube.layout import agreed
 from ..data.cube.record import Cube, NoData
-from ..data.notes import note
-from ..data.prepare.gather import gather, sample_of
+from ..data.disk.notes import note
+from ..data.disk.sizes import DEFAULT_MEMORY, parse_bytes
 from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
+from ..data.samples.gather import gather, sample_of
 from ..data.samples.stored import as_expected, is_plain, settled
-from ..data.sizes import DEFAULT_MEMORY, parse_bytes
 from .inputs import checks, names
 from .runtime.progress import counting_bar
 

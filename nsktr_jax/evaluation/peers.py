@@ -11,7 +11,7 @@ from sklearn.cross_decomposition import PLSRegression
 from sklearn.kernel_approximation import Nystroem
 from sklearn.utils.extmath import randomized_svd
 
-from ..data.samples.chunks import in_chunks
+from ..data.disk.chunks import in_chunks
 from ..solve import Host, Response
 from ..solve.columns import Columns
 from ..solve.losses import Logistic, Multinomial

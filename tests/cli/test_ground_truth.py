@@ -15,7 +15,7 @@ import nsktr_jax as nk
 from problems import write_envi
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore::nsktr_jax.data.notes.Note", "ignore:.*(no geotransform|identity matrix|matmul)"
+    "ignore::nsktr_jax.data.disk.notes.Note", "ignore:.*(no geotransform|identity matrix|matmul)"
 )
 
 FIT = ["--rank", 1, "--penalty", "ridge=0.01", "--folds", 0]

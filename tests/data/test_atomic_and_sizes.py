@@ -1,7 +1,7 @@
 import pytest
 
-from nsktr_jax.data.atomic import atomic_write
-from nsktr_jax.data.sizes import format_bytes, parse_bytes
+from nsktr_jax.data.disk.atomic import atomic_write
+from nsktr_jax.data.disk.sizes import format_bytes, parse_bytes
 
 
 def test_a_failed_write_leaves_the_old_file_and_no_litter(tmp_path):

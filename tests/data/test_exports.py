@@ -13,7 +13,7 @@ M = np.random.default_rng(0).uniform(0.1, 0.9, (6, 4)).round(3)
 EM, EX = np.arange(300, 312, 2), np.array([220, 225, 230, 235])
 ROWS = [(em, *row) for em, row in zip(EM, M, strict=True)]
 
-pytestmark = pytest.mark.filterwarnings("ignore::nsktr_jax.data.notes.Note")
+pytestmark = pytest.mark.filterwarnings("ignore::nsktr_jax.data.disk.notes.Note")
 
 
 def table(path, rows, between=","):

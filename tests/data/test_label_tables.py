@@ -8,7 +8,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from nsktr_jax.data.tables.labels import read_labels
+from nsktr_jax.data.samples.join import joined_labels as read_labels
 
 CUBES = ["00007", "00042", "00100"]
 CLEAN = "ImageId,Mass,Sort\n00100,0.25,Rosé\n00007,1.5,Kvium\n00042,-3,Kvium\n"

@@ -300,7 +300,7 @@ def test_a_lying_header_is_refused_before_allocating(tmp_path, name):
 
 
 def test_the_limit_on_size(tmp_path, monkeypatch):
-    monkeypatch.setattr("nsktr_jax.data.limits.MAX_ARRAY_BYTES", 400)
+    monkeypatch.setattr("nsktr_jax.data.disk.limits.MAX_ARRAY_BYTES", 400)
     for name, write in WRITERS.items():
         write(tmp_path / name, random_cube())
         with pytest.raises(ValueError, match="420 B. The limit .* is 400 B"):

@@ -15,9 +15,9 @@ import tifffile
 import zarr
 
 import nsktr_jax as nk
-from nsktr_jax.data.atomic import atomic_write
-from nsktr_jax.data.samples import cache
-from nsktr_jax.data.samples.chunks import in_chunks
+from nsktr_jax.data.disk import cache
+from nsktr_jax.data.disk.atomic import atomic_write
+from nsktr_jax.data.disk.chunks import in_chunks
 from nsktr_jax.data.scene.map_file import write_geotiff
 from nsktr_jax.data.scene.truth import Legend
 from nsktr_jax.estimators.inputs.checks import as_samples
@@ -165,7 +165,7 @@ WRITER = f"""
 import sys, time, types
 sys.modules["nsktr_jax"] = types.ModuleType("nsktr_jax")
 sys.modules["nsktr_jax"].__path__ = {nk.__path__!r}
-from nsktr_jax.data.atomic import atomic_write
+from nsktr_jax.data.disk.atomic import atomic_write
 with atomic_write("theirs"):
     print(flush=True)
     time.sleep(60)

@@ -10,11 +10,11 @@ import numpy as np
 
 from ..cube.layout import Layout
 from ..cube.record import Cube, NoData, Orientation
-from ..formats.envi_header import header_text
+from ..disk.notes import note
+from ..disk.watch import file_state
 from ..formats.opening import describe_cube, files_of, map_cube, open_cube
-from ..notes import note
+from ..formats.rasters.envi_header import header_text
 from ..scene.scene import Scene
-from ..watch import file_state
 from .references import References
 
 # The full scale of sensors of 8 to 16 bits, also when shifted to the top of 16.

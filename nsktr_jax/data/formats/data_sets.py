@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from ..cube.record import Cube
-from ..limits import FileError, native, reading
-from . import _cf
-from ._choice import mask_of, matches, refuse_unreadable
-from ._containers import describe, open_container
-from ._dimensions import coordinate_entries
-from ._entries import Container, groups_of, joined, lookup, text
+from ..disk.limits import FileError, native, reading
+from .arrays import _cf
+from .arrays._choice import mask_of, matches, refuse_unreadable
+from .arrays._containers import describe, open_container
+from .arrays._dimensions import coordinate_entries
+from .arrays._entries import Container, groups_of, joined, lookup, text
 from .opening import format_of
 
 _COMPANIONS = ("y", "groups", "covariates", "sample_weight", "ids")

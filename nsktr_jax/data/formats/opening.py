@@ -10,8 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from ..cube.record import Cube
-from ..limits import NUMERIC_KINDS, FileError, native, placeholder, reading
-from . import _containers, _envi, _nifti, _tiff, _tiff_tags, gdal, pairs, text
+from ..disk.limits import NUMERIC_KINDS, FileError, native, placeholder, reading
+from ..tables import text
+from .arrays import _containers, _nifti
+from .rasters import _envi, _tiff, _tiff_tags, gdal, pairs
 
 FORMATS = {
     **dict.fromkeys(pairs.TIFF_SUFFIXES, "tiff"),

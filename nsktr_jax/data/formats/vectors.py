@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..limits import FileError, import_extra, reading
-from ..tables.table import Table, cell_text, check_size, some
-from . import gdal
-from .pairs import existing
+from ..disk.limits import FileError, import_extra, reading
+from ..disk.notes import some
+from ..tables.table import Table, cell_text, check_size
+from .rasters import gdal
+from .rasters.pairs import existing
 
 SUFFIXES = (".geojson", ".json", ".shp", ".gpkg")
 # GDAL picks a driver by a file's first bytes, and some drivers read URLs.

@@ -11,8 +11,8 @@ import numpy as np
 from ..cube.axes import Axis
 from ..cube.layout import Layout
 from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
-from ..limits import MAX_ARRAY_BYTES
-from ..sizes import format_bytes
+from ..disk.limits import MAX_ARRAY_BYTES
+from ..disk.sizes import format_bytes
 from .bands import has_unit, parse_bands
 from .left_out import as_mask, as_runs, bridged
 from .resample import resize

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..cube.layout import Layout, agreed
 from ..cube.record import COUNTS, Cube
+from ..disk.chunks import CHUNK_BYTES, rows_per_chunk
+from ..disk.limits import reading
+from ..disk.watch import Watch, watch_of
 from ..formats.data_sets import StoredArrays, open_dataset
-from ..limits import reading
 from ..prepare.recipe import Recipe
-from ..watch import Watch, watch_of
-from .chunks import CHUNK_BYTES, rows_per_chunk
 from .files import CubeFile
 from .footprints import Footprints, Located, footprints_of
 from .on_disk import RawRows, on_disk, path_of

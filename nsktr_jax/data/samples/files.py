@@ -9,9 +9,9 @@ import numpy as np
 from ..camera.calibration import band_orders, calibrated
 from ..camera.references import References
 from ..cube.record import Cube, NoData
-from ..formats import text
+from ..disk.limits import placeholder, reading
 from ..formats.opening import describe_cube, files_of, format_of, open_cube
-from ..limits import placeholder, reading
+from ..tables import text
 
 
 @dataclass(eq=False)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ..camera.references import References, Shelf, as_reference, references_of
 from ..formats.opening import FORMATS, cube_id, format_of, refuse_binary_spectra
-from ..formats.pairs import DATA_SUFFIXES, pair
+from ..formats.rasters.pairs import DATA_SUFFIXES, pair
 
 StrPath = str | os.PathLike[str]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import check_holds, reading
-from ..watch import Watch
-from .cache import CACHED_CUBES
-from .chunks import rows_per_chunk
+from ..disk.cache import CACHED_CUBES
+from ..disk.chunks import rows_per_chunk
+from ..disk.limits import check_holds, reading
+from ..disk.watch import Watch
 
 
 def _bytes_of(rows: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..watch import Watch, watch_of
+from ..disk.watch import Watch, watch_of
 
 
 @dataclass(frozen=True, eq=False)

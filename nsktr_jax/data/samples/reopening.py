@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..cube.record import Cube
-from ..watch import Watch
-from .chunks import Sliced
+from ..disk.chunks import Sliced
+from ..disk.watch import Watch
 
 
 class _Reopening:

@@ -13,12 +13,12 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ..atomic import atomic_write, writing
-from ..formats.npy import map_npy
-from ..limits import check_limit, reading
-from ..sizes import format_bytes, parse_bytes
-from ..watch import Watch
-from .cache import CACHED_CUBES, cache_folder, trim
+from ..disk.atomic import atomic_write, writing
+from ..disk.cache import CACHED_CUBES, cache_folder, trim
+from ..disk.limits import check_limit, reading
+from ..disk.sizes import format_bytes, parse_bytes
+from ..disk.watch import Watch
+from ..formats.arrays.npy import map_npy
 
 Progress = Callable[[int, int], object]  # called with (cubes done, cubes in all)
 

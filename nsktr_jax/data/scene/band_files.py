@@ -9,11 +9,10 @@ import numpy as np
 
 from ..cube.axes import Axis
 from ..cube.record import Cube, NoData
+from ..disk.cache import scratch
+from ..disk.limits import check_limit
+from ..disk.notes import note, some
 from ..formats.opening import cube_id, describe_cube, map_cube
-from ..limits import check_limit
-from ..notes import note
-from ..samples.cache import scratch
-from ..tables.table import some
 
 # Landsat's B4, Sentinel-2's B8A and band_12; or else the number that a name ends in.
 _NUMBERS = r".*(?<![a-z\d])(b(?:and)?[ _-]?(\d+)(a?))(?![a-z\d]).*", r"(?:.*\D)?((\d+)())\D*"

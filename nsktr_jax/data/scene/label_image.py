@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..cube.record import Cube
-from ..formats import gdal
-from ..formats.legends import legend_of
 from ..formats.opening import cube_id, format_of, open_cube
+from ..formats.rasters import gdal
+from ..formats.rasters.legends import legend_of
 from .scene import Scene
 from .truth import Legend, Truth, are_classes
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import atomic_write, claim_room
-from ..formats import gdal
-from ..formats.legends import CLASS_TAG
-from ..notes import note
+from ..disk.atomic import atomic_write, claim_room
+from ..disk.notes import note
+from ..formats.rasters import gdal
+from ..formats.rasters.legends import CLASS_TAG
 from .scene import Scene
 from .truth import Legend
 

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ..camera.calibration import calibrated
-from ..camera.lamp import Lamp
 from ..cube.record import COUNTS
-from ..formats import gdal, vectors
+from ..disk.watch import Watch
+from ..formats import vectors
 from ..formats.opening import files_of, format_of, map_cube
+from ..formats.rasters import gdal
 from ..samples.folder import list_cubes
-from ..watch import Watch
+from ..samples.lamp import Lamp
 from .band_files import in_band_order, stacked
 from .label_image import read_label_image
 from .polygons import read_polygons

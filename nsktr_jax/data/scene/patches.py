@@ -1,15 +1,15 @@
-"""Square patches of a scene as samples. Each pixel is held once, however many patches it is in."""
+"""Square patches of a scene as samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..cube.record import Cube
-from ..samples.chunks import rows_per_chunk
+from ..disk.chunks import rows_per_chunk
 from ..samples.collection import Samples
-from ..samples.footprints import Footprints, located
+from ..samples.footprints import Footprints
+from ..samples.patch_array import PatchArray
 from .scene import Scene
 from .truth import Truth
 
@@ -34,41 +34,6 @@ def places_around(rows: Any, columns: np.ndarray, patch: Sequence[int], scene: S
 def filled_by_centre(index: np.ndarray, has_data: np.ndarray) -> np.ndarray:
     """Patches of indices into pixels, in which a pixel with no data is replaced by the centre."""
     return np.where(has_data[index], index, index[:, index.shape[1] // 2, index.shape[2] // 2, None, None])
-
-
-@dataclass(frozen=True, eq=False)
-class PatchArray:
-    """The array `pixels[index]`, of which only the rows that are asked for are cut."""
-
-    pixels: np.ndarray
-    index: np.ndarray
-    footprints: Footprints
-    chunks = None  # by which an estimator knows to stream it
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return *self.index.shape, self.pixels.shape[1]
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.pixels.dtype
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        rows, *rest = key if isinstance(key, tuple) else (key,)
-        patches = self.pixels.take(self.index[rows], 0)
-        if patches.ndim == self.ndim:
-            patches = located(patches, self.footprints.taken(rows))
-        return patches[(*[slice(None)] * (patches.ndim == self.ndim), *rest)]
-
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
-        return np.asarray(self[:], dtype)
 
 
 def _pixels_at(scene: Scene, places: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..formats import gdal
+from ..disk.notes import some
+from ..formats.rasters import gdal
 from ..formats.vectors import Features, Part, read_features
-from ..tables.labels import read_labels
-from ..tables.table import some
+from ..tables.labels import Columns, read_labels
 from .scene import Scene
 from .truth import Truth, are_classes
 
@@ -59,7 +59,13 @@ def read_polygons(
     if target is None and len(header := features.table.header) > 1:
         raise ValueError(f"Name the column of {path} that holds the labels as `target`: {some(header, 40)}.")
     target, names = target or features.table.header[0], list(map(str, features.table.lines))
-    labels = read_labels(features.table, names, [target], task=task, groups=groups, noun="feature")
+    labels = read_labels(
+        features.table,
+        dict(enumerate(range(len(names)))),
+        names,
+        Columns([target], task=task, groups=groups),
+        noun="feature",
+    )
     y, remarks = labels.targets[target], [remark.rstrip(".") for remark in labels.notes]
     if y.dtype.kind == "f" and are_classes(y, task):
         y = y.astype(np.int64)

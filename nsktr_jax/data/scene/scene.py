@@ -10,11 +10,11 @@ import numpy as np
 
 from ..cube.axes import Axis
 from ..cube.record import Cube, Grid, Orientation
+from ..disk.chunks import Sliced
+from ..disk.limits import reading
+from ..disk.watch import NO_FILES, Watch
 from ..formats.opening import map_cube
-from ..limits import reading
-from ..samples.chunks import Sliced
 from ..samples.reopening import closed
-from ..watch import NO_FILES, Watch
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from .table import StoredNumber, Table, fold, some
+from ..disk.notes import some
+from .table import StoredNumber, Table, fold
 
 # What programs write for a missing value, and what people do, which may as well name a class.
 _EMPTY = {"", "nan", "NaN", "NAN", "<NA>", "\\N"}

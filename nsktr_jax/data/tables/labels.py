@@ -1,14 +1,13 @@
 """The targets, groups and covariates of a folder's cubes, from a label table."""
 
-import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..disk.notes import counted, some
 from . import columns
-from .matching import find_id_column, match_rows
-from .table import Table, fold, read_table, some
+from .table import Table, fold
 
 Levels = Mapping[str, Sequence[str] | None]  # a covariate's categories, or None if it is numeric
 
@@ -31,46 +30,51 @@ class Labels:
     notes: list[str]
 
 
+@dataclass(frozen=True)
+class Columns:
+    """The columns of a table that the user has named. `read_dataset` explains them."""
+
+    targets: Sequence[str] = ()
+    one_hot: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    task: str | None = None
+    groups: str | None = None
+    covariates: Sequence[str] | Levels = ()
+    categorical: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if twice := [name for name in self.one_hot if name in (*self.targets, *self.covariates, self.groups)]:
+            raise ValueError(f"The one-hot target {some(twice)} has the name of another column in use.")
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The columns that hold what is to be predicted."""
+        return [*self.targets, *(name for members in self.one_hot.values() for name in members)]
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.outcomes, *self.covariates, *filter(None, [self.groups])]
+
+
 def read_labels(
-    source: str | os.PathLike[str] | Table,
+    table: Table,
+    row_of: Mapping[int, int],
     ids: Sequence[str],
-    targets: Sequence[str] = (),
-    *,
-    one_hot: Mapping[str, Sequence[str]] | None = None,
-    task: str | None = None,
-    id_column: str | None = None,
-    groups: str | None = None,
-    covariates: Sequence[str] | Levels = (),
-    categorical: Sequence[str] = (),
-    sheet: str | None = None,
-    encoding: str | None = None,
+    wanted: Columns,
     decimal: str | None = None,
-    noun: str = "cube",
+    noun: str = "sample",
 ) -> Labels:
-    """Match the rows of the table at `source` to the samples' `ids`, and read the named columns.
-
-    A `Table` holds the samples itself, one in each row. `read_dataset` explains the other arguments.
-    """
-    targets, one_hot = [targets] if isinstance(targets, str) else targets, one_hot or {}
-    outcomes = [*targets, *(name for names in one_hot.values() for name in names)]
-    if twice := [name for name in one_hot if name in (*targets, *covariates, groups)]:
-        raise ValueError(f"The one-hot target {some(twice)} has the name of another column in use.")
-    needed = [*targets, *covariates, *([groups] if groups else [])]
-    expect = [*outcomes, *needed, *([id_column] if id_column else [])]
-    table = source if isinstance(source, Table) else read_table(source, expect, sheet=sheet, encoding=encoding)
-
-    if leaked := [name for name in covariates if table.find(name) in map(table.find, outcomes)]:
+    """Read the `wanted` columns. `row_of` gives the row of each sample that has one, by its position in `ids`."""
+    targets, one_hot, task, groups = wanted.targets, wanted.one_hot, wanted.task, wanted.groups
+    covariates, categorical = wanted.covariates, wanted.categorical
+    needed = [*targets, *covariates, *filter(None, [groups])]
+    if leaked := [name for name in covariates if table.find(name) in map(table.find, wanted.outcomes)]:
         raise ValueError(f"{some(leaked)} cannot be both a target and a covariate.")
 
-    row_of, notes = {row: row for row in range(len(ids))}, list(table.notes)
-    if table is not source:
-        taken = {table.find(name) for name in (*outcomes, *covariates)}
-        id_position = table.find(id_column) if id_column else find_id_column(table, ids, taken)
-        row_of = match_rows(table, id_position, ids, {table.find(name) for name in (*outcomes, *needed)})
-        notes += _unmatched(table, id_position, ids, row_of)
-
+    notes = list(table.notes)
     if hidden := [ids[cube] for cube, row in sorted(row_of.items()) if table.lines[row] in table.hidden]:
-        notes.append(f"{_count(hidden, 'hidden row')} of {table.path} read: {some(hidden)}. Delete any not to be used.")
+        notes.append(
+            f"{counted(len(hidden), 'hidden row')} of {table.path} read: {some(hidden)}. Delete any not to be used."
+        )
 
     levelled = covariates if isinstance(covariates, Mapping) else {}
     numeric: dict[int, bool | None] = {table.find(name): False for name in (*categorical, *filter(None, [groups]))}
@@ -87,7 +91,9 @@ def read_labels(
     complete = set(row_of)
     for name, column in cells.items():
         if empty := sorted(cube for cube, cell in column.items() if not cell):
-            notes.append(f"{_count(empty, noun)} left out for an empty {name!r}: {some([ids[c] for c in empty])}.")
+            notes.append(
+                f"{counted(len(empty), noun)} left out for an empty {name!r}: {some([ids[c] for c in empty])}."
+            )
             complete -= set(empty)
     if not complete:
         raise ValueError(f"No {noun} has a complete row in {table.path}. {' '.join(notes)}")
@@ -109,10 +115,6 @@ def read_labels(
     )
 
 
-def _count(items: Sequence[object], noun: str) -> str:
-    return f"{len(items)} {noun}{'' if len(items) == 1 else 's'}"
-
-
 def _cells(
     table: Table, name: str, row_of: Mapping[int, int], numeric: bool | None, known: Sequence[str] | None
 ) -> tuple[dict[int, str], list[str]]:
@@ -128,21 +130,6 @@ def _cells(
             "If it is a class, give it a number too."
         )
     return {cube: "" if cell in missing or columns.is_empty(cell) else cell for cube, cell in cells.items()}, notes
-
-
-def _unmatched(table: Table, column: int, ids: Sequence[str], row_of: Mapping[int, int]) -> list[str]:
-    notes, used = [], set(row_of.values())
-    if missing := [name for cube, name in enumerate(ids) if cube not in row_of]:
-        notes.append(f"{_count(missing, 'cube')} left out, with no row in {table.path}: {some(missing)}.")
-    matched = {table.rows[row][column] for row in used}
-    spare = [
-        row[column] or f"line {table.lines[i]}"
-        for i, row in enumerate(table.rows)
-        if i not in used and not ((table.lines[i], column) in table.merged and row[column] in matched)
-    ]
-    if spare:
-        notes.append(f"{_count(spare, 'row')} of {table.path} left out, matching no cube: {some(spare)}.")
-    return notes
 
 
 def _target(table: Table, column: int, rows: list[int], task: str | None, decimal: str | None) -> np.ndarray:

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from ..cube.axes import Axis
 from ..cube.record import Cube
-from ..limits import FileError
-from ..notes import note
+from ..disk.limits import FileError
+from ..disk.notes import note, some
 from .columns import is_number
 from .sheets import Rows
-from .table import ID_TITLE, Table, fold, read_table, some
+from .table import ID_TITLE, Table, fold, read_table
 from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements, unit_in
 
 _FEWEST_BANDS = 3

@@ -15,8 +15,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from ..limits import FileError, reading
-from ..sizes import format_bytes
+from ..disk.limits import FileError, reading
+from ..disk.notes import some
+from ..disk.sizes import format_bytes
 from . import sheets
 from .sheets import Rows
 
@@ -76,12 +77,6 @@ def fold(text: str) -> str:
 
 def _letters(title: str) -> str:
     return fold(title).replace(" ", "").replace("_", "")
-
-
-def some(names: Sequence[str], limit: int = 5) -> str:
-    """Return the first few names for a message."""
-    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(repr(name[:60]) for name in names[:limit]) + rest
 
 
 def read_table(

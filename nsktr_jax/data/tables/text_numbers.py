@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cube.axes import Axis, standard_unit
-from ..limits import FileError
+from ..disk.limits import FileError
 from . import columns
 from .sheets import Rows
 from .table import StoredNumber

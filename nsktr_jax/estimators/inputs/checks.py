@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from ...data.samples.chunks import in_chunks
+from ...data.disk.chunks import in_chunks
 from ...data.samples.footprints import Footprints
 from ...data.samples.on_disk import watched
 from ...solve.arguments import check_finite, check_range, check_samples, check_weights, one_per_sample

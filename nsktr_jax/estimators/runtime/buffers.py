@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...data.samples.chunks import CHUNK_BYTES, rows_per_chunk
+from ...data.disk.chunks import CHUNK_BYTES, rows_per_chunk
 from ...data.samples.on_disk import RawRows
 
 # XLA takes over a buffer without copying it only if it starts on such a boundary.

@@ -11,8 +11,8 @@ import filelock
 import jax
 import numpy as np
 
-from ...data.atomic import atomic_write, remove_abandoned
-from ...data.locks import locked
+from ...data.disk.atomic import atomic_write, remove_abandoned
+from ...data.disk.locks import locked
 from .stamps import release_stamp, stamp_of
 
 _STAMP = "nsktr-checkpoint.txt"

@@ -9,8 +9,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from ...data.samples.cache import cache_folder, trim
-from ...data.sizes import parse_bytes
+from ...data.disk.cache import cache_folder, trim
+from ...data.disk.sizes import parse_bytes
 
 # The memory maps that one fit may need for its programs.
 _MAPS_OF_A_FIT = 25_000

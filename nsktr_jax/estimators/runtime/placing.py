@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from ...data.sizes import DEFAULT_MEMORY
-from ...data.watch import watch_of
+from ...data.disk.sizes import DEFAULT_MEMORY
+from ...data.disk.watch import watch_of
 from ...solve.arguments import check_samples, one_per_sample
 from ...tensor.design import Resident, Samples
 from ...tensor.devices import from_shares

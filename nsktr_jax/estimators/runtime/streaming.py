@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ...data.samples import chunks
+from ...data.disk import chunks
+from ...data.disk.watch import watch_of
 from ...data.samples.packed import Packed
-from ...data.watch import watch_of
 from ...tensor.design import weighted_sum
 from ...tensor.devices import by_rows, from_shares, on_host
 from . import buffers

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from sklearn.base import is_classifier
 
-from ...data.limits import MAX_ARRAY_BYTES
+from ...data.disk.limits import MAX_ARRAY_BYTES
 from ...solve import Penalty
 from ...solve.terms.prior import indices_of
 from ...tensor.models import Kruskal, Tucker

@@ -11,7 +11,7 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from ...data.atomic import atomic_write
+from ...data.disk.atomic import atomic_write
 from ..inputs.names import copy_features
 from ..preparation import Preparation
 from . import migrations

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...data.samples.chunks import in_chunks
+from ...data.disk.chunks import in_chunks
 from ...solve.arguments import check_finite
 from ...tensor.basis import leading_directions
 from ...tune.folds import DEFAULT_FOLDS, Folds, inner_folds

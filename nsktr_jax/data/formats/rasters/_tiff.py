@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.record import Cube, NoData
-from ..limits import FileError, check_expansion, check_holds, check_limit, placeholder
-from ..samples.cache import scratch
+from ...cube.record import Cube, NoData
+from ...disk.cache import scratch
+from ...disk.limits import FileError, check_expansion, check_holds, check_limit, placeholder
 from . import _tiff_tags
 
 _UNCOMPRESSED = 1

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from ..limits import reading
+from ...disk.limits import reading
+from ..opening import files_of, format_of
 from . import envi_header, gdal, pairs
 from ._gdal_items import read_xml
-from .opening import files_of, format_of
 
 # The band's tag, in a GeoTIFF that this package wrote, with the name of a class.
 CLASS_TAG = "CLASS_"

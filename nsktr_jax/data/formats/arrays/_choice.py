@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 
-from ..limits import FileError
+from ...disk.limits import FileError
 from ._entries import Container, Entry, groups_of, joined, last_part, text
 
 

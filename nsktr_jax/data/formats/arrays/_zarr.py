@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import check_limit, import_extra
+from ...disk.limits import check_limit, import_extra
 from ._cf import chosen_fill
 from ._entries import Attributes, Container, Dimension, Entry
 

@@ -2,11 +2,14 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
+from ..disk.notes import counted, some
 from ..formats.opening import cube_id
-from .columns import unwrap
-from .table import ID_TITLE, Table, fold, some
+from ..tables.columns import unwrap
+from ..tables.labels import Columns, read_labels
+from ..tables.table import ID_TITLE, Table, fold, read_table
 
 
 class NoMatch(ValueError):
@@ -90,3 +93,42 @@ def match_rows(table: Table, column: int, ids: Sequence[str], used: Collection[i
             f"{some([row[column] for row in table.rows], 3)}; the cubes are {some(ids, 3)}."
         )
     return rows
+
+
+def _unmatched(table: Table, column: int, ids: Sequence[str], row_of: Mapping[int, int]) -> list[str]:
+    notes, used = [], set(row_of.values())
+    if missing := [name for cube, name in enumerate(ids) if cube not in row_of]:
+        notes.append(f"{counted(len(missing), 'cube')} left out, with no row in {table.path}: {some(missing)}.")
+    matched = {table.rows[row][column] for row in used}
+    spare = [
+        row[column] or f"line {table.lines[i]}"
+        for i, row in enumerate(table.rows)
+        if i not in used and not ((table.lines[i], column) in table.merged and row[column] in matched)
+    ]
+    if spare:
+        notes.append(f"{counted(len(spare), 'row')} of {table.path} left out, matching no cube: {some(spare)}.")
+    return notes
+
+
+def joined_labels(
+    source: Any,
+    ids: Sequence[str],
+    targets: Any = (),
+    *,
+    one_hot: Any = None,
+    id_column: Any = None,
+    sheet: Any = None,
+    encoding: Any = None,
+    decimal: Any = None,
+    **rest: Any,
+) -> Any:
+    wanted = Columns([targets] if isinstance(targets, str) else targets, one_hot or {}, **rest)
+    if isinstance(source, Table):
+        return read_labels(source, dict(enumerate(range(len(ids)))), ids, wanted, decimal, "cube")
+    table = read_table(source, [*wanted.names, *filter(None, [id_column])], sheet=sheet, encoding=encoding)
+    taken = {table.find(name) for name in (*wanted.outcomes, *wanted.covariates)}
+    column = table.find(id_column) if id_column else find_id_column(table, ids, taken)
+    row_of = match_rows(table, column, ids, set(map(table.find, wanted.names)))
+    labels = read_labels(table, row_of, ids, wanted, decimal, "cube")
+    labels.notes[:0] = _unmatched(table, column, ids, row_of)
+    return labels

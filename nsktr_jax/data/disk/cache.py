@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import claim_room, remove_abandoned, writing
-from ..watch import state_of
+from .atomic import claim_room, remove_abandoned, writing
+from .watch import state_of
 
 CACHED_CUBES = f"{'[0-9a-f]' * 32}.npy"
 _WORTH_A_FILE = 10**8

@@ -11,14 +11,14 @@ import numpy as np
 
 from ..cube.layout import agreed
 from ..cube.record import REFLECTANCE, Cube
-from ..samples.cache import cache_name
-from ..samples.chunks import Sliced, in_chunks
-from ..samples.collection import Measurements, Samples
-from ..samples.footprints import located
-from ..samples.packed import Packed
-from ..samples.stack import Progress, stack
-from ..scene.patches import PatchArray
-from .recipe import Recipe
+from ..disk.cache import cache_name
+from ..disk.chunks import Sliced, in_chunks
+from ..prepare.recipe import Recipe
+from .collection import Measurements, Samples
+from .footprints import located
+from .packed import Packed
+from .patch_array import PatchArray
+from .stack import Progress, stack
 
 Packing = tuple[np.ndarray, np.ndarray]
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import FileError, check_limit
-from ..samples.chunks import Sliced
+from ...disk.chunks import Sliced
+from ...disk.limits import FileError, check_limit
 from ._cf import netcdf_fill
 from ._entries import Container, Dimension, Entry
 

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.record import Cube, Grid
-from ..limits import FileError, check_limit, placeholder, reading
-from ..samples.cache import scratch
+from ...cube.record import Cube, Grid
+from ...disk.cache import scratch
+from ...disk.limits import FileError, check_limit, placeholder, reading
 from ._gdal_items import DOMAINS, Items, facts_of, read_xml
 from ._raster import Bands, Facts, interpreted
 from .pairs import existing

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ..limits import check_expansion, check_holds, check_limit
+from ...disk.limits import check_expansion, check_holds, check_limit
 from ._entries import Container, Entry
 
 _HEADER_BYTES = 128

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..camera.calibration import is_reflectance
+from ..camera.references import References
 from ..cube.record import COUNTS, REFLECTANCE
+from ..disk.notes import note
 from ..formats.opening import cube_id, format_of
-from ..notes import note
-from ..samples.folder import find_references
-from .calibration import is_reflectance
-from .references import References
+from .folder import find_references
 
 _FINISHED = re.compile(r"(?<![a-z])(reflectance|calibrated|rf)(?![a-z])", re.IGNORECASE)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..limits import NUMERIC_KINDS
+from ...disk.limits import NUMERIC_KINDS
 
 Attributes = Mapping[str, Any]
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import FileError
+from ...disk.limits import FileError
 from ._raster import numbers
 
 _MAX_HEADER_BYTES = 10**7

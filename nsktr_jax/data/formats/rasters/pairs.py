@@ -5,8 +5,8 @@ import re
 from functools import lru_cache
 from pathlib import Path
 
-from ..limits import FileError
-from ..watch import file_state
+from ...disk.limits import FileError
+from ...disk.watch import file_state
 from .envi_header import data_size, read_header
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hyspex", ".cube")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from ..limits import FileError
+from ...disk.limits import FileError
 from ._raster import Bands, Facts, numbers, packing, spectrum, spectrum_in_names
 
 _MAX_XML_BYTES = 10**8

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..watch import NO_FILES, Watch, watch_of
+from .watch import NO_FILES, Watch, watch_of
 
 Item = TypeVar("Item")
 Read = TypeVar("Read")

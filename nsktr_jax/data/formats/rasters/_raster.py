@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.axes import Axis, standard_unit
-from ..cube.record import Cube, Georeference, Grid, NoData, Orientation
-from ..limits import FileError, placeholder
+from ...cube.axes import Axis, standard_unit
+from ...cube.record import Cube, Georeference, Grid, NoData, Orientation
+from ...disk.limits import FileError, placeholder
 
 # Not m, cm or mm, which in a band's name are a resolution or a depth, and not the end of a range.
 _WAVELENGTH_IN_NAME = re.compile(

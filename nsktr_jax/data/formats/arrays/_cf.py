@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.record import Cube, NoData
-from ..limits import FileError
-from ..samples.chunks import Sliced
+from ...cube.record import Cube, NoData
+from ...disk.chunks import Sliced
+from ...disk.limits import FileError
 from ._entries import Attributes, Container, Entry, lookup, numbers, plain, text
 
 _IGNORE_ATTRIBUTES = ("_FillValue", "Data_Ignore_Value", "data ignore value")  # the last one present counts

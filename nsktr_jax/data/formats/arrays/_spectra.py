@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from ..cube.axes import Axis, standard_unit
+from ...cube.axes import Axis, standard_unit
 from . import _cf
 from ._entries import Attributes, Container, groups_of, joined, last_part, lookup, numbers, plain, text
 

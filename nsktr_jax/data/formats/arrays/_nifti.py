@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.axes import Axis
-from ..cube.record import Cube, Georeference, Orientation
-from ..limits import FileError, check_expansion, check_holds, check_limit, import_extra, placeholder
+from ...cube.axes import Axis
+from ...cube.record import Cube, Georeference, Orientation
+from ...disk.limits import FileError, check_expansion, check_holds, check_limit, import_extra, placeholder
 
 _LENGTH_UNITS = {1: "m", 2: "mm", 3: "um"}
 _FOURTH_AXIS_UNITS = {8: "s", 16: "ms", 24: "us", 32: "Hz", 40: "ppm", 48: "rad/s"}

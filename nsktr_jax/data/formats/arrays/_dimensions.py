@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..cube.axes import Axis
-from ..cube.record import Georeference, Orientation
+from ...cube.axes import Axis
+from ...cube.record import Georeference, Orientation
 from . import _cf
 from ._entries import Attributes, Container, lookup, plain, text
 from ._spectra import BAND_NAMES, is_spectral_name

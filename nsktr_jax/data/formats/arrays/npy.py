@@ -11,7 +11,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ..limits import FileError, check_expansion, check_holds, check_limit
+from ...disk.limits import FileError, check_expansion, check_holds, check_limit
 from ._entries import Container, Entry
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.axes import Axis, standard_unit
-from ..cube.record import Cube, NoData
-from ..limits import FileError, check_holds, check_limit, native, placeholder, read_values
+from ...cube.axes import Axis, standard_unit
+from ...cube.record import Cube, NoData
+from ...disk.limits import FileError, check_holds, check_limit, native, placeholder, read_values
 from . import gdal
 from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
 from .envi_header import Header, listed, read_header, shape_of, text_of, value_type, whole_number

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.record import Cube, Orientation
-from ..limits import FileError
-from . import _envi, _nifti, envi_header, gdal
+from ...cube.record import Cube, Orientation
+from ...disk.limits import FileError
+from ..arrays import _nifti
+from . import _envi, envi_header, gdal
 from ._gdal_items import facts_of, parse_xml, tag_items
 from ._raster import Bands, Facts, interpreted, packing, spectrum
 from .pairs import header_beside

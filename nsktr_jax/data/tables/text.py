@@ -9,10 +9,11 @@ import numpy as np
 
 from ..cube.axes import Axis
 from ..cube.record import Cube
-from ..limits import FileError
-from ..tables.sheets import Rows
-from ..tables.table import ID_TITLE, read_rows, some
-from ..tables.text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements
+from ..disk.limits import FileError
+from ..disk.notes import some
+from .sheets import Rows
+from .table import ID_TITLE, read_rows
+from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
 # Some instruments put rows of units and comments between the wavelengths and the values.

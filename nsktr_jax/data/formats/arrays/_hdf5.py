@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..limits import FileError, check_expansion, check_holds, check_limit
-from ..samples.chunks import Sliced
+from ...disk.chunks import Sliced
+from ...disk.limits import FileError, check_expansion, check_holds, check_limit
 from ._cf import chosen_fill, netcdf_fill
 from ._entries import Attributes, Container, Dimension, Entry, last_part, text
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.record import Cube, NoData
-from ..limits import FileError, check_limit, placeholder
+from ...cube.record import Cube, NoData
+from ...disk.limits import FileError, check_limit, placeholder
 from . import _cf, _hdf5, _matlab, _netcdf, _prisma, _spectra, _zarr, npy
 from ._choice import choose, mask_of
 from ._dimensions import Dimensions

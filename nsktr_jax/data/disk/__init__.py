@@ -1,0 +1,1 @@
+"""Limits, notes, safe writing, the cache, and reading in chunks."""

@@ -1,0 +1,1 @@
+"""Files of named arrays, and NIfTI volumes."""

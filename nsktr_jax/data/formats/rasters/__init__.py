@@ -1,0 +1,1 @@
+"""Images: ENVI, stacks of TIFF pages, and all that GDAL reads."""
