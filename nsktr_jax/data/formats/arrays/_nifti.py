@@ -75,7 +75,7 @@ def _placed(path: Path, cube: Cube, header: Any) -> Cube:
     )
 
 
-def read(path: Path, load: bool, interpret: bool) -> Cube:
+def read(path: Path, load: bool, interpret: bool = True) -> Cube:
     nibabel = import_extra("nibabel", "nifti", path)
     image = nibabel.load(path, mmap=False)
     proxy, data = image.dataobj, Path(image.file_map["image"].filename)
