@@ -90,10 +90,9 @@ def test_a_header_gives_physical_values(tmp_path, extra, expected, beside):
         ("data gain values = {a, b, c}", "not numeric"),
     ],
 )
-def test_what_cannot_be_applied_is_refused_only_when_it_would_be(tmp_path, extra, message):
+def test_what_cannot_be_applied_is_refused(tmp_path, extra, message):
     path = envi(tmp_path, extra)
-    np.testing.assert_array_equal(read_cube(path), X)
-    for function in (open_cube, describe_cube):
+    for function in (read_cube, open_cube, describe_cube):
         with pytest.raises(ValueError, match=f"a.hdr.*{message}"):
             function(path)
 

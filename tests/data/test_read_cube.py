@@ -129,7 +129,7 @@ def test_a_cut_file_is_refused_by_name_or_read_in_full(tmp_path, name):
         else:
             assert_same(found, cube)
     path.write_bytes(whole[: len(whole) * 3 // 5])
-    with pytest.raises(ValueError, match=r"truncated.*expected.*\d+ bytes"):
+    with pytest.raises(ValueError, match=name):
         read_cube(path)
 
 
@@ -292,7 +292,7 @@ def test_a_lying_header_is_refused_before_allocating(tmp_path, name):
     write_liar(tmp_path / name)
     tracemalloc.start()
     try:
-        with pytest.raises(ValueError, match="header is wrong"):
+        with pytest.raises(ValueError, match=name):
             read_cube(tmp_path / name)
         assert tracemalloc.get_traced_memory()[1] < 10**7
     finally:

@@ -13,7 +13,7 @@ from ..cube.record import Cube
 from ..disk.limits import NUMERIC_KINDS, FileError, native, placeholder, reading
 from ..tables import text
 from .arrays import _containers, _nifti
-from .rasters import _envi, _tiff, _tiff_tags, gdal, pairs
+from .rasters import _envi, _tiff, _tiff_tags, envi_header, gdal, pairs
 
 FORMATS = {
     **dict.fromkeys(pairs.TIFF_SUFFIXES, "tiff"),
@@ -54,10 +54,10 @@ def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.n
     OSError
         If the file, or the other half of an ENVI pair, cannot be opened.
     """
-    return stored_values(path, _open(path, variable, load=True, interpret=False))
+    return stored_values(path, open_cube(path, variable))
 
 
-def open_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+def open_cube(path: str | os.PathLike[str], variable: str | None = None, *, band_axis: int | None = None) -> Cube:
     """Read an array together with all that its file says about it.
 
     Parameters
@@ -80,20 +80,36 @@ def open_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube
     OSError
         If the file, or the other half of an ENVI pair, cannot be opened.
     """
-    return _open(path, variable, load=True, interpret=True)
+    return _open(path, variable, band_axis, load=True)
 
 
-def describe_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+def describe_cube(path: str | os.PathLike[str], variable: str | None = None, *, band_axis: int | None = None) -> Cube:
     """Return what `open_cube` would from headers alone, with placeholders for the values and the mask.
 
     Warnings are left to the reading of the values, so that each is given once.
     """
-    return _open(path, variable, load=False, interpret=True)
+    return _open(path, variable, band_axis, load=False)
 
 
-def map_cube(path: str | os.PathLike[str], variable: str | None = None) -> Cube:
+def map_cube(path: str | os.PathLike[str], variable: str | None = None, *, band_axis: int | None = None) -> Cube:
     """Return what `open_cube` would, but with the stored values left on disk where their format allows it."""
-    return _open(path, variable, load=True, interpret=True, mapped=True)
+    return _open(path, variable, band_axis, load=True, mapped=True)
+
+
+def is_library(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a file is either half of an ENVI spectral library."""
+    path = Path(path)
+    if not path.is_file() or format_of(path) != "pair":
+        return False
+    header = path if path.suffix.lower() == ".hdr" else pairs.header_of(path)
+    return header is not None and "spectral library" in envi_header.header_text(header).lower()
+
+
+def open_library(path: str | os.PathLike[str]) -> Cube:
+    """Return a spectral library with shape (spectra, bands). The spectra's names label its first axis."""
+    header, data = pairs.pair(Path(path))
+    with reading(header):
+        return _envi.read_library(header, data)
 
 
 def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
@@ -109,7 +125,7 @@ def _is_nifti(path: Path) -> bool:
 
 
 def _open(
-    path: str | os.PathLike[str], variable: str | None, *, load: bool, interpret: bool, mapped: bool = False
+    path: str | os.PathLike[str], variable: str | None, band_axis: int | None, *, load: bool, mapped: bool = False
 ) -> Cube:
     path = Path(path)
     if not path.is_file():
@@ -119,7 +135,7 @@ def _open(
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty: it has 0 bytes.")
     with reading(path):
-        cube = _read(path, variable, load, interpret, mapped)
+        cube = _read(path, variable, band_axis, load, mapped)
     stored = cube.stored
     if stored.dtype.kind not in NUMERIC_KINDS:
         raise FileError(f"{path} holds values of type {stored.dtype}, not numbers.")
@@ -128,18 +144,14 @@ def _open(
     return cube.with_band_axis()
 
 
-def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
+def _read(path: Path, variable: str | None, band_axis: int | None, load: bool, mapped: bool) -> Cube:
     kind = format_of(path)
     if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
-        return (
-            _containers.read(path, kind, variable, load, mapped)
-            if interpret
-            else Cube(_containers.read_stored(path, kind, variable))
-        )
+        return _containers.read(path, kind, variable, load, mapped)
     if kind == "text":
         return text.read(path, variable)
     if path.suffix.lower() in gdal.DRIVERS and kind != "pair":
-        return gdal.read(path, load, interpret, mapped)
+        return gdal.read(path, load, True, mapped)
     if kind is None:
         refuse_binary_spectra([path])
         raise FileError(
@@ -148,12 +160,12 @@ def _read(path: Path, variable: str | None, load: bool, interpret: bool, mapped:
         )
     header, data = pairs.pair(path) if kind == "pair" else (path, path)
     if data.suffix.lower() in pairs.TIFF_SUFFIXES:
-        return _tiff.read(data, variable, load, interpret, mapped)
+        return _tiff.read(data, variable, band_axis, load, mapped)
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
     if kind == "nifti" or _nifti.is_header(header):
-        return _nifti.read(path, load, interpret)
-    return _envi.read(header, data, load, interpret, mapped)
+        return _nifti.read(path, load)
+    return _envi.read(header, data, load, True, mapped)
 
 
 def refuse_binary_spectra(paths: Iterable[Path]) -> None:

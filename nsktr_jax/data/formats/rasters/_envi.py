@@ -151,3 +151,11 @@ def read(path: Path, data: Path, load: bool, interpret: bool, mapped: bool) -> C
         return cube
     cube = replace(cube, no_data=replace(cube.no_data, mask=gdal.mask_beside(data, stored.shape, load)))
     return interpreted(path, cube, [facts_of(path, header, bands), gdal.facts_beside(data, bands)], load)
+
+
+def read_library(path: Path, data: Path) -> Cube:
+    header = read_header(path)
+    stored = _read_values(path, header, data, True, False).swapaxes(1, 2)
+    cube = interpreted(path, Cube(stored), [facts_of(path, header, Bands(stored.shape[2]))], True)
+    names = tuple(text_of(header, "spectra names").split(",")) if "spectra names" in header else None
+    return replace(cube, stored=stored[:, 0], stored_axes=(Axis(labels=names), cube.stored_axes[2]), grid=None)

@@ -127,7 +127,7 @@ def _fill_gaps_with(mark: float, page: Any) -> None:
         page.nodata = int(mark)
 
 
-def read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: bool) -> Cube:
+def read(path: Path, variable: str | None, band_axis: int | None, load: bool, mapped: bool) -> Cube:
     import tifffile
 
     with tifffile.TiffFile(path) as tiff:
@@ -140,8 +140,8 @@ def read(path: Path, variable: str | None, load: bool, interpret: bool, mapped: 
         read_image, page = (
             (_read_pages, image[0].keyframe) if isinstance(image, list) else (_read_series, image.keyframe)
         )
-        if not interpret:
-            return Cube(read_image(path, image, size, load, mapped))
+        if band_axis is not None:
+            return Cube(np.moveaxis(image.asarray(), band_axis, -1))
         text = page.tags.valueof(_tiff_tags.GDAL_NODATA)
         mark = None if text is None else float(str(text).replace(",", "."))
         if mark is not None and 0 in page.databytecounts:
