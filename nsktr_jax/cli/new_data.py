@@ -9,6 +9,7 @@ from ..data.formats.data_sets import is_dataset
 from ..data.formats.opening import describe_cube, format_of, map_cube
 from ..data.samples.lamp import Lamp
 from ..data.tables.spectra import read_spectra_table
+from ..data.tables.table import Dialect
 from ..report.record import Record
 from .sources import is_folder
 from .tasks import CLASSIFICATION, REGRESSION
@@ -105,9 +106,8 @@ def labelled_part(source: Dataset, record: Record, table: dict[str, Any], classi
     if labels is None:
         if is_folder(source) or not source.has_table:
             return None
-        labels = read_spectra_table(
-            source.files[0], [*names, *filter(None, [how["id_column"]])], how["sheet"], how["encoding"]
-        )
+        dialect = Dialect(how["sheet"], how["encoding"], how["decimal"])
+        labels = read_spectra_table(source.files[0], [*names, *filter(None, [how["id_column"]])], dialect)
         if len(labels.rows) != len(source.ids) or not all(map(labels.has, names or [*record.one_hot.values()][0])):
             return None
     task = CLASSIFICATION if classify else REGRESSION

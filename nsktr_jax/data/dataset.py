@@ -26,7 +26,7 @@ from .scene.spatial_folds import spatial_folds, spatial_groups
 from .tables.columns import label_text
 from .tables.labels import Levels
 from .tables.spectra import read_spectra_table, spectra_in
-from .tables.table import Table
+from .tables.table import Dialect, Table
 from .tables.text import NotMeasurements
 
 StrPath = str | os.PathLike[str]
@@ -263,11 +263,11 @@ def _from_table(path: Path, labels: StrPath | None, task: str | None, columns: d
     flags = [name for names in (columns["one_hot"] or {}).values() for name in names]
     named = [*columns["targets"], *columns["covariates"], *flags, *filter(None, [columns["groups"]])]
     reading = how if labels is None else dict.fromkeys(how) | {"decimal": how["decimal"], "encoding": how["encoding"]}
-    table = read_spectra_table(
-        path, [*named * (labels is None), *filter(None, [reading["id_column"]])], reading["sheet"], reading["encoding"]
-    )
+    dialect = Dialect(reading["sheet"], reading["encoding"], reading["decimal"])
+    table = read_spectra_table(path, [*named * (labels is None), *filter(None, [reading["id_column"]])], dialect)
     taken = [table.find(name) for name in named * (labels is None)]
-    spectra, ids = spectra_in(table, taken, reading["id_column"], reading["decimal"])
+    spectra, ids = spectra_in(table, taken, reading["id_column"])
+    ids = ids or [str(row) for row in range(len(table.rows))]
     data = Dataset(Samples(spectra, origin=str(path)), ids, [path], has_table=True)
     return with_labels(data, labels or table, task=task, **columns, **how) if named else data
 

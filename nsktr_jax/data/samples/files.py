@@ -12,6 +12,7 @@ from ..cube.record import Cube, NoData
 from ..disk.limits import placeholder, reading
 from ..formats.opening import describe_cube, files_of, format_of, open_cube
 from ..tables import text
+from ..tables.table import Dialect
 
 
 @dataclass(eq=False)
@@ -27,7 +28,7 @@ class CubeFile:
         if format_of(self.path) != "text":
             return None
         with reading(self.path):
-            return text.read(self.path, self.variable, self.decimal).with_band_axis()
+            return text.read(self.path, self.variable, Dialect(decimal=self.decimal)).with_band_axis()
 
     def uncalibrated(self, load: bool = True) -> Cube:
         return self._parsed or (open_cube if load else describe_cube)(self.path, self.variable)

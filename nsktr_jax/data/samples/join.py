@@ -9,7 +9,7 @@ from ..disk.notes import counted, some
 from ..formats.opening import cube_id
 from ..tables.columns import unwrap
 from ..tables.labels import Columns, read_labels
-from ..tables.table import ID_TITLE, Table, fold, read_table
+from ..tables.table import ID_TITLE, Dialect, Table, fold, read_table
 
 
 class NoMatch(ValueError):
@@ -124,11 +124,11 @@ def joined_labels(
 ) -> Any:
     wanted = Columns([targets] if isinstance(targets, str) else targets, one_hot or {}, **rest)
     if isinstance(source, Table):
-        return read_labels(source, dict(enumerate(range(len(ids)))), ids, wanted, decimal, "cube")
-    table = read_table(source, [*wanted.names, *filter(None, [id_column])], sheet=sheet, encoding=encoding)
+        return read_labels(source, dict(enumerate(range(len(ids)))), ids, wanted, "cube")
+    table = read_table(source, [*wanted.names, *filter(None, [id_column])], Dialect(sheet, encoding, decimal))
     taken = {table.find(name) for name in (*wanted.outcomes, *wanted.covariates)}
     column = table.find(id_column) if id_column else find_id_column(table, ids, taken)
     row_of = match_rows(table, column, ids, set(map(table.find, wanted.names)))
-    labels = read_labels(table, row_of, ids, wanted, decimal, "cube")
+    labels = read_labels(table, row_of, ids, wanted, "cube")
     labels.notes[:0] = _unmatched(table, column, ids, row_of)
     return labels

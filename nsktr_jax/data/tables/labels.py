@@ -60,11 +60,11 @@ def read_labels(
     row_of: Mapping[int, int],
     ids: Sequence[str],
     wanted: Columns,
-    decimal: str | None = None,
     noun: str = "sample",
 ) -> Labels:
     """Read the `wanted` columns. `row_of` gives the row of each sample that has one, by its position in `ids`."""
     targets, one_hot, task, groups = wanted.targets, wanted.one_hot, wanted.task, wanted.groups
+    decimal = table.dialect.decimal
     covariates, categorical = wanted.covariates, wanted.categorical
     needed = [*targets, *covariates, *filter(None, [groups])]
     if leaked := [name for name in covariates if table.find(name) in map(table.find, wanted.outcomes)]:

@@ -13,7 +13,7 @@ from ..disk.limits import FileError
 from ..disk.notes import note, some
 from .columns import is_number
 from .sheets import Rows
-from .table import ID_TITLE, Table, fold, read_table
+from .table import ID_TITLE, UNSTATED, Dialect, Table, fold, read_table
 from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements, unit_in
 
 _FEWEST_BANDS = 3
@@ -74,9 +74,9 @@ def _is_footer(cells: list[str]) -> bool:
     return bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) or not any(cells[1:])
 
 
-def read_spectra_table(path: Path, expect: Sequence[str], sheet: str | None, encoding: str | None) -> Table:
+def read_spectra_table(path: Path, expect: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
     """With a row for each sample. A second header row, of wavelengths, units or the columns' numbers, is no sample."""
-    table = read_table(path, expect, sheet=sheet, encoding=encoding, turn=partial(_turned, path, expect))
+    table = read_table(path, expect, dialect, turn=partial(_turned, path, expect))
     if footer := len([*takewhile(_is_footer, table.rows[:0:-1])]):
         note(f"Left out, as they are no samples: {some([cells[0] for cells in table.rows[-footer:]])} in {path}.")
         table = replace(table, rows=table.rows[:-footer], lines=table.lines[:-footer])
@@ -97,9 +97,7 @@ def read_spectra_table(path: Path, expect: Sequence[str], sheet: str | None, enc
     return replace(table, header=header, rows=table.rows[1:], lines=table.lines[1:])
 
 
-def spectra_in(
-    table: Table, taken: Collection[int], id_column: str | None, decimal: str | None
-) -> tuple[Cube, list[str]]:
+def spectra_in(table: Table, taken: Collection[int], id_column: str | None) -> tuple[Cube, list[str] | None]:
     """The spectra, (N, bands), and their ids. Bands are the columns whose headings differ only in a number."""
     taken = {*taken, *([table.find(id_column)] if id_column else [])}
     bands = alike_headings(["" if place in taken else cell for place, cell in enumerate(table.header)])
@@ -112,7 +110,7 @@ def spectra_in(
         twice = next(number for number in numbers if numbers.count(number) > 1)
         raise FileError(f"{table.path} has several columns for the wavelength {twice:g}.")
     rows = [(line, [cells[place] for place in bands]) for line, cells in zip(table.lines, table.rows, strict=True)]
-    values = measurements(table.path, rows, table.delimiter, decimal, [])
+    values = measurements(table.path, rows, table.delimiter, table.dialect.decimal, [])
     others = [place for place in range(len(table.header)) if place not in bands and place not in taken]
     titled = [place for place in others if ID_TITLE.search(table.header[place])]
     first = [place for place in others[:1] if place == 0 and len({cells[0] for cells in table.rows}) == len(values)]
@@ -121,5 +119,5 @@ def spectra_in(
     place = table.find(id_column) if id_column else next(iter(titled + first), None)
     if unused := [table.header[column] for column in others if column != place]:
         note(f"{table.path} has {len(bands)} columns of wavelengths. Not used: {some(unused, 8)}.")
-    ids = [str(row) if place is None else cells[place] for row, cells in enumerate(table.rows)]
+    ids = None if place is None else [cells[place] for cells in table.rows]
     return Cube(values, stored_axes=(Axis(), bands.axis())), ids

@@ -43,6 +43,27 @@ class StoredNumber(str):
 
 
 @dataclass(frozen=True)
+class Dialect:
+    """What the user says about a table where it could be read in two ways. None leaves it to the table."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+    header: bool | None = None  # whether the first row of numbers is the axis
+    missing: Sequence[str] | None = None  # the marks that mean missing; if empty, NA is a class
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"`decimal` must be '.' or ',', not {self.decimal!r}.")
+        if self.missing is not None:
+            marks = [self.missing] if isinstance(self.missing, str) else self.missing
+            object.__setattr__(self, "missing", tuple(map(cell_text, marks)))
+
+
+UNSTATED = Dialect()
+
+
+@dataclass(frozen=True)
 class Table:
     """A header and the trimmed, non-empty rows below it, all of one width."""
 
@@ -54,6 +75,7 @@ class Table:
     notes: tuple[str, ...] = ()
     merged: frozenset[tuple[int, int]] = frozenset()  # the line and column of each cell in a merge
     hidden: frozenset[int] = frozenset()  # lines
+    dialect: Dialect = UNSTATED
 
     def has(self, name: str) -> bool:
         return _letters(name) in map(_letters, self.header)
@@ -70,6 +92,11 @@ class Table:
         return found[0]
 
 
+def is_id_title(title: str) -> bool:
+    """Tell whether a column's title says that it names the samples."""
+    return bool(ID_TITLE.search(title))
+
+
 def fold(text: str) -> str:
     """Return the form in which spellings that differ only in case or spacing are equal."""
     return _clean(text).casefold()
@@ -82,20 +109,18 @@ def _letters(title: str) -> str:
 def read_table(
     path: str | os.PathLike[str],
     expect: Sequence[str] = (),
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
+    dialect: Dialect = UNSTATED,
     turn: Callable[[Rows], Rows | None] = lambda rows: None,
 ) -> Table:
     """Read a table; the column names in `expect` help to find its header and its sheet. `turn` may transpose it."""
     raw = _content(path := Path(path))
     if raw.startswith(_ZIP):
         with reading(path):
-            return _workbook_table(path, raw, expect, sheet, turn)
-    text, notes = _decode(path, raw, encoding)
+            return replace(_workbook_table(path, raw, expect, dialect.sheet, turn), dialect=dialect)
+    text, notes = _decode(path, raw, dialect.encoding)
     delimiter, rows = _split(path, text)
     turned = turn(rows)
-    return _table(path, turned or rows, turned[0][1] if turned else expect, delimiter, notes)
+    return replace(_table(path, turned or rows, turned[0][1] if turned else expect, delimiter, notes), dialect=dialect)
 
 
 def read_rows(path: Path) -> tuple[str | None, Rows]:

@@ -12,7 +12,7 @@ from ..cube.record import Cube
 from ..disk.limits import FileError
 from ..disk.notes import some
 from .sheets import Rows
-from .table import ID_TITLE, read_rows
+from .table import ID_TITLE, UNSTATED, Dialect, read_rows
 from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
@@ -101,7 +101,7 @@ def _named(axes: list[Axis], text: str) -> list[Axis]:
     return [Axis(name, axis.coordinates, axis.unit, True) for name, axis in zip(names, axes, strict=True)]
 
 
-def read(path: Path, variable: str | None = None, decimal: str | None = None) -> Cube:
+def read(path: Path, variable: str | None = None, dialect: Dialect = UNSTATED) -> Cube:
     delimiter, rows = read_rows(path)
     if rows and rows[0][1][0].upper().startswith("##TITLE"):
         raise FileError(f"{path} is a spectrum in the JCAMP-DX format, which is not read. Export it as plain text.")
@@ -134,9 +134,26 @@ def read(path: Path, variable: str | None = None, decimal: str | None = None) ->
         raise FileError(f"The first column of {path} is not wavelengths that rise or fall, each once.")
     padded = [(line, (cells[column:] + [""] * width)[:width]) for line, cells in lines]
     edges = *(rows[place][1][1:] if header else ()), *(cells[0] for _, cells in lines)
-    values = measurements(path, padded, delimiter, decimal, [cell for cell in edges if _NUMBER.fullmatch(cell)])
+    values = measurements(path, padded, delimiter, dialect.decimal, [cell for cell in edges if _NUMBER.fullmatch(cell)])
     # Bruker's data point tables name no unit.
     axis = down.axis(corner or "1/cm" * (path.suffix.lower() == ".dpt"))
     if header is None:
         return Cube(values.reshape(scans, -1).T if scans > 1 else values[:, 0], stored_axes=(axis,))
     return Cube(values, stored_axes=tuple(_named([axis, across.axis(corner)], f"{corner} {across[0].pattern}")))
+
+
+def holds_measurements(path: Path, dialect: Dialect = UNSTATED) -> bool:
+    """Tell a matrix or a spectrum, even a faulty one, from notes, label sheets and earlier predictions."""
+    try:
+        read(path, dialect=dialect)
+    except FileError as error:
+        return not isinstance(error, NotMeasurements)
+    return True
+
+
+def holds_one_spectrum(path: Path, dialect: Dialect = UNSTATED) -> bool:
+    """Tell one spectrum from a table of spectra or a matrix."""
+    try:
+        return len(read(path, dialect=dialect).shape) == 1
+    except FileError:
+        return False
