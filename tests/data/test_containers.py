@@ -9,7 +9,8 @@ import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from nsktr_jax.data.cube.record import NoData
-from nsktr_jax.data.formats.data_sets import open_dataset
+from nsktr_jax.data.disk.notes import Note
+from nsktr_jax.data.formats.data_sets import holds_data_set, open_dataset
 from nsktr_jax.data.formats.opening import describe_cube, open_cube, read_cube
 
 CUBE = np.arange(1, 61, dtype="i2").reshape(4, 3, 5)
@@ -33,8 +34,10 @@ def save_v73(path, variables):
             item, kind = group.create_group(name), "struct"
             for field, inner in value.items():
                 write(item, field, inner)
-        elif isinstance(value, str):
-            item, kind = group.create_dataset(name, data=np.uint16([[ord(letter)] for letter in value])), "char"
+        elif isinstance(value, str) or value.dtype.kind == "U":
+            rows = np.atleast_1d(value)
+            padded = [[*map(ord, row.ljust(max(map(len, rows))))] for row in rows]
+            item, kind = group.create_dataset(name, data=np.uint16(padded).T), "char"
         elif value.dtype == object:
             cells = group.file.require_group("#refs#")
             references = [[write(cells, f"{name}{index}", cell).ref] for index, cell in enumerate(value)]
@@ -77,6 +80,10 @@ def saved(request, tmp_path):
 def xarray():
     pytest.importorskip("netCDF4")
     return pytest.importorskip("xarray")
+
+
+def listed(columns):
+    return {name: column.tolist() for name, column in columns.items()}
 
 
 def whole(samples):
@@ -188,12 +195,12 @@ def test_data_sets_from_xarray(tmp_path, xarray, kind, packing):
     assert hasattr(found.samples.stored, "chunks") and found.ids.tolist() == ids
     assert_array_equal(whole(found.samples), values)
     assert_array_equal(found.samples.wavelengths, NM)
-    assert_array_equal(found.y, target)
+    assert_array_equal(found.targets["y"], target)
 
 
 def test_the_coordinates_of_rows_are_not_targets(tmp_path, xarray):
     xarray.Dataset({"X": (("n", "y", "x", "band"), STACK[:4])}, {"y": ROWS, "x": COLUMNS}).to_netcdf(tmp_path / "a.nc")
-    assert open_dataset(tmp_path / "a.nc").y is None
+    assert not open_dataset(tmp_path / "a.nc").targets
 
 
 @pytest.mark.parametrize("version", [2, 3])
@@ -275,7 +282,81 @@ def test_a_data_set_in_a_struct(matlab):
     for variable in ("set.X", None):
         found = open_dataset(path, variable)
         assert_array_equal(found.samples.stored[1:3], STACK[1:3])
-        assert (found.y.tolist(), found.groups.tolist(), found.ids.tolist()) == ([*Y], [*Y // 2], [*"abcdef"])
+        assert listed(found.targets) == {"y": [*Y]}
+        assert (found.groups.tolist(), found.ids.tolist()) == ([*Y // 2], [*"abcdef"])
+
+
+def test_the_arrays_of_a_data_set_can_be_named(saved):
+    both = np.c_[Y, -Y]
+    path = saved(Xcal=STACK, Ycal=both, ash=2 * Y, Xtest=STACK[:4], batch=Y // 2, age=Y + 30, site=both + 1, tag=Y + 7)
+    found = open_dataset(path, "Xcal", targets=["Ycal", "ash"], groups="batch", covariates=["age", "site"], ids="tag")
+    assert_array_equal(whole(found.samples), STACK)
+    assert listed(found.targets) == {"Ycal0": [*Y], "Ycal1": [*-Y], "ash": [*2 * Y]}
+    assert found.covariate_names == ["age", "site0", "site1"]
+    assert_array_equal(found.covariates, np.c_[Y + 30, Y + 1, 1 - Y])
+    assert_array_equal(found.groups, Y // 2)
+    assert_array_equal(found.ids, Y + 7)
+
+
+def test_default_arrays_give_default_names(saved):
+    found = open_dataset(saved(X=STACK, Y=np.c_[Y, -Y], covariates=Y + 1, Xtest=STACK + 1))
+    assert listed(found.targets) == {"y0": [*Y], "y1": [*-Y]}
+    assert found.covariate_names == ["covariate 0"]
+    assert_array_equal(found.covariates, Y[:, None] + 1)
+
+
+@pytest.mark.parametrize("count", [4, 6])
+@pytest.mark.parametrize("owner", ["X", "Xcal"])
+def test_other_samples_do_not_get_the_default_arrays(saved, count, owner):
+    path = saved(**{owner: STACK}, y=Y, groups=Y // 2, Xtest=STACK[:count] + 1, ytest=-Y[:count])
+    with pytest.warns(Note, match=r"is left out.*ytest.*name it as `(target|groups)`"):
+        found = open_dataset(path, "Xtest")
+    assert not found.targets and found.groups is None
+    with pytest.warns(Note, match="groups is left out"):
+        assert listed(open_dataset(path, "Xtest", targets=["ytest"]).targets) == {"ytest": [*-Y[:count]]}
+
+
+@pytest.mark.filterwarnings("error")
+def test_default_arrays_go_with_the_only_samples_that_they_fit_or_with_a_named_y(saved):
+    found = open_dataset(saved(cubes=STACK, few=STACK[:2], y=Y, covariates=np.c_[Y, Y]), "cubes")
+    assert listed(found.targets) == {"y": [*Y]}
+    found = open_dataset(saved(raw=STACK, smooth=STACK + 1, y=Y, sample_weight=Y + 1), "smooth", targets=["y"])
+    assert listed(found.targets) == {"y": [*Y]}
+    assert_array_equal(found.sample_weight, Y + 1)
+
+
+def test_a_named_array_is_sought_beside_its_samples_first(tmp_path):
+    path = save_hdf5(tmp_path / "a.h5", {"train/X": STACK, "train/fat": Y, "test/X": STACK, "test/fat": -Y})
+    with pytest.raises(ValueError, match=r"several arrays 'X'.*test/X \(6, 4, 3, 5\).*`variable`"):
+        open_dataset(path, targets=["fat"])
+    with pytest.raises(ValueError, match=r"no array 'oil'.*test/fat \(6,\).*`target`"):
+        open_dataset(path, "test/X", targets=["oil"])
+    assert listed(open_dataset(path, "test/X", targets=["fat"]).targets) == {"fat": [*-Y]}
+
+
+def test_labels_may_be_matlab_text(matlab):
+    names = ["oak", "beech", "oak", "ash", "ash", "beech"]
+    for labels in (cell(*names), np.array(names)):
+        found = open_dataset(matlab(spectra=STACK, species=labels), "spectra", targets=["species"])
+        assert listed(found.targets) == {"species": names}
+
+
+def test_an_empty_label_is_no_class(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"X": STACK, "y": cell("a", "b", "", "a", "b", "a")})
+    with pytest.raises(ValueError, match="missing in 1 of its 6 entries, first at index 2"):
+        open_dataset(tmp_path / "a.mat")
+
+
+def test_a_data_set_is_told_from_a_cube_by_its_listing(saved):
+    assert holds_data_set(saved(X=STACK, y=Y))
+    assert holds_data_set(saved(cubes=STACK, ids=Y), "cubes")
+    assert not holds_data_set(saved(cubes=STACK, ids=Y))
+    assert not holds_data_set(saved(X=CUBE, y=Y, wavelengths=NM))
+
+
+def test_a_map_is_no_data_set(tmp_path, xarray):
+    xarray.Dataset({"cube": (("y", "x", "band"), CUBE)}, {"y": ROWS, "x": COLUMNS}).to_netcdf(tmp_path / "a.nc")
+    assert not holds_data_set(tmp_path / "a.nc", "cube")
 
 
 def test_objects_are_refused(tmp_path):

@@ -14,6 +14,8 @@ from ._choice import choose, mask_of
 from ._dimensions import Dimensions
 from ._entries import Container, Entry, groups_of, plain
 
+KINDS = ("npy", "npz", "matlab", "hdf5", "netcdf", "zarr")
+
 
 def open_container(path: Path, kind: str, only: str | None = None, links: bool = False) -> Container:
     """Open a file. If `only` names an array, others may be left out; `links` adds the links of an HDF5 file."""

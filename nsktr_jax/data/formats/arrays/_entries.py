@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...disk.limits import NUMERIC_KINDS
+from ...disk.limits import NUMERIC_KINDS, FileError
 
 Attributes = Mapping[str, Any]
 
@@ -78,6 +78,20 @@ class Container:
 
     def shown(self, name: str) -> str:
         return name.replace("/", ".") if self.is_matlab else name
+
+    def listing(self, names: Collection[str] = ()) -> str:
+        """Return these arrays, or else all, with their shapes, for a message."""
+        listed = [f"{self.shown(name)} {self.entries[name].shape}" for name in names or self.entries]
+        rest = f" and {len(listed) - 30} more" if len(listed) > 30 else ""
+        return ", ".join(listed[:30]) + rest or "no array"
+
+    def refuse_unreadable(self, names: Collection[str]) -> None:
+        for name in names:
+            if name in self.unreadable:
+                raise FileError(
+                    f"In {self.path}, {self.shown(name)} is {self.unreadable[name]}, which cannot be read. "
+                    "Save its values as a plain array."
+                )
 
     def nearest(self, name: str, beside: str) -> str | None:
         """Return the entry that `name` refers to from the entry `beside`: in its group, or the closest above."""
