@@ -1,9 +1,11 @@
 """Scores of predictions, each beside that of the best constant guess."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn import metrics
 from sklearn.base import is_classifier
 
 from ..data.tables.columns import label_text
@@ -27,47 +29,62 @@ class Score(NamedTuple):
 
     def is_clearly_ahead(self, other: "Score", count: int) -> bool:
         """By a tenth of the other's RMSE or mistakes, and by two of their standard errors on so many samples."""
-        is_rate = "accuracy" in self.metric
-        error = other.error + is_rate
-        luck = (error * (1 - error) / count) ** 0.5 if is_rate else error / (2 * count) ** 0.5
+        if "accuracy" in self.metric:
+            error = 1 - other.value
+            luck = (error * (1 - error) / count) ** 0.5
+        else:
+            error = other.value
+            luck = error / (2 * count) ** 0.5
         return other.error - self.error > max(0.1 * error, 2 * luck)
 
     def formatted(self, value: float) -> str:
         return f"{100 * value:.1f} %" if "accuracy" in self.metric else f"{value:.4g}"
 
     def __str__(self) -> str:
-        value, baseline = self.formatted(self.value), self.formatted(self.baseline)
-        details = "; " * bool(self.details) + ", ".join(f"{name} {value:.3g}" for name, value in self.details.items())
-        return f"{self.target}: {self.metric} {value}, against {baseline} for predicting {self.guess}{details}"
+        value, baseline = map(self.formatted, (self.value, self.baseline))
+        text = f"{self.target}: {self.metric} {value}, against {baseline} for predicting {self.guess}"
+        details = ", ".join(f"{name} {figure:.3g}" for name, figure in self.details.items())
+        return f"{text}; {details}" if details else text
 
 
 def label_texts(labels: np.ndarray) -> np.ndarray:
     return np.array([label_text(label) for label in labels], str)
 
 
+def _comparable(*labels: np.ndarray) -> list[np.ndarray]:
+    """The labels as they are if all are numbers, and otherwise as text."""
+    if all(part.dtype.kind in "biuf" for part in labels):
+        return list(labels)
+    return [label_texts(part) for part in labels]
+
+
+def unseen_classes(observed: np.ndarray, classes: np.ndarray) -> list[str]:
+    """The observed labels that are none of a model's classes, so that it cannot get them right. NaN is no label."""
+    distinct = np.unique(observed)
+    if distinct.dtype.kind == "f":
+        distinct = distinct[np.isfinite(distinct)]
+    return label_texts(np.setdiff1d(*_comparable(distinct, classes))).tolist()
+
+
 def _of_classes(
     estimator: Any, name: str, y: np.ndarray, predicted: np.ndarray, weights: np.ndarray, constants: dict[str, Any]
 ) -> list[Score]:
-    largest = np.array([constants["largest class"]])
-    if not (y.dtype.kind in "biuf" and predicted.dtype.kind in "biuf"):
-        y, predicted, largest = map(label_texts, (y, predicted, largest))
-    guesses = predicted, largest[0]
-    by_metric = {"accuracy": weights}
+    largest = np.full(len(y), constants["largest class"])
+    # scikit-learn takes labels such as 0.5 for amounts, so it gets their codes.
+    y, predicted, largest = np.unique(_comparable(y, predicted, largest), return_inverse=True)[1]
+
+    def scored(title: str, metric: Callable[..., float], details: dict[str, float]) -> Score:
+        value, baseline = (float(metric(y, guess, sample_weight=weights)) for guess in (predicted, largest))
+        return Score(name, title, value, baseline, "the largest class", details)
+
+    details = {}
+    if len(np.union1d(y, predicted)) > 1:
+        details["kappa"] = float(metrics.cohen_kappa_score(y, predicted, sample_weight=weights))
+    scores = [scored("accuracy", metrics.accuracy_score, details)]
     if estimator.class_weight is not None:
-        codes = np.unique(y, return_inverse=True)[1]
-        by_metric["balanced accuracy"] = weights / np.bincount(codes, weights)[codes]
-    first, *others = (
-        Score(name, metric, value, baseline, "the largest class")
-        for metric, counted in by_metric.items()
-        for value, baseline in [[float(np.average(guess == y, weights=counted)) for guess in guesses]]
-    )
-    chance = sum(
-        np.average(y == label, weights=weights) * np.average(predicted == label, weights=weights) for label in set(y)
-    )
-    return [
-        first._replace(details={"kappa": float((first.value - chance) / (1 - chance))} if chance < 1 else {}),
-        *others,
-    ]
+        mean_recall = partial(metrics.recall_score, labels=np.unique(y), average="macro")
+        scores.append(scored("balanced accuracy", mean_recall, {}))
+    return scores
 
 
 def _of_numbers(
@@ -75,23 +92,20 @@ def _of_numbers(
 ) -> list[Score]:
     y = y.astype(float)
 
-    def rmse(guess: Any) -> float:
-        return float(np.average((y - guess) ** 2, weights=weights) ** 0.5)
+    def measured(metric: Callable[..., float], constant: str) -> list[float]:
+        guesses = predicted, np.full(len(y), constants[constant])
+        return [float(metric(y, guess, sample_weight=weights)) for guess in guesses]
 
-    def pinball(guess: Any, level: float) -> float:
-        return float(np.average((y - guess) * (level - (y < guess)), weights=weights))
-
-    spread = rmse(np.average(y, weights=weights))
-    details = {"R²": 1 - (rmse(predicted) / spread) ** 2} if np.ptp(y) else {}
+    details = {"R²": float(metrics.r2_score(y, predicted, sample_weight=weights))} if np.ptp(y) else {}
     details["bias"] = float(np.average(predicted - y, weights=weights))
-    scores = [Score(name, "RMSE", rmse(predicted), rmse(constants["mean"]), "the mean", details)]
+    value, baseline = measured(metrics.root_mean_squared_error, "mean")
+    scores = [Score(name, "RMSE", value, baseline, "the mean", details)]
     if estimator.loss == "quantile":
-        level = estimator.quantile
-        values = pinball(predicted, level), pinball(constants["quantile"], level)
-        scores.append(Score(name, "pinball loss", *values, f"the {level:g} quantile"))
+        value, baseline = measured(partial(metrics.mean_pinball_loss, alpha=estimator.quantile), "quantile")
+        scores.append(Score(name, "pinball loss", value, baseline, f"the {estimator.quantile:g} quantile"))
     elif estimator.loss == "huber":
-        values = 2 * pinball(predicted, 0.5), 2 * pinball(constants["median"], 0.5)
-        scores.append(Score(name, "mean absolute error", *values, "the median"))
+        value, baseline = measured(metrics.mean_absolute_error, "median")
+        scores.append(Score(name, "mean absolute error", value, baseline, "the median"))
     return scores
 
 
