@@ -23,7 +23,7 @@ def recipe_for(estimator: Any, readings_differ: bool) -> Recipe:
     preparation = getattr(estimator, "preparation_", None)
     if preparation is None:
         return settled(Recipe(Layout(estimator.models_[0].shape), stored=None), estimator.values, readings_differ)
-    return settled(preparation.recipe_, estimator.values or preparation.values, readings_differ)
+    return settled(preparation._current_recipe(), estimator.values or preparation.values, readings_differ)
 
 
 def prepared_for(estimator: Any, X: Any, repeatedly: bool = False) -> Any:

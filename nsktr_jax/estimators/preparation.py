@@ -1,6 +1,7 @@
 """The transformer that turns cubes into samples."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -60,7 +61,12 @@ class Preparation(TransformerMixin, BaseEstimator):
         Steps for each spectrum, with commas between: "absorbance", "snv", "msc", and Savitzky-Golay filters
         "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
     size : tuple of int, optional
-        A common length for each axis but the last. With it, cubes may differ along those axes.
+        A common length for each axis but the last. With it, cubes may differ along those axes, unless an axis has
+        wavelengths, other coordinates or names.
+    interpolate : bool
+        Bring scans on another grid onto the wavelengths of the first training sample, and bridge gaps within a
+        spectrum, both by straight lines. Nothing is made up beyond a scan's ends or across a wide hole.
+        It may be set after fitting.
     values : "stored" or "physical", optional
         If it is fitted on plain arrays, what it takes from files: values as `read_cube` gives them, or as
         `open_cube` does. Without it, files for which these differ are refused.
@@ -85,13 +91,21 @@ class Preparation(TransformerMixin, BaseEstimator):
         preprocess: str | None = None,
         *,
         size: Sequence[int] | None = None,
+        interpolate: bool = False,
         values: str | None = None,
         memory: int | str | None = None,
         verbose: bool = False,
     ) -> None:
-        self.bands, self.fill, self.resample, self.standardize = bands, fill, resample, standardize
-        self.preprocess, self.size, self.memory, self.verbose = preprocess, size, memory, verbose
+        self.bands = bands
+        self.fill = fill
+        self.resample = resample
+        self.standardize = standardize
+        self.preprocess = preprocess
+        self.size = size
+        self.interpolate = interpolate
         self.values = values
+        self.memory = memory
+        self.verbose = verbose
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -110,6 +124,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             self.bands,
             fill=self.fill,
             size=self.size,
+            interpolate=self.interpolate,
             resample=1.0 if self.resample is None else self.resample,
             matrices=cubes.matrices,
             stored=None if from_files(X) is None else False,
@@ -135,8 +150,15 @@ class Preparation(TransformerMixin, BaseEstimator):
                 bar(index + 1, len(cubes))
 
     def following(self, recipe: Recipe) -> Self:
-        self.recipe_, self.n_features_in_ = recipe, recipe.layout.shape[0]
+        """Take on a recipe that is fitted already."""
+        self.recipe_ = recipe
+        self.interpolate = recipe.interpolate
+        self.n_features_in_ = recipe.layout.shape[0]
         return self
+
+    def _current_recipe(self) -> Recipe:
+        """The fitted steps, with `interpolate` as it is set now."""
+        return replace(self.recipe_, interpolate=self.interpolate)
 
     def transform(self, X: Any) -> Any:
         """The prepared samples, (N, *output_shape_). They keep their stored type if no value changes."""
@@ -153,7 +175,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             raise ValueError(f"The bands must agree with those of the training data.{width}")
         on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")
         memory = parse_bytes(self.memory) if self.memory is not None else DEFAULT_MEMORY if on_disk else None
-        recipe = settled(self.recipe_, self.values, readings_differ=not is_plain(cubes))
+        recipe = settled(self._current_recipe(), self.values, readings_differ=not is_plain(cubes))
         with counting_bar("reading", self.verbose) as bar:
             samples = gather(as_expected(cubes, recipe), recipe, memory, bar)
         return samples if on_disk or memory else np.asanyarray(samples)

@@ -59,6 +59,7 @@ class Recipe:
     rows: tuple[int, ...] | None = None
     columns: tuple[int, ...] | None = None
     by_wavelength: bool = False
+    interpolate: bool = False
 
     def __post_init__(self) -> None:
         for name in ("bands", "size", "mean", "scale", "reference", "left_out", "rows", "columns"):

@@ -123,6 +123,7 @@ _LATER_STEPS = {
     "rows": None,
     "columns": None,
     "by_wavelength": False,
+    "interpolate": False,
 }
 
 
@@ -164,7 +165,7 @@ def _from_version_3(name: str, state: State) -> State:
         state = {"nonlinear": False, "values": None, "outer_folds": "auto"} | state
         return _fitted_estimator(state) if "models" in state else state
     if name == "Preparation":
-        state = {"values": None} | state
+        state = {"values": None, "interpolate": False} | state
         return _fitted_preparation(state) if "recipe" in state else state
     if name in ("FitResult", "TunedResult"):
         state = {"loss": None, "penalty": None, "has_intercept": True} | state

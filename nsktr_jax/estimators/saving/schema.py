@@ -86,6 +86,7 @@ ENTRIES = {
     "TuckerClassifier": _CLASSIFIER,
     "Preparation": {
         **_unrenamed("bands", "fill", "resample", "standardize", "preprocess", "size", "values", "memory", "verbose"),
+        "interpolate": "interpolate",
         "recipe": "recipe_",
         "feature_count": "n_features_in_",
         "feature_names": "feature_names_in_",
@@ -110,7 +111,7 @@ OPTIONAL = {"preparation", "feature_names", "target_names", "covariate_names"}
 _AXIS = ("name", "coordinates", "unit", "spectral", "spacing", "labels")
 _STEPS = (
     *("variable", "stored", "calibration", "matrices", "rows", "columns", "bands", "left_out", "fill"),
-    *("preprocess", "by_wavelength", "reference", "size", "resample", "mean", "scale"),
+    *("preprocess", "by_wavelength", "reference", "size", "resample", "mean", "scale", "interpolate"),
 )
 _KERNELS = ("centre", "tilt", "slopes", "share")
 _EXPANSION = ("scale", "matrices", "landmarks", "kernels", "coef")
