@@ -63,7 +63,8 @@ def unseen_classes(observed: np.ndarray, classes: np.ndarray) -> list[str]:
     distinct = np.unique(observed)
     if distinct.dtype.kind == "f":
         distinct = distinct[np.isfinite(distinct)]
-    return label_texts(np.setdiff1d(*_comparable(distinct, classes))).tolist()
+    distinct, classes = _comparable(distinct, classes)
+    return label_texts(np.setdiff1d(distinct, classes)).tolist()
 
 
 def _of_classes(
@@ -92,20 +93,22 @@ def _of_numbers(
 ) -> list[Score]:
     y = y.astype(float)
 
-    def measured(metric: Callable[..., float], constant: str) -> list[float]:
-        guesses = predicted, np.full(len(y), constants[constant])
-        return [float(metric(y, guess, sample_weight=weights)) for guess in guesses]
+    def measured(metric: Callable[..., float], guess: np.ndarray) -> float:
+        # scikit-learn refuses the predictions of a fit that has diverged.
+        return float(metric(y, guess, sample_weight=weights)) if np.isfinite(guess).all() else np.nan
 
-    details = {"R²": float(metrics.r2_score(y, predicted, sample_weight=weights))} if np.ptp(y) else {}
+    def scored(title: str, metric: Callable[..., float], constant: str, guess: str) -> Score:
+        baseline = measured(metric, np.full(len(y), constants[constant]))
+        return Score(name, title, measured(metric, predicted), baseline, guess)
+
+    details = {"R²": measured(metrics.r2_score, predicted)} if np.ptp(y) else {}
     details["bias"] = float(np.average(predicted - y, weights=weights))
-    value, baseline = measured(metrics.root_mean_squared_error, "mean")
-    scores = [Score(name, "RMSE", value, baseline, "the mean", details)]
+    scores = [scored("RMSE", metrics.root_mean_squared_error, "mean", "the mean")._replace(details=details)]
     if estimator.loss == "quantile":
-        value, baseline = measured(partial(metrics.mean_pinball_loss, alpha=estimator.quantile), "quantile")
-        scores.append(Score(name, "pinball loss", value, baseline, f"the {estimator.quantile:g} quantile"))
+        pinball_loss = partial(metrics.mean_pinball_loss, alpha=estimator.quantile)
+        scores.append(scored("pinball loss", pinball_loss, "quantile", f"the {estimator.quantile:g} quantile"))
     elif estimator.loss == "huber":
-        value, baseline = measured(metrics.mean_absolute_error, "median")
-        scores.append(Score(name, "mean absolute error", value, baseline, "the median"))
+        scores.append(scored("mean absolute error", metrics.mean_absolute_error, "median", "the median"))
     return scores
 
 

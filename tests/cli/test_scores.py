@@ -36,6 +36,11 @@ def test_scores_of_numbers():
     assert pinball.value == pytest.approx((0.1 * 1 + 0.9 * 2) / 3)
 
 
+def test_a_fit_that_has_diverged_has_no_score():
+    [rmse] = score(nk.KruskalRegressor(), ["ash"], np.array([0.0, 2]), np.array([1, np.inf]))
+    assert np.isnan(rmse.value) and rmse.baseline == 1
+
+
 @pytest.mark.parametrize(
     ("observed", "classes", "unseen"),
     [
