@@ -1,3 +1,6 @@
+import sys
+from pathlib import Path
+
 import pytest
 
 from nsktr_jax.data.disk.atomic import atomic_write
@@ -26,6 +29,21 @@ def test_permissions_and_links_are_as_after_a_plain_write(tmp_path):
     assert (tmp_path / "private").read_bytes() == b"new"
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs Unix permissions")
+def test_no_one_else_can_read_a_draft_and_a_private_file_stays_so(tmp_path):
+    for name, private in (("shared", False), ("secret", True)):
+        with atomic_write(tmp_path / name, private=private) as file:
+            assert Path(file.name).parent.stat().st_mode & 0o777 == 0o700
+    assert (tmp_path / "secret").stat().st_mode & 0o777 == 0o600
+
+
+def test_a_file_that_cannot_be_replaced_is_named(tmp_path):
+    with pytest.raises(OSError) as caught, atomic_write(tmp_path / "model"):
+        (tmp_path / "model").mkdir()
+    assert caught.value.filename == str(tmp_path / "model")
+    assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
 def test_a_missing_folder_is_named(tmp_path):
     with pytest.raises(OSError, match="nowhere does not exist"), atomic_write(tmp_path / "nowhere" / "a"):
         pass
@@ -34,7 +52,7 @@ def test_a_missing_folder_is_named(tmp_path):
 def test_sizes():
     sizes = ["1GB", "512 MiB", "1.1k", " 20 ", 7, 2e9]
     assert list(map(parse_bytes, sizes)) == [10**9, 2**29, 1100, 20, 7, 2 * 10**9]
-    assert list(map(format_bytes, [0, 999, 999_999, 1_250_000_000])) == ["0 B", "999 B", "1 MB", "1.25 GB"]
+    assert list(map(format_bytes, [999, 1_920, 1_250_000_000])) == ["999 bytes", "1.92 KB", "1.25 GB"]
 
 
 @pytest.mark.parametrize("size", ["", "GB", "-1GB", "0", "1,5GB", "1 parsec", 0, True, float("nan"), None])

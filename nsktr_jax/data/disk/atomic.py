@@ -2,21 +2,21 @@
 
 import errno
 import os
-import secrets
-import stat
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, BinaryIO
+from typing import IO, cast
+
+import safer
 
 from .locks import locked
 from .stopping import unwinding_on_sigterm
 
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _BLOCK_BYTES = 2**23
-_TOKEN_BYTES = 6
-_PARTIAL = f".*.{'[0-9a-f]' * 2 * _TOKEN_BYTES}.partial"
+# What a hidden `.partial` folder holds while a file is written.
+_DRAFT, _LOCK = "nsktr-draft", "nsktr-lock"
 
 
 def _is_device(path: str | os.PathLike[str]) -> bool:
@@ -42,11 +42,11 @@ def check_writable(path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Name the file if the disk fills up, as the system's own error does not."""
+    """Name the file if the disk fills up or its draft fails, as the system's own error does not."""
     try:
         yield
     except OSError as error:
-        if error.errno in _NO_ROOM:
+        if error.errno in _NO_ROOM or str(error.filename).endswith(_DRAFT):
             raise OSError(error.errno, error.strerror, os.fspath(path)) from None
         raise
 
@@ -58,50 +58,38 @@ def claim_room(file: IO[bytes], size: int) -> None:
     file.flush()
 
 
-def _lock_of(partial: Path) -> Path:
-    return partial.with_name(f"{partial.name}.lock")
-
-
 def remove_abandoned(folder: Path) -> None:
-    """Delete the partial files of writers that were killed. A living writer holds the lock of its own."""
-    partials = {*folder.glob(_PARTIAL), *(lock.with_suffix("") for lock in folder.glob(f"{_PARTIAL}.lock"))}
-    for partial in partials:
-        with suppress(OSError), locked(_lock_of(partial), wait=False):
-            partial.unlink()
+    """Delete the drafts of writers that were killed. A living writer holds the lock beside its own."""
+    for draft in folder.glob(f".*.partial/{_DRAFT}"):
+        with suppress(OSError):
+            with locked(draft.with_name(_LOCK), wait=False):
+                draft.unlink(missing_ok=True)
+            draft.parent.rmdir()
 
 
 @contextmanager
-def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[BinaryIO]:
+def atomic_write(path: str | os.PathLike[str], *, private: bool = False) -> Iterator[IO[bytes]]:
     """Yield a binary file that takes the place of `path` once the block ends without an error.
 
-    Only its owner may read a `private` file. Any other that is replaced keeps its permissions.
-    A symbolic link keeps pointing at it. A device or pipe cannot be replaced, so it is written directly.
+    Until then it lies in a folder that only its owner can enter. A file that is replaced keeps its permissions and
+    symbolic links, and a new one may be `private`. A device or pipe cannot be replaced, so it is written directly.
     """
     check_writable(path)
     if _is_device(path):
         with writing(path), open(path, "wb") as stream:
             yield stream
         return
-
-    def create(name: str, flags: int) -> int:
-        return os.open(name, flags, 0o600 if private else 0o666)
-
     target = Path(os.path.realpath(path))
     remove_abandoned(target.parent)
-    partial = target.with_name(f".{target.name[:40]}.{secrets.token_hex(_TOKEN_BYTES)}.partial")
-    with unwinding_on_sigterm(), writing(path), locked(_lock_of(partial), wait=True):
-        try:
-            with open(partial, "x+b", opener=create) as file:
-                if target.exists() and not private:
-                    partial.chmod(stat.S_IMODE(target.stat().st_mode))
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            partial.replace(target)
-        except OSError as error:
-            if error.filename == str(partial):
-                raise OSError(error.errno, error.strerror, os.fspath(path)) from error
-            raise
-        finally:
-            with suppress(OSError):
-                partial.unlink()
+    with (
+        unwinding_on_sigterm(),
+        writing(path),
+        tempfile.TemporaryDirectory(".partial", f".{target.name[:40]}.", target.parent) as folder,
+        locked(Path(folder, _LOCK), wait=True),
+        cast(IO[bytes], safer.open(target, "wb", temp_file=Path(folder, _DRAFT))) as file,
+    ):
+        if private:
+            os.chmod(file.name, 0o600)
+        yield file
+        file.flush()
+        os.fsync(file.fileno())

@@ -3,9 +3,7 @@
 import hashlib
 import json
 import math
-import os
 import stat
-import sys
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
@@ -13,24 +11,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import platformdirs
 
 from .atomic import claim_room, remove_abandoned, writing
 from .watch import state_of
 
 CACHED_CUBES = f"{'[0-9a-f]' * 32}.npy"
 _WORTH_A_FILE = 10**8
-_CACHE_VERSION = 4  # raise it when a reader or a preparation starts to give other values
-
-
-def _cache_home() -> Path:
-    if base := os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA"):
-        return Path(base)
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+_CACHE_VERSION = 5  # raise it when a reader or a preparation starts to give other values
 
 
 def cache_folder(name: str) -> Path:
     """Return one of our folders in the user's cache, after closing it and its files to everyone else."""
-    home = _cache_home()
+    home = platformdirs.user_cache_path()
     home.mkdir(0o700, parents=True, exist_ok=True)
     folder = home / "nsktr-jax" / name
     for level in (folder.parent, folder):
@@ -60,9 +53,11 @@ def trim(files: Iterable[Path], most: int) -> None:
     found = []
     for path in files:
         with suppress(OSError):  # another process may be trimming too
-            found.append((max((status := path.stat()).st_atime, status.st_mtime), status.st_size, path))
+            status = path.stat()
+            found.append((max(status.st_atime, status.st_mtime), status.st_size, path))
     for _, size, path in sorted(found, reverse=True):
-        if (most := most - size) < 0:
+        most -= size
+        if most < 0:
             with suppress(OSError):
                 path.unlink()
 

@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
 from io import BufferedIOBase
 from pathlib import Path
 from types import ModuleType
@@ -57,10 +56,10 @@ def check_expansion(path: Path, claimed: int, compressed: int, ratio: int = MAX_
         )
 
 
-@cache
-def _machine_memory() -> int:
+def memory_limit() -> int:
+    """The most bytes that an array in memory may have."""
     try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+        return min(MAX_ARRAY_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     except (AttributeError, ValueError, OSError):  # Windows has no sysconf
         return MAX_ARRAY_BYTES
 
@@ -69,11 +68,10 @@ def check_limit(path: Path, shape: Sequence[int], itemsize: int) -> None:
     """Refuse an array that is empty or too large to read whole."""
     if min(shape, default=1) < 1:
         raise FileError(f"{path} holds no values: its shape is {tuple(shape)}.")
-    limit = min(MAX_ARRAY_BYTES, _machine_memory())
-    if (size := math.prod(shape) * itemsize) > limit:
+    if (size := math.prod(shape) * itemsize) > memory_limit():
         raise FileError(
             f"{path} holds an array of shape {tuple(shape)}, {format_bytes(size)}. "
-            f"The limit for an array that is read whole is {format_bytes(limit)}."
+            f"The limit for an array that is read whole is {format_bytes(memory_limit())}."
         )
 
 
