@@ -1,4 +1,4 @@
-"""The report's HTML. Text gets into it only through `escape`."""
+"""The report's HTML. `page.html` lays out what is gathered here, and escapes all text."""
 
 import base64
 import io
@@ -6,9 +6,9 @@ import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from html import escape
 from typing import Any
 
+import jinja2
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,61 +20,19 @@ from ..estimators.saving.rows import held_out
 from ..evaluation.scores import Score, label_texts
 from .record import Record, model_text, output_facts, penalties_of, penalty_text, penalty_words, shape_text
 
-_HEAD = """<!doctype html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #1c2128;
-  max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
-h1, h2, p, td, figcaption { overflow-wrap: anywhere }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #d0d7de }
-table { border-collapse: collapse; margin: 0.8rem 0 }
-.scores { overflow-x: auto }
-.scores td { overflow-wrap: normal }
-th, td { text-align: left; vertical-align: top; padding: 0.15rem 1.6rem 0.15rem 0 }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(22rem, 100%), 1fr)); gap: 1rem }
-figure { margin: 0; break-inside: avoid }
-figcaption, p { color: #57606a; font-size: 0.9rem }
-img { width: 100% }
-@media (max-width: 30rem) { th, td { padding-right: 0.7rem; font-size: 0.9rem } }
-</style>"""
 # With text left as text, the browser finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsktr"}]
 _MOST_MAPS = 3
 
 
-def _element(tag: str, text: object) -> str:
-    return f"<{tag}>{escape(str(text))}</{tag}>"
-
-
-def _facts(facts: Iterable[tuple[str, object]]) -> str:
-    rows = (f"<tr>{_element('th', name)}{_element('td', value)}</tr>" for name, value in facts)
-    return f"<table>{''.join(rows)}</table>"
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [
-        [_element("th", cell) for cell in header],
-        *([_element("td", cell) for cell in row] for row in rows),
-    ]
-    return '<div class="scores"><table>' + "".join(f"<tr>{''.join(line)}</tr>" for line in lines) + "</table></div>"
-
-
-def _figure(caption: str, draw: Callable[..., Any]) -> str:
+def _svg_uri(draw: Callable[..., Any]) -> str:
+    svg = io.BytesIO()
     with matplotlib.style.context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not support")
         figure = Figure(figsize=(4.6, 3.4), layout="constrained")
         draw(ax=figure.subplots())
-        figure.savefig(svg := io.BytesIO(), format="svg", dpi=150, metadata={"Date": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
-    return f'<figure><img src="{source}" alt="{escape(caption)}">{_element("figcaption", caption)}</figure>'
-
-
-def _figures(drawings: Iterable[tuple[str, Callable[..., Any]]]) -> str:
-    return '<div class="figures">' + "\n".join(itertools.starmap(_figure, drawings)) + "</div>"
+        figure.savefig(svg, format="svg", dpi=150, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
 def _overview(estimator: Any, record: Record) -> Iterator[tuple[str, object]]:
@@ -94,7 +52,16 @@ def _score_rows(ours: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]
         yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (ours, *peers)), ""
 
 
-def _by_class(classes: np.ndarray, confusion: np.ndarray) -> Iterator[tuple[object, ...]]:
+def _score_tables(record: Record) -> Iterator[tuple[Sequence[str], Iterable[Sequence[str]]]]:
+    """A header and rows for each target."""
+    pairs = list(zip(record.scores, *record.peers.values(), strict=True))
+    for target in record.targets:
+        rows = [row for ours, *peers in pairs if ours.target == target for row in _score_rows(ours, peers)]
+        yield (target, "Model", *record.peers, "Guess"), rows
+
+
+def _by_class(estimator: Any, summary: Any) -> Iterator[tuple[object, ...]]:
+    classes, confusion = estimator.classes_, summary["confusion"]
     totals = zip(label_texts(classes), confusion.diagonal(), confusion.sum(1), confusion.sum(0), strict=True)
     for text, found, members, claims in totals:
         if members:
@@ -113,46 +80,21 @@ def _held_out_numbers(estimator: Any, record: Record, bins: list[dict]) -> Itera
         yield f"Held-out predictions of {name}.", partial(plots.plot_predictions, y, guess, name=name)
 
 
-def _map(estimator: Any, record: Record) -> Iterator[str]:
-    if record.map is not None:
-        draw = partial(
-            plots.plot_map,
-            record.map,
-            getattr(estimator, "classes_", None),
-            name=record.targets[0],
-            size=record.scene_size,
-            legend=record.legend,
-        )
-        yield _element("h2", "Map")
-        yield _figures([("The training scene, as the model sees it. Labelled pixels were trained on.", draw)])
+def _held_out(estimator: Any, record: Record) -> Iterator[tuple[str, Callable[..., Any]]]:
+    summary = record.summary or {}
+    if "confusion" in summary:
+        yield "Held-out samples, by class.", partial(plots.draw_confusion, estimator.classes_, summary["confusion"])
+    if "bins" in summary:
+        yield from _held_out_numbers(estimator, record, summary["bins"])
 
 
-def _scores(estimator: Any, record: Record) -> Iterator[str]:
-    yield _element("h2", "Held-out scores")
-    if not record.scores or record.summary is None:
-        yield _element("p", "This model holds no scores. They are stored when nsktr fit cross-validates.")
-        return
-    pairs = list(zip(record.scores, *record.peers.values(), strict=True))
-    for target in record.targets:
-        rows = (row for ours, *peers in pairs if ours.target == target for row in _score_rows(ours, peers))
-        yield _table((target, "Model", *record.peers, "Guess"), rows)
-    yield _element("p", f"The guess is always {' or '.join(dict.fromkeys(score.guess for score in record.scores))}.")
-    if record.peers:
-        yield _element(
-            "p",
-            f"The peers, {', '.join(record.peers)}, take the flattened samples, and were tuned on the same folds.",
-        )
-    yield _element("p", f"The scores are {record.validation}.")
-    if "confusion" in record.summary:
-        classes, confusion = estimator.classes_, record.summary["confusion"]
-        yield _table(("Class", "Samples", "Accuracy", "Precision"), _by_class(classes, confusion))
-        yield _element(
-            "p",
-            "Accuracy is the share of a class that was found. Precision is the share of its predictions that hold.",
-        )
-        yield _figures([("Held-out samples, by class.", partial(plots.draw_confusion, classes, confusion))])
-    if "bins" in record.summary:
-        yield _figures(_held_out_numbers(estimator, record, record.summary["bins"]))
+def _map(estimator: Any, record: Record) -> Callable[..., Any] | None:
+    if record.map is None:
+        return None
+    classes = getattr(estimator, "classes_", None)
+    return partial(
+        plots.plot_map, record.map, classes, name=record.targets[0], size=record.scene_size, legend=record.legend
+    )
 
 
 def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., Any]]]:
@@ -179,8 +121,7 @@ def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., 
     yield "Convergence.", of(plots.plot_convergence)
 
 
-def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
-    yield _element("h2", f"The model for {record.output_names(estimator)[output]}")
+def _facts(estimator: Any, record: Record, output: int) -> list[tuple[str, object]]:
     modes = zip(mode_scales(estimator), penalties_of(estimator, output), strict=True)
     assumed = [(f"By {scale.name}", penalty_words(penalty)) for scale, penalty in modes if len(scale.positions) > 1]
     slopes = np.atleast_2d(estimator.covariate_coef_)[output]
@@ -188,8 +129,16 @@ def _output(estimator: Any, record: Record, output: int) -> Iterator[str]:
     numbers += [(f"Coefficient of {name}", slope) for name, slope in zip(record.covariate_names, slopes, strict=True)]
     facts = output_facts(estimator, output).items()
     shown = [(title, text) for title, text in facts if title != "Penalty"]
-    yield _facts([*shown, *assumed, *((name, f"{value:.5g}") for name, value in numbers)])
-    yield _figures(_drawings(estimator, output))
+    return [*shown, *assumed, *((name, f"{value:.5g}") for name, value in numbers)]
+
+
+def _outputs(estimator: Any, record: Record) -> Iterator[tuple[Any, ...]]:
+    """Each output's name, facts and drawings."""
+    names, count = record.output_names(estimator), len(estimator.models_)
+    with counting_bar("drawing") as bar:
+        for output in range(count):
+            yield names[output], _facts(estimator, record, output), _drawings(estimator, output)
+            bar(output + 1, count)
 
 
 def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
@@ -233,12 +182,25 @@ def _parameters(estimator: Any) -> Iterator[tuple[str, object]]:
 
 
 def render(estimator: Any, title: str) -> str:
-    record, outputs = Record.of(estimator), len(estimator.models_)
-    parts = [_HEAD, _element("title", title), _element("h1", title), _facts(_overview(estimator, record))]
-    parts += [*_map(estimator, record), *_scores(estimator, record)]
-    with counting_bar("drawing") as bar:
-        for output in range(outputs):
-            parts += _output(estimator, record, output)
-            bar(output + 1, outputs)
-    settings = (*record.settings.items(), *_preparation(estimator), *_parameters(estimator))
-    return "\n".join([*parts, _element("h2", "Settings"), _facts(settings), "</html>\n"])
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters["svg_uri"] = _svg_uri
+    record = Record.of(estimator)
+    # The generators run only where the template shows their part.
+    return environment.get_template("page.html").render(
+        title=title,
+        record=record,
+        overview=_overview(estimator, record),
+        draw_map=_map(estimator, record),
+        score_tables=_score_tables(record),
+        by_class=_by_class(estimator, record.summary),
+        held_out=_held_out(estimator, record),
+        outputs=_outputs(estimator, record),
+        settings=[*record.settings.items(), *_preparation(estimator), *_parameters(estimator)],
+    )
