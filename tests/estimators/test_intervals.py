@@ -3,6 +3,7 @@ import pytest
 
 import nsktr_jax as nk
 from nsktr_jax.estimators.uncertainty.conformal import limit
+from nsktr_jax.estimators.uncertainty.novelty import Subsample, are_unusual, learn_limits
 from problems import planted, spectra
 
 X, Y, AMOUNTS = spectra(400)
@@ -72,3 +73,27 @@ def test_other_lamps_and_blanks_are_unusual_and_ordinary_samples_seldom():
     samples, y, _ = planted()
     white = nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y)
     assert white.is_unusual(planted(count=1000, seed=1)[0]).mean() < 0.06 and white.is_unusual(2 * samples).all()
+
+
+@pytest.mark.parametrize(
+    ("count", "width", "rank"), [(20, 200, 0), (80, 48, 0), (80, 48, 2), (80, 1000, 3), (200, 2000, 0), (600, 48, 3)]
+)
+def test_training_samples_are_no_more_unusual_than_new_ones(count, width, rank):
+    rng = np.random.default_rng(0)
+    directions = np.eye(max(rank, 1), width)
+    samples = rng.normal(size=(count + 1000, width)) + 20 * rng.normal(size=(count + 1000, rank)) @ directions[:rank]
+    own, new = samples[:count], samples[count:]
+    subsample = Subsample((width,), np.ones(count, bool))
+    subsample(0, own)
+    limits = learn_limits(subsample, None, None)
+    assert are_unusual(limits, own).mean() <= are_unusual(limits, new).mean() + 0.01 < 0.11
+    assert are_unusual(limits, 2 * new).mean() > 0.99
+    if rank:
+        assert are_unusual(limits, new + 7 * 20 * directions[0]).mean() > 0.95
+
+
+def test_limits_of_pure_noise_are_saved(tmp_path):
+    samples, y, _ = planted()
+    nk.save(model := nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y), tmp_path / "model.npz")
+    for one in (model, nk.load(tmp_path / "model.npz")):
+        assert one.is_unusual(samples).mean() < 0.03 and one.is_unusual(2 * samples).all()

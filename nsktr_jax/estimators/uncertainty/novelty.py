@@ -14,8 +14,12 @@ from ...tune.folds import DEFAULT_FOLDS, Folds, inner_folds
 _MOST_SAMPLES, _MOST_ENTRIES = 256, 1024
 _MOST_COMPONENTS, _EXPLAINED = 20, 0.99
 _FEWEST_SAMPLES = 10
-# Of each distance of the held-out samples.
+# A component is kept if held-out samples show this share of the variance that it has in the samples that made it.
+_LASTING = 0.7
+# Of each distance, among held-out samples and among the training samples themselves.
 _LEVEL = 0.99
+# The sample that sets a limit must not pass it by rounding.
+_MARGIN = 1 + 1e-9
 # Beyond this share of the training samples, those that are this many times as far out as the last set no limit.
 _BULK, _GAP = 0.85, 2.0
 # A sample whose entries spread this much less than those of any training sample is a blank.
@@ -26,6 +30,9 @@ class Components(NamedTuple):
     mean: np.ndarray
     directions: np.ndarray
     variances: np.ndarray
+
+    def leading(self, count: int) -> "Components":
+        return Components(self.mean, self.directions[:, :count], self.variances[:count])
 
     def distances(self, flat: np.ndarray) -> np.ndarray:
         """Hotelling's T², the squared residual Q, and the squared excess brightness of each sample, (N, 3)."""
@@ -43,6 +50,19 @@ def _components(flat: np.ndarray, count: int | None = None) -> Components:
         enough = int(np.searchsorted(np.cumsum(values), _EXPLAINED * ((flat - mean) ** 2).sum())) + 1
         count = min(enough, len(flat) // 5)
     return Components(mean, directions=directions[:, : len(values[:count])], variances=values[:count] / len(flat))
+
+
+def _lasting_count(parts: list[Components], held_out: list[np.ndarray]) -> int:
+    """How many leading components hold for the samples that each PCA has not seen.
+
+    The rest are fitted to noise. The samples that made them would have a far higher leverage than any new one.
+    """
+    leverages = np.zeros(_MOST_COMPONENTS)
+    for part, flat in zip(parts, held_out, strict=True):
+        leverages[: len(part.variances)] += (((flat - part.mean) @ part.directions) ** 2 / part.variances).sum(0)
+    shares = leverages / sum(map(len, held_out))
+    # Each share is noisy, so the cut is where their running excess peaks.
+    return int(np.cumulative_sum(shares - _LASTING, include_initial=True).argmax())
 
 
 class Subsample:
@@ -91,15 +111,21 @@ def learn_limits(subsample: Subsample, groups: np.ndarray | None, folds: Folds |
     rounding = np.array([0, 1e-10 * np.median((flat**2).sum(1)), 0])
     for last in (False, True):
         rows, flat = rows[kept], flat[kept]
-        whole, splits = _components(flat), _splits(rows, groups, folds)
-        parts = [_components(flat[train], len(whole.variances)).distances(flat[test]) for train, test in splits]
-        held, tested = np.maximum(np.concatenate(parts), rounding), [np.flatnonzero(test) for _, test in splits]
+        whole = _components(flat)
+        splits = _splits(rows, groups, folds)
+        parts = [_components(flat[train], len(whole.variances)) for train, _ in splits]
+        tested = [np.flatnonzero(test) for _, test in splits]
+        count = _lasting_count(parts, [flat[test] for test in tested])
+        distances = [part.leading(count).distances(flat[test]) for part, test in zip(parts, tested, strict=True)]
+        held = np.maximum(np.concatenate(distances), rounding)
         if last or not (gross := _gross(held)).any():
             break
         kept = ~np.isin(np.arange(len(rows)), np.concatenate(tested)[gross])
+    whole = whole.leading(count)
+    highest = [np.quantile(found, _LEVEL, 0, method="higher") for found in (held, whole.distances(flat))]
     return whole._asdict() | {
         "entries": subsample.entries,
-        "highest": np.quantile(held, _LEVEL, 0, method="higher"),
+        "highest": np.maximum(*highest) * _MARGIN,
         "flattest": _BLANK * flat.std(1).min(),
     }
 
