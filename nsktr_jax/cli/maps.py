@@ -15,6 +15,7 @@ from ..data.scene.scene import Scene
 from ..data.scene.truth import Legend
 from ..estimators.maps import Mapper, no_class
 from ..estimators.runtime.progress import counting_bar
+from ..estimators.unusual_pixels import note_unusual_pixels
 from ..evaluation.scores import label_texts
 from ..report.record import Record
 from .console import note
@@ -88,11 +89,18 @@ def _class_codes(classes: np.ndarray) -> np.ndarray:
 
 def write_map(path: Path, survey: Survey, record: Record, probabilities: bool, most: np.ndarray | None) -> None:
     """In a GeoTIFF, probabilities and limits follow the prediction as further bands. `most` is a conformal limit."""
-    estimator, names, limits = survey.estimator, record.targets, most is not None
-    if path.suffix.lower() not in TIFF_SUFFIXES:
-        if probabilities or limits:
-            raise ValueError("A picture shows the prediction only. For --probabilities or --interval, write a .tif.")
-        return _write_picture(path, survey, record)
+    if path.suffix.lower() in TIFF_SUFFIXES:
+        _write_tiff(path, survey, record, probabilities, most)
+    elif probabilities or most is not None:
+        raise ValueError("A picture shows the prediction only. For --probabilities or --interval, write a .tif.")
+    else:
+        _write_picture(path, survey, record)
+    note_unusual_pixels(survey.mapper, even_if_few=True)
+
+
+def _write_tiff(path: Path, survey: Survey, record: Record, probabilities: bool, most: np.ndarray | None) -> None:
+    estimator, names = survey.estimator, record.targets
+    limits = most is not None
     dtype, no_data, legend = np.dtype(np.float32), np.nan, Legend()
     if classify := is_classifier(estimator):
         codes, texts = _class_codes(estimator.classes_), label_texts(estimator.classes_).tolist()
@@ -124,4 +132,4 @@ def write_map(path: Path, survey: Survey, record: Record, probabilities: bool, m
             columns += [estimator._sets(flat, most)] if classify else estimator._ends(predicted, most)
         return np.where(np.isnan(eta[..., :1]), no_data, np.column_stack(columns).reshape(*eta.shape[:2], -1))
 
-    return write_geotiff(path, map(bands, survey.tiles()), survey.scene, dtype, no_data, names, legend)
+    write_geotiff(path, map(bands, survey.tiles()), survey.scene, dtype, no_data, names, legend)

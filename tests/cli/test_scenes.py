@@ -12,7 +12,10 @@ from sklearn.metrics import cohen_kappa_score
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
+from nsktr_jax.data.cube.record import Cube
+from nsktr_jax.data.scene.scene import Scene
 from nsktr_jax.estimators import maps
+from nsktr_jax.estimators.unusual_pixels import note_unusual_pixels
 from problems import write_envi
 
 ROWS, COLUMNS, BANDS = 40, 33, 6
@@ -164,3 +167,22 @@ def test_a_kernel_that_leads_is_suggested_and_maps_as_it_predicts(nsktr, fields,
     np.testing.assert_allclose(found[valid], estimator.predict(patches_of(scene, 3)[valid.ravel()]), atol=1e-4)
     nsktr("report", model)
     assert "What the nonlinear part weighs, by wavelength" in model.with_suffix(".html").read_text()
+
+
+@pytest.mark.parametrize("steps", [(), ("--standardize", "--bands", "2-5")])
+def test_a_map_says_how_many_pixels_are_unusual(nsktr, fields, tmp_path, steps):
+    (root, scene, _, _), model = fields, tmp_path / "model.npz"
+    fixed = "--patch", 3, "--rank", 1, "--penalty", "ridge=1", "--folds", 0, "--task", "regression"
+    nsktr("fit", root / "scene.hdr", "--labels", root / "truth.tif", *fixed, *steps, "--out", model)
+    assert "which is normal" in nsktr("predict", model, root / "scene.hdr", "--out", tmp_path / "map.tif").stderr
+    hazy = scene.copy()
+    hazy[:, :10] += 1000
+    write_envi(tmp_path / "hazy", np.nan_to_num(hazy).astype("<u2"), NM, PLACE)
+    said = nsktr("predict", model, tmp_path / "hazy.hdr", "--out", tmp_path / "map.png").stderr
+    estimator = nk.load(model)
+    sampled = patches_of(hazy, 3).reshape(ROWS, COLUMNS, 3, 3, BANDS)[1::2]
+    flags = estimator.is_unusual(sampled[~np.isnan(hazy[1::2, :, 0])])
+    finding = f"Of {len(flags)} evenly spread pixels, {100 * flags.mean():.0f} % are unlike"
+    assert 0.3 < flags.mean() < 0.4 and finding in said and "unsafe" in said
+    with pytest.warns(UserWarning, match=finding):
+        note_unusual_pixels(maps.Mapper(estimator, Scene(Cube(hazy), "The scene")))
