@@ -238,3 +238,143 @@ def test_a_scene_of_band_files_is_mapped_with_its_legend_and_scored(nsktr, tmp_p
     assert "r0c2,1\n" in listed.stdout and "accuracy 100.0 %" in listed.stderr and "too good" in listed.stderr
     raster(folder / "T32_B5_20m.jp2", bands[:1, ::2, ::2])
     assert "B5_20m.jp2 lies on another grid" in nsktr("fit", folder, "--labels", labels, code=1).stderr
+
+
+def points(path, labels, step=1):
+    """A point for each label, in every `step`-th pixel along the rows."""
+    places = [divmod(step * index, 19)[::-1] for index in range(len(labels))]
+    shapes = [{"type": "Point", "coordinates": NORTH_UP * (column + 0.5, row + 0.5)} for column, row in places]
+    return vectors(path, shapes, labels)
+
+
+@pytest.mark.parametrize("kind", ["u1", "i2", "f4", "points"])
+def test_many_whole_numbers_ask_for_the_task(tmp_path, kind):
+    scene, cover = raster(tmp_path / "scene.tif", INDEX), np.arange(14 * 19) % 31
+    if kind == "points":
+        labels = points(tmp_path / "cover.gpkg", cover)
+    else:
+        labels = raster(tmp_path / "cover.tif", cover.reshape(1, 14, 19).astype(kind))
+    with pytest.raises(ValueError, match="cover.* different whole numbers.*`task` as classification or regression"):
+        nk.read_dataset(scene, labels)
+    amounts, classes = (nk.read_dataset(scene, labels, task=task).y for task in ("regression", "classification"))
+    np.testing.assert_array_equal(amounts, cover.astype(float), strict=True)
+    np.testing.assert_array_equal(classes, cover if kind == "points" else cover[cover > 0], strict=True)
+
+
+def test_twenty_values_or_a_legend_mean_classes(tmp_path):
+    scene, codes = raster(tmp_path / "scene.tif", INDEX), np.arange(14 * 19).reshape(14, 19, 1)
+
+    def classes(count, named):
+        legend = f"class names = {{{', '.join(f'crop {code}' for code in range(named))}}}\n"
+        y = nk.read_dataset(scene, write_envi(tmp_path / "cover", (codes % (count + 1)).astype("<u2"), [1], legend)).y
+        return y.dtype.kind, set(y)
+
+    assert classes(20, 0) == ("i", set(range(1, 21)))
+    assert classes(30, 31) == ("i", set(range(1, 31)))
+    with pytest.raises(ValueError, match="21 different whole numbers"):
+        classes(21, 3)
+
+
+def test_a_few_plots_of_different_counts_are_amounts(tmp_path):
+    scene, counts = raster(tmp_path / "scene.tif", INDEX), np.arange(15) * 7
+    y = nk.read_dataset(scene, points(tmp_path / "plots.gpkg", counts)).y
+    np.testing.assert_array_equal(y, counts.astype(float), strict=True)
+
+
+def test_a_class_that_loses_all_its_pixels_is_named(tmp_path):
+    scene, labels = raster(tmp_path / "scene.tif", INDEX), raster(tmp_path / "labels.tif", CLASSES)
+    clouded = raster(tmp_path / "clouded.tif", np.where(CLASSES == 2, 0, INDEX), nodata=0)
+    lower = raster(tmp_path / "lower.tif", CLASSES, transform=NORTH_UP * Affine.translation(0, 4))
+    shapes = [box(0, 0, 5, 5), box(1, 1, 2, 2), box(30, 30, 35, 35)]
+    fields = vectors(tmp_path / "fields.gpkg", shapes, np.array(["rye", "oat", "pea"], object))
+    for source, truth, lost in [(clouded, labels, "'2'"), (scene, lower, "'3'"), (scene, fields, "'oat', 'pea'")]:
+        with pytest.warns(UserWarning, match=f"none is left of {lost};"):
+            nk.read_dataset(source, truth)
+
+
+def test_labels_that_all_share_their_pixels_are_refused(tmp_path):
+    scene = raster(tmp_path / "scene.tif", INDEX)
+    with pytest.raises(ValueError, match="cores.gpkg share their pixels.*one label for each pixel"):
+        nk.read_dataset(scene, points(tmp_path / "cores.gpkg", [1.5, 1.6], step=0))
+    assert nk.read_dataset(scene, points(tmp_path / "means.gpkg", [1.55, 1.55], step=0)).y.tolist() == [1.55]
+
+
+def test_nested_empty_and_raised_geometries(tmp_path):
+    square = box(1, 1, 5, 5)["coordinates"] + box(2, 2, 4, 4)["coordinates"]
+    spots = {"type": "MultiPoint", "coordinates": [(*NORTH_UP * (9.5, 7.5), 120)]}
+    inner = {"type": "GeometryCollection", "geometries": [spots]}
+    shapes = [
+        None,
+        {"type": "Polygon", "coordinates": []},
+        {"type": "MultiPolygon", "coordinates": [square]},
+        {"type": "GeometryCollection", "geometries": [inner]},
+    ]
+    listed = [{"geometry": shape, "properties": {"crop": code}} for code, shape in enumerate(shapes)]
+    (path := tmp_path / "a.geojson").write_text(
+        json.dumps({"features": listed, "crs": {"properties": {"name": "EPSG:32632"}}})
+    )
+    expected = np.zeros((14, 19))
+    expected[1:5, 1:5], expected[2:4, 2:4], expected[7, 9] = 2, 0, 3
+    found = labels_by_pixel(nk.read_dataset(raster(tmp_path / "scene.tif", INDEX), path, patch=1))
+    np.testing.assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("names", "labels"),
+    [
+        ("blue green nir red", "blue green nir red"),
+        ("T32_Blue_10m T32_NIR_10m T32_red_10m", "blue nir red"),
+        ("blue red red_edge_1 red_edge_2 swir16", "blue red rededge1 rededge2 swir16"),
+        ("plot_b3_blue plot_b3_red", "blue red"),
+        ("x_B2 x_B03 x_B8A x_B11 x_SCL", "B2 B03 B8A B11"),
+        ("farm7_2 farm7_10 farm7_11 mask", "B2 B10 B11"),
+        ("1_red 2_blue 10_nir", "1red 2blue 10nir"),
+    ],
+)
+def test_band_files_are_ordered_and_labelled(tmp_path, names, labels):
+    (folder := tmp_path / "bands").mkdir()
+    for index, name in enumerate(names.split()):
+        raster(folder / f"{name}.tif", np.full((1, 14, 19), index, "u2"))
+    data = nk.read_dataset(folder, raster(tmp_path / "labels.tif", CLASSES), patch=1)
+    assert data.patches.scene.axes[-1].labels == tuple(labels.split())
+    assert data.X[0].ravel().tolist() == list(range(len(labels.split())))
+
+
+def test_a_list_of_named_bands_keeps_its_order_and_a_folder_has_one_file_for_each(tmp_path):
+    (folder := tmp_path / "bands").mkdir()
+    files = [raster(folder / name, INDEX[:1]) for name in ("red.tif", "blue.tif", "Red_.tif")]
+    labels = raster(tmp_path / "labels.tif", CLASSES)
+    assert nk.read_dataset(files[:2], labels).patches.scene.axes[-1].labels == ("red", "blue")
+    with pytest.raises(ValueError, match="name the same bands"):
+        nk.read_dataset(folder, labels)
+    files[2].unlink()
+    assert nk.read_dataset(folder, labels).patches.scene.axes[-1].labels == ("blue", "red")
+
+
+def test_patches_beyond_memory_blame_the_patch(tmp_path, monkeypatch):
+    scene, labels = raster(tmp_path / "scene.tif", INDEX), raster(tmp_path / "labels.tif", CLASSES)
+    monkeypatch.setattr("nsktr_jax.data.disk.limits.MAX_ARRAY_BYTES", 10**5)
+    with pytest.raises(ValueError, match="171 patches of 13 pixels.*smaller `patch`"):
+        nk.read_dataset(scene, labels, patch=13)
+    assert nk.read_dataset(scene, labels, patch=3).X.shape == (171, 3, 3, 2)
+
+
+def test_a_target_that_is_an_id_is_refused(nsktr, tmp_path):
+    scene, names = raster(tmp_path / "scene.tif", INDEX), np.array([f"plot {n}" for n in range(28)], object)
+    shapes = [box(left, top, left + 2, top + 1) for top in range(14) for left in (0, 9)]
+    for labels, noun in [
+        (points(tmp_path / "a.gpkg", names), "samples"),
+        (vectors(tmp_path / "b.gpkg", shapes, names), "features"),
+    ]:
+        assert f"'crop' looks like an id: 28 of 28 {noun}" in nsktr("fit", scene, "--labels", labels, code=1).stderr
+    counts = "fit", scene, "--labels", points(tmp_path / "c.gpkg", np.arange(28)), "--patch", 1, *FIT
+    assert "--task as regression" in nsktr(*counts, "--task", "classification", code=1).stderr
+    assert "numbers from 0 to 27" in nsktr(*counts, "--task", "regression").stdout
+
+
+def test_test_labels_that_the_model_has_never_seen_are_named(nsktr, tmp_path):
+    scene, model = raster(tmp_path / "scene.tif", INDEX), tmp_path / "model.npz"
+    known = raster(tmp_path / "train.tif", CLASSES % 3)
+    nsktr("fit", scene, "--labels", known, "--patch", 1, *FIT, "--out", model)
+    said = nsktr("predict", model, scene, "--labels", raster(tmp_path / "test.tif", CLASSES)).stderr
+    assert "never seen, and so gets wrong: '3'." in said and f"accuracy {100 * 114 / 171:.1f} %" in said

@@ -3,37 +3,64 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from os.path import commonprefix
 from pathlib import Path
+from statistics import mode
+from typing import Any
 
 import numpy as np
 
 from ..cube.axes import Axis
-from ..cube.record import Cube, NoData
+from ..cube.record import Cube, NoData, Orientation
 from ..disk.cache import scratch
 from ..disk.limits import check_limit
 from ..disk.notes import note, some
 from ..formats.opening import cube_id, describe_cube, map_cube
 
-# Landsat's B4, Sentinel-2's B8A and band_12; or else the number that a name ends in.
-_NUMBERS = r".*(?<![a-z\d])(b(?:and)?[ _-]?(\d+)(a?))(?![a-z\d]).*", r"(?:.*\D)?((\d+)())\D*"
+# Landsat's B4, Sentinel-2's B8A and band_12.
+_BAND = re.compile(r".*(?<![a-z\d])(b(?:and)?[ _-]?(\d+)(a?))(?![a-z\d])", re.IGNORECASE)
+
+
+def _own_words(names: Sequence[str]) -> list[str]:
+    """Each name without the words that all start or end with, such as their tile's. A bare 4 is B4."""
+    words = [re.findall(r"\d+|[^\W\d_]+", name.casefold()) for name in names]
+    start = len(commonprefix(words))
+    end = len(commonprefix([own[::-1] for own in words]))
+    labels = ["".join(own[start : len(own) - end] or own[-1:]) for own in words]
+    return [f"B{label}" if label.isdecimal() else label for label in labels]
+
+
+def _by_name(names: dict[Path, str], is_folder: bool) -> dict[Path, str]:
+    """The labels of files that have no band numbers: in the order of their last numbers, if those differ."""
+    patterns = {path: re.sub(r"\d+", "#", name) for path, name in names.items()}
+    usual = mode(patterns.values())
+    series = [path for path in names if patterns[path] == usual]
+    paths = series if is_folder and len(series) > len(names) / 2 else list(names)
+    labels = dict(zip(paths, _own_words([names[path] for path in paths]), strict=True))
+    numbered = {int(last[1]): path for path in paths if (last := re.search(r"(\d+)\D*$", names[path]))}
+    if len(numbered) == len(paths):
+        return {path: labels[path] for _, path in sorted(numbered.items())}
+    if is_folder:
+        paths.sort(key=labels.__getitem__)
+        note(f"These files of {paths[0].parent} are taken as its bands: {some([path.name for path in paths], 40)}.")
+    return {path: labels[path] for path in paths}
 
 
 def in_band_order(paths: Sequence[Path], is_folder: bool) -> dict[Path, str]:
-    """Each band's file and name. A list keeps its order unless all its files have numbers."""
-    for pattern in _NUMBERS:
-        found = {path: match for path in paths if (match := re.fullmatch(pattern, cube_id(path), re.IGNORECASE))}
-        numbers = {path: (int(match[2]), match[3].lower()) for path, match in found.items()}
-        if len(found) == len(paths) == len(set(numbers.values())) or (is_folder and found):
-            break
+    """Each band's file and label. A list keeps its order unless all its files have numbers."""
+    names = {path: cube_id(path) for path in paths}
+    found = {path: match for path in paths if (match := _BAND.match(names[path]))}
+    keys: dict[Path, Any] = {path: (int(match[2]), match[3].lower()) for path, match in found.items()}
+    if len(set(keys.values())) >= (2 if is_folder else len(paths)):
+        labels = {path: found[path][1].upper() for path in sorted(found, key=keys.__getitem__)}
     else:
-        if is_folder:
-            raise ValueError(f"The files in {paths[0].parent} have no band numbers, such as B4. Give them as a list.")
-        return dict.fromkeys(paths, "")
-    if twins := [path.name for path in found if [*numbers.values()].count(numbers[path]) > 1]:
-        raise ValueError(f"{some(twins)} share band numbers. Keep one file for each band, or give them as a list.")
-    if others := [path.name for path in paths if path not in found]:
+        labels = keys = _by_name(names, is_folder)
+    twins = [path.name for path in labels if list(keys.values()).count(keys[path]) > 1]
+    if twins and is_folder:
+        raise ValueError(f"{some(twins)} name the same bands. Keep one file for each band.")
+    if others := [path.name for path in paths if path not in labels]:
         note(f"Skipped, as their names have no band number: {some(others)}.")
-    return {path: found[path][1].upper() * (pattern == _NUMBERS[0]) for path in sorted(found, key=numbers.__getitem__)}
+    return dict.fromkeys(labels, "") if twins else labels
 
 
 def stacked(bands: dict[Path, str], variable: str | None) -> Cube:
@@ -47,9 +74,10 @@ def stacked(bands: dict[Path, str], variable: str | None) -> Cube:
             raise ValueError(f"{path} lies on another grid than {start}. Resample it, or leave it out.")
     ways = [(cube.no_data.marks, cube.no_data.valid_range, cube.no_data.mask is None) for cube in cubes.values()]
     as_stored = len(set(map(repr, ways))) == 1 and first.no_data.mask is None and first.stored.shape[2] == 1
-    dtype = np.result_type(*(cube.stored.dtype for cube in cubes.values()), *[np.float32] * (not as_stored))
+    dtype = np.result_type(*(cube.stored.dtype for cube in cubes.values()))
+    dtype = dtype if as_stored else np.result_type(dtype, np.float32)
     check_limit(start, first.shape, dtype.itemsize)
-    turn = first.orientation if first.grid else type(first.orientation)()
+    turn = first.orientation if first.grid else Orientation()
     planes = scratch((len(bands), *turn.unturned(np.empty((*first.shape[:2], 0))).shape[:2]), dtype)
     for plane, path in zip(planes, bands, strict=True):
         cube = map_cube(path, variable)

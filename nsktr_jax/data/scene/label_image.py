@@ -10,14 +10,13 @@ from ..cube.record import Cube
 from ..formats.opening import cube_id, format_of, open_cube
 from ..formats.rasters import gdal
 from ..formats.rasters.legends import legend_of
+from ..tables.kinds import CLASSIFICATION, MOST_CLASSES
 from .scene import Scene
-from .truth import Legend, Truth, are_classes
+from .truth import Legend, Truth, typed_labels
 
 _NAMED_ARRAYS = ("matlab", "hdf5", "netcdf", "npz")
 # As a share of a pixel.
 _TOLERANCE = 0.25
-# As many as a byte holds.
-_MOST_CODES = 256
 
 
 def _place(cube: Cube) -> tuple[Any, Any]:
@@ -32,8 +31,11 @@ def _place(cube: Cube) -> tuple[Any, Any]:
 
 def _on_grid(labels: Cube, path: Path, scene: Scene) -> tuple[np.ndarray, list[str]]:
     """The labels at the scene's pixels, and a remark if they had to be moved there."""
-    (ours, our_crs), (theirs, their_crs), values = _place(labels), _place(scene.cube), labels.values[..., 0]
-    shift, same_size = 0.0, values.shape == scene.cube.shape[:2]
+    ours, our_crs = _place(labels)
+    theirs, their_crs = _place(scene.cube)
+    values = labels.values[..., 0]
+    same_size = values.shape == scene.cube.shape[:2]
+    shift = 0.0
     if ours and theirs:
         corners = np.array([[0, values.shape[1], 0], [0, 0, values.shape[0]], [1, 1, 1]])
         shift = abs(np.linalg.solve(np.reshape(theirs, (3, 3)), np.reshape(ours, (3, 3)) @ corners) - corners).max()
@@ -67,11 +69,18 @@ def read_label_image(path: Path, scene: Scene, target: str | None, task: str | N
         labels = replace(labels, orientation=replace(turn, order=order, flipped=flipped))
     values, remarks = _on_grid(labels, path, scene)
     labelled = np.isfinite(values)
-    classes = are_classes(values[labelled], task, _MOST_CODES * (labels.holds_counts or labels.stored.dtype == bool))
-    if unmarked := values.size - np.count_nonzero(labelled):
-        remarks.append(f"{unmarked} pixels have no data in {path.name}, and are left out")
-    marks_gaps = labels.no_data.marks or np.isnan(labels.values).any()
-    if (zeros := np.count_nonzero(values == 0)) and classes and not marks_gaps:
+    if not labelled.all():
+        remarks.append(f"{np.count_nonzero(~labelled)} pixels have no data in {path.name}, and are left out")
+    # Without a mark for no data, class 0 is the mark.
+    zero_is_blank = not (labels.no_data.marks or np.isnan(labels.values).any())
+    codes = np.unique(labels.values[np.isfinite(labels.values)])
+    codes = codes[codes != 0] if zero_is_blank else codes
+    legend = Legend(*legend_of(path)).among(codes)
+    has_legend = len(legend.names | legend.colours) == len(codes)
+    codes = typed_labels(codes, str(path), task or (CLASSIFICATION if has_legend else None), "image")
+    are_classes = codes.dtype.kind != "f"
+    zeros = np.count_nonzero(values == 0)
+    if zeros and are_classes and zero_is_blank:
         labelled &= values != 0
         remarks.append(
             f"{zeros} pixels of value 0 are left out as unlabelled, since {path.name} names no no-data value"
@@ -79,10 +88,8 @@ def read_label_image(path: Path, scene: Scene, target: str | None, task: str | N
     elif zeros:
         remarks.append(f"its {zeros} pixels of value 0 count as labelled, since they are not marked as no data")
     if not labelled.any():
-        raise ValueError(f"{path} labels no pixel: all are {'0 or ' * classes}no data.")
-    if task is None and classes == (labels.stored.dtype.kind == "f"):
-        remarks.append(f"its values are taken as {'classes' if classes else 'numbers'}, unless `task` says otherwise")
-    y = values[labelled].astype(np.int64 if classes else float)
-    present = set(np.unique(y).tolist()) if classes else set()
-    legend = Legend(*({code: told[code] for code in present & told.keys()} for told in legend_of(path)))  # type: ignore[arg-type]
-    return Truth(target or cube_id(path), np.argwhere(labelled), y, remarks, legend=legend)
+        raise ValueError(f"{path} labels no pixel: all are 0 or no data.")
+    if task is None and are_classes and (labels.stored.dtype.kind == "f" or len(codes) > MOST_CLASSES):
+        remarks.append("its values are taken as classes, unless `task` says otherwise")
+    truth = Truth(target or cube_id(path), np.argwhere(labelled), values[labelled].astype(codes.dtype), remarks)
+    return truth._replace(legend=legend, classes=tuple(codes)) if are_classes else truth

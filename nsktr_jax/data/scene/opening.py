@@ -19,10 +19,11 @@ from .scene import Scene
 from .truth import Truth
 
 StrPath = str | os.PathLike[str]
+Source = StrPath | Sequence[StrPath]
 
 
 def open_scene(
-    source: StrPath | Sequence[StrPath], lamp: Lamp, variable: str | None, others: Sequence[Path] = ()
+    source: Source, lamp: Lamp, variable: str | None, others: Sequence[Path] = (), band_axis: int | None = None
 ) -> Scene:
     """From a file, or from a folder or a list with a file for each band. The `others` in a folder are no bands."""
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
@@ -30,17 +31,21 @@ def open_scene(
     paths = list_cubes(paths[0], others) if is_folder else paths
     watch = Watch(part for path in paths for part in files_of(path))
     if len(paths) > 1:
-        if lamp.white or lamp.dark:
-            raise ValueError("`white` and `dark` go with a camera's cube, and not with a file for each band.")
-        paths = list(bands := in_band_order(paths, is_folder))
-        cube, name, stated = stacked(bands, variable), name if is_folder else f"{name} and the other bands", None
+        if lamp.white or lamp.dark or band_axis is not None:
+            raise ValueError("`white`, `dark` and `band_axis` go with one cube, and not with a file for each band.")
+        bands = in_band_order(paths, is_folder)
+        paths = list(bands)
+        cube = stacked(bands, variable)
+        name = name if is_folder else f"{name} and the other bands"
+        stated = None
     else:
         found, stated = lamp.references(paths, None, variable)
-        cube, name = map_cube(paths[0], variable), str(paths[0])
+        name = str(paths[0])
+        cube = map_cube(paths[0], variable, band_axis=band_axis)
         if references := found.get(paths[0]):
             cube, paths = calibrated(cube, paths[0], references), [*paths, *filter(None, references)]
     files = tuple(part for path in paths for part in files_of(path))
-    return Scene(cube, name, stated or (COUNTS if cube.holds_counts else None), files, variable, watch)
+    return Scene(cube, name, stated or (COUNTS if cube.holds_counts else None), files, variable, watch, band_axis)
 
 
 def is_vector(path: Path) -> bool:

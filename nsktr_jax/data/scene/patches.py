@@ -1,12 +1,15 @@
 """Square patches of a scene as samples."""
 
+import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..cube.record import Cube
 from ..disk.chunks import rows_per_chunk
+from ..disk.limits import memory_limit
 from ..samples.collection import Samples
 from ..samples.footprints import Footprints
 from ..samples.patch_array import PatchArray
@@ -63,26 +66,39 @@ class Patches(NamedTuple):
     def footprints(self) -> Footprints:
         return Footprints(self.centres, self.size, self.truth.units, self.truth.groups)
 
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted flat positions of all pixels in the patches, and the patches as indices into those."""
+        shape = len(self.centres), self.size, self.size
+        # Sorting the positions takes about five integers for each.
+        if 5 * 8 * math.prod(map(int, shape)) <= memory_limit():
+            with suppress(MemoryError):
+                places = places_around(self.centres[:, 0], self.centres[:, 1], shape[1:], self.scene.cube.shape[:2])
+                return np.unique(places, return_inverse=True)
+        raise ValueError(
+            f"{shape[0]} patches of {self.size} pixels a side do not fit in memory. Give a smaller `patch`."
+        )
+
     def cut(self, needed: Sequence[int] = ()) -> tuple["Patches", Samples]:
         """Those whose centres have data, in every band that is `needed`, and their samples.
 
         They are mirrored at the scene's edges, and a neighbour with no data is replaced by the centre.
         """
-        scene, size, (height, width, bands) = self.scene, self.size, self.scene.cube.shape
+        scene, size = self.scene, self.size
+        height, width, bands = scene.cube.shape
         if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1 or size % 2 == 0:
             raise ValueError(f"`patch` must be an odd number of pixels, so that it has a centre, not {size!r}.")
         if size > min(height, width):
             raise ValueError(f"A `patch` of {size} pixels does not fit in {scene.name}, which has {height} x {width}.")
-        places = places_around(self.centres[:, 0], self.centres[:, 1], (size, size), (height, width))
-        places, index = np.unique(places, return_inverse=True)
-        pixels, index = _pixels_at(scene, places), index.reshape(-1, size, size)
+        places, index = self._places()
+        pixels = _pixels_at(scene, places)
         valid = np.isfinite(pixels)
         has_data = valid[:, np.setdiff1d(range(bands), scene.cube.bad_bands)].any(1) & valid[:, list(needed)].all(1)
         if not (kept := has_data[index[:, size // 2, size // 2]]).any():
             raise ValueError(f"{scene.name} has no data at any labelled pixel.")
-        used, index = np.unique(filled_by_centre(index[kept], has_data), return_inverse=True)
-        pixels = pixels if len(used) == len(pixels) else pixels[used]
-        array = PatchArray(pixels, index.reshape(-1, size, size), self.footprints.taken(kept))
+        if not has_data.all():
+            used, index = np.unique(filled_by_centre(index[kept], has_data), return_inverse=True)
+            pixels = pixels[used]
+        array = PatchArray(pixels, index, self.footprints.taken(kept))
         stack = Cube(
             array, unit=scene.cube.unit, stored_axes=(scene.axes[0], *scene.axes), bad_bands=scene.cube.bad_bands
         )

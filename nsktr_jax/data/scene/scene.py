@@ -27,6 +27,7 @@ class Scene:
     files: tuple[Path, ...] = ()
     variable: str | None = None
     watch: Watch = NO_FILES
+    band_axis: int | None = None
 
     def __post_init__(self) -> None:
         if len(self.cube.shape) != 3 or self.cube.stored.dtype.kind not in "biuf":
@@ -40,7 +41,8 @@ class Scene:
     def __getstate__(self) -> dict[str, Any]:
         if not (path := Path(self.name)).is_file():
             return vars(self)
-        return vars(self) | {"cube": closed(self.cube, self.watch, partial(map_cube, path, self.variable))}
+        reopen = partial(map_cube, path, self.variable, band_axis=self.band_axis)
+        return vars(self) | {"cube": closed(self.cube, self.watch, reopen)}
 
     @property
     def grid(self) -> Grid:
