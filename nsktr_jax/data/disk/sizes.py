@@ -18,4 +18,4 @@ def parse_bytes(size: str | int | float) -> int:
     count = parse_size(size) if isinstance(size, str) and _SIZE.fullmatch(size) else size
     if isinstance(count, bool) or not isinstance(count, Real) or not 1 <= float(count) < math.inf:
         raise ValueError(f"{size!r} is not a size. Give a positive number of bytes, such as 1GB or 512MiB.")
-    return math.floor(count)
+    return int(float(count))
