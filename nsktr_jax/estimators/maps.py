@@ -10,11 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from sklearn.utils.validation import check_is_fitted
 
+from ..data.cube.layout import Layout
+from ..data.cube.matching import Match
 from ..data.cube.record import COUNTS, Cube
 from ..data.disk.chunks import read_ahead, rows_per_chunk
 from ..data.disk.limits import placeholder
+from ..data.prepare.coefficients import on_treated_values
 from ..data.prepare.recipe import Recipe
-from ..data.prepare.resample import transposed_resize
 from ..data.samples.lamp import Lamp
 from ..data.scene.opening import open_scene
 from ..data.scene.patches import filled_by_centre, mirrored, places_around
@@ -54,17 +56,28 @@ def _patch_shape(recipe: Recipe) -> tuple[int, ...]:
     return patch
 
 
+def _bands_in(scene: Scene, recipe: Recipe) -> Match:
+    """Where the model's bands lie among the scene's. A scene that disagrees with the model is refused."""
+    *sides, count = _patch_shape(recipe)
+    modes, bands = len(recipe.layout.shape), scene.cube.shape[2]
+    shape, axes = ((bands,), scene.axes[2:]) if modes == 1 else ((*sides, bands), scene.axes)
+    patch = Cube(placeholder(shape, "f4"), unit=scene.cube.unit, stored_axes=axes, bad_bands=scene.cube.bad_bands)
+    sample = Layout.of(patch, scene.name)
+    if bands != count and not (modes != 2 and sample.axes[-1].is_marked and recipe.layout.axes[-1].is_marked):
+        raise ValueError(f"{scene.name} has {bands} bands, but the model takes {count}.")
+    if modes == 2:
+        return Match(np.arange(1))
+    recipe.check_bad_bands(sample)
+    return recipe.alignment(sample).matches[-1]
+
+
 def _filters(estimator: Any, recipe: Recipe, level: np.ndarray) -> Filters:
     """Standardising and resizing are linear, so they become part of the coefficients."""
     coefs, offsets = [], np.atleast_1d(estimator.intercept_).astype(float)
     for output, model in enumerate(estimator.models_):
-        coef = dense(model)[..., np.newaxis] if recipe.matrices else dense(model)
-        if recipe.mean is not None:
-            coef = coef / np.array(recipe.scale)
-            offsets[output] -= (coef * recipe.mean).sum()
-        coef = transposed_resize(coef, recipe.gaps.shape)
-        offsets[output] += recipe.constant * coef[recipe.gaps].sum()
-        coefs.append(np.where(recipe.gaps, 0, coef).reshape(-1, len(level)))
+        coef, shift = on_treated_values(recipe, dense(model))
+        offsets[output] += shift
+        coefs.append(coef.reshape(-1, len(level)))
     left, values, right = np.linalg.svd(coefs, full_matrices=False)
     rank = max(1, (values > 1e-12 * values[:, :1]).sum(1).max())
     spatial = (left * values[:, None])[..., :rank].reshape(len(coefs), *_patch_shape(recipe)[:2], rank)
@@ -98,17 +111,11 @@ class Mapper:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
             recipe.check_calibration(scene.calibration, scene.name, lambda: scene.middle)
-        self._estimator, self._scene, self._recipe, patch = estimator, scene, recipe, _patch_shape(recipe)
-        if scene.cube.shape[2] != patch[2]:
-            raise ValueError(f"{scene.name} has {scene.cube.shape[2]} bands, but the model takes {patch[2]}.")
-        if len(recipe.layout.shape) == 2:
-            self._bands, self._steps = np.arange(1), None
-        else:
-            axes, shape = scene.axes[-len(recipe.layout.shape) :], recipe.layout.shape
-            sample = Cube(
-                placeholder(shape, "f4"), unit=scene.cube.unit, stored_axes=axes, bad_bands=scene.cube.bad_bands
-            )
-            self._bands, self._steps = recipe.band_indices(sample, scene.name), recipe.of_pixels()
+        self._estimator = estimator
+        self._scene = scene
+        self._recipe = recipe
+        self._bands = _bands_in(scene, recipe)
+        self._steps = None if len(recipe.layout.shape) == 2 else recipe.of_pixels()
         wide = scene.cube.stored.dtype.itemsize > 4 or math.prod(scene.cube.shape) <= _SMALL_SCENE
         self._dtype = np.dtype(np.float64 if wide else np.float32)
         spectra, missing = self._spectra(scene.cube.shape[0] // 2, scene.cube.shape[0] // 2 + 1)
@@ -118,11 +125,10 @@ class Mapper:
 
     def _spectra(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """These rows' prepared spectra, (rows, columns, bands), and which pixels have no data."""
-        values, steps = self._scene.strip(first, last).decoded(), self._steps
-        if not np.array_equal(self._bands, range(values.shape[2])):
-            # Each is the quicker one for its order in memory.
-            is_last = abs(values.strides[2]) == values.itemsize
-            values = values.take(self._bands, 2) if is_last else values[..., self._bands]
+        steps = self._steps
+        values = self._bands.apply(self._scene.strip(first, last).decoded(), 2)
+        if steps is not None and steps.interpolate:
+            values = steps.without_short_gaps(values)
         logarithm = steps is not None and (steps.preprocess or "").startswith("absorbance")
         missing = np.zeros(values.shape[:2], bool)
         if values.dtype.kind == "f" or logarithm:

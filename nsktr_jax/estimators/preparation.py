@@ -4,21 +4,27 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from ..data.cube.layout import agreed
+from ..data.cube.layout import Layout
 from ..data.cube.record import Cube, NoData
 from ..data.disk.notes import note
 from ..data.disk.sizes import DEFAULT_MEMORY, parse_bytes
+from ..data.prepare.agreement import agreed
+from ..data.prepare.coefficients import kept_axes
 from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
 from ..data.samples.gather import gather, sample_of
 from ..data.samples.stored import as_expected, is_plain, settled
 from .inputs import checks, names
 from .runtime.progress import counting_bar
+
+# Enlarging adds no detail, so a `size` of more than this many times the samples' own is a slip.
+_MOST_ENLARGEMENT = 10
 
 
 def as_cube(values: Any) -> Cube:
@@ -32,6 +38,11 @@ def as_cubes(X: Any) -> Samples:
     """Any samples as a collection. Masked entries count as no data, and those of a list may differ in shape."""
     if (cubes := from_files(X)) is not None:
         return cubes
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(X)):
+        raise ValueError(
+            "X is traced by JAX, but a `Preparation` runs in NumPy, so it cannot be compiled or differentiated. "
+            "Prepare the samples first, and give them to one of the estimator's `models_` inside the traced function."
+        )
     if isinstance(X, list | tuple) and X and all(isinstance(cube, np.ndarray) and cube.ndim for cube in X):
         return Samples(items=[as_cube(cube) for cube in X])
     if np.ma.isMA(X) and X.ndim > 1:
@@ -39,18 +50,33 @@ def as_cubes(X: Any) -> Samples:
     return Samples(Cube(checks.as_samples(X)))
 
 
+def _check_proportion(recipe: Recipe, cubes: Samples) -> None:
+    if recipe.size is not None:
+        longest = np.max([cube.shape[: len(recipe.size)] for _, cube in cubes.whole.described], 0)
+        if (np.array(recipe.size) > _MOST_ENLARGEMENT * longest).any():
+            raise ValueError(
+                f"`size` {recipe.size} is over {_MOST_ENLARGEMENT} times that of the samples, "
+                f"which is at most {tuple(longest.tolist())}."
+            )
+    shape = replace(recipe, resample=1.0).output_shape
+    if max(shape) * recipe.resample < 1:
+        raise ValueError(f"`resample` {recipe.resample:g} leaves less than one value of samples of shape {shape}.")
+
+
 class Preparation(TransformerMixin, BaseEstimator):
     """Turn cubes into samples: keep some bands, fill gaps, preprocess, resize and standardise, in that order.
 
     X is an array of shape (N, ..., bands), the `X` of `read_dataset`, or a list of arrays or of `open_cube`'s
-    results. Samples that tell their wavelengths or units must agree in them, and bands that any training
-    sample marks as bad are left out. So are entries that every training sample lacks: they become constant.
+    results. Samples must agree in their units, and in the coordinates or names of what is kept. A new sample that
+    has more is cut. Bands that any training sample marks as bad are left out. So are entries that every training
+    sample lacks: they become constant.
     `save` takes a pipeline of this and an estimator.
 
     Parameters
     ----------
     bands : text such as "1-100,120" (counted from 1), "450-900nm" or "600-1800cm-1", or a list of indices from 0
-        In a folder of landscapes, a range with a unit trims each axis that it meets.
+        In a folder of landscapes, a range with a unit trims each axis that it meets. If the files give no unit,
+        a range with either unit is read in their own numbers.
     fill : float or "mean", optional
         What replaces missing values: a number, or the mean of that band in that cube. By default they are refused.
     resample : float
@@ -79,6 +105,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     ----------
     output_shape_ : the shape of a prepared sample
     wavelengths_ : array with the wavelength of each prepared band in nm, or None
+        If the files give no unit, they are their own numbers.
     feature_names_in_ : array with the columns of a data frame, which later ones must have in the same order
     """
 
@@ -110,7 +137,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
-        tags.input_tags.allow_nan = self.fill is not None
+        tags.input_tags.allow_nan = self.fill is not None or self.interpolate
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -120,18 +147,19 @@ class Preparation(TransformerMixin, BaseEstimator):
             raise ValueError('values="stored" goes with the arrays of `read_cube`. Files are fitted in physical units.')
         names.record(self, X=X)
         recipe = plan(
-            agreed(cubes.described, resizing=self.size is not None),
+            self._layout_of(cubes),
             self.bands,
             fill=self.fill,
             size=self.size,
-            interpolate=self.interpolate,
+            interpolate=bool(self.interpolate),
             resample=1.0 if self.resample is None else self.resample,
             matrices=cubes.matrices,
             stored=None if from_files(X) is None else False,
             variable=cubes.variable,
             preprocess=self.preprocess,
-            calibration=cubes.calibration,
+            calibration=cubes.whole.calibration,
         )
+        _check_proportion(recipe, cubes)
 
         def named() -> Iterator[tuple[Cube, str]]:
             return ((cubes.cube(index), cubes.name(index)) for index in range(len(cubes)))
@@ -142,6 +170,11 @@ class Preparation(TransformerMixin, BaseEstimator):
             note(f"{recipe.gaps.sum()} of {recipe.gaps.size} entries are missing in every sample, and are left out.")
         recipe = recipe.referenced_on(named())
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
+
+    def _layout_of(self, cubes: Samples) -> Layout:
+        """A subset answers for all its files, so that no other fold has a bad band that this one uses."""
+        steps = {"size": self.size, "interpolate": self.interpolate, "matrices": cubes.matrices}
+        return replace(agreed(cubes.whole.described, self.bands, **steps), origin=Layout.origin)
 
     def _each(self, cubes: Samples, recipe: Recipe) -> Iterator[np.ndarray]:
         with counting_bar("measuring bands", self.verbose) as bar:
@@ -158,7 +191,7 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     def _current_recipe(self) -> Recipe:
         """The fitted steps, with `interpolate` as it is set now."""
-        return replace(self.recipe_, interpolate=self.interpolate)
+        return replace(self.recipe_, interpolate=bool(self.interpolate))
 
     def transform(self, X: Any) -> Any:
         """The prepared samples, (N, *output_shape_). They keep their stored type if no value changes."""
@@ -195,4 +228,4 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     @property
     def wavelengths_(self) -> np.ndarray | None:
-        return self.recipe_.output_wavelengths
+        return kept_axes(self.recipe_, self.output_shape_)[-1].wavelengths

@@ -9,12 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cube.layout import Layout
+from ..cube.matching import Disagreement
 from ..cube.record import Cube, NoData, Orientation
-from ..disk.notes import note
 from ..disk.watch import file_state
 from ..formats.opening import describe_cube, files_of, map_cube, open_cube
 from ..formats.rasters.envi_header import header_text
-from ..scene.scene import Scene
 from .references import References
 
 # The full scale of sensors of 8 to 16 bits, also when shifted to the top of 16.
@@ -82,12 +81,24 @@ def is_reflectance(path: Path, variable: str | None, references: References) -> 
     """Counts lie above the dark frame, and far above 1 under a white that does."""
     if describe_cube(path, variable).holds_counts:
         return False
-    scene = Scene(map_cube(path, variable), str(path))
-    level, (white, dark) = scene.middle.level, (np.nanmedian(_line(one).mean) for one in references[:2])
+    cube = _as_scanned(map_cube(path, variable))
+    middle = cube.shape[0] // 2
+    level = cube.sample(middle, np.array(cube.stored[middle : middle + 1])[0]).level
+    white, dark = (np.nanmedian(_line(one).mean) for one in references[:2])
     return bool(level < min(dark, 100) or level < 2 < white / 20)
 
 
-def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray | slice:
+def _check_gain(name: Path, reference: Path) -> None:
+    """A header's gain may be a factor, in decibels or a mode's number, so it cannot be allowed for."""
+    gains = [_settings(path).get("gain") for path in (name, reference)]
+    if len({tuple(gain) for gain in gains if gain is not None}) > 1:
+        raise ValueError(
+            f"{name} was taken at another gain than {reference}, so its reflectance is unknown. "
+            "Give references of its own gain as `white` and `dark`, or keep the counts with `calibrate=False`."
+        )
+
+
+def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray:
     """How to bring a reference's bands into its capture's order."""
     reference = _as_scanned(describe_cube(path))
     if len(cube.shape) != 3 or reference.shape[1:] not in (cube.shape[1:], (1, cube.shape[2])):
@@ -95,11 +106,18 @@ def _band_order(cube: Cube, name: Path, path: Path) -> np.ndarray | slice:
             f"The reference {path} has shape {reference.shape}, but {name} has {cube.shape}. "
             "They need the same columns and bands."
         )
-    layout = Layout(cube.shape, cube.axes, origin=str(name))
-    return layout.orders(reference, f"The reference {path}", resizing=True).get(2, slice(None))
+    _check_gain(name, path)
+    capture = Layout.of(cube, str(name))
+    bands = Layout(capture.shape[2:], capture.axes[2:], origin=capture.origin)
+    found = Layout.of(reference, f"The reference {path}")
+    try:
+        way = bands.alignment(Layout(found.shape[2:], found.axes[2:], origin=found.origin), [np.arange(cube.shape[2])])
+    except Disagreement as error:
+        raise ValueError(error.fault) from None
+    return way.matches[0].indices
 
 
-def band_orders(cube: Cube, name: Path, references: References) -> dict[Path, np.ndarray | slice]:
+def band_orders(cube: Cube, name: Path, references: References) -> dict[Path, np.ndarray]:
     """For each reference, from its header alone. One that does not fit is refused."""
     return {path: _band_order(_as_scanned(cube), name, path) for path in filter(None, references)}
 
@@ -114,8 +132,6 @@ def calibrated(cube: Cube, name: Path, references: References) -> Cube:
 
     white, dark, under_white = map(line, (*references[:2], references.white_dark or references.dark))
     of_white, of_cube = _settings(references.white), _settings(name)
-    if len({tuple(told["gain"]) for told in (of_white, of_cube) if "gain" in told}) > 1:
-        note(f"{name} was taken at another gain than {references.white}, which its reflectance does not allow for.")
     span = np.where((white.at_top > 0) & _is_saturated(white, cube, of_white), np.nan, white.mean - under_white.mean)
     typical = np.ma.median(np.ma.masked_invalid(span), 0).filled(0)
     least = np.maximum(_DEAD_SHARE * abs(typical), _DEAD_DEVIATIONS * under_white.deviation)

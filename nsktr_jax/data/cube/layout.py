@@ -1,27 +1,89 @@
-"""What the cubes of one data set must agree in, and how a cube is brought into line where it can be."""
+"""What the samples of one data set must agree in, and how one is brought into line where it can be."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+import math
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .axes import Axis, standard_unit
+from .axes import Axis, converted, standard_unit
+from .matching import TOLERANCE, Comparison, Disagreement, Match
 from .record import Cube
 
-# As a share of the usual distance between bands, or of a pixel's size.
-_TOLERANCE = 0.25
+_IMAGE_SIDE = re.compile(
+    r"(?i)[xy](dim|c)?|r?lat(itude)?s?|r?lon(g|gitude)?s?|(east|north)ings?|projection.*"
+    r"|rows?|lines?|height|col(umn)?s?|samples?|width|\w+track"
+)
+_ON_MAP_OR_CALENDAR = re.compile(r"(?i)degrees?[ _]?[nesw]|since")
+# A path, a file's name, a date, or what GDAL and ERDAS call a band that has no name.
+_MADE_UP = re.compile(r"\\|/.*/|\.(?i:tiff?|img|dat|raw|hdr|bi[lp]|bsq|jp2|nc)\b|\d{4}-\d\d-\d\d")
+_UNNAMED = ("Band {}", "Layer_{}")
+_FILE_STEM = re.compile(r"([^\s/\\.]+)(\.\w+)+$")
+
+
+def real_names(labels: tuple[str, ...] | None, file: str = "") -> tuple[str, ...] | None:
+    """Return None for names that a writer made up. They tell nothing of the bands, and may give a sample's id away."""
+    if not labels or not any(labels) or any(map(_MADE_UP.search, labels)):
+        return None
+    if any(all(label == form.format(band) for band, label in enumerate(labels, 1)) for form in _UNNAMED):
+        return None
+    stem = _FILE_STEM.search(file)
+    if stem and all(re.search(rf"(?<![^\W_]){re.escape(stem[1])}(?![^\W_])", label) for label in labels):
+        return None
+    return labels
+
+
+def _shared_part(axis: Axis, file: str) -> Axis:
+    """Where an image lies and when it was taken are its own affair. Coordinates that only count tell nothing."""
+    if axis.coordinates and not axis.spectral:
+        first = axis.coordinates[0]
+        counts = not axis.unit and first in (0, 1) and bool((np.diff(axis.coordinates) == 1).all())
+        if counts or _IMAGE_SIDE.fullmatch(axis.name or "") or _ON_MAP_OR_CALENDAR.search(axis.unit or ""):
+            axis = replace(axis, coordinates=None)
+    return replace(axis, labels=real_names(axis.labels, file)) if axis.labels else axis
+
+
+def _with_guessed_unit(axis: Axis) -> Axis:
+    """Up to format version 3, wavelengths with no unit were micrometres if they were small, and otherwise nm."""
+    if not axis.spectral or not axis.coordinates or standard_unit(axis.unit):
+        return axis
+    return replace(axis, unit="um" if max(axis.coordinates) < 30 else "nm")
+
+
+def _overlap(first: Axis, second: Axis) -> bool:
+    ours, theirs = first.coordinates or (0,), second.coordinates or (0,)
+    return min(ours) <= max(theirs) and min(theirs) <= max(ours)
+
+
+class Alignment(NamedTuple):
+    """The way from a sample's values to those that a model keeps: reshape, transpose, and match each axis."""
+
+    shape: tuple[int, ...]
+    order: tuple[int, ...]
+    matches: list[Match]
+
+    def apply(self, values: np.ndarray) -> np.ndarray:
+        values = values.reshape(self.shape).transpose(self.order)
+        for axis, match in enumerate(self.matches):
+            values = match.apply(values, axis)
+        return values
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The shape, axes and unit of a sample. `origin` says in errors where they come from."""
+    """The shape, axes and unit of a sample. `origin` says in errors where they come from.
+
+    That of a model from an earlier release `guesses_units`, so that it takes the files that it took then.
+    """
 
     shape: tuple[int, ...]
     axes: tuple[Axis, ...] = ()
     unit: str | None = None
     bad_bands: tuple[int, ...] = ()
     origin: str = field(default="the training data", compare=False)
+    guesses_units: bool = False
 
     def __post_init__(self) -> None:
         if not self.shape or min(self.shape) < 1:
@@ -29,169 +91,96 @@ class Layout:
         object.__setattr__(self, "shape", tuple(map(int, self.shape)))
         object.__setattr__(self, "axes", tuple(self.axes) or (Axis(),) * len(self.shape))
         for axis, length in zip(self.axes, self.shape, strict=True):
-            if axis.coordinates and not (len(axis.coordinates) == length and np.isfinite(axis.coordinates).all()):
-                raise ValueError(f"An axis of length {length} needs as many finite coordinates.")
+            if axis.coordinates and not (len(axis.coordinates) == length and math.isfinite(sum(axis.coordinates))):
+                raise ValueError(f"An axis of length {length} in {self.origin} needs as many finite coordinates.")
 
-    @property
-    def wavelengths(self) -> np.ndarray | None:
-        """Those of the last axis, in nm."""
-        return self.axes[-1].wavelengths
+    @classmethod
+    def of(cls, cube: Cube, name: str) -> "Layout":
+        """Return what this cube must share with others."""
+        axes = (_shared_part(axis, name) for axis in cube.axes)
+        return cls(cube.shape, tuple(axes), cube.unit, tuple(cube.bad_bands), name)
 
-    def orders(self, cube: Cube, name: str, resizing: bool = False) -> dict[int, np.ndarray]:
-        """Return the indices that bring each axis into this layout's order, where it is in another.
+    def turned_like(self, other: "Layout") -> tuple["Layout", tuple[int, ...]]:
+        """Return this layout with the other's number and order of axes, and the transposition that gives it."""
+        shape, axes = self.shape, self.axes
+        # A matrix and an image of one band are the same thing.
+        if {len(shape), len(other.shape)} == {2, 3} and max(shape, other.shape, key=len)[2] == 1:
+            shape = (*shape[:2], 1)[: len(other.shape)]
+            axes = (*axes[:2], Axis())[: len(other.shape)]
+        if len(shape) != len(other.shape):
+            raise Disagreement(f"{other._shapes(self)}: the bands must agree.")
+        order = tuple(range(len(shape)))
+        names, wanted = ([axis.name for axis in listed] for listed in (axes, other.axes))
+        if len(set(names)) == len(names) and set(names) == set(wanted):
+            order = tuple(map(names.index, wanted))
+        if (shape, order) == (self.shape, tuple(range(len(shape)))):
+            return self, order
+        if self.bad_bands and order[-1] != len(order) - 1:
+            raise Disagreement(f"{self.origin} is transposed against {other.origin}, and marks bands as bad.")
+        turned = replace(self, shape=tuple(shape[axis] for axis in order), axes=tuple(axes[axis] for axis in order))
+        return turned, order
 
-        A cube that disagrees is refused. If it is for `resizing`, only its bands have to agree.
-        """
-        shape = self.shape_of(cube)
-        for found, expected in zip(cube.axes, self.axes, strict=False) if shape != self.shape and not resizing else ():
-            if found.spectral and expected.spectral and len(found.coordinates or ()) != len(expected.coordinates or ()):
-                raise ValueError(
-                    f"{name} has other wavelengths: {_grid(found)}, but {self.origin} has {_grid(expected)}."
-                )
-        if len(shape) != len(self.shape) or shape[-1] != self.shape[-1]:
-            raise ValueError(f"{name} has shape {shape}, but {self.origin} has {self.shape}: the bands must agree.")
-        if shape != self.shape and not resizing:
-            raise ValueError(
-                f"{name} has shape {shape}, but {self.origin} has {self.shape}. "
-                "Cubes that differ need a common `size`, given when fitting."
-            )
-        if len({standard_unit(cube.unit), standard_unit(self.unit)} - {None}) == 2:
-            raise ValueError(f"{name} is in units of {cube.unit!r}, but {self.origin} is in {self.unit!r}.")
-        orders = {}
-        for index, (found, expected) in enumerate(zip(cube.axes, self.axes, strict=False)):
-            if not resizing:
-                _check_spacing(found, expected, f"{name} has", f"along axis {index}, but {self.origin} has")
-            if shape[index] == self.shape[index] and (order := _order(found, expected, name, self.origin)) is not None:
-                orders[index] = order
-        return orders
-
-    def shape_of(self, cube: Cube) -> tuple[int, ...]:
-        """A matrix and an image of one band are the same thing."""
-        shape = cube.shape
-        if len(self.shape) == 2 and shape[2:] == (1,):
-            return shape[:2]
-        return (*shape, 1) if len(shape) == 2 and self.shape[2:] == (1,) else shape
-
-    def bad_bands_of(self, cube: Cube, orders: Mapping[int, np.ndarray]) -> set[int]:
-        order = orders.get(len(self.shape) - 1)
-        return set(cube.bad_bands if order is None else np.flatnonzero(np.isin(order, cube.bad_bands)).tolist())
-
-    def completed_by(self, cube: Cube, name: str) -> "Layout":
-        """Return the layout with whatever only this cube tells."""
-        axes, shape = list(self.axes), self.shape_of(cube)
-        for index, (found, known) in enumerate(zip(cube.axes, self.axes, strict=False)):
-            if shape[index] == self.shape[index] and _rank(found) > _rank(known):
-                axes[index] = _shared_part(found)
-        if (tuple(axes), unit := self.unit or cube.unit) == (self.axes, self.unit):
+    def completed_by(self, other: "Layout") -> "Layout":
+        """Return the layout with whatever only the other tells."""
+        other, _ = other.turned_like(self)
+        axes = tuple(
+            max(ours, theirs, key=_richness) if self.shape[index] == other.shape[index] else ours
+            for index, (ours, theirs) in enumerate(zip(self.axes, other.axes, strict=True))
+        )
+        unit = self.unit or other.unit
+        if (axes, unit) == (self.axes, self.unit):
             return self
-        return replace(self, axes=tuple(axes), unit=unit, origin=name)
+        return replace(self, axes=axes, unit=unit, origin=other.origin)
+
+    def alignment(
+        self, sample: "Layout", kept: Sequence[np.ndarray], resizing: bool = False, interpolate: bool = False
+    ) -> Alignment:
+        """Return where the `kept` indices of each axis lie in the sample. One that disagrees is refused.
+
+        If it is for `resizing`, an axis may have another length, unless it is the last or has coordinates or names.
+        """
+        turned, order = sample.turned_like(self)
+        if len({standard_unit(sample.unit), standard_unit(self.unit)} - {None}) == 2:
+            raise Disagreement(
+                f"{sample.origin} is in units of {sample.unit!r}, but {self.origin} is in {self.unit!r}."
+            )
+        matches = [self._match(turned, index, kept[index], resizing, interpolate) for index in range(len(order))]
+        return Alignment(tuple(turned.shape[axis] for axis in np.argsort(order)), order, matches)
+
+    def _match(self, sample: "Layout", index: int, kept: np.ndarray, resizing: bool, interpolate: bool) -> Match:
+        found, wanted = sample.axes[index], self.axes[index]
+        is_last = index == len(self.shape) - 1
+        stretches = not (is_last or wanted.is_marked or found.spectral)
+        remedy = "Samples that differ need a common `size`, given when fitting."
+        remedy = remedy if stretches and not found.is_marked else ""
+        if not (resizing and stretches) and _spacings_differ(found, wanted):
+            raise Disagreement(
+                f"{sample.origin} has a spacing of {found.spacing:g} {found.unit} along axis {index}, "
+                f"but {self.origin} has {wanted.spacing:g} {wanted.unit}.",
+                remedy,
+            )
+        if self.guesses_units and not _overlap(found, wanted):
+            found, wanted = _with_guessed_unit(found), _with_guessed_unit(wanted)
+        trimmable = is_last or self.shape[2:] == (1,)
+        match = Comparison(found, sample.origin, wanted, self.origin, kept, trimmable).match(interpolate)
+        if match is not None:
+            return match
+        if sample.shape[index] == self.shape[index]:
+            return Match(kept)
+        if resizing and stretches:
+            return Match(np.arange(sample.shape[index]))
+        raise Disagreement(self._shapes(sample) + (": the bands must agree." if is_last else "."), remedy)
+
+    def _shapes(self, sample: "Layout") -> str:
+        return f"{sample.origin} has shape {sample.shape}, but {self.origin} has {self.shape}"
 
 
-def _grid(axis: Axis) -> str:
-    numbers = axis.coordinates or ()
-    return f"{len(numbers)} bands from {numbers[0]:g} to {numbers[-1]:g}" if numbers else "none"
+def _richness(axis: Axis) -> tuple[bool, ...]:
+    return bool(axis.coordinates), bool(axis.unit), bool(axis.labels), bool(axis.spacing), bool(axis.name)
 
 
-def _shared_part(axis: Axis) -> Axis:
-    """Where a sample lies is its own affair, and so are band names that spell out a file's path."""
-    has_path = any("\\" in label or label.count("/") > 1 for label in axis.labels or ())
-    coordinates = axis.coordinates if axis.spectral else None
-    return replace(axis, coordinates=coordinates, labels=None if has_path else axis.labels)
-
-
-def _rank(axis: Axis) -> tuple[bool, ...]:
-    """How much an axis tells."""
-    return axis.spectral and bool(axis.coordinates), bool(axis.labels), bool(axis.spacing), bool(axis.name)
-
-
-def _check_spacing(found: Axis, expected: Axis, subject: str, middle: str) -> None:
-    sizes = [Axis(None, (axis.spacing,), axis.unit, True).wavelengths for axis in (found, expected) if axis.spacing]
-    if len(sizes) < 2 or found.spectral or None in (standard_unit(found.unit), standard_unit(expected.unit)):
-        return
-    if sizes[0] is None or sizes[1] is None:  # not lengths, such as degrees
-        if standard_unit(found.unit) != standard_unit(expected.unit):
-            return
-        sizes = [np.array(found.spacing), np.array(expected.spacing)]
-    if np.ptp(np.log(np.array(sizes))) > np.log1p(_TOLERANCE):
-        raise ValueError(
-            f"{subject} a spacing of {found.spacing:g} {found.unit} {middle} {expected.spacing:g} {expected.unit}. "
-            "Bring them to one grid, or give a common `size` when fitting."
-        )
-
-
-def _is_off(found: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    step = np.median(np.abs(np.diff(expected))) if len(expected) > 1 else 1.0
-    return ~(np.abs(found - expected) <= _TOLERANCE * step)
-
-
-def _order(found: Axis, expected: Axis, name: str, origin: str) -> np.ndarray | None:
-    if found == expected:
-        return None
-    if found.spectral and expected.spectral and found.coordinates and expected.coordinates:
-        return _order_by_wavelength(found, expected, name, origin)
-    if not (found.labels and expected.labels) or found.labels == expected.labels:
-        return None
-    if sorted(found.labels) == sorted(expected.labels) and len(set(found.labels)) == len(found.labels):
-        return np.array([found.labels.index(label) for label in expected.labels])
-    # Names with nothing in common were made up by the writer, often from the file's own name.
-    if set(found.labels) & set(expected.labels) - {""}:
-        band = next(band for band, label in enumerate(found.labels) if label != expected.labels[band])
-        raise ValueError(
-            f"{name} has other bands: band {band + 1} is {found.labels[band]!r}, "
-            f"but in {origin} it is {expected.labels[band]!r}."
-        )
-    return None
-
-
-def _order_by_wavelength(found: Axis, expected: Axis, name: str, origin: str) -> np.ndarray | None:
-    ours, theirs = np.array(found.coordinates), np.array(expected.coordinates)
-    units = {standard_unit(found.unit), standard_unit(expected.unit)}
-    if len(units - {None}) < 2 and not _is_off(ours, theirs).any():
-        return None
-    converted = found.wavelengths, expected.wavelengths
-    if converted[0] is not None and converted[1] is not None:
-        ours, theirs, unit = converted[0], converted[1], " nm"
-    elif len(units - {None}) == 2:
-        raise ValueError(f"{name} has wavelengths in {found.unit!r}, but {origin} has them in {expected.unit!r}.")
-    else:
-        unit = ""
-    if not (off := _is_off(ours, theirs)).any():
-        return None
-    order = np.argsort(ours, kind="stable")[np.argsort(np.argsort(theirs, kind="stable"))]
-    if not _is_off(ours[order], theirs).any():
-        return order
-    band = off.argmax()
-    raise ValueError(
-        f"{name} has other wavelengths: band {band + 1} is at {ours[band]:g}{unit}, "
-        f"but in {origin} it is at {theirs[band]:g}{unit}."
-    )
-
-
-def _without_own_labels(axis: Axis, seen: Counter[frozenset[str]]) -> Axis:
-    """Band names that only one of the cubes has often spell out that sample's id, which a model must not keep."""
-    is_own = len(seen) > 1 and seen[frozenset(axis.labels or ())] == 1
-    return replace(axis, labels=None) if is_own else axis
-
-
-def agreed(described: Iterable[tuple[str, Cube]], resizing: bool = False, known: Layout | None = None) -> Layout:
-    """Return all that these named cubes tell between them, or refuse the first that disagrees with another.
-
-    Against a `known` layout, a cube may be in another order only where that layout tells the right one.
-    """
-    layout, bad_bands = known, set()
-    labels: list[Counter[frozenset[str]]] = []
-    for name, cube in described:
-        layout = layout or Layout(cube.shape, origin=name)
-        orders = layout.orders(cube, name, resizing)
-        if known is not None and any(known.axes[index] != layout.axes[index] for index in orders):
-            raise ValueError(f"{name} and {layout.origin} have their bands or wavelengths in different orders.")
-        bad_bands |= layout.bad_bands_of(cube, orders)
-        layout = layout.completed_by(cube, name)
-        labels = labels or [Counter() for _ in layout.axes]
-        for seen, axis in zip(labels, cube.axes, strict=False):
-            if axis.labels:
-                seen[frozenset(axis.labels)] += 1
-    if layout is None:
-        raise ValueError("There are no cubes to read.")
-    axes = layout.axes if known else tuple(map(_without_own_labels, layout.axes, labels))
-    return replace(layout, axes=axes, bad_bands=tuple(sorted(bad_bands)))
+def _spacings_differ(found: Axis, wanted: Axis) -> bool:
+    if not (found.spacing and wanted.spacing and standard_unit(found.unit) and standard_unit(wanted.unit)):
+        return False
+    spacing = converted(found.spacing, found.unit, wanted.unit)
+    return not found.spectral and spacing is not None and abs(np.log(spacing / wanted.spacing)) > np.log1p(TOLERANCE)

@@ -32,6 +32,16 @@ class NoData:
     def __bool__(self) -> bool:
         return bool(self.marks) or self.mask is not None or self.valid_range != (-math.inf, math.inf)
 
+    @property
+    def description(self) -> str:
+        """What a missing value may have been, for a message."""
+        ways = ["NaN", "infinite", *(f"its no-data value {mark:g}" for mark in self.marks[:3])]
+        if self.mask is not None:
+            ways.append(self.masked_as)
+        if self.valid_range != (-math.inf, math.inf):
+            ways.append("outside its valid range")
+        return " or ".join(ways)
+
     def find(self, stored: np.ndarray) -> np.ndarray | None:
         """Return which stored entries are marked, or None if none is."""
         if not self:
@@ -104,6 +114,7 @@ class Cube:
     values : array
         In physical units and standard orientation, with NaN where there is no data.
     wavelengths : array in nm, or None
+        If the file gives no unit, they are its own numbers.
     stored : array
         As in the file. `scale`, `offset`, `no_data`, `stored_axes` and `alpha` refer to it.
     scale, offset : float, or array that broadcasts to `stored`

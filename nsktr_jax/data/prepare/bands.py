@@ -16,7 +16,10 @@ def has_unit(text: str) -> bool:
 
 
 def parse_bands(text: str, count: int, axis: Axis, may_miss: bool = False) -> list[int]:
-    """Return the indices, from 0, of band numbers from 1 (``"1-100,120"``) or of ranges in nm or 1/cm."""
+    """Return the indices, from 0, of band numbers from 1 (``"1-100,120"``) or of ranges in nm or 1/cm.
+
+    On an axis whose unit is unknown, a range with either unit is read in the axis's own numbers.
+    """
     return sorted({band for part in text.split(",") for band in _named_bands(part, count, axis, may_miss)})
 
 
@@ -28,8 +31,9 @@ def _named_bands(text: str, count: int, axis: Axis, may_miss: bool) -> list[int]
         if not (low.is_integer() and high.is_integer() and 1 <= low <= high <= count):
             raise ValueError(f"{text!r} is not within bands 1-{count}. For wavelengths, add 'nm' or 'cm-1'.")
         return list(range(int(low) - 1, int(high)))
-    if (places := axis.wavelengths if unit == "nm" else axis.wavenumbers) is None:
+    if (places := axis.spectrum_in(unit)) is None:
         raise ValueError(f"The cubes list no wavelengths in {unit}, so give {text!r} as band numbers, 1-{count}.")
     if (chosen := np.flatnonzero((min(low, high) <= places) & (places <= max(low, high))).tolist()) or may_miss:
         return chosen
-    raise ValueError(f"No band lies in {text!r}; the cubes cover {places.min():g}-{places.max():g} {unit}.")
+    told = unit if standard_unit(axis.unit) else "in a unit that they do not give"
+    raise ValueError(f"No band lies in {text!r}; the cubes cover {places.min():g}-{places.max():g} {told}.")

@@ -1,6 +1,6 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..cube.axes import Axis
-from ..cube.layout import Layout
+from ..cube.layout import Alignment, Layout
+from ..cube.matching import Match
 from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
 from ..disk.limits import MAX_ARRAY_BYTES
 from ..disk.sizes import format_bytes
 from .bands import has_unit, parse_bands
-from .left_out import as_mask, as_runs, bridged
+from .gaps import as_mask, as_runs, bridged, interpolated
 from .resample import resize
 from .spectral_steps import Step, check_steps, parse_steps, preprocessed, runs_of
 
@@ -24,7 +25,7 @@ _MOST_REFLECTANCE = 5
 
 @dataclass(frozen=True)
 class Recipe:
-    """The steps from a cube to a sample: decode, order and select bands, fill, preprocess, resize, standardise.
+    """The steps from a cube to a sample: decode, match and select bands, fill, preprocess, resize, standardise.
 
     `Preparation` explains most of them. Of the others:
 
@@ -77,8 +78,8 @@ class Recipe:
         elif self.fill not in (None, "mean"):
             raise ValueError(f"`fill` must be a finite number or 'mean', not {self.fill!r}.")
         self._check_lengths()
-        check_steps(self._steps, self._runs)
-        if self.reference is not None and len(self.reference) != sum(self._runs):
+        check_steps(self.steps, self.runs)
+        if self.reference is not None and len(self.reference) != sum(self.runs):
             raise ValueError("The reference of msc needs a value for each band.")
 
     def _check_lengths(self) -> None:
@@ -102,26 +103,31 @@ class Recipe:
         return list(self.bands or range(self.layout.shape[-1]))
 
     @property
-    def _steps(self) -> tuple[Step, ...]:
+    def steps(self) -> tuple[Step, ...]:
         return () if self.preprocess is None else parse_steps(self.preprocess)
 
-    @property
-    def kept(self) -> list[list[int]]:
+    @cached_property
+    def kept(self) -> list[np.ndarray]:
         """The indices in use along each axis of a cube."""
         chosen = [*(self.rows, self.columns)[: 2 * self.matrices], self.bands]
         chosen = [None] * (len(self.layout.shape) - len(chosen)) + chosen
-        return [list(indices or range(length)) for indices, length in zip(chosen, self.layout.shape, strict=True)]
+        return [np.array(indices or range(length)) for indices, length in zip(chosen, self.layout.shape, strict=True)]
 
     @cached_property
-    def _stretches(self) -> list[np.ndarray]:
-        """A spectrum's runs of neighbours, which no filter may cross."""
+    def _spectrum(self) -> tuple[Axis, np.ndarray]:
+        """The axis that spectra lie along, and its kept indices."""
         mode = -2 if self.matrices else -1
-        axis = self.layout.axes[mode]
-        return runs_of(self.kept[mode], axis.coordinates if axis.spectral and self.by_wavelength else None)
+        return self.layout.axes[mode], self.kept[mode]
+
+    @cached_property
+    def stretches(self) -> list[np.ndarray]:
+        """A spectrum's runs of neighbours, which no filter may cross."""
+        axis, kept = self._spectrum
+        return runs_of(kept, axis.coordinates if axis.spectral and self.by_wavelength else None)
 
     @property
-    def _runs(self) -> list[int]:
-        return list(map(len, self._stretches))
+    def runs(self) -> list[int]:
+        return list(map(len, self.stretches))
 
     @cached_property
     def _resized_shape(self) -> tuple[int, ...]:
@@ -134,17 +140,15 @@ class Recipe:
         return self._resized_shape[: -1 if self.matrices else None]
 
     @property
-    def output_wavelengths(self) -> np.ndarray | None:
-        """The wavelength at each index of a prepared sample's last axis, in nm."""
-        wavelengths = self.layout.axes[mode := len(self.output_shape) - 1].wavelengths
-        return None if wavelengths is None else resize(wavelengths[self.kept[mode]], self.output_shape[-1:])
-
-    @property
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
         return self.resample == 1 and not (
             self.size or self.mean or self.preprocess or self.left_out or self.rows or self.columns
         )
+
+    @property
+    def fills(self) -> bool:
+        return self.fill is not None or self.interpolate
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -168,7 +172,7 @@ class Recipe:
         steps: dict[str, Any] = {"preprocess": self.preprocess, "reference": self.reference, "left_out": as_runs(gaps)}
         layout = Layout((1, 1, self.layout.shape[-1]), (Axis(), Axis(), self.layout.axes[-1]))
         fill = None if self.fill == "mean" else self.fill
-        return Recipe(layout, self.bands, fill, by_wavelength=self.by_wavelength, **steps)
+        return Recipe(layout, self.bands, fill, by_wavelength=self.by_wavelength, interpolate=self.interpolate, **steps)
 
     def check_calibration(self, found: str | None, name: str, cube: Callable[[], Cube]) -> None:
         """Floats tell by their size whether they are counts."""
@@ -184,36 +188,38 @@ class Recipe:
         """Return the settings as plain JSON values, which tell one recipe's cached samples from another's."""
         return asdict(self)
 
-    def band_indices(self, cube: Cube, name: str) -> np.ndarray:
-        """Where the kept bands are in this cube. One that disagrees with the layout is refused."""
-        orders = self.layout.orders(cube, name, resizing=self.size is not None)
-        self._refuse(self._bad_bands(cube, orders), name)
-        return orders.get(len(self.layout.shape) - 1, np.arange(self.layout.shape[-1]))[self.kept_bands]
+    def alignment(self, sample: Layout) -> Alignment:
+        """Where the kept entries lie in this sample. One that disagrees with the layout is refused."""
+        return self.layout.alignment(sample, self.kept, self.size is not None, self.interpolate)
 
-    def _bad_bands(self, cube: Cube, orders: Mapping[int, np.ndarray]) -> list[int]:
-        return sorted(self.layout.bad_bands_of(cube, orders).intersection(self.kept_bands)) if cube.bad_bands else []
+    def takes_in_order(self, sample: Layout) -> bool:
+        """Whether this sample has the layout's shape, and each kept entry where the layout has it."""
+        shape, order, matches = self.alignment(sample)
+        return shape == self.layout.shape and list(order) == sorted(order) and all(map(Match.is_at, matches, self.kept))
 
-    @staticmethod
-    def _refuse(bad_bands: list[int], name: str) -> None:
-        if bad_bands:
+    def bad_bands_of(self, sample: Layout) -> list[int]:
+        """The kept bands that would come from those that the sample marks as bad."""
+        bands = self.alignment(sample).matches[-1]
+        is_bad = np.isin(bands.indices, sample.bad_bands)
+        if bands.beyond is not None:
+            is_bad |= np.isin(bands.beyond, sample.bad_bands)
+        return self.kept[-1][is_bad].tolist()
+
+    def check_bad_bands(self, sample: Layout) -> None:
+        if sample.bad_bands and (bad := self.bad_bands_of(sample)):
             raise ValueError(
-                f"{name} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad_bands)}. "
+                f"{sample.origin} marks bands as bad that are in use: {', '.join(str(band + 1) for band in bad)}. "
                 "Leave them out of `bands` when fitting."
             )
 
     def selected(self, cube: Cube, name: str, keep_missing: bool = False) -> np.ndarray:
-        """Return the bands in use, decoded and in the layout's order, with NaN where there is no data."""
+        """Return the entries in use, decoded and in the layout's order, with NaN where there is no data."""
         if cube.stored.dtype.kind not in "biuf":
             raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
-        orders = self.layout.orders(cube, name, resizing=self.size is not None)
-        bad = self._bad_bands(cube, orders)
-        self._refuse([] if keep_missing else bad, name)
-        values = (cube.values if bad else cube.decoded()).reshape(self.layout.shape_of(cube))
-        for axis, order in orders.items():
-            values = np.take(values, order, axis)
-        for axis, chosen in ((0, self.rows), (1, self.columns), (-1, self.bands)):
-            values = values if chosen is None else np.take(values, chosen, axis)
-        return values
+        sample = Layout.of(cube, name)
+        if not keep_missing:
+            self.check_bad_bands(sample)
+        return self.alignment(sample).apply(cube.values if keep_missing and cube.bad_bands else cube.decoded())
 
     def apply(self, cube: Cube, name: str) -> np.ndarray:
         """Return the sample, of shape `output_shape`; `name` stands for the cube in errors.
@@ -239,7 +245,7 @@ class Recipe:
         """The kept bands, filled and preprocessed. `no_data` tells in errors how their file marks gaps."""
         values = self._filled(values, no_data or NoData(), name)
         if self.preprocess is not None:
-            spectra = preprocessed(self._spectra(values, name), self._steps, self._runs, self.reference, name)
+            spectra = preprocessed(self._spectra(values, name), self.steps, self.runs, self.reference, name)
             values = spectra[..., self._orders[1]].reshape(values.shape)
         if not self.left_out:
             return values
@@ -248,15 +254,13 @@ class Recipe:
     @cached_property
     def _orders(self) -> list[Any]:
         """What sorts a spectrum by wavelength, and what undoes that."""
-        order = np.concatenate(self._stretches)
+        order = np.concatenate(self.stretches)
         return [slice(None)] * 2 if (np.diff(order) > 0).all() else [order, np.argsort(order)]
 
     def _spectra(self, values: np.ndarray, name: str) -> np.ndarray:
         spectra = values[..., 0] if self.matrices else values
-        if spectra.shape[-1] != sum(self._runs):
-            raise ValueError(
-                f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self._runs)}."
-            )
+        if spectra.shape[-1] != sum(self.runs):
+            raise ValueError(f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self.runs)}.")
         spectra, gaps = spectra[..., self._orders[0]], self.gaps[..., 0] if self.matrices else self.gaps
         return bridged(spectra, gaps[..., self._orders[0]]) if self.left_out else spectra
 
@@ -272,14 +276,14 @@ class Recipe:
 
     def referenced_on(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
         """Return a copy whose msc, if it has one, corrects to the mean spectrum of these named cubes."""
-        if Step("msc") not in self._steps:
+        if Step("msc") not in self.steps:
             return self
-        earlier = self._steps[: self._steps.index(Step("msc"))]
+        earlier = self.steps[: self.steps.index(Step("msc"))]
         means = []
         for cube, name in cubes:
             spectra = self._spectra(self._filled(self.selected(cube, name), cube.no_data, name), name)
             means.append(
-                preprocessed(spectra, earlier, self._runs, None, name).reshape(-1, sum(self._runs)).mean(0, float)
+                preprocessed(spectra, earlier, self.runs, None, name).reshape(-1, sum(self.runs)).mean(0, float)
             )
         return replace(self, reference=tuple(np.mean(means, 0)))
 
@@ -298,32 +302,45 @@ class Recipe:
         scale = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
         return replace(self, mean=tuple(mean), scale=tuple(scale))
 
+    def without_short_gaps(self, values: np.ndarray) -> np.ndarray:
+        """The kept bands, with what `interpolate` can bridge. Named channels are no neighbours."""
+        axis, kept = self._spectrum
+        spectra = values[..., 0] if self.matrices else values
+        if (axis.labels and not axis.coordinates) or spectra.shape[-1] != len(kept) or np.isfinite(values).all():
+            return values
+        places = np.array(axis.coordinates)[kept] if axis.coordinates else kept
+        return interpolated(spectra, places, self.stretches).reshape(values.shape)
+
+    def _missing(self, values: np.ndarray) -> np.ndarray:
+        """Entries that are left out are not missed."""
+        return ~np.isfinite(values) & ~self.gaps if self.left_out else ~np.isfinite(values)
+
     def _filled(self, values: np.ndarray, no_data: NoData, name: str) -> np.ndarray:
-        """Entries that are left out stay as they are."""
-        if self.fill is not None and self._steps[:1] == (Step("absorbance"),):
+        if self.interpolate:
+            values = self.without_short_gaps(values)
+        if self.fill is not None and self.steps[:1] == (Step("absorbance"),):
             values = np.where(values > 0, values, np.float32("nan"))
-        if values.dtype.kind != "f" or (valid := np.isfinite(values)).all():
+        if values.dtype.kind != "f" or not (missing := self._missing(values)).any():
             return values
-        if not (missing := ~valid & ~self.gaps if self.left_out else ~valid).any():
-            return values
-        if self.fill is None:
-            marks = [f"its no-data value {mark:g}" for mark in no_data.marks[:3]]
-            marks += [no_data.masked_as] * (no_data.mask is not None)
-            marks += ["outside its valid range"] * bool(np.isfinite(no_data.valid_range).any())
-            raise ValueError(
-                f"{name} has {np.count_nonzero(missing)} values that are {' or '.join(['NaN', 'infinite', *marks])}"
-                f"{', beyond those that every training sample lacks' * bool(self.left_out)}. "
-                "Set `fill` to a number or to 'mean' when fitting, or leave those bands out."
-            )
+        valid, sides = np.isfinite(values), tuple(range(values.ndim - 1))
+        has_means = bool((valid.any(axis=sides) | ~missing.any(axis=sides)).all())
+        if self.fill is None or (self.fill == "mean" and not has_means):
+            raise ValueError(self._about_missing(values, no_data, name, has_means))
         fill: Any = self.fill
         if fill == "mean":
-            sides = tuple(range(values.ndim - 1))
-            if (missing.any(axis=sides) & ~valid.any(axis=sides)).any():
-                raise ValueError(
-                    f"{name} has a band with no valid value, so no mean to fill it with. Set `fill` to a number."
-                )
             fill = values.sum(axis=sides, where=valid, dtype=float) / np.maximum(valid.sum(axis=sides), 1)
         return np.where(missing, np.asarray(fill, np.result_type(values.dtype, np.float32)), values)
+
+    def _about_missing(self, values: np.ndarray, no_data: NoData, name: str, has_means: bool) -> str:
+        fault = f"{name} has {np.count_nonzero(self._missing(values))} values that are {no_data.description}"
+        if self.left_out:
+            fault += ", beyond those that every training sample lacks"
+        if self.fill == "mean":
+            fault = f"{name} has a band with no valid value, so no mean to fill it with"
+        remedy = "set `fill` to a number or to 'mean'" if has_means else "set `fill` to a number"
+        if not self._missing(self.without_short_gaps(values)).any():
+            return f"{fault}. Set `interpolate=True` to bridge the gaps, or {remedy} when fitting."
+        return f"{fault}. When fitting, {remedy}, or leave those bands out."
 
 
 def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:
@@ -332,17 +349,21 @@ def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any)
     `bands` is a list of indices counted from 0, or text for `parse_bands`. `Recipe` explains the rest.
     """
     count = layout.shape[-1]
-    if isinstance(bands, str) and steps["matrices"] and has_unit(bands) and any(axis.spectral for axis in layout.axes):
+    is_landscape = steps.get("matrices") and any(axis.spectral for axis in layout.axes)
+    if isinstance(bands, str) and is_landscape and has_unit(bands):
         # A range trims each axis of a landscape that it meets.
         sides = zip(("rows", "columns"), layout.shape, layout.axes, strict=False)
         found = {name: parse_bands(bands, length, axis, may_miss=True) for name, length, axis in sides if axis.spectral}
         if not any(found.values()):
             raise ValueError(f"No row or column of the landscapes lies in the `bands` {bands!r}.")
-        steps, bands = steps | {name: indices or None for name, indices in found.items()}, None
+        steps |= {name: indices or None for name, indices in found.items()}
+        bands = None
     elif isinstance(bands, str):
         bands = parse_bands(bands, count, layout.axes[-1])
+    if bands is not None and not all(0 <= band < count for band in bands):
+        raise ValueError(f"`bands` must lie between 0 and {count - 1}.")
     kept = tuple(sorted(set(range(count) if bands is None else bands) - set(layout.bad_bands)))
     if not kept:
         raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
-    layout = Layout(layout.shape, layout.axes, layout.unit)
+    layout = replace(layout, bad_bands=())
     return Recipe(layout, None if kept == tuple(range(count)) else kept, by_wavelength=True, **steps)

@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import median_filter
 
-# A step between wavelengths is a gap if it is this many times those around it. Rounded ones differ by up to two.
-_GAP = 2.5
+from ..cube.axes import holes
+
 _USAGE = "snv, msc, absorbance, or savgol:WINDOW:ORDER:DERIVATIVE, like snv,savgol:11:2:1"
 
 
@@ -42,15 +41,13 @@ def parse_steps(text: str) -> tuple[Step, ...]:
     return steps
 
 
-def runs_of(kept: list[int], places: tuple[float, ...] | None) -> list[np.ndarray]:
+def runs_of(kept: np.ndarray, places: tuple[float, ...] | None) -> list[np.ndarray]:
     """The stretches of neighbours among the kept bands, as positions among them, by rising place on their axis."""
     ranks = np.arange(max(kept) + 1) if places is None else np.argsort(np.argsort(places, kind="stable"))
     order = np.argsort(ranks[kept])
     breaks = np.diff(ranks[kept][order]) != 1
-    if places is not None and len(places) > 2:
-        steps = np.diff(np.sort(places))
-        usual = np.maximum(median_filter(steps, 5, mode="mirror"), np.median(steps))
-        breaks |= (steps > _GAP * usual)[ranks[kept][order][:-1]]
+    if places is not None:
+        breaks |= holes(np.sort(places))[ranks[kept][order][:-1]]
     return np.split(order, np.flatnonzero(breaks) + 1)
 
 
@@ -60,7 +57,7 @@ def check_steps(steps: tuple[Step, ...], runs: list[int]) -> None:
         if step.name == "savgol" and step.numbers[0] > min(runs):
             raise ValueError(
                 f"{step} needs {step.numbers[0]} neighbouring bands, but a run of kept bands has only {min(runs)}. "
-                "Shorten the window, or leave that run out of `bands`."
+                f"Shorten the window{', or leave that run out of `bands`' if step.numbers[0] <= max(runs) else ''}."
             )
         if step.name in ("snv", "msc") and sum(runs) < 3:
             raise ValueError(f"{step} needs a spectrum of at least 3 bands, but there are {sum(runs)}.")

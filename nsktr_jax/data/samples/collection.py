@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.layout import Layout, agreed
+from ..cube.layout import Layout
+from ..cube.matching import Disagreement
 from ..cube.record import COUNTS, Cube
 from ..disk.chunks import CHUNK_BYTES, rows_per_chunk
 from ..disk.limits import reading
 from ..disk.watch import Watch, watch_of
 from ..formats.data_sets import StoredArrays, open_dataset
+from ..prepare.agreement import agreed
 from ..prepare.recipe import Recipe
 from .files import CubeFile
 from .footprints import Footprints, Located, footprints_of
@@ -24,7 +26,7 @@ from .reopening import closed
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A slice gives their values, and a list of rows a subset, which still answers for all of them.
+    """A slice gives their values, and a list of rows a subset, which keeps the `layout` of all of them.
 
     Attributes
     ----------
@@ -46,7 +48,7 @@ class Samples:
     source: "Samples | None" = None
     rows: np.ndarray | None = None
     opened: Watch | None = None
-    _known: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     chunks = None  # by which an estimator knows an array that is on disk
 
     def __getstate__(self) -> dict[str, Any]:
@@ -55,7 +57,7 @@ class Samples:
             state["stack"] = closed(self.stack, self.watch, partial(_stack_in, self.path, self.variable))
         return state
 
-    def _once(self, key: str, find: Callable[[], Any]) -> Any:
+    def _once(self, key: Any, find: Callable[[], Any]) -> Any:
         return self._known[key] if key in self._known else self._known.setdefault(key, find())
 
     def __len__(self) -> int:
@@ -63,10 +65,15 @@ class Samples:
             return len(self.rows)
         return len(self.items) if self.stack is None else self.stack.stored.shape[0]
 
-    def taken(self, rows: np.ndarray | None) -> "Samples":
-        subset = replace(self, rows=self.rows if rows is None else rows if self.rows is None else self.rows[rows])
+    def _at(self, rows: np.ndarray | None) -> "Samples":
+        subset = replace(self, rows=rows)
         object.__setattr__(subset, "_known", self._known)
         return subset
+
+    def taken(self, rows: np.ndarray | None) -> "Samples":
+        if rows is None:
+            return self
+        return self._at(np.asarray(rows) if self.rows is None else self.rows[rows])
 
     def name(self, index: int) -> str:
         row = index if self.rows is None else self.rows[index]
@@ -98,12 +105,28 @@ class Samples:
         if self.stack is not None:
             stored = self.stack.stored
             return [(self.origin, self.stack.sample(0, np.broadcast_to(np.zeros((), stored.dtype), stored.shape[1:])))]
-        cubes = (item if isinstance(item, Cube) else item.open(load=False) for item in self.items)
-        return self._once("described", lambda: [(self._name(row), cube) for row, cube in enumerate(cubes)])
+        rows = range(len(self.items)) if self.rows is None else self.rows.tolist()
+        return [self._once(row, partial(self._header, row)) for row in rows]
+
+    def _header(self, row: int) -> tuple[str, Cube]:
+        item = self.items[row]
+        return self._name(row), item if isinstance(item, Cube) else item.open(load=False)
+
+    @property
+    def whole(self) -> "Samples":
+        """All the samples that these were taken from."""
+        return self._at(None)
 
     @property
     def layout(self) -> Layout:
-        return self._once("layout", lambda: agreed(self.described))
+        """What the samples are stacked on, with no band left out and nothing resized or interpolated."""
+        try:
+            return self._once("layout", lambda: agreed(self.whole.described))
+        except Disagreement as error:
+            if not error.remedy:
+                raise
+            remedy = f"Give `Preparation` the samples of `read_dataset(..., lazy=True)`. {error.remedy}"
+            raise Disagreement(error.fault, remedy) from None
 
     @property
     def files(self) -> list[CubeFile]:
@@ -130,20 +153,21 @@ class Samples:
         if self.path is not None:
             return self.watch.paths, [self.variable, rows]
         parts = [part for file in self.files for part in file.parts]
-        return (parts, [self.variable, rows, self.files[0].decimal]) if parts else None
+        # All files are read with the same options.
+        return (parts, [self.variable, rows, repr(replace(self.files[0], path=Path()))]) if parts else None
 
     @property
     def matrices(self) -> bool:
         """Whether the samples are files of one band, whose band axis is left out."""
         if self.source is not None:
             return self.source.matrices
-        has_files = bool(self.items) and isinstance(self.items[0], CubeFile)
-        return has_files and self.described[0][1].shape[2:] == (1,)
+        if not (self.items and isinstance(self.items[0], CubeFile)):
+            return False
+        [(_, first)] = (self.taken(np.arange(1)) if len(self) else self._at(np.arange(1))).described
+        return first.shape[2:] == (1,)
 
     @property
     def calibration(self) -> str | None:
-        if self.source is not None:
-            return self.source.calibration
         return self.stated or (COUNTS if all(cube.holds_counts for _, cube in self.described) else None)
 
     @property
@@ -156,7 +180,7 @@ class Samples:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.result_type(np.float32, *{cube.stored.dtype for _, cube in self.described})
+        return np.result_type(np.float32, *{cube.stored.dtype for _, cube in self.whole.described})
 
     def read_as(self, values: Cube) -> "Samples":
         """These samples once their values have been read, with NaN where they have no data."""
@@ -164,7 +188,7 @@ class Samples:
         stack = replace(
             values, stored_axes=(layout.axes[0], *layout.axes), unit=layout.unit, bad_bands=layout.bad_bands
         )
-        return Samples(stack, origin=layout.origin, variable=self.variable, source=self)
+        return Samples(stack, origin=layout.origin, variable=self.variable, stated=self.calibration, source=self)
 
     def __getitem__(self, key: Any) -> Any:
         rows, *rest = key if isinstance(key, tuple) else (key,)

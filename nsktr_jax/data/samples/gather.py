@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.layout import agreed
+from ..cube.layout import Layout
 from ..cube.record import REFLECTANCE, Cube
 from ..disk.cache import cache_name
 from ..disk.chunks import Sliced, in_chunks
+from ..prepare.agreement import check_agreement
 from ..prepare.recipe import Recipe
 from .collection import Measurements, Samples
 from .footprints import located
@@ -28,11 +29,14 @@ def _check_agreement(cubes: Samples, recipe: Recipe) -> None:
     found = cubes.calibration
     for index in range(len(cubes) if recipe.calibration == REFLECTANCE and not found else 1):
         recipe.check_calibration(found, cubes.name(index), partial(cubes.cube, index))
-    agreed(cubes.described, recipe.size is not None, recipe.layout)
+    check_agreement(cubes.described, recipe)
 
 
 def sample_of(cubes: Samples, index: int, recipe: Recipe) -> np.ndarray:
-    return recipe.apply(cubes.cube(index), cubes.name(index))
+    """One prepared sample. No other sample's file is opened."""
+    cube, name = cubes.cube(index), cubes.name(index)
+    recipe.check_calibration(cubes.stated, name, lambda: cube)
+    return recipe.apply(cube, name)
 
 
 def _packing_of(cube: Cube) -> Packing | None:
@@ -56,11 +60,8 @@ def _shared_packing(cubes: Samples, recipe: Recipe) -> Packing | None:
     if differ or (first := _packing_of(described[0][1])) is None:
         return None
     for name, cube in described:
-        if (
-            recipe.layout.orders(cube, name)
-            or (packing := _packing_of(cube)) is None
-            or not np.array_equal(packing, first)
-        ):
+        packing = _packing_of(cube)
+        if packing is None or not np.array_equal(packing, first) or not recipe.takes_in_order(Layout.of(cube, name)):
             return None
     scale, offset = (part[recipe.kept_bands if len(part) > 1 else [0]] for part in first)
     return scale, offset
@@ -71,21 +72,18 @@ def _as_it_lies(cubes: Samples, recipe: Recipe) -> Any:
     if (samples := cubes.stack) is None or cubes.rows is not None:
         return None
     name, described = cubes.described[0]
+    sample = Layout.of(described, name)
     if isinstance(patches := samples.stored, PatchArray):
-        if not recipe.is_pixelwise:
+        if not recipe.is_pixelwise or sample.shape[:-1] != recipe.layout.shape[:-1]:
             return None
-        pixels = patches.pixels.take(recipe.band_indices(described, name), 1)[:, None]
+        recipe.check_bad_bands(sample)
+        pixels = recipe.alignment(sample).matches[-1].apply(patches.pixels, 1)[:, None]
         spectra = recipe.of_pixels().treated(pixels, f"{name}, around its labelled pixels,")
         return replace(patches, pixels=recipe.standardised(spectra[:, 0]))
-    if (
-        not recipe.only_selects
-        or recipe.bands
-        or recipe.fill is not None
-        or samples.stored.shape[1:] != recipe.output_shape
-    ):
+    if not recipe.only_selects or recipe.bands or recipe.fills or samples.stored.shape[1:] != recipe.output_shape:
         return None
     packing = _shared_packing(cubes, recipe)
-    changed = samples.orientation or samples.bad_bands or recipe.layout.orders(described, name)
+    changed = samples.orientation or samples.bad_bands or not recipe.takes_in_order(sample)
     if changed or samples.no_data.mask is not None or (samples.is_packed and packing is None):
         return None
     if samples.no_data or (cubes.path is None and samples.stored.dtype.kind == "f"):
@@ -109,7 +107,7 @@ def _stacked(
     def still_packed(index: int) -> Cube:
         cube = cubes.cube(index)
         # What fills a gap is in physical units.
-        if recipe.fill is not None and (cube.stored.dtype.kind == "f" or cube.no_data.find(cube.stored) is not None):
+        if recipe.fills and (cube.stored.dtype.kind == "f" or cube.no_data.find(cube.stored) is not None):
             raise _CannotStayPacked
         return replace(cube, scale=1.0, offset=0.0)
 

@@ -26,6 +26,10 @@ class _StoredFile(CubeFile):
         return _bare(cube, stored_values(self.path, cube) if load else cube.stored)
 
 
+def _stored_item(item: Cube | CubeFile) -> Cube | CubeFile:
+    return _bare(item, item.stored) if isinstance(item, Cube) else _StoredFile(**vars(replace(item, references=None)))
+
+
 def is_plain(samples: Samples) -> bool:
     """Whether the stored values are the physical ones, on the standard axes."""
     if samples.source is not None:
@@ -43,11 +47,7 @@ def _as_stored(samples: Samples) -> Samples:
     if samples.stack is not None:
         bare = _bare(samples.stack, samples.stack.stored)
         return replace(samples, stack=replace(bare, no_data=NoData(), bad_bands=()))
-    items = [
-        _bare(item, item.stored) if isinstance(item, Cube) else _StoredFile(item.path, item.variable, item.decimal)
-        for item in samples.items
-    ]
-    return replace(samples, items=items)
+    return replace(samples, items=[_stored_item(item) for item in samples.items])
 
 
 def settled(recipe: Recipe, values: str | None, readings_differ: bool) -> Recipe:

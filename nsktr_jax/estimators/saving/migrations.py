@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...data.cube.axes import Axis
-from ...data.cube.layout import Layout
+from ...data.cube.layout import Layout, real_names
 from ...data.prepare.recipe import Recipe
 from ...experiments.gradient import GradientTuning
 from ...experiments.unrolled import UnrolledSolver
@@ -205,6 +205,9 @@ def _fitted_preparation(state: State) -> State:
         {key: tuple(value) if isinstance(value, list) else value for key, value in _as_dict(axis).items()}
         for axis in recipe["axes"]
     ]
+    # Names were kept whoever made them up, and a unit that a file did not give was guessed.
+    recipe["axes"] = [axis | {"labels": real_names(axis["labels"])} for axis in recipe["axes"]]
+    recipe["guesses_units"] = True
     return state | {"recipe": recipe, "feature_count": recipe["shape"][0]}
 
 

@@ -108,6 +108,7 @@ ENTRIES = {
 # A fitted object has these only if its training data told them.
 OPTIONAL = {"preparation", "feature_names", "target_names", "covariate_names"}
 
+_LAYOUT = ("shape", "unit", "guesses_units")
 _AXIS = ("name", "coordinates", "unit", "spectral", "spacing", "labels")
 _STEPS = (
     *("variable", "stored", "calibration", "matrices", "rows", "columns", "bands", "left_out", "fill"),
@@ -130,14 +131,14 @@ def _entries(state: State, names: Iterable[str]) -> State:
 def _recipe_state(recipe: Recipe) -> State:
     layout = recipe.layout
     axes = [_attributes(axis, _AXIS) for axis in layout.axes]
-    return {"shape": layout.shape, "axes": axes, "unit": layout.unit} | _attributes(recipe, _STEPS)
+    return {"axes": axes} | _attributes(layout, _LAYOUT) | _attributes(recipe, _STEPS)
 
 
 def _recipe(state: State) -> Recipe:
     if max(state["shape"]) > _LONGEST_AXIS:
         raise ValueError(f"the preparation takes cubes of shape {state['shape']}, which is too large")
     axes = tuple(Axis(**_entries(axis, _AXIS)) for axis in state["axes"])
-    return Recipe(Layout(state["shape"], axes, state["unit"]), **_entries(state, _STEPS))
+    return Recipe(Layout(axes=axes, **_entries(state, _LAYOUT)), **_entries(state, _STEPS))
 
 
 def _kernels_state(kernels: Mapping[int, Nonlinear]) -> dict[int, State]:

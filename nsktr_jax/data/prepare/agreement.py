@@ -1,0 +1,49 @@
+"""Whether samples agree with each other in the bands that are in use, from their headers alone."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+from ..cube.layout import Layout
+from ..cube.matching import Disagreement
+from ..cube.record import Cube
+from .recipe import Recipe, plan
+
+
+def _distinct(described: Iterable[tuple[str, Cube]]) -> list[Layout]:
+    return list(dict.fromkeys(Layout.of(cube, name) for name, cube in described))
+
+
+def agreed(described: Iterable[tuple[str, Cube]], bands: Any = None, **steps: Any) -> Layout:
+    """Return all that these named cubes tell between them, on the first one's grid. `plan` explains the rest."""
+    samples = _distinct(described)
+    if not samples:
+        raise ValueError("There are no cubes to read.")
+    layout = reduce(Layout.completed_by, samples, Layout(samples[0].shape, origin=samples[0].origin))
+    recipe = plan(layout, bands, **steps)
+    bad_bands = {band for sample in samples for band in recipe.bad_bands_of(sample)}
+    if not recipe.interpolate:
+        # Otherwise one short scan that happened to come first would cut all the others.
+        for sample in samples:
+            own = replace(sample.turned_like(layout)[0].completed_by(layout), origin=sample.origin, bad_bands=())
+            plan(own, bands, **steps).alignment(layout)
+    return replace(layout, bad_bands=tuple(sorted(bad_bands)))
+
+
+def check_agreement(described: Iterable[tuple[str, Cube]], recipe: Recipe) -> None:
+    """Refuse new cubes that disagree with the recipe, or with each other in what the recipe does not tell."""
+    samples = _distinct(described)
+    alignments = [recipe.alignment(sample) for sample in samples]
+    told = reduce(Layout.completed_by, samples, recipe.layout)
+    for sample, ours in zip(samples, alignments, strict=True):
+        try:
+            theirs = told.alignment(sample, recipe.kept, recipe.size is not None, recipe.interpolate)
+        except Disagreement as error:
+            raise ValueError(error.fault) from None
+        unmarked = [index for index, axis in enumerate(recipe.layout.axes) if not axis.is_marked]
+        if theirs.order != ours.order or not all(theirs.matches[at].is_at(ours.matches[at].indices) for at in unmarked):
+            raise ValueError(
+                f"{sample.origin} and {told.origin} have their bands or axes in different orders or on different "
+                "grids, and the model does not know which is right."
+            )
