@@ -108,3 +108,21 @@ def test_faults_of_references_are_named(nsktr, tmp_path):
         path.unlink()
     message = nsktr(*command, code=1).stderr
     assert "leaf01.hdr has no white reference" in message and "--no-calibration" in message
+
+
+@pytest.mark.filterwarnings("ignore:Calibrated")
+@pytest.mark.parametrize("odd", ["white", "dark"])
+def test_another_gain_is_refused_with_advice_that_works(tmp_path, odd):
+    def write(path, counts, gain):
+        path.parent.mkdir(exist_ok=True)
+        return write_envi(path, np.full((2, COLUMNS, BANDS), counts, "<u2"), NM, f"gain = {gain}\n")
+
+    levels, folder = {"white": 2100, "dark": 100}, tmp_path / "export"
+    write(folder / "leaf", 900, 2)
+    for role, counts in levels.items():
+        write(folder / f"{role.upper()}REF_leaf", counts, 1 if role == odd else 2)
+    with pytest.raises(ValueError, match=f"another gain than .*{odd.upper()}REF.*`white`.*`calibrate=False`"):
+        nk.read_dataset(folder)
+    np.testing.assert_array_equal(nk.read_dataset(folder, calibrate=False).X, 900)
+    references = {role: write(tmp_path / role, counts, 2) for role, counts in levels.items()}
+    np.testing.assert_allclose(nk.read_dataset(folder, **references).X, 0.4, rtol=1e-6)

@@ -3,7 +3,9 @@ import pytest
 from matplotlib.figure import Figure
 from sklearn.metrics import confusion_matrix
 
-from nsktr_jax import plots
+from nsktr_jax import Preparation, plots
+from nsktr_jax.data.cube.axes import Axis
+from nsktr_jax.data.cube.record import Cube
 
 
 @pytest.fixture
@@ -16,6 +18,17 @@ def test_factors_are_drawn_against_wavelength(planted, ax):
     assert plots.plot_factors(estimator, wavelengths=wavelengths, output=1, ax=ax) is ax
     for line, column in zip(ax.lines[1:], estimator.factors_[2][1].T, strict=True):
         np.testing.assert_array_equal(line.get_xydata().T, [wavelengths, column])
+
+
+@pytest.mark.parametrize(
+    ("name", "unit", "title"),
+    [(None, None, "wavelength"), (None, "cm-1", "wavenumber (cm⁻¹)"), ("time", "ms", "time (ms)")],
+)
+def test_an_axis_shows_only_the_unit_that_the_files_gave(planted, ax, name, unit, title):
+    estimator, axis = planted((4,)), Axis(name, (0.4, 0.5, 0.6, 0.7), unit, spectral=name is None)
+    estimator.preparation_ = Preparation().fit([Cube(np.ones(4), stored_axes=(axis,))])
+    plots.plot_factors(estimator, ax=ax)
+    assert (ax.get_xlabel(), tuple(ax.lines[1].get_xdata())) == (title, axis.coordinates)
 
 
 def test_no_line_crosses_missing_bands(planted, ax):

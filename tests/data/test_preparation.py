@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 import nsktr_jax as nk
 from nsktr_jax.data.cube.axes import Axis
 from nsktr_jax.data.cube.record import Cube, NoData
+from nsktr_jax.data.prepare.coefficients import on_raw_values, output_axes, raw_axes
 from nsktr_jax.data.prepare.resample import resize
 
 VALUES = np.random.default_rng(0).integers(1, 1000, (8, 12, 6)).astype("u2")
@@ -158,3 +159,81 @@ def test_wrong_settings(name, settings):
     for setting in settings:
         with pytest.raises(ValueError, match=name.rstrip("s")):
             nk.Preparation(**{name: setting}).fit(VALUES[None])
+
+
+@pytest.mark.parametrize(
+    "steps, name",
+    [
+        ({"size": (2000, 12)}, "`size`"),
+        ({"resample": 0.01}, "`resample`"),
+        ({"bands": range(10**12)}, "`bands`"),
+        ({"bands": "1-1000000000000"}, "bands 1-6"),
+        ({"preprocess": "savgol:999999999:2"}, "Shorten the window.$"),
+    ],
+)
+def test_requests_far_beyond_the_data_are_refused(steps, name):
+    with pytest.raises(ValueError, match=name):
+        nk.Preparation(**steps).fit(VALUES[None])
+
+
+def test_a_traced_array_is_refused_with_advice_that_works():
+    X = np.float32(VALUES[0]) / 1000
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=0.01)).fit(X, X.sum(1))
+    model.preparation_ = nk.Preparation(preprocess="snv").fit(X)
+    for call in (nk.Preparation().fit, model.preparation_.transform, model.predict, lambda X: model.predict(list(X))):
+        with pytest.raises(ValueError, match="traced.*`Preparation`.*`models_`"):
+            jax.jit(call)(X)
+    found = jax.jit(lambda samples: model.models_[0](samples))(model.preparation_.transform(X))
+    np.testing.assert_allclose(found, model.predict(X), rtol=1e-4, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        {},
+        {"bands": "2-7,10-16", "preprocess": "savgol:5:2:1"},
+        {"preprocess": "savgol:5:3,savgol:3:1:1", "standardize": True, "resample": 0.6},
+        {"size": (3, 7), "standardize": True, "bands": "3-12"},
+        {"fill": 3.0, "resample": 0.5},
+    ],
+)
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.filterwarnings("ignore:.*are left out")
+def test_coefficients_on_raw_values_predict_the_same(steps, gaps):
+    rng = np.random.default_rng(0)
+    X, axes = rng.normal(3, 1, (6, 4, 5, 16)), (Axis(), Axis(), Axis(None, tuple(rng.permutation(16)), "nm", True))
+    axes = () if "bands" in steps else axes
+    left_out = (rng.random(X.shape[1:]) < 0.2) & (gaps and "size" not in steps)
+    preparation = nk.Preparation(**steps).fit([Cube(np.where(left_out, np.nan, one), stored_axes=axes) for one in X])
+    recipe, coef = preparation.recipe_, rng.normal(size=preparation.output_shape_)
+    raw, shift = on_raw_values(recipe, coef)
+    expected = np.tensordot(preparation.transform(X), coef, 3)
+    np.testing.assert_allclose(np.tensordot(X[..., recipe.kept_bands], raw, 3) + shift, expected, atol=1e-9)
+    assert [len(axis.coordinates) for axis in raw_axes(recipe)] == list(raw.shape)
+    assert [len(axis.coordinates) for axis in output_axes(recipe)] == list(coef.shape)
+
+
+def test_coefficients_of_landscapes_lie_on_their_trimmed_axes(tmp_path):
+    rng, emission, excitation = np.random.default_rng(0), np.arange(300, 380, 10), np.arange(250, 320, 10)
+    X = rng.random((3, 8, 7)).round(4)
+    for index, values in enumerate(X):
+        rows = [["", *excitation], *([nm, *row] for nm, row in zip(emission, values, strict=True))]
+        (tmp_path / f"{index}.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+    preparation = nk.Preparation("260-350nm", standardize=True, preprocess="savgol:3:1:1")
+    prepared = preparation.fit_transform(nk.read_dataset(tmp_path).X)
+    raw, shift = on_raw_values(preparation.recipe_, coef := rng.normal(size=(6, 6)))
+    np.testing.assert_allclose(np.tensordot(X[:, :6, 1:], raw) + shift, np.tensordot(prepared, coef), atol=1e-4)
+    assert [axis.coordinates for axis in raw_axes(preparation.recipe_)] == [tuple(emission[:6]), tuple(excitation[1:])]
+
+
+@pytest.mark.parametrize("step", ["snv", "msc", "absorbance"])
+def test_steps_that_are_not_linear_have_no_raw_coefficients(step):
+    recipe = nk.Preparation(preprocess=f"savgol:3:1,{step}").fit(np.arange(1.0, 13).reshape(2, 6)).recipe_
+    assert on_raw_values(recipe, np.ones(6)) is None
+
+
+def test_axes_without_coordinates_have_their_names_or_the_files_numbers():
+    rows, _, bands = output_axes(nk.Preparation("2-3,6").fit([described(labels=tuple("abcdef"))]).recipe_)
+    assert (rows.coordinates, bands.labels) == (tuple(range(1, 9)), tuple("bcf"))
+    assert output_axes(nk.Preparation("2-3,6").fit(VALUES[0]).recipe_)[0].coordinates == (2, 3, 6)
+    assert output_axes(nk.Preparation("3-4", resample=0.5).fit(VALUES[0]).recipe_)[0].coordinates == (3.5,)

@@ -25,7 +25,7 @@ def _taken(values: np.ndarray, indices: np.ndarray, axis: int) -> np.ndarray:
     """Each way is the quicker one for its order in memory."""
     if abs(values.strides[axis]) == values.itemsize:
         return values.take(indices, axis)
-    return values[(*[slice(None)] * axis, indices)]
+    return values.swapaxes(axis, 0)[indices].swapaxes(0, axis)
 
 
 class Match(NamedTuple):
@@ -94,12 +94,16 @@ class Comparison(NamedTuple):
             )
         wanted = np.array(self.wanted.coordinates)
         indices, is_near = _partners(found, wanted, self.kept)
-        if is_near.all():
+        interpolate = interpolate and self.wanted.spectral
+        is_exact = np.allclose(found[indices], wanted[self.kept], rtol=1e-6, atol=0)
+        # A line between the bands of two detectors is worse than the near band of the right one.
+        has_overlap = len(np.unique(np.sign(np.diff(found)))) > 1
+        if is_near.all() and (is_exact or has_overlap or not interpolate):
             return Match(indices)
         line, is_bridged = _interpolation(found, wanted[self.kept], indices, is_near)
-        if interpolate and self.wanted.spectral and is_bridged.all():
+        if interpolate and is_bridged.all():
             return line
-        band = self.kept[np.argmin(is_bridged if interpolate and self.wanted.spectral else is_near)]
+        band = self.kept[np.argmin(is_bridged if interpolate else is_near)]
         raise Disagreement(self._fault(found, wanted, band), self._remedy(is_near, is_bridged))
 
     @property

@@ -23,11 +23,13 @@ def agreed(described: Iterable[tuple[str, Cube]], bands: Any = None, **steps: An
     layout = reduce(Layout.completed_by, samples, Layout(samples[0].shape, origin=samples[0].origin))
     recipe = plan(layout, bands, **steps)
     bad_bands = {band for sample in samples for band in recipe.bad_bands_of(sample)}
-    if not recipe.interpolate:
-        # Otherwise one short scan that happened to come first would cut all the others.
-        for sample in samples:
-            own = replace(sample.turned_like(layout)[0].completed_by(layout), origin=sample.origin, bad_bands=())
+    # Unless the first grid is asked for, one short scan that happens to come first must not cut all the others.
+    for sample in () if recipe.interpolate else samples:
+        own = replace(sample.turned_like(layout)[0].completed_by(layout), origin=sample.origin, bad_bands=())
+        try:
             plan(own, bands, **steps).alignment(layout)
+        except Disagreement as error:
+            raise Disagreement(f"{sample.origin} has more than another sample. {error.fault}", error.remedy) from None
     return replace(layout, bad_bands=tuple(sorted(bad_bands)))
 
 
