@@ -317,9 +317,14 @@ def test_other_samples_do_not_get_the_default_arrays(saved, count, owner):
 
 
 @pytest.mark.filterwarnings("error")
-def test_default_arrays_go_with_the_only_samples_that_they_fit_or_with_a_named_y(saved):
+def test_default_arrays_go_with_the_only_samples_that_they_fit(saved):
     found = open_dataset(saved(cubes=STACK, few=STACK[:2], y=Y, covariates=np.c_[Y, Y]), "cubes")
     assert listed(found.targets) == {"y": [*Y]}
+    assert_array_equal(found.covariates, np.c_[Y, Y])
+
+
+@pytest.mark.filterwarnings("error")
+def test_naming_y_brings_the_other_default_arrays_along(saved):
     found = open_dataset(saved(raw=STACK, smooth=STACK + 1, y=Y, sample_weight=Y + 1), "smooth", targets=["y"])
     assert listed(found.targets) == {"y": [*Y]}
     assert_array_equal(found.sample_weight, Y + 1)
@@ -336,9 +341,9 @@ def test_a_named_array_is_sought_beside_its_samples_first(tmp_path):
 
 def test_labels_may_be_matlab_text(matlab):
     names = ["oak", "beech", "oak", "ash", "ash", "beech"]
-    for labels in (cell(*names), np.array(names)):
-        found = open_dataset(matlab(spectra=STACK, species=labels), "spectra", targets=["species"])
-        assert listed(found.targets) == {"species": names}
+    path = matlab(spectra=STACK, cells=cell(*names), characters=np.array(names))
+    found = open_dataset(path, "spectra", targets=["cells", "characters"])
+    assert listed(found.targets) == {"cells": names, "characters": names}
 
 
 def test_an_empty_label_is_no_class(tmp_path):

@@ -59,13 +59,14 @@ def _belongs_to(container: Container, key: str, samples: str, companions: set[st
     stack, entry = container.entries[samples], container.entries[key]
     if stack.dimensions[0].name and entry.dimensions and entry.dimensions[0].name:
         return stack.dimensions[0].name in [dimension.name for dimension in entry.dimensions]
+    count = entry.size if entry.is_vector else entry.shape[0]
     for name, other in container.entries.items():
         if name == samples or name in companions or other.is_vector or group not in groups_of(name):
             continue
         is_alike = last_part(name).lower() == "x" or len(other.shape) == len(stack.shape)
-        if is_alike and other.shape[0] in entry.shape and other.dtype.kind in "iuf":
+        if is_alike and other.shape[0] == count and other.dtype.kind in "iuf":
             return False
-    return stack.shape[0] in entry.shape
+    return stack.shape[0] == count
 
 
 def _columns(container: Container, role: str, keys: Mapping[str, str], samples: str) -> dict[str, np.ndarray]:
