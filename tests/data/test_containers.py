@@ -2,12 +2,15 @@ import struct
 import warnings
 
 import h5py
+import nibabel
 import numpy as np
 import pytest
 import scipy.io
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from rasterio import warp
 
+from nsktr_jax.data.cube.axes import Axis
 from nsktr_jax.data.cube.record import NoData
 from nsktr_jax.data.disk.notes import Note
 from nsktr_jax.data.formats.data_sets import holds_data_set, open_dataset
@@ -102,6 +105,9 @@ def whole(samples):
         ({"valid_range": np.int16([1, 50]), "scale_factor": 0.1}, np.where(CUBE > 50, np.nan, CUBE / 10)),
         ({"valid_range": [0.1, 5.0], "scale_factor": 0.1}, np.where(CUBE > 50, np.nan, CUBE / 10)),
         ({"valid_min": -5.0, "scale_factor": -0.1}, np.where(CUBE > 50, np.nan, -CUBE / 10)),
+        ({"scale_factor": 0.01, "add_offset": -15000.0, "calibrated_nt": 5}, 0.01 * (CUBE + 15000)),
+        ({"scale_factor": 0.5, "add_offset": 20.0, "HDF4_OBJECT_TYPE": "SDS"}, 0.5 * (CUBE - 20)),
+        ({"scale_factor": 0.002, "add_offset": 0.49, "calibrated_nt": 5}, 0.002 * CUBE + 0.49),
     ],
 )
 def test_attributes(tmp_path, attributes, expected):
@@ -113,20 +119,23 @@ def test_attributes(tmp_path, attributes, expected):
 
 
 @pytest.mark.parametrize("scale", [0, np.nan, np.inf, "none"])
-def test_a_useless_scale_is_refused_unless_stored_values_are_wanted(tmp_path, scale):
+def test_a_useless_scale_is_refused(tmp_path, scale):
     path = save_hdf5(tmp_path / "a.h5", {"cube": CUBE}, scale_factor=scale)
     with pytest.raises(ValueError, match=r"a\.h5, cube has the scale"):
         open_cube(path)
-    assert_array_equal(read_cube(path), CUBE)
 
 
-@pytest.mark.parametrize("name", ["a.h5", "a.nc"])
-def test_unsigned(tmp_path, name):
-    stored = np.uint8([[[1, 200, 255]]]).view("i1")
-    path = save_hdf5(tmp_path / name, {"X": stored}, _Unsigned="true", _FillValue=np.int8(-1), scale_factor=2.0)
-    assert_array_equal(open_cube(path).values, [[[2, 400, np.nan]]])
-    assert_array_equal(read_cube(path), open_cube(path).stored, strict=True)
-    assert_array_equal(whole(open_dataset(path).samples), [[[2, 400, np.nan]]])
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+def test_unsigned(tmp_path, kind):
+    with pytest.importorskip("netCDF4").Dataset(path := tmp_path / "a.nc", "w", format=kind) as file:
+        for name, length in zip("abc", (1, 1, 4), strict=True):
+            file.createDimension(name, length)
+        array = file.createVariable("X", "i1", tuple("abc"), fill_value=-1)
+        array[:] = np.uint8([1, 200, 251, 255]).view("i1")
+        array.setncatts({"_Unsigned": "true", "scale_factor": 2.0, "valid_max": np.int8(-6)})
+    assert_array_equal(open_cube(path).values, [[[2, 400, np.nan, np.nan]]])
+    assert_array_equal(read_cube(path), np.uint8([[[1, 200, 251, 255]]]), strict=True)
+    assert_array_equal(whole(open_dataset(path).samples), [[[2, 400, np.nan, np.nan]]])
 
 
 @pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET"])
@@ -243,15 +252,109 @@ def test_wavelengths_that_fit_no_axis(saved):
         assert open_cube(path).wavelengths is None
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        read_cube(path), describe_cube(path)
+        describe_cube(path)
 
 
-def test_the_nearest_wavelengths_count(tmp_path):
+def test_the_wavelengths_of_an_arrays_own_group_count(tmp_path):
     arrays = {"vnir/cube": CUBE, "vnir/meta/wavelength": NM, "swir/cube": CUBE, "wavelength": NM * 3, "more/c": CUBE}
     with h5py.File(save_hdf5(tmp_path / "a.h5", arrays), "a") as file:
         file["swir"].attrs.update({"wavelength": "{1, 1.2, 1.4, 1.6, 1.8}", "wavelength units": "Micrometers"})
-    for factor, name in enumerate(["vnir/cube", "swir", "c"], 1):
+    for factor, name in enumerate(["vnir/cube", "swir"], 1):
         assert_allclose(open_cube(tmp_path / "a.h5", name).wavelengths, NM * factor)
+    with pytest.warns(Note, match="2 such vectors fit more/c"):
+        assert open_cube(tmp_path / "a.h5", "c").wavelengths is None
+
+
+def test_two_vectors_of_wavelengths_must_agree(saved):
+    assert_allclose(open_cube(saved(cube=CUBE, wavelength_nm=NM, wavenumber=1e7 / NM)).wavelengths, NM)
+    with pytest.warns(Note, match="they differ"):
+        assert open_cube(saved(cube=CUBE, wavelengths=NM, wl=NM + 50)).wavelengths is None
+
+
+def test_a_dimensions_coordinate_comes_before_other_wavelengths(tmp_path, xarray):
+    coordinates = {"wl": NM, "wavelength": ("wl", NM + 50)}
+    xarray.DataArray(CUBE, coordinates, ("row", "column", "wl"), "cube").to_netcdf(tmp_path / "a.nc")
+    axis = open_cube(tmp_path / "a.nc").axes[-1]
+    assert (axis.coordinates, axis.unit, axis.spectral) == (tuple(NM), None, True)
+
+
+def test_excitation_and_emission_of_one_length_are_not_placed_by_luck(saved):
+    with pytest.warns(Note, match="fits several axes"):
+        samples = open_dataset(saved(X=np.ones((6, 5, 5)), ex_wavelengths=NM - 250, em_wavelengths=NM)).samples
+    assert not any(axis.coordinates for axis in samples.axes)
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC", 2, 3])
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
+def test_coordinates_reach_their_axes(tmp_path, xarray, kind):
+    coordinates = {"channel": ["Fz", "Cz", "Pz", "POz"], "time": ("time", [0.0, 40, 80], {"units": "msec"})}
+    data = xarray.Dataset({"X": (("trial", "channel", "time", "depth"), STACK)}, coordinates | {"depth": NM})
+    if isinstance(kind, int):
+        data.to_zarr(path := tmp_path / "a.zarr", zarr_format=kind)
+    else:
+        data.to_netcdf(path := tmp_path / "a.nc", format=kind)
+    assert open_dataset(path).samples.axes[1:] == (
+        Axis("channel", labels=("Fz", "Cz", "Pz", "POz")),
+        Axis("time", (0, 40, 80), "msec", spacing=40),
+        Axis("depth", tuple(NM), spacing=100),
+    )
+
+
+@pytest.mark.parametrize("kind", ["NETCDF4", "NETCDF3_CLASSIC"])
+@pytest.mark.parametrize("unit, metres", [("m", 1), ("km", 1000)])
+def test_a_grid_mapping_needs_no_wkt(tmp_path, xarray, kind, unit, metres):
+    utm = {
+        "grid_mapping_name": "transverse_mercator",
+        "longitude_of_central_meridian": -87,
+        "latitude_of_projection_origin": 0.0,
+        "scale_factor_at_central_meridian": 0.9996,
+        "false_easting": 500_000 / metres,
+        "false_northing": 0.0,
+    }
+    y, x = 4e6 + ROWS, 6e5 + COLUMNS
+    coordinates = {"y": ("y", y / metres, {"units": unit}), "x": ("x", x / metres, {"units": unit})}
+    cube = xarray.DataArray(CUBE, coordinates | {"utm": ((), 0, utm)}, ("y", "x", "band"), "cube")
+    cube.assign_attrs(grid_mapping="utm").to_netcdf(tmp_path / "a.nc", format=kind)
+    place = open_cube(tmp_path / "a.nc").georeference
+    centre = np.array(place.transform) @ [2.5, 1.5, 1]
+    assert_allclose(warp.transform(place.crs, "EPSG:32616", *centre[:, None]), [[x[1]], [y[2]]], atol=0.01, rtol=0)
+
+
+@pytest.mark.parametrize("storage", [{"chunks": (50, 50), "compression": "gzip"}, {"chunks": (50, 50)}])
+def test_unwritten_chunks_hold_the_fill_value(tmp_path, storage):
+    expected = np.zeros((2000, 2000), "u1")
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("X", expected.shape, "u1", **storage)[100:130, 200:240] = expected[100:130, 200:240] = 1
+    assert_array_equal(read_cube(tmp_path / "a.h5")[..., 0], expected)
+    assert_array_equal(open_dataset(tmp_path / "a.h5").samples.stored[90:140], expected[90:140])
+
+
+@pytest.mark.parametrize("space", ["aligned", "talairach", "mni", "template", "scanner", "unknown"])
+def test_voxels_have_coordinates_only_in_a_shared_space(tmp_path, space):
+    affine = np.array([[0, 0, -2.0, 7], [3, 0, 0, 8], [0, 4, 0, 9], [0, 0, 0, 1]])
+    image = nibabel.Nifti1Image(np.moveaxis(STACK, 0, -1), None)
+    image.set_sform(affine, space)
+    image.header.set_xyzt_units("mm", "msec")
+    image.header.set_zooms((3, 4, 2, 500))
+    nibabel.save(image, tmp_path / "a.nii")
+    *volume, time = open_cube(tmp_path / "a.nii").axes
+    expected = [(-1, 1, 3, 5, 7), (8, 11, 14, 17), (9, 13, 17)]
+    assert [axis.coordinates for axis in volume] == ([None] * 3 if space in ("scanner", "unknown") else expected)
+    assert sorted((axis.spacing, axis.unit) for axis in volume) == [(2, "mm"), (3, "mm"), (4, "mm")]
+    assert time == Axis(None, tuple(500 * Y), "ms", spacing=500)
+
+
+def test_a_volume_without_units_is_given_none(tmp_path):
+    nibabel.save(nibabel.Nifti1Image(STACK, np.eye(4)), tmp_path / "a.nii")
+    assert [axis.unit for axis in open_cube(tmp_path / "a.nii").axes] == [None] * 4
+
+
+def test_a_data_set_follows_links_and_a_cube_does_not_count_them(tmp_path):
+    path = save_hdf5(tmp_path / "a.h5", {"scan/counts": STACK, "scan/ash": Y, "X": h5py.SoftLink("/scan/counts")})
+    assert_array_equal(read_cube(path), STACK)
+    found = open_dataset(path, targets=["ash"])
+    assert_array_equal(whole(found.samples), STACK)
+    assert listed(found.targets) == {"ash": [*Y]}
 
 
 def test_a_data_set_keeps_its_axes(saved):

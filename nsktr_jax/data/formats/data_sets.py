@@ -13,7 +13,7 @@ from ..cube.record import Cube
 from ..disk.limits import FileError, reading
 from .arrays import _companions
 from .arrays._choice import mask_of, named_array, stacks_called
-from .arrays._containers import KINDS, describe, open_container
+from .arrays._containers import OPENERS, describe
 from .arrays._entries import Container
 from .opening import format_of
 
@@ -47,9 +47,10 @@ def is_dataset(path: str | os.PathLike[str]) -> bool:
 def holds_data_set(path: str | os.PathLike[str], variable: str | None = None) -> bool:
     """Tell from a file's listing whether its samples have targets, groups, ids or covariates beside them."""
     path = Path(path)
-    if not is_dataset(path) or (kind := _kind_of(path)) not in KINDS:
+    if not is_dataset(path) or (kind := _kind_of(path)) not in OPENERS:
         return False
-    with reading(path), closing(open_container(path, kind, links=True)) as container:
+    with reading(path), closing(OPENERS[kind](path)) as container:
+        container.add_links()
         stacks = stacks_called(container, variable or "X")
         return any(_companions.are_beside(container, samples) for samples in stacks)
 
@@ -71,11 +72,12 @@ def open_dataset(
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    if (kind := _kind_of(path)) not in KINDS:
+    if (kind := _kind_of(path)) not in OPENERS:
         raise FileError(f"{path} is not a data set: expected a .npz, .npy, .mat, HDF5 or netCDF file, or a Zarr store.")
     named = {"y": targets, "covariates": covariates, "groups": [groups] if groups else [], "ids": [ids] if ids else []}
     with reading(path):
-        container = open_container(path, kind, links=True)  # stays open for as long as the samples are in use
+        container = OPENERS[kind](path)  # stays open for as long as the samples are in use
+        container.add_links()
         is_bare = kind in ("npy", "zarr") and list(container.entries) == ["X"]
         name = "X" if is_bare else named_array(container, variable or "X", "variable")
         samples = _samples(container, name)
@@ -100,11 +102,11 @@ def _samples(container: Container, name: str) -> Cube:
     entry = container.entries[name]
     if len(entry.shape) < 2 or 0 in entry.shape:
         raise FileError(f"In {container.path}, the samples have shape {entry.shape}, not (samples, ...) with values.")
-    stored = (entry.on_disk or entry.load)()
+    stored = container.on_disk(name)
     if stored.dtype.kind not in "biuf":
         raise FileError(f"In {container.path}, the samples are of type {stored.dtype}, not real numbers.")
-    mask = container.entries.get(mask_of(container, name) or "")
-    cube = describe(container, name, stored, mask and (mask.on_disk or mask.load)(), first=1)
+    mask = mask_of(container, name)
+    cube = describe(container, name, stored, container.on_disk(mask) if mask else None, first=1)
     if math.isnan(cube.no_data.ignore_value or 0):  # xarray's default, which would only cost a search of every chunk
         return replace(cube, no_data=replace(cube.no_data, ignore_value=None))
     return cube

@@ -6,11 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...cube.record import Cube, NoData
-from ...disk.chunks import Sliced
 from ...disk.limits import FileError
-from ._entries import Attributes, Container, Entry, lookup, numbers, plain, text
+from ._entries import Attributes, Container, Entry, groups_of, lookup, numbers, plain, text
 
-_IGNORE_ATTRIBUTES = ("_FillValue", "Data_Ignore_Value", "data ignore value")  # the last one present counts
 _MARKS = ("fillvalue", "missingvalue", "dataignorevalue", "nodata", "nodatavalue")
 # These come from an ENVI header, which describes the cube even where it was copied to a group.
 _INHERITED = ("dataignorevalue", "reflectancescalefactor", "datagainvalues", "dataoffsetvalues")
@@ -36,40 +34,22 @@ def chosen_fill(value: Any) -> Any:
     return None if value in (0, 1) else value
 
 
-def meant_dtype(entry: Entry) -> np.dtype:
-    """Return the type with the sign that `_Unsigned` gives it."""
-    if entry.dtype.kind not in "iu" or "_Unsigned" not in entry.attributes:
-        return entry.dtype
-    flag = entry.attributes["_Unsigned"]
-    kind = "u" if (text(flag) or str(flag)).lower() == "true" else "i"
-    return np.dtype(entry.dtype.str.replace(entry.dtype.kind, kind))
-
-
-def with_meant_sign(entry: Entry, stored: Any) -> Any:
-    if (dtype := meant_dtype(entry)) == entry.dtype:
-        return stored
-    if isinstance(stored, np.ndarray):
-        return stored.view(dtype)
-    return Sliced(stored.shape, dtype, stored.chunks, lambda samples: stored[samples].view(dtype))
-
-
-def ignore_value(entry: Entry) -> float | None:
-    given = [numbers(entry.attributes[key]) for key in _IGNORE_ATTRIBUTES if key in entry.attributes]
-    return float(given[-1][0]) if given and given[-1].size else None
-
-
-def described(container: Container, name: str, stored: Any, above: Attributes, band_axis: int = -1) -> Cube:
-    """Return an entry's values with their scale, offset, unit and no-data. `above` are its groups' attributes."""
+def described(container: Container, name: str, stored: Any, band_axis: int | None = None) -> Cube:
+    """Return an entry's values with their scale, offset, unit and no-data. Only a cube has a `band_axis`."""
     entry = container.entries[name]
-    attributes = {key: value for key, value in above.items() if plain(key) in _INHERITED} | dict(entry.attributes)
-    scale, offset = _packing(f"In {container.path}, {container.shown(name)}", attributes, stored.shape, band_axis)
+    attributes = dict(entry.attributes)
+    for group in groups_of(name) if band_axis is not None else ():
+        above = container.group_attributes(group)
+        attributes = {key: above[key] for key in above if plain(key) in _INHERITED} | attributes
+    where = f"In {container.path}, {container.shown(name)}"
+    scale, offset = _packing(where, attributes, stored.shape, -1 if band_axis is None else band_axis)
     unit = text(lookup(attributes, "units", "unit"))
-    return Cube(with_meant_sign(entry, stored), scale, offset, unit, _no_data(entry, attributes, scale, offset))
+    return Cube(stored, scale, offset, unit, _no_data(entry, attributes, scale, offset))
 
 
 def decoded(container: Container, name: str) -> np.ndarray:
     """Return a small array's physical values, flat."""
-    return described(container, name, container.entries[name].load().ravel(), {}).decoded().astype(float)
+    return described(container, name, container.load(name).ravel()).decoded().astype(float)
 
 
 def _packing(where: str, attributes: Attributes, shape: tuple[int, ...], band_axis: int) -> tuple[Any, Any]:
@@ -87,8 +67,12 @@ def _packing(where: str, attributes: Attributes, shape: tuple[int, ...], band_ax
         return values.reshape([-1 if axis == band_axis % len(shape) else 1 for axis in range(len(shape))])
 
     scale = factor("scale", 1.0, "scalefactor", "datagainvalues")
-    # "Offset" alone could be anything, but HDF-EOS pairs it with "ScaleFactor".
-    offset = factor("offset", 0.0, "addoffset", "dataoffsetvalues", *["offset"] * ("ScaleFactor" in attributes))
+    offset = factor("offset", 0.0, "addoffset", "dataoffsetvalues")
+    if "ScaleFactor" in attributes:  # "Offset" alone could be anything, but HDF-EOS pairs it with this
+        offset = factor("offset", offset, "offset")
+    # HDF4 defines scale × (stored − offset). A fraction of one count is no such offset: MODIS's emissivities add it.
+    if {"calibrated_nt", "HDF4_OBJECT_TYPE"} & set(attributes) and np.any(np.abs(offset) >= 1):
+        return scale, -scale * offset
     if "Scale_Factor" in attributes and np.all(scale > 1):  # NEON divides by it
         return 1 / scale, offset
     if lookup(attributes, "scalefactor") is not None:  # a converter may keep ENVI's factor beside its own
@@ -98,33 +82,27 @@ def _packing(where: str, attributes: Attributes, shape: tuple[int, ...], band_ax
 
 
 def _no_data(entry: Entry, attributes: Attributes, scale: Any, offset: Any) -> NoData:
+    own = numbers(lookup(entry.attributes, "dataignorevalue", "fillvalue"))
+    ignored = float(own[0]) if own.size else None
     if entry.dtype.kind == "b":
-        return NoData(ignore_value(entry))
-    dtype = meant_dtype(entry)
-
-    def signed(value: float) -> float:
-        if dtype == entry.dtype or not math.isfinite(value):
-            return float(value)
-        lowest = np.iinfo(dtype).min
-        return float((int(value) - lowest) % 256**dtype.itemsize + lowest)
-
+        return NoData(ignored)
     given = [value for key, value in attributes.items() if plain(key) in _MARKS]
-    if "_FillValue" not in attributes and dtype == entry.dtype and (fill := entry.read_fill()) is not None:
+    if "_FillValue" not in attributes and (fill := entry.read_fill()) is not None:
         given.append(fill)
-    ignored = None if (value := ignore_value(entry)) is None else signed(value)
-    marks = {signed(mark) for value in given for mark in numbers(value) if not np.isnan(mark)} - {ignored}
+    marks = {float(mark) for value in given for mark in numbers(value) if not np.isnan(mark)} - {ignored}
 
     cf_scale = numbers(attributes.get("scale_factor", attributes.get("add_offset")))
-    bounds, whole = [-math.inf, math.inf], numbers(lookup(attributes, "validrange"))
+    is_packed = entry.dtype.kind in "iu" and cf_scale.size == 1 and np.ndim(offset) == 0
+    bounds = [-math.inf, math.inf]
+    whole = numbers(lookup(attributes, "validrange"))
     for side, key in enumerate(("validmin", "validmax")):
         bound = whole[side:] if whole.size == 2 else numbers(lookup(attributes, key))
         if not bound.size:
             continue
-        is_unpacked = dtype.kind in "iu" and cf_scale.size == 1 and bound.dtype.kind == "f"
-        if is_unpacked and bound.dtype.itemsize == cf_scale.dtype.itemsize and np.ndim(offset) == 0:
+        if is_packed and bound.dtype.kind == "f" and bound.itemsize == cf_scale.itemsize:  # it is in physical units
             side = side if scale > 0 else 1 - side
             # Half a step of slack keeps a value that was rounded when it was packed.
             bounds[side] = (float(bound[0]) - offset) / scale + (side - 0.5)
         else:
-            bounds[side] = signed(bound[0])
+            bounds[side] = float(bound[0])
     return NoData(ignored, tuple(sorted(marks)), (bounds[0], bounds[1]))

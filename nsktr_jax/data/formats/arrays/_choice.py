@@ -37,7 +37,7 @@ def array_beside(container: Container, wanted: str, samples: str, taken: Collect
     return None
 
 
-def named_array(container: Container, wanted: str, option: str | None, samples: str | None = None) -> str:
+def named_array(container: Container, wanted: str, option: str, samples: str | None = None) -> str:
     """Return the array of a data set that an option names: the samples, or one that goes with `samples`."""
     if samples and (beside := array_beside(container, wanted, samples)):
         return beside
@@ -93,7 +93,7 @@ def _candidates(container: Container, arrays: dict[str, Entry]) -> list[str]:
                 helpers |= {container.nearest(item, name) for item in (text(entry.attributes.get(key)) or "").split()}
         cubes = [name for name in cubes if name not in helpers]
     # A struct of settings does not compete with an array beside it that outdoes all it holds.
-    outside = [name for name in names if not arrays[name].nested]
+    outside = [name for name in names if not (container.is_matlab and "/" in name)]
     if len(outside) == 1 and outside[0] in cubes:
         others = [arrays[name] for name in cubes if name != outside[0]]
         if all(other.size < arrays[outside[0]].size and len(other.shape) < 3 for other in others):

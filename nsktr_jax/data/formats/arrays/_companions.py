@@ -8,11 +8,10 @@ from ...disk.limits import FileError, native
 from ...disk.notes import note
 from . import _cf
 from ._choice import array_beside, named_array
-from ._dimensions import coordinate_entries
 from ._entries import Container, groups_of, joined, last_part, lookup, text
 
 # The option that names the array of each role. Weights have none, and follow a target that is named as `y`.
-_OPTIONS = {"y": "target", "groups": "groups", "covariates": "covariates", "ids": "id_column", "sample_weight": None}
+_OPTIONS = {"y": "target", "groups": "groups", "covariates": "covariates", "ids": "id_column", "sample_weight": ""}
 
 
 def are_beside(container: Container, samples: str) -> bool:
@@ -44,7 +43,7 @@ def read(container: Container, samples: str, named: Mapping[str, Sequence[str]])
 
 def _defaults(container: Container, samples: str) -> dict[str, str]:
     # The coordinates of an image's rows are often called y too.
-    coordinates = coordinate_entries(container, samples)
+    coordinates = container.coordinates(samples)
     first_axis = container.entries[samples].dimensions[0].name
     taken = coordinates if first_axis == "y" else coordinates[1:]
     found = {role: array_beside(container, role, samples, taken) for role in _OPTIONS}
@@ -106,9 +105,9 @@ def _by_sample(container: Container, role: str, key: str, samples: str) -> np.nd
 def _decoded(container: Container, role: str, key: str) -> np.ndarray:
     """Return physical values with NaN for no data, unless they are names or classes, which have no NaN."""
     where, entry = f"In {container.path}, {container.shown(key)}", container.entries[key]
-    values = entry.load()
+    values = container.load(key)
     if values.dtype.kind in "biuf":
-        cube = _cf.described(container, key, values, {})
+        cube = _cf.described(container, key, values)
         is_class = role == "y" and values.dtype.kind != "f" and not cube.is_packed
         missing = cube.no_data.find(cube.stored)
         if missing is None or not (is_class or role in ("groups", "ids")):

@@ -9,7 +9,8 @@ from ...cube.axes import Axis
 from ...cube.record import Georeference, Orientation
 from . import _cf
 from ._entries import Attributes, Container, lookup, plain, text
-from ._spectra import BAND_NAMES, is_spectral_name
+from ._grid_mapping import coordinate_system
+from ._spectra import BAND_NAMES, SPECTRAL_NAMES
 
 # On a map, y rises to the north. Rows and lines count down from the top, whatever their coordinates.
 _MAP_NAMES = {
@@ -26,12 +27,14 @@ class Dimensions:
     """The axes of one entry. Those before `first` count samples, and never move."""
 
     def __init__(self, container: Container, name: str, first: int) -> None:
-        self._container, self._name, self._first = container, name, first
+        self._container = container
+        self._name = name
+        self._first = first
         self._entry = container.entries[name]
         self._attributes: list[Attributes] = []
         self.axes: list[Axis] = []
         self.roles: list[str | None] = []
-        for index, key in enumerate(coordinate_entries(container, name)):
+        for index, key in enumerate(container.coordinates(name)):
             title = self._entry.dimensions[index].name
             self._attributes.append(container.entries[key].attributes if key else {})
             self.roles.append(_role(title, self._attributes[-1]) if title and index >= first else None)
@@ -42,7 +45,7 @@ class Dimensions:
             return Axis(title)
         entry = self._container.entries[key]
         if not entry.is_numeric:
-            return Axis(title, labels=tuple(text(item) or "" for item in entry.load().ravel()))
+            return Axis(title, labels=tuple(text(item) or "" for item in self._container.load(key)))
         values = _cf.decoded(self._container, key)
         step = _step(values)
         unit = text(lookup(entry.attributes, "units", "unit"))
@@ -99,13 +102,15 @@ class Dimensions:
         steps = np.diff(self.axes[axis].coordinates or ())
         return bool((steps > 0).all() if self.roles[axis] == "y" else (steps < 0).all())
 
+    def _grid_mapping(self) -> Attributes:
+        """Return the attributes that may tell the coordinate system."""
+        named = (text(self._entry.attributes.get("grid_mapping")) or "").partition(":")[0]
+        keys = (self._container.nearest(name, self._name) for name in (named, "spatial_ref", "crs") if name)
+        return next((self._container.entries[key].attributes for key in keys if key), {})
+
     def _crs(self) -> str | None:
-        mapping = (text(self._entry.attributes.get("grid_mapping")) or "").partition(":")[0]
-        keys = (self._container.nearest(name, self._name) for name in (mapping, "spatial_ref", "crs") if name)
-        holders = [*(self._container.entries[key].attributes for key in keys if key), self._entry.attributes]
-        return next(
-            filter(None, (text(lookup(held, "crswkt", "spatialref", "epsgcode", "crs")) for held in holders)), None
-        )
+        told = {**self._entry.attributes, **self._grid_mapping()}
+        return text(lookup(told, "crswkt", "spatialref", "epsgcode", "crs"))
 
     def georeference(self) -> Georeference | None:
         rows, columns = self._only("y"), self._only("x")
@@ -116,24 +121,16 @@ class Dimensions:
             return None
         # Coordinates are the centres of pixels.
         left, top = min(x.coordinates) - x.spacing / 2, max(y.coordinates) + y.spacing / 2
-        return Georeference(((0.0, x.spacing, left), (-y.spacing, 0.0, top)), self._crs())
-
-
-def coordinate_entries(container: Container, name: str) -> list[str | None]:
-    """Return the entry that holds the coordinates of each axis, where there is one."""
-    entry, found = container.entries[name], []
-    for dimension, length in zip(entry.dimensions, entry.shape, strict=True):
-        key = dimension.scale or (container.nearest(dimension.name, name) if dimension.name else None)
-        other = container.entries.get(key or "")
-        fits = other and key != name and other.shape == (length,) and other.dtype.kind in "biufOSUT"
-        found.append(
-            key if other and fits and (dimension.scale or other.dimensions[0].name in (None, dimension.name)) else None
-        )
-    return found
+        transform = np.array([[0, x.spacing, left], [-y.spacing, 0, top]])
+        crs = self._crs()
+        if not crs and "grid_mapping_name" in self._grid_mapping():
+            crs, factor = coordinate_system(self._grid_mapping(), x.unit)
+            transform *= factor
+        return Georeference(tuple(map(tuple, transform.tolist())), crs)
 
 
 def _role(name: str, attributes: Attributes) -> str | None:
-    if is_spectral_name(name) or BAND_NAMES.fullmatch(plain(name)):
+    if SPECTRAL_NAMES.fullmatch(plain(name)) or BAND_NAMES.fullmatch(plain(name)):
         return "band"
     for title in (name, *(text(attributes.get(key)) for key in ("axis", "standard_name", "units", "NAME"))):
         for role, pattern in (_MAP_NAMES | _IMAGE_NAMES | {"time": "t|time"}).items():

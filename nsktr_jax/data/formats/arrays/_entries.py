@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...disk.limits import NUMERIC_KINDS, FileError
+from ...disk.limits import NUMERIC_KINDS, FileError, check_limit
 
 Attributes = Mapping[str, Any]
 
@@ -25,7 +25,7 @@ class Entry:
     """One array, not yet read.
 
     `on_disk` gives it for slicing along its first axis, and `read_fill` what the format puts in entries that were
-    never written, if that stands for no data. It is `nested` if it was unpacked from a MATLAB struct or cell.
+    never written, if that stands for no data.
     """
 
     shape: tuple[int, ...]
@@ -35,7 +35,6 @@ class Entry:
     read_attributes: Callable[[], Attributes] = dict
     read_dimensions: Callable[[], tuple[Dimension, ...]] = tuple
     read_fill: Callable[[], Any] = lambda: None
-    nested: bool = False
 
     @cached_property
     def attributes(self) -> Attributes:
@@ -75,6 +74,17 @@ class Container:
     group_attributes: Callable[[str], Attributes] = lambda group: {}
     is_matlab: bool = False
     close: Callable[[], None] = lambda: None
+    add_links: Callable[[], None] = lambda: None  # lists what HDF5 only links to, which may repeat an entry
+
+    def load(self, name: str) -> np.ndarray:
+        entry = self.entries[name]
+        check_limit(self.path, entry.shape, entry.dtype.itemsize)
+        return entry.load()
+
+    def on_disk(self, name: str) -> Any:
+        """Return an entry for slicing along its first axis, which is read whole only if its format demands it."""
+        on_disk = self.entries[name].on_disk
+        return on_disk() if on_disk else self.load(name)
 
     def shown(self, name: str) -> str:
         return name.replace("/", ".") if self.is_matlab else name
@@ -96,6 +106,16 @@ class Container:
     def nearest(self, name: str, beside: str) -> str | None:
         """Return the entry that `name` refers to from the entry `beside`: in its group, or the closest above."""
         return next((key for group in groups_of(beside) if (key := joined(group, name)) in self.entries), None)
+
+    def coordinates(self, name: str) -> list[str | None]:
+        """Return the entry that holds the coordinates of each axis, where there is one."""
+        found: list[str | None] = [None] * len(self.entries[name].shape)
+        for axis, dimension in enumerate(self.entries[name].dimensions):
+            key = dimension.scale or (dimension.name and self.nearest(dimension.name, name))
+            if key and key != name and (other := self.entries.get(key)) and other.dtype.kind in "biufOSUT":
+                runs_along = dimension.scale or {along.name for along in other.dimensions} <= {None, dimension.name}
+                found[axis] = key if runs_along and other.shape == (self.entries[name].shape[axis],) else None
+        return found
 
 
 def joined(group: str, name: str) -> str:

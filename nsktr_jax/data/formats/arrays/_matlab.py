@@ -1,77 +1,52 @@
 """MATLAB files up to v7. The later v7.3 is HDF5."""
 
-import math
-import os
-import struct
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
-from ...disk.limits import check_expansion, check_holds, check_limit
+from ...disk.limits import check_limit
+from . import _hdf5
 from ._entries import Container, Entry
 
-_HEADER_BYTES = 128
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _DTYPES = {name: np.dtype(name) for name in ("double", "single", *_INTEGERS)} | {"logical": np.dtype(bool)}
 
 
-def is_hdf5(path: Path) -> bool:
-    with open(path, "rb") as file:
-        start = file.read(_HEADER_BYTES)
-    return start.startswith(b"\x89HDF") or start[124:] in (b"\x00\x02IM", b"\x02\x00MI")
-
-
-def _check_complete(path: Path, file: BinaryIO) -> None:
-    """Follow the variables' byte counts to the end of the file."""
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    header = file.read(_HEADER_BYTES)
-    if not header.startswith(b"MATLAB"):  # v4 has neither header nor counts
-        return
-    position = _HEADER_BYTES
-    while position < size:
-        check_holds(path, position + 8, size)
-        file.seek(position)
-        position += 8 + struct.unpack("<II" if header[126:] == b"IM" else ">II", file.read(8))[1]
-    check_holds(path, position, size)
-
-
-def open_file(path: Path, only: str | None = None) -> Container:
-    """List the variables. Structs and cells have no index, so they are read whole, unless `only` is outside them."""
+def open_file(path: Path) -> Container:
+    """List the variables. Structs and cells have no index, so they are read whole."""
     from scipy.io import loadmat, whosmat
 
-    container = Container(path, {}, is_matlab=True)
     with open(path, "rb") as file:
-        _check_complete(path, file)
-        try:
-            listed = [item for item in whosmat(file) if not item[0].startswith("__")]
-        except TypeError:  # SciPy cannot list a file with an object in it
-            _unpack_all(container, partial(loadmat, file), nested=False)
-            return container
-        packed = []
-        for name, shape, kind in listed:
-            if kind in ("struct", "cell"):
-                check_expansion(path, math.prod(shape), path.stat().st_size)
-                packed.append(name)
-            elif kind in _DTYPES or kind == "char":
-                dtype = _DTYPES[kind] if kind in _DTYPES and 0 not in shape else np.dtype(str)
-                container.entries[name] = Entry(shape, dtype, partial(_load, path, name, shape, kind))
-            elif kind != "function":
-                container.unreadable[name] = "a sparse matrix" if kind == "sparse" else "a MATLAB object"
-        if packed and only not in container.entries:
-            _unpack_all(container, partial(loadmat, file, variable_names=packed), nested=True)
+        start = file.read(128)
+    if start.startswith(b"\x89HDF") or start[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
+        return _hdf5.open_file(path, is_matlab=True)
+    container = Container(path, {}, is_matlab=True)
+    try:
+        listed = [item for item in whosmat(path) if not item[0].startswith("__")]
+    except TypeError:  # SciPy cannot list a file with an object in it
+        _unpack_all(container, partial(loadmat, path))
+        return container
+    packed = []
+    for name, shape, kind in listed:
+        if kind in ("struct", "cell") and 0 not in shape:
+            check_limit(path, shape, 8)
+            packed.append(name)
+        elif kind in _DTYPES or kind == "char":
+            dtype = _DTYPES[kind] if kind in _DTYPES and 0 not in shape else np.dtype(str)
+            container.entries[name] = Entry(shape, dtype, partial(_load, path, name, kind))
+        elif kind not in ("function", "struct", "cell"):
+            container.unreadable[name] = "a sparse matrix" if kind == "sparse" else "a MATLAB object"
+    if packed:
+        _unpack_all(container, partial(loadmat, path, variable_names=packed))
     return container
 
 
-def _load(path: Path, name: str, shape: tuple[int, ...], kind: str) -> np.ndarray:
+def _load(path: Path, name: str, kind: str) -> np.ndarray:
     from scipy.io import loadmat
 
-    with open(path, "rb") as file:
-        check_expansion(path, math.prod(shape), file.seek(0, os.SEEK_END))
-        check_limit(path, shape, _DTYPES.get(kind, _DTYPES["double"]).itemsize)
-        values = loadmat(file, variable_names=[name])[name]
+    values = loadmat(path, variable_names=[name])[name]
     if kind == "char":  # rows of a character matrix are padded
         return np.char.rstrip(values)
     # MATLAB packs whole-numbered doubles as integers. SciPy's `mat_dtype` would undo
@@ -79,12 +54,12 @@ def _load(path: Path, name: str, shape: tuple[int, ...], kind: str) -> np.ndarra
     return values.astype(_DTYPES[kind], copy=False) if values.dtype.kind in "iu" else values
 
 
-def _unpack_all(container: Container, load: Any, nested: bool) -> None:
+def _unpack_all(container: Container, load: Any) -> None:
     def unpack(mat_dtype: bool) -> set[str]:
         found = Container(container.path, {})
         for name, values in load(mat_dtype=mat_dtype).items():
             if not name.startswith("__"):
-                _unpack(found, name, values, nested)
+                _unpack(found, name, values)
         container.entries.update(found.entries)
         container.unreadable.update(found.unreadable)
         return {entry.dtype.kind for entry in found.entries.values()}
@@ -94,7 +69,7 @@ def _unpack_all(container: Container, load: Any, nested: bool) -> None:
         unpack(mat_dtype=True)
 
 
-def _unpack(container: Container, name: str, values: Any, nested: bool) -> None:
+def _unpack(container: Container, name: str, values: Any) -> None:
     """Add the arrays in a value. The elements of a cell or struct array are numbered from 1, if there are several."""
     kind = type(values).__name__
     if kind == "MatlabFunction" or values is None:
@@ -113,14 +88,14 @@ def _unpack(container: Container, name: str, values: Any, nested: bool) -> None:
         values = np.array(["".join(cell) for cell in values.flat])
     if not values.dtype.hasobject:
         values = np.char.rstrip(values) if values.dtype.kind == "U" else values
-        container.entries[name] = Entry(values.shape, values.dtype, lambda: values, nested=nested)
+        container.entries[name] = Entry(values.shape, values.dtype, lambda: values)
         return
     for number, element in enumerate(values.ravel("F"), 1):
         inner = name if values.size == 1 else f"{name}/{number}"
         if values.dtype.names is None:
-            _unpack(container, inner, element, nested=True)
+            _unpack(container, inner, element)
         for field in values.dtype.names or ():
-            _unpack(container, f"{inner}/{field}", element[field], nested=True)
+            _unpack(container, f"{inner}/{field}", element[field])
 
 
 def _is_text(cell: Any) -> bool:

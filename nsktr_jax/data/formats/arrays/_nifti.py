@@ -1,9 +1,5 @@
 """NIfTI, stored with the axes as nibabel shows them and turned to RAS+."""
 
-import gzip
-import math
-import zlib
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +8,7 @@ import numpy as np
 
 from ...cube.axes import Axis
 from ...cube.record import Cube, Georeference, Orientation
-from ...disk.limits import FileError, check_expansion, check_holds, check_limit, import_extra, placeholder
+from ...disk.limits import FileError, check_limit, import_extra, placeholder
 
 _LENGTH_UNITS = {1: "m", 2: "mm", 3: "um"}
 _FOURTH_AXIS_UNITS = {8: "s", 16: "ms", 24: "us", 32: "Hz", 40: "ppm", 48: "rad/s"}
@@ -26,18 +22,6 @@ def is_header(path: Path) -> bool:
     return bool({int.from_bytes(start, "little"), int.from_bytes(start, "big")} & {348, 540})
 
 
-def _unzipped_size(path: Path, expected: int) -> int:
-    with open(path, "rb") as file:
-        file.seek(-4, 2)
-        if int.from_bytes(file.read(4), "little") == expected % 2**32:  # gzip ends with its size
-            return expected
-    size = 0
-    with gzip.open(path) as stream, suppress(EOFError, zlib.error):
-        while size < expected and (block := stream.read1(2**20)):
-            size += len(block)
-    return size
-
-
 def scaled(cube: Cube) -> np.ndarray:
     """Return the stored values with the header's scaling, in the type that nibabel chooses."""
     from nibabel.volumeutils import apply_read_scaling
@@ -45,50 +29,51 @@ def scaled(cube: Cube) -> np.ndarray:
     return apply_read_scaling(cube.stored, cube.scale, cube.offset)
 
 
-def _placed(path: Path, cube: Cube, header: Any) -> Cube:
+def read(path: Path, load: bool) -> Cube:
+    nibabel = import_extra("nibabel", "nifti", path)
+    image = nibabel.load(path, mmap=False)
+    proxy = image.dataobj
+    shape = tuple(map(int, proxy.shape))
+    check_limit(path, shape, 8 if (proxy.slope, proxy.inter) != (1, 0) else proxy.dtype.itemsize)
+    stored = proxy.get_unscaled() if load else placeholder(shape, proxy.dtype)
+    while stored.ndim > 3 and stored.shape[-1] == 1:
+        stored = stored[..., 0]
+    cube = Cube(stored, np.asarray(proxy.slope)[()], np.asarray(proxy.inter)[()]).with_band_axis()
+    if not isinstance(image.header, nibabel.Nifti1Header):  # an Analyze header has no trustworthy orientation
+        return cube
+    cube = replace(cube, stored_axes=_axes(image.header, cube.shape))
+    space = int(image.header["sform_code"]) or int(image.header["qform_code"])
+    return _placed(path, cube, image.affine, _SPACES.get(space)) if space and stored.ndim > 1 else cube
+
+
+def _axes(header: Any, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    codes = int(header["xyzt_units"])
+    steps = [step if step > 0 else None for step in header["pixdim"][1:5].tolist()]
+    axes = [Axis(unit=_LENGTH_UNITS.get(codes & 7), spacing=step) for step in steps[:3]]
+    if len(shape) > 3 and steps[3]:
+        unit = _FOURTH_AXIS_UNITS.get(codes & 56)
+        times = float(header["toffset"]) + steps[3] * np.arange(shape[3])
+        axes.append(Axis(None, tuple(times.tolist()) if unit else None, unit, spacing=steps[3]))
+    return tuple(axes[: len(shape)])
+
+
+def _placed(path: Path, cube: Cube, affine: np.ndarray, space: str | None) -> Cube:
     from nibabel.orientations import inv_ornt_aff, io_orientation
 
-    shape, codes = cube.stored.shape, int(header["xyzt_units"])
-    units = [*[_LENGTH_UNITS.get(codes & 7)] * 3, _FOURTH_AXIS_UNITS.get(codes & 56)][: len(shape)]
-    sizes = header["pixdim"][1:].tolist()
-    axes = [Axis(unit=unit, spacing=size if size > 0 else None) for unit, size in zip(units, sizes, strict=False)]
-    space = int(header["sform_code"]) or int(header["qform_code"])
-    if not space or len(shape) < 3:
-        return replace(cube, stored_axes=tuple(axes))
-    affine = header.get_best_affine()
     if not np.isfinite(affine).all():
         raise FileError(f"The orientation of {path} is not finite: see its sform and qform.")
     turns = io_orientation(affine)
     # A slice may have no thickness, and so no direction across it: that axis takes the place that is left.
     free = [axis for axis in range(3) if axis not in turns[:, 0]]
     turns[np.isnan(turns[:, 0])] = np.array([[axis, 1] for axis in free]).reshape(-1, 2)
-    order = (*np.argsort(turns[:, 0]).tolist(), *range(3, len(shape)))
+    order = (*np.argsort(turns[:, 0]).tolist(), *range(3, len(cube.shape)))
     orientation = Orientation(order, tuple(np.flatnonzero(turns[:, 1] < 0).tolist()))
-    for axis, size in enumerate(np.linalg.norm(affine[:3, :3], axis=0).tolist()):  # an sform overrules pixdim
-        axes[axis] = replace(axes[axis], spacing=size or None)
-    transform = (affine @ inv_ornt_aff(turns, shape[:3]))[:3]
-    return replace(
-        cube,
-        stored_axes=tuple(axes),
-        orientation=orientation or Orientation(),
-        georeference=Georeference(tuple(map(tuple, transform.tolist())), _SPACES.get(space)),
-    )
-
-
-def read(path: Path, load: bool, interpret: bool = True) -> Cube:
-    nibabel = import_extra("nibabel", "nifti", path)
-    image = nibabel.load(path, mmap=False)
-    proxy, data = image.dataobj, Path(image.file_map["image"].filename)
-    shape = tuple(map(int, proxy.shape))
-    expected, size = int(proxy.offset) + math.prod(shape) * proxy.dtype.itemsize, data.stat().st_size
-    zipped = data.suffix.lower() == ".gz"
-    (check_expansion if zipped else check_holds)(data, expected, size)
-    check_limit(data, shape, 8 if (proxy.slope, proxy.inter) != (1, 0) else proxy.dtype.itemsize)
-    if zipped and load:
-        check_holds(data, expected, _unzipped_size(data, expected))
-    stored = proxy.get_unscaled() if load else placeholder(shape, proxy.dtype)
-    while stored.ndim > 3 and stored.shape[-1] == 1:
-        stored = stored[..., 0]
-    cube = Cube(stored, np.asarray(proxy.slope)[()], np.asarray(proxy.inter)[()]).with_band_axis()
-    # An Analyze header has no trustworthy orientation.
-    return _placed(path, cube, image.header) if interpret and isinstance(image.header, nibabel.Nifti1Header) else cube
+    transform = (affine @ inv_ornt_aff(turns, cube.shape[:3]))[:3]
+    axes = list(cube.stored_axes)
+    for axis, (world, direction) in enumerate(turns.astype(int)):
+        axes[axis] = replace(axes[axis], spacing=float(np.linalg.norm(affine[:3, axis])) or None)  # overrules pixdim
+        if space not in (None, "scanner"):  # where a subject lay in the scanner says nothing of their anatomy
+            positions = transform[world, 3] + transform[world, world] * np.arange(cube.shape[axis])
+            axes[axis] = replace(axes[axis], coordinates=tuple(positions[::direction].tolist()))
+    place = Georeference(tuple(map(tuple, transform.tolist())), space)
+    return replace(cube, stored_axes=tuple(axes), orientation=orientation or Orientation(), georeference=place)

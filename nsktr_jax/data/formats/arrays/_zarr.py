@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...disk.limits import check_limit, import_extra
+from ...disk.limits import import_extra
 from ._cf import chosen_fill
 from ._entries import Attributes, Container, Dimension, Entry
 
@@ -16,22 +16,18 @@ from ._entries import Attributes, Container, Dimension, Entry
 def open_store(path: Path) -> Container:
     store = import_extra("zarr", "zarr", path).open(str(path), mode="r")
     if hasattr(store, "shape"):
-        return Container(path, {"X": _entry(path, store)})
+        return Container(path, {"X": _entry(store)})
     members = {"": store, **dict(sorted(store.members(max_depth=None), key=lambda member: member[0]))}
-    entries = {name: _entry(path, member) for name, member in members.items() if hasattr(member, "shape")}
+    entries = {name: _entry(member) for name, member in members.items() if hasattr(member, "shape")}
     return Container(path, entries, group_attributes=lambda group: dict(members[group].attrs))
 
 
-def _entry(path: Path, array: Any) -> Entry:
-    def load() -> np.ndarray:
-        check_limit(path, array.shape, array.dtype.itemsize)
-        return np.asarray(array[...])
-
+def _entry(array: Any) -> Entry:
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS", ())
     return Entry(
         array.shape,
         np.dtype(array.dtype),
-        load,
+        load=lambda: np.asarray(array[...]),
         on_disk=lambda: array,
         read_attributes=lambda: _attributes(array),
         read_dimensions=lambda: tuple(map(Dimension, names)),
