@@ -294,9 +294,9 @@ def test_coordinates_reach_their_axes(tmp_path, xarray, kind):
     else:
         data.to_netcdf(path := tmp_path / "a.nc", format=kind)
     assert open_dataset(path).samples.axes[1:] == (
-        Axis("channel", labels=("Fz", "Cz", "Pz", "POz")),
         Axis("time", (0, 40, 80), "msec", spacing=40),
         Axis("depth", tuple(NM), spacing=100),
+        Axis("channel", labels=("Fz", "Cz", "Pz", "POz")),
     )
 
 
@@ -333,9 +333,9 @@ def test_unwritten_chunks_hold_the_fill_value(tmp_path, storage):
 def test_voxels_have_coordinates_only_in_a_shared_space(tmp_path, space):
     affine = np.array([[0, 0, -2.0, 7], [3, 0, 0, 8], [0, 4, 0, 9], [0, 0, 0, 1]])
     image = nibabel.Nifti1Image(np.moveaxis(STACK, 0, -1), None)
-    image.set_sform(affine, space)
     image.header.set_xyzt_units("mm", "msec")
     image.header.set_zooms((3, 4, 2, 500))
+    image.set_sform(affine, space)
     nibabel.save(image, tmp_path / "a.nii")
     *volume, time = open_cube(tmp_path / "a.nii").axes
     expected = [(-1, 1, 3, 5, 7), (8, 11, 14, 17), (9, 13, 17)]

@@ -13,6 +13,11 @@ def coordinate_system(mapping: Attributes, unit: str | None) -> tuple[str | None
     from rasterio import MemoryFile
     from scipy.io import netcdf_file
 
+    factor = 1.0
+    if unit in ("km", "kilometre", "kilometres", "kilometer", "kilometers"):
+        # CF gives the false origin in the coordinates' unit, but GDAL would take kilometres there for metres.
+        factor, unit = 1000.0, "m"
+        mapping = {**mapping, **{key: factor * numbers(mapping[key]) for key in mapping if key.startswith("false_")}}
     stream = io.BytesIO()
     with netcdf_file(stream, "w") as file:
         for name in ("y", "x"):
@@ -28,4 +33,4 @@ def coordinate_system(mapping: Attributes, unit: str | None) -> tuple[str | None
         file.flush()
         content = stream.getvalue()
     with MemoryFile(content, ext=".nc") as memory, memory.open(driver="netCDF") as image:
-        return (image.crs.to_wkt(), image.res[0]) if image.crs else (None, 1.0)
+        return (image.crs.to_wkt(), factor * image.res[0]) if image.crs else (None, 1.0)
