@@ -467,6 +467,13 @@ def test_a_map_is_no_data_set(tmp_path, xarray):
     assert not holds_data_set(tmp_path / "a.nc", "cube")
 
 
+def test_a_matlab_file_that_has_lost_its_last_variables_is_refused(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"X": STACK, "y": Y, "other": np.ones(500), "groups": Y // 2})
+    path.write_bytes(path.read_bytes()[:-1000])
+    with pytest.raises(ValueError, match="truncated"):
+        open_dataset(path)
+
+
 def test_objects_are_refused(tmp_path):
     def element(kind, content):
         return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)

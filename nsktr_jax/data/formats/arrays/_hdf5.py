@@ -31,7 +31,7 @@ def open_file(path: Path, is_matlab: bool = False) -> Container:
     container = Container(path, {}, {}, group_attributes, is_matlab, file.close)
 
     def visit(stored_name: str | bytes) -> None:
-        name = text(stored_name) or ""
+        name = stored_name if isinstance(stored_name, str) else stored_name.decode(errors="replace")
         # MATLAB keeps the contents of cells under "#refs#", and a sparse matrix is a group of its parts.
         if name.startswith("#") or name in container.entries or container.unreadable.keys() & groups_of(name):
             return
@@ -82,8 +82,15 @@ def _entry(path: Path, dataset: Any) -> Entry:
     if dataset.dtype == "S1" and dataset.ndim > 1 and "DIMENSION_LIST" in dataset.attrs:
         spelt = np.dtype(f"S{dataset.shape[-1]}")  # netCDF spells out text along the last axis
         return Entry(dataset.shape[:-1], spelt, lambda: load().view(spelt)[..., 0])
-    readers = [partial(read, dataset) for read in (_attributes, _dimensions, _fill)]
-    return Entry(dataset.shape, dataset.dtype, load, partial(_checked, path, dataset), *readers)
+    return Entry(
+        dataset.shape,
+        dataset.dtype,
+        load,
+        on_disk=partial(_checked, path, dataset),
+        read_attributes=partial(_attributes, dataset),
+        read_dimensions=partial(_dimensions, dataset),
+        read_fill=partial(_fill, dataset),
+    )
 
 
 def _matlab_entry(path: Path, dataset: Any) -> Entry:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...disk.limits import check_limit
+from ...disk.limits import check_holds, check_limit
 from . import _hdf5
 from ._entries import Container, Entry
 
@@ -24,7 +24,10 @@ def open_file(path: Path) -> Container:
         return _hdf5.open_file(path, is_matlab=True)
     container = Container(path, {}, is_matlab=True)
     try:
-        listed = [item for item in whosmat(path) if not item[0].startswith("__")]
+        with open(path, "rb") as file:
+            listed = [item for item in whosmat(file) if not item[0].startswith("__")]
+            # SciPy skips past the end of a cut file, and does not miss the variables that are lost.
+            check_holds(path, file.tell(), path.stat().st_size)
     except TypeError:  # SciPy cannot list a file with an object in it
         _unpack_all(container, partial(loadmat, path))
         return container
