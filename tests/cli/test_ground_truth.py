@@ -325,6 +325,7 @@ def test_nested_empty_and_raised_geometries(tmp_path):
         ("blue green nir red", "blue green nir red"),
         ("T32_Blue_10m T32_NIR_10m T32_red_10m", "blue nir red"),
         ("blue red red_edge_1 red_edge_2 swir16", "blue red rededge1 rededge2 swir16"),
+        ("nir swir1 swir2", "nir swir1 swir2"),
         ("plot_b3_blue plot_b3_red", "blue red"),
         ("x_B2 x_B03 x_B8A x_B11 x_SCL", "B2 B03 B8A B11"),
         ("farm7_2 farm7_10 farm7_11 mask", "B2 B10 B11"),

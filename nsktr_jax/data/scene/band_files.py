@@ -19,6 +19,8 @@ from ..formats.opening import cube_id, describe_cube, map_cube
 
 # Landsat's B4, Sentinel-2's B8A and band_12.
 _BAND = re.compile(r".*(?<![a-z\d])(b(?:and)?[ _-]?(\d+)(a?))(?![a-z\d])", re.IGNORECASE)
+# A number that counts files. Those of swir1 or red_edge_2 belong to a band's name.
+_COUNTER = re.compile(r"(?<!ir)(?<!ir_)(?<!edge)(?<!edge_)(?<!\d)\d+", re.IGNORECASE)
 
 
 def _own_words(names: Sequence[str]) -> list[str]:
@@ -32,7 +34,7 @@ def _own_words(names: Sequence[str]) -> list[str]:
 
 def _by_name(names: dict[Path, str], is_folder: bool) -> dict[Path, str]:
     """The labels of files that have no band numbers: in the order of their last numbers, if those differ."""
-    patterns = {path: re.sub(r"\d+", "#", name) for path, name in names.items()}
+    patterns = {path: _COUNTER.sub("#", name) for path, name in names.items()}
     usual = mode(patterns.values())
     series = [path for path in names if patterns[path] == usual]
     paths = series if is_folder and len(series) > len(names) / 2 else list(names)
