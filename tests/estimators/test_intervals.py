@@ -4,6 +4,7 @@ import pytest
 import nsktr_jax as nk
 from nsktr_jax.estimators.uncertainty.conformal import limit
 from nsktr_jax.estimators.uncertainty.novelty import Subsample, are_unusual, learn_limits
+from nsktr_jax.tune.folds import Folds
 from problems import planted, spectra
 
 X, Y, AMOUNTS = spectra(400)
@@ -97,3 +98,12 @@ def test_limits_of_pure_noise_are_saved(tmp_path):
     nk.save(model := nk.KruskalRegressor(2, nk.Penalty(tv=2, ridge=0.5)).fit(samples, y), tmp_path / "model.npz")
     for one in (model, nk.load(tmp_path / "model.npz")):
         assert one.is_unusual(samples).mean() < 0.03 and one.is_unusual(2 * samples).all()
+
+
+def test_limits_are_learned_from_many_folds_of_many_samples():
+    samples = np.random.default_rng(0).normal(size=(600, 30))
+    test = np.arange(600) % 7 == np.arange(7)[:, None]
+    subsample = Subsample((30,), np.ones(600, bool))
+    subsample(0, samples)
+    limits = learn_limits(subsample, None, Folds(1.0 * ~test, 1.0 * test, np.arange(600)))
+    assert are_unusual(limits, samples).mean() < 0.06 and are_unusual(limits, 3 * samples).all()

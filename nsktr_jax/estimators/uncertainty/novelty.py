@@ -82,7 +82,8 @@ class Subsample:
 def _splits(rows: np.ndarray, groups: np.ndarray | None, folds: Folds | None) -> list[tuple[np.ndarray, np.ndarray]]:
     """Masks of training and test rows. Limits come from whole groups that are as new to a PCA as samples will be."""
     if folds is not None:
-        given = Folds(folds.train[:, rows], folds.test[:, rows], folds.groups[rows])
+        renumbered = np.unique(folds.groups[rows], return_inverse=True)[1]
+        given = Folds(folds.train[:, rows], folds.test[:, rows], renumbered)
         given = inner_folds(given, np.ones(len(rows), bool)) if len(given.test) > DEFAULT_FOLDS else given
         pairs = zip(given.train > 0, given.test > 0, strict=True)
         if usable := [(train, test) for train, test in pairs if train.sum() > 1 and test.any()]:
