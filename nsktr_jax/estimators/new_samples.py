@@ -6,9 +6,9 @@ from ..data.cube.layout import Layout
 from ..data.prepare.recipe import Recipe
 from ..data.samples.collection import from_files
 from ..data.samples.gather import for_one_pass
-from ..data.samples.stored import as_expected, is_plain, settled
+from ..data.samples.stored import as_expected, is_plain
 from .inputs import names
-from .preparation import Preparation, as_cubes
+from .preparation import Preparation, as_cubes, settled
 
 
 def remember(estimator: Any, preparation: Preparation | None) -> None:

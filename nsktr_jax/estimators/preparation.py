@@ -19,7 +19,7 @@ from ..data.prepare.coefficients import kept_axes
 from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
 from ..data.samples.gather import gather, sample_of
-from ..data.samples.stored import as_expected, is_plain, settled
+from ..data.samples.stored import as_expected, is_plain
 from .inputs import checks, names
 from .runtime.progress import counting_bar
 
@@ -48,6 +48,21 @@ def as_cubes(X: Any) -> Samples:
     if np.ma.isMA(X) and X.ndim > 1:
         return Samples(as_cube(X))
     return Samples(Cube(checks.as_samples(X)))
+
+
+def settled(recipe: Recipe, values: str | None, readings_differ: bool) -> Recipe:
+    """The recipe, sure of which values it takes. One of plain arrays needs `values` to tell it, if that matters."""
+    if values not in (None, "stored", "physical"):
+        raise ValueError(f'values must be "stored", "physical" or None, not {values!r}.')
+    if recipe.stored is not None:
+        return recipe
+    if values is None and readings_differ:
+        raise ValueError(
+            "The model was fitted on plain arrays, and these files store other values than they mean: they are "
+            'scaled, turned or calibrated. Set the parameter values="stored" if the arrays were as `read_cube` gives '
+            'them, or values="physical" if as `open_cube` does. The command takes --values.'
+        )
+    return replace(recipe, stored=values == "stored")
 
 
 def _check_proportion(recipe: Recipe, cubes: Samples) -> None:

@@ -3,6 +3,7 @@
 import pickle
 import re
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -62,6 +63,18 @@ def test_a_scan_that_covers_the_models_wavelengths_is_cut_to_them(places):
 @pytest.mark.parametrize("unit, places", [("µm", NM / 1000), ("cm-1", 1e7 / NM), ("THz", 299792.458 / NM), (None, NM)])
 def test_units_are_converted_and_one_that_is_not_stated_agrees(unit, places):
     np.testing.assert_array_equal(onto(scan(NM), scan(places[::-1], unit, NM[::-1])), NM)
+
+
+def test_files_with_and_without_a_unit_agree_in_any_order():
+    scans = [scan(NM / 1000, "µm", NM), scan(NM, None), scan(1e7 / NM, "1/cm", NM)]
+    for order in permutations(scans):
+        np.testing.assert_array_equal(nk.Preparation().fit_transform(list(order)), [NM] * 3)
+
+
+@pytest.mark.parametrize("unit", [None, "Index"])
+def test_numbers_of_bands_are_no_wavelengths(unit):
+    numbered = Cube(NM, stored_axes=(Axis("band", tuple(range(5, 25)), unit),))
+    np.testing.assert_array_equal(onto(scan(NM), numbered), NM)
 
 
 def test_only_the_bands_in_use_are_compared():

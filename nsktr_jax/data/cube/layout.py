@@ -16,7 +16,7 @@ _IMAGE_SIDE = re.compile(
     r"(?i)[xy](dim|c)?|r?lat(itude)?s?|r?lon(g|gitude)?s?|(east|north)ings?|projection.*"
     r"|rows?|lines?|height|col(umn)?s?|samples?|width|\w+track"
 )
-_ON_MAP_OR_CALENDAR = re.compile(r"(?i)degrees?[ _]?[nesw]|since")
+_OWN_UNIT = re.compile(r"(?i)degrees?[ _]?[nesw]|since|index|band|pixel")
 # A path, a file's name, a date, or what GDAL and ERDAS call a band that has no name.
 _MADE_UP = re.compile(r"\\|/.*/|\.(?i:tiff?|img|dat|raw|hdr|bi[lp]|bsq|jp2|nc)\b|\d{4}-\d\d-\d\d")
 _UNNAMED = ("Band {}", "Layer_{}")
@@ -40,21 +40,27 @@ def _shared_part(axis: Axis, file: str) -> Axis:
     if axis.coordinates and not axis.spectral:
         first = axis.coordinates[0]
         counts = not axis.unit and first in (0, 1) and bool((np.diff(axis.coordinates) == 1).all())
-        if counts or _IMAGE_SIDE.fullmatch(axis.name or "") or _ON_MAP_OR_CALENDAR.search(axis.unit or ""):
+        if counts or _IMAGE_SIDE.fullmatch(axis.name or "") or _OWN_UNIT.search(axis.unit or ""):
             axis = replace(axis, coordinates=None)
     return replace(axis, labels=real_names(axis.labels, file)) if axis.labels else axis
 
 
-def _with_guessed_unit(axis: Axis) -> Axis:
-    """Up to format version 3, wavelengths with no unit were micrometres if they were small, and otherwise nm."""
-    if not axis.spectral or not axis.coordinates or standard_unit(axis.unit):
-        return axis
-    return replace(axis, unit="um" if max(axis.coordinates) < 30 else "nm")
+def _with_units(found: Axis, wanted: Axis, guesses: bool) -> tuple[Axis, Axis]:
+    """Wavelengths with no unit may be the other file's own numbers, or else its `wavelengths`, which are in nm.
 
+    Up to format version 3 they could also be micrometres, if they were small. A model that `guesses` still takes them.
+    """
+    ours, theirs = found.coordinates, wanted.coordinates
+    if not (ours and theirs and found.spectral and wanted.spectral and len(ours) == len(theirs)):
+        return found, wanted
+    overlap = min(ours) <= max(theirs) and min(theirs) <= max(ours)
+    if overlap or not (guesses or standard_unit(found.unit) or standard_unit(wanted.unit)):
+        return found, wanted
 
-def _overlap(first: Axis, second: Axis) -> bool:
-    ours, theirs = first.coordinates or (0,), second.coordinates or (0,)
-    return min(ours) <= max(theirs) and min(theirs) <= max(ours)
+    def with_unit(axis: Axis, highest: float) -> Axis:
+        return axis if standard_unit(axis.unit) else replace(axis, unit="um" if guesses and highest < 30 else "nm")
+
+    return with_unit(found, max(ours)), with_unit(wanted, max(theirs))
 
 
 class Alignment(NamedTuple):
@@ -149,6 +155,8 @@ class Layout:
 
     def _match(self, sample: "Layout", index: int, kept: np.ndarray, resizing: bool, interpolate: bool) -> Match:
         found, wanted = sample.axes[index], self.axes[index]
+        if found == wanted and sample.shape[index] == self.shape[index]:
+            return Match(kept)
         is_last = index == len(self.shape) - 1
         stretches = not (is_last or wanted.is_marked or found.spectral)
         remedy = "Samples that differ need a common `size`, given when fitting."
@@ -159,8 +167,7 @@ class Layout:
                 f"but {self.origin} has {wanted.spacing:g} {wanted.unit}.",
                 remedy,
             )
-        if self.guesses_units and not _overlap(found, wanted):
-            found, wanted = _with_guessed_unit(found), _with_guessed_unit(wanted)
+        found, wanted = _with_units(found, wanted, self.guesses_units)
         trimmable = is_last or self.shape[2:] == (1,)
         match = Comparison(found, sample.origin, wanted, self.origin, kept, trimmable).match(interpolate)
         if match is not None:

@@ -64,9 +64,10 @@ class Comparison(NamedTuple):
 
     def match(self, interpolate: bool = False) -> Match | None:
         """Return None unless both axes have coordinates, or both have names. What does not match is refused."""
-        if self.found == self.wanted:
-            return Match(self.kept) if self.found.is_marked else None
-        if self.found.coordinates and self.wanted.coordinates:
+        axes = (self.found, self.wanted)
+        # Beside wavelengths, bare numbers that do not claim to be any may only number the bands.
+        is_one_kind = self.found.spectral == self.wanted.spectral or all(axis.spectral or axis.unit for axis in axes)
+        if self.found.coordinates and self.wanted.coordinates and is_one_kind:
             return self._by_coordinates(interpolate)
         if self.found.labels and self.wanted.labels:
             return self._by_names(self.found.labels, self.wanted.labels)

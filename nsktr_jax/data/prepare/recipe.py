@@ -1,7 +1,7 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,8 +12,6 @@ from ..cube.axes import Axis
 from ..cube.layout import Alignment, Layout
 from ..cube.matching import Match
 from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
-from ..disk.limits import MAX_ARRAY_BYTES
-from ..disk.sizes import format_bytes
 from .bands import has_unit, parse_bands
 from .gaps import as_mask, as_runs, bridged, interpolated
 from .resample import resize
@@ -77,26 +75,10 @@ class Recipe:
             object.__setattr__(self, "fill", float(self.fill))
         elif self.fill not in (None, "mean"):
             raise ValueError(f"`fill` must be a finite number or 'mean', not {self.fill!r}.")
-        self._check_lengths()
+        sides = len(self.layout.shape) - 1
+        if self.size is not None and (len(self.size) != sides or min(self.size) < 1):
+            raise ValueError(f"`size` must be {sides} positive lengths, not {self.size}.")
         check_steps(self.steps, self.runs)
-        if self.reference is not None and len(self.reference) != sum(self.runs):
-            raise ValueError("The reference of msc needs a value for each band.")
-
-    def _check_lengths(self) -> None:
-        *sides, bands = self.layout.shape
-        if self.size is not None and (len(self.size) != len(sides) or min(self.size) < 1):
-            raise ValueError(f"`size` must be {len(sides)} positive lengths, not {self.size}.")
-        for name, length in (("bands", bands), *zip(("rows", "columns"), sides, strict=False)):
-            if (chosen := getattr(self, name)) is not None and not 0 <= min(chosen) <= max(chosen) < length:
-                raise ValueError(f"`{name}` must lie between 0 and {length - 1}.")
-        if self.size and 4 * np.prod(self.output_shape, dtype=float) > MAX_ARRAY_BYTES:
-            raise ValueError(f"`size` {self.size} makes a cube larger than {format_bytes(MAX_ARRAY_BYTES)}.")
-        if self.left_out and not 0 <= min(self.left_out) <= max(self.left_out) <= np.prod(sides) * len(self.kept_bands):
-            raise ValueError("The entries that are left out must lie within a cube.")
-        if self.mean is not None or self.scale is not None:
-            mean, scale = self.mean or (), self.scale or ()
-            if not len(mean) == len(scale) == self._resized_shape[-1] or min(scale) <= 0:
-                raise ValueError("Standardising needs a mean and a positive scale for each band.")
 
     @property
     def kept_bands(self) -> list[int]:
@@ -109,8 +91,8 @@ class Recipe:
     @cached_property
     def kept(self) -> list[np.ndarray]:
         """The indices in use along each axis of a cube."""
-        chosen = [*(self.rows, self.columns)[: 2 * self.matrices], self.bands]
-        chosen = [None] * (len(self.layout.shape) - len(chosen)) + chosen
+        sides = [self.rows, self.columns] if self.matrices else [None] * (len(self.layout.shape) - 1)
+        chosen = [*sides, self.bands]
         return [np.array(indices or range(length)) for indices, length in zip(chosen, self.layout.shape, strict=True)]
 
     @cached_property
@@ -183,10 +165,6 @@ class Recipe:
             )
         if (self.calibration, found) == (COUNTS, REFLECTANCE):
             raise ValueError(f"The model was fitted on counts, so read {name} with `calibrate=False`.")
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the settings as plain JSON values, which tell one recipe's cached samples from another's."""
-        return asdict(self)
 
     def alignment(self, sample: Layout) -> Alignment:
         """Where the kept entries lie in this sample. One that disagrees with the layout is refused."""

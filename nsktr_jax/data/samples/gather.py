@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -101,7 +101,7 @@ def _stacked(
 
     def gathered(cube_at: Callable[[int], Cube], *how: str) -> np.ndarray:
         identity = cubes.identity
-        cache = identity and cache_name(identity[0], [identity[1], recipe.to_dict(), kind, *how])
+        cache = identity and cache_name(identity[0], [identity[1], asdict(recipe), kind, *how])
         return stack(lambda index: each(cube_at(index), cubes.name(index)), len(cubes), memory, cache, cubes.watch, bar)
 
     def still_packed(index: int) -> Cube:

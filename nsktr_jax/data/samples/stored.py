@@ -50,21 +50,6 @@ def _as_stored(samples: Samples) -> Samples:
     return replace(samples, items=[_stored_item(item) for item in samples.items])
 
 
-def settled(recipe: Recipe, values: str | None, readings_differ: bool) -> Recipe:
-    """The recipe, sure of which values it takes. One of plain arrays needs `values` to tell it, if that matters."""
-    if values not in (None, "stored", "physical"):
-        raise ValueError(f'values must be "stored", "physical" or None, not {values!r}.')
-    if recipe.stored is not None:
-        return recipe
-    if values is None and readings_differ:
-        raise ValueError(
-            "The model was fitted on plain arrays, and these files store other values than they mean: they are "
-            'scaled, turned or calibrated. Set the parameter values="stored" if the arrays were as `read_cube` gives '
-            'them, or values="physical" if as `open_cube` does. The command takes --values.'
-        )
-    return replace(recipe, stored=values == "stored")
-
-
 def as_expected(samples: Samples, recipe: Recipe) -> Samples:
     """The samples with the kind of values that the recipe takes."""
     if not recipe.stored:

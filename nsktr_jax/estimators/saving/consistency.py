@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ...data.disk.limits import MAX_ARRAY_BYTES
+from ...data.prepare.recipe import Recipe
 from ...solve import Penalty
 from ...solve.terms.prior import indices_of
 from ...tensor.models import Kruskal, Tucker
@@ -116,10 +117,25 @@ def _check_kernels(kernels: dict[int, Any], shape: tuple[int, ...], outputs: int
         _check_shape(part(np.zeros((1, *shape))), (1, width), "kernels")
 
 
+def _check_recipe(recipe: Recipe) -> None:
+    for kept, length in zip(recipe.kept, recipe.layout.shape, strict=True):
+        _require(kept.min() >= 0 and kept.max() < length, "its preparation keeps entries beyond a cube")
+    count = math.prod(map(len, recipe.kept))
+    _require(all(0 <= edge <= count for edge in recipe.left_out or ()), "it leaves out entries beyond a cube")
+    if recipe.reference is not None:
+        _require(len(recipe.reference) == sum(recipe.runs), "the reference of msc needs a value for each band")
+    if recipe.mean is not None or recipe.scale is not None:
+        mean, scale = recipe.mean or (), recipe.scale or ()
+        bands = 1 if recipe.matrices else recipe.output_shape[-1]
+        is_whole = len(mean) == len(scale) == bands and min(scale) > 0
+        _require(is_whole, "standardising needs a mean and a positive scale for each band")
+
+
 def _check_inputs(estimator: Any, shape: tuple[int, ...], outputs: int) -> None:
     counts = {"target_names_in_": outputs, "covariate_names_in_": estimator.covariate_coef_.shape[-1]}
     preparation = getattr(estimator, "preparation_", None)
     if preparation is not None:
+        _check_recipe(preparation.recipe_)
         prepared = preparation.output_shape_
         _require(prepared == shape, f"its preparation gives samples of shape {prepared}, but the model takes {shape}")
     for name, count in counts.items():
