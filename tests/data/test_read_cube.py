@@ -1,9 +1,11 @@
 import gzip
 import io
+import os
 import struct
 import subprocess
 import sys
 import tracemalloc
+import warnings
 import zipfile
 
 import h5py
@@ -14,7 +16,9 @@ import scipy.io
 import tifffile
 from spectral.io import envi
 
-from nsktr_jax.data.formats.opening import cube_id, describe_cube, open_cube, read_cube
+from nsktr_jax.data.formats.opening import cube_id, describe_cube, map_cube, open_cube, read_cube
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*pages are taken as its bands")
 
 SHAPES = [(5, 7, 6), (4, 4, 4), (5, 7, 1), (5, 7, 3), (3, 5, 4), (1, 6, 5), (6, 1, 2)]
 
@@ -182,13 +186,81 @@ def test_wrong_envi_headers(tmp_path, old, new, message):
         read_cube(tmp_path / "a.hdr")
 
 
-def test_envi_guesses_are_announced(tmp_path):
-    (tmp_path / "a.hdr").write_text(HEADER.split("interleave")[0])
-    (tmp_path / "a.img").write_bytes(random_cube((3, 5, 7), "<u2").tobytes() + b"!")
-    with pytest.warns(UserWarning) as caught:
-        assert_same(read_cube(tmp_path / "a.hdr"), random_cube((3, 5, 7)).transpose(1, 2, 0))
-    for warning, text in zip(caught, ["little-endian", "read as bsq", "211 bytes"], strict=True):
-        assert text in str(warning.message)
+@pytest.mark.parametrize("key, line", [("interleave", "interleave = bil"), ("byte order", "byte order = 1")])
+def test_an_envi_layout_is_not_guessed(tmp_path, key, line):
+    whole = HEADER.replace("bip", "bil").replace("order = 0", "order = 1")
+    (tmp_path / "a.hdr").write_text(whole.replace(line, ""))
+    (tmp_path / "a.bil").write_bytes(random_cube((5, 3, 7), ">u2").tobytes())
+    for function in (read_cube, describe_cube, map_cube):
+        with pytest.raises(ValueError, match=f"a.hdr must give '{key}'.*'{key} = "):
+            function(tmp_path / "a.hdr")
+    with open(tmp_path / "a.hdr", "a") as header:
+        header.write(line)
+    assert_same(read_cube(tmp_path / "a.hdr"), random_cube((5, 3, 7)).swapaxes(1, 2))
+
+
+def test_one_band_of_bytes_needs_no_layout_and_spare_bytes_are_announced(tmp_path):
+    (tmp_path / "a.hdr").write_text("ENVI\nsamples = 7\nlines = 5\nbands = 1\ndata type = 1\n")
+    (tmp_path / "a.img").write_bytes(random_cube((5, 7, 1), "u1").tobytes() + b"!")
+    with pytest.warns(UserWarning, match="36 bytes"):
+        assert_same(read_cube(tmp_path / "a.hdr"), random_cube((5, 7, 1), "u1"))
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_pages_taken_as_bands_are_announced(tmp_path, compression):
+    cube = random_cube((6, 7, 20))
+    tifffile.imwrite(path := tmp_path / "a.tif", cube, compression=compression)
+    with pytest.warns(UserWarning, match="pages are taken as its bands.*`band_axis`"):
+        assert_same(read_cube(path), cube.transpose(1, 2, 0))
+    with warnings.catch_warnings(action="error"):
+        for function in (open_cube, map_cube):
+            assert_same(function(path, band_axis=0).decoded(), cube.transpose(1, 2, 0))
+            assert_same(function(path, band_axis=2).decoded(), cube)
+
+
+@pytest.mark.filterwarnings("ignore:.*stored as RGB")
+@pytest.mark.parametrize(
+    "name, save", [("a.tif", tifffile.imwrite), ("a.npy", np.save), ("a.h5", save_hdf5), ("a.npz", np.savez)]
+)
+@pytest.mark.parametrize("shape", [(6, 7, 20), (3, 7, 20), (4, 7, 20), (6, 7, 3), (1, 7, 20)])
+@pytest.mark.parametrize("band_axis", [0, 1, 2, -1])
+def test_band_axis_says_where_the_bands_are(tmp_path, name, save, shape, band_axis):
+    save(tmp_path / name, random_cube(shape))
+    expected = np.moveaxis(random_cube(shape), band_axis, -1)
+    assert_same(open_cube(tmp_path / name, band_axis=band_axis).decoded(), expected)
+    assert describe_cube(tmp_path / name, band_axis=band_axis).shape == expected.shape
+
+
+def test_band_axis_does_not_overrule_a_file(tmp_path):
+    np.savez(path := tmp_path / "a.npz", cube=random_cube(), wavelengths=np.arange(400.0, 406))
+    with pytest.raises(ValueError, match="Leave `band_axis` out"):
+        open_cube(path, band_axis=0)
+    assert_same(open_cube(path).decoded(), random_cube())
+    with pytest.raises(ValueError, match="`band_axis` must be"):
+        open_cube(path, band_axis=3)
+
+
+@pytest.mark.parametrize("name", ["bil.img", "planar.tif", "planar_lzw.tif", "tiled.tif", "pages.tif", "stack.tif"])
+def test_an_image_beyond_the_limit_is_mapped(tmp_path, monkeypatch, name):
+    WRITERS[name](tmp_path / name, random_cube())
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("nsktr_jax.data.disk.limits.MAX_ARRAY_BYTES", 400)
+    monkeypatch.setattr("nsktr_jax.data.disk.cache._WORTH_A_FILE", 400)
+    stored = map_cube(tmp_path / name).stored
+    assert isinstance(stored, np.memmap)
+    np.testing.assert_array_equal(stored, random_cube())
+
+
+def test_a_folder_is_listed_once_for_all_its_headers(tmp_path, monkeypatch):
+    for index in range(20):
+        np.save(tmp_path / f"{index}.npy", random_cube())
+        (tmp_path / f"{index}.hdr").write_text(HEADER)
+    listings, listdir = [], os.listdir
+    monkeypatch.setattr(os, "listdir", lambda folder: listings.append(folder) or listdir(folder))
+    for index in range(20):
+        with pytest.raises(FileNotFoundError, match="no data file"):
+            read_cube(tmp_path / f"{index}.hdr")
+    assert len(listings) == 1
 
 
 @pytest.mark.parametrize("metadata", [None, {}])
@@ -198,12 +270,12 @@ def test_tiff_thumbnails_overviews_and_masks_are_not_bands(tmp_path, metadata, p
     with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
         writer.write(np.zeros((3, 3, 3), "u1"), subfiletype=1, metadata=metadata)
         for page in cube.transpose(2, 0, 1) if paged else [cube]:
-            writer.write(page, metadata=metadata, extratags=[(42113, "s", 0, "-9999")])
+            writer.write(page, metadata=metadata, extratags=[(42113, "s", 0, "9999")])
             writer.write(page[::2, ::2], subfiletype=1, metadata=metadata)
         writer.write(np.ones((16, 16), bool), subfiletype=4, photometric="mask", metadata=metadata)
     found = open_cube(tmp_path / "a.tif")
     assert_same(found.stored, cube)
-    assert found.no_data.ignore_value == -9999
+    assert found.no_data.ignore_value == 9999
 
 
 @pytest.mark.parametrize("metadata", [None, {}])
@@ -310,7 +382,7 @@ def test_the_limit_on_size(tmp_path, monkeypatch):
     monkeypatch.setattr("nsktr_jax.data.disk.limits.MAX_ARRAY_BYTES", 400)
     for name, write in WRITERS.items():
         write(tmp_path / name, random_cube())
-        with pytest.raises(ValueError, match="420 B. The limit .* is 400 B"):
+        with pytest.raises(ValueError, match="420 bytes. The limit .* is 400 bytes"):
             read_cube(tmp_path / name)
 
 

@@ -9,11 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..cube.record import Cube
+from ..cube.record import Cube, Orientation
 from ..disk.limits import NUMERIC_KINDS, FileError, native, placeholder, reading
 from ..tables import text
 from .arrays import _containers, _nifti
-from .rasters import _envi, _tiff, _tiff_tags, envi_header, gdal, pairs
+from .rasters import _envi, _image, _tiff, gdal, pairs
+from .rasters._facts import described
+from .rasters.envi_header import Header, is_envi
 
 FORMATS = {
     **dict.fromkeys(pairs.TIFF_SUFFIXES, "tiff"),
@@ -31,28 +33,18 @@ _BINARY_SPECTRA = {"OPUS": r"\d{1,3}", "SPC": "spc", "SPA": "sp[ag]", "ASD": "as
 
 
 def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.ndarray:
-    """Read an array from an ENVI, TIFF, JPEG 2000, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
+    """Read an array's values as they are stored, and not in physical units as `open_cube` gives them.
 
     Parameters
     ----------
-    path : str or path-like
-        The file. For ENVI, either the header or the data file.
-    variable : str, optional
-        Which array to read from a file that holds several.
+    path, variable
+        As for `open_cube`, whose errors it shares.
 
     Returns
     -------
     ndarray of shape (rows, columns, bands)
         The values in their stored type and native byte order, bad bands and ignore values included.
         A matrix gains a band axis of length 1; an array of another order keeps its shape.
-        `open_cube` gives them in physical units.
-
-    Raises
-    ------
-    ValueError
-        If the file is damaged or too large, or holds several arrays and none is named.
-    OSError
-        If the file, or the other half of an ENVI pair, cannot be opened.
     """
     return stored_values(path, open_cube(path, variable))
 
@@ -63,9 +55,13 @@ def open_cube(path: str | os.PathLike[str], variable: str | None = None, *, band
     Parameters
     ----------
     path : str or path-like
-        A file of any format that `read_cube` takes.
+        An ENVI, TIFF, JPEG 2000, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
+        For ENVI, either the header or the data file.
     variable : str, optional
         Which array to read from a file that holds several.
+    band_axis : int, optional
+        Which of three stored axes holds the bands, in a plain array or a TIFF file of pages, which are its axis 0.
+        ENVI and other images say so themselves.
 
     Returns
     -------
@@ -76,7 +72,8 @@ def open_cube(path: str | os.PathLike[str], variable: str | None = None, *, band
     Raises
     ------
     ValueError
-        As for `read_cube`, and if what the file says cannot be applied, such as a scale of zero.
+        If the file is damaged or too large, holds several arrays and none is named,
+        or says what cannot be applied, such as a scale of zero.
     OSError
         If the file, or the other half of an ENVI pair, cannot be opened.
     """
@@ -84,10 +81,7 @@ def open_cube(path: str | os.PathLike[str], variable: str | None = None, *, band
 
 
 def describe_cube(path: str | os.PathLike[str], variable: str | None = None, *, band_axis: int | None = None) -> Cube:
-    """Return what `open_cube` would from headers alone, with placeholders for the values and the mask.
-
-    Warnings are left to the reading of the values, so that each is given once.
-    """
+    """Return what `open_cube` would from headers alone, with placeholders for the values and the mask."""
     return _open(path, variable, band_axis, load=False)
 
 
@@ -102,14 +96,15 @@ def is_library(path: str | os.PathLike[str]) -> bool:
     if not path.is_file() or format_of(path) != "pair":
         return False
     header = path if path.suffix.lower() == ".hdr" else pairs.header_of(path)
-    return header is not None and "spectral library" in envi_header.header_text(header).lower()
+    with reading(path):
+        return header is not None and is_envi(header) and Header(header).is_library
 
 
 def open_library(path: str | os.PathLike[str]) -> Cube:
     """Return a spectral library with shape (spectra, bands). The spectra's names label its first axis."""
     header, data = pairs.pair(Path(path))
     with reading(header):
-        return _envi.read_library(header, data)
+        return _envi.read_library(Header(header), data)
 
 
 def stored_values(path: str | os.PathLike[str], cube: Cube) -> np.ndarray:
@@ -128,10 +123,12 @@ def _open(
     path: str | os.PathLike[str], variable: str | None, band_axis: int | None, *, load: bool, mapped: bool = False
 ) -> Cube:
     path = Path(path)
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a cube.")
     if not path.is_file():
-        if path.is_dir():
-            raise IsADirectoryError(f"{path} is a folder, not a cube.")
         raise FileNotFoundError(f"There is no file {path}.")
+    if band_axis not in (None, *range(-3, 3)):
+        raise ValueError(f"`band_axis` must be 0, 1 or 2, not {band_axis!r}.")
     if path.stat().st_size == 0:
         raise FileError(f"{path} is empty: it has 0 bytes.")
     with reading(path):
@@ -147,11 +144,11 @@ def _open(
 def _read(path: Path, variable: str | None, band_axis: int | None, load: bool, mapped: bool) -> Cube:
     kind = format_of(path)
     if kind in ("matlab", "hdf5", "netcdf", "npz", "npy"):
-        return _containers.read(path, kind, variable, load, mapped)
+        return _with_bands_last(path, _containers.read(path, kind, variable, load, mapped), band_axis)
     if kind == "text":
         return text.read(path, variable)
     if path.suffix.lower() in gdal.DRIVERS and kind != "pair":
-        return gdal.read(path, load, True, mapped)
+        return described(path, *_image.read(path, gdal.DRIVERS[path.suffix.lower()], load, mapped))
     if kind is None:
         refuse_binary_spectra([path])
         raise FileError(
@@ -164,8 +161,23 @@ def _read(path: Path, variable: str | None, band_axis: int | None, load: bool, m
     if variable is not None:
         raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
     if kind == "nifti" or _nifti.is_header(header):
-        return _nifti.read(path, load)
-    return _envi.read(header, data, load, True, mapped)
+        return _with_bands_last(path, _nifti.read(path, load), band_axis)
+    return _envi.read(Header(header), data, load, mapped)
+
+
+def _with_bands_last(path: Path, cube: Cube, band_axis: int | None) -> Cube:
+    if band_axis is None or len(cube.shape) == 2:
+        return cube
+    if len(cube.shape) != 3:
+        raise FileError(f"`band_axis` is for arrays of three axes, but {path} has shape {cube.shape}.")
+    bands = band_axis % 3
+    last = (cube.orientation.order or (0, 1, 2))[-1]
+    if bands == last:
+        return cube
+    if cube.orientation or cube.georeference or cube.bad_bands or cube.axes[-1].spectral:
+        raise FileError(f"{path} says itself that axis {last} comes last, not axis {bands}. Leave `band_axis` out.")
+    sides = [axis for axis in range(3) if axis != bands]
+    return replace(cube, orientation=Orientation((*sides, bands)))
 
 
 def refuse_binary_spectra(paths: Iterable[Path]) -> None:
@@ -217,7 +229,7 @@ def files_of(path: Path) -> tuple[Path, ...]:
     kind = format_of(path)
     header, data = pairs.pair(path) if kind == "pair" else (path, path)
     if data.suffix.lower() in pairs.TIFF_SUFFIXES:
-        return data, *_tiff_tags.sidecars(data)
+        return data, *filter(None, [pairs.header_beside(data)]), *gdal.sidecars(data), *gdal.world_files(data)
     if kind == "pair":
-        return header, data, *gdal.sidecars(data, world=False)
-    return (path, *gdal.sidecars(path)) if path.suffix.lower() in gdal.DRIVERS else (path,)
+        return header, data, *gdal.sidecars(data)
+    return (path, *gdal.sidecars(path), *gdal.world_files(path)) if path.suffix.lower() in gdal.DRIVERS else (path,)

@@ -1,8 +1,8 @@
 """ENVI: a text header beside a file of raw values."""
 
-import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,152 +10,126 @@ from typing import Any
 import numpy as np
 
 from ...cube.axes import Axis, standard_unit
-from ...cube.record import Cube, NoData
-from ...disk.limits import FileError, check_holds, check_limit, native, placeholder, read_values
-from . import gdal
-from ._raster import Bands, Facts, interpreted, numbers, packing, spectrum
-from .envi_header import Header, listed, read_header, shape_of, text_of, value_type, whole_number
+from ...cube.record import Cube
+from ...disk.limits import FileError, check_holds, check_limit, placeholder
+from . import _image, gdal
+from ._facts import Facts, described, pixels_of, spectrum
+from .envi_header import Header
+from .pairs import existing
 
 _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}  # of (rows, columns, bands)
 _PLACING = ("map info", "coordinate system string", "projection info", "geo points")
 
 
-def _dtype(path: Path, header: Header, warn: bool) -> np.dtype:
-    dtype = value_type(path, header)
-    if warn and "byte order" not in header and dtype.itemsize > 1:
-        warnings.warn(f"{path} gives no 'byte order': read as little-endian.", stacklevel=2)
-    order = whole_number(path, header, "byte order", default=0)
-    if order > 1:
-        raise FileError(f"In {path}, 'byte order' is {order}, not 0 or 1.")
-    return dtype.newbyteorder(">" if order else "<")
-
-
-def _stored_axes(path: Path, header: Header, data: Path, warn: bool) -> tuple[int, int, int]:
-    suffix = data.suffix.lower()[1:]
-    interleave = str(header.get("interleave", suffix if suffix in _STORED_AXES else "bsq")).lower()
+def _layout(header: Header) -> tuple[np.dtype, tuple[int, ...]]:
+    """Return the type and the order of the stored values. A line may be missing where it would change nothing."""
+    order = header.get("byte order", "0" if header.dtype.itemsize == 1 else "")
+    if order not in ("0", "1"):
+        raise FileError(
+            f"{header.path} must give 'byte order' as 0 (little-endian) or 1, in a line such as 'byte order = 0'."
+        )
+    interleave = header.get("interleave", "bsq" if header.shape[2] == 1 else "").lower()
     if interleave not in _STORED_AXES:
-        raise FileError(f"In {path}, 'interleave' is {interleave!r}, not bsq, bil or bip.")
-    if warn and "interleave" not in header:
-        warnings.warn(f"{path} gives no 'interleave': read as {interleave}.", stacklevel=2)
-    return _STORED_AXES[interleave]
+        raise FileError(
+            f"{header.path} must give 'interleave' as bsq, bil or bip, in a line such as 'interleave = bil'."
+        )
+    return header.dtype.newbyteorder("<" if order == "0" else ">"), _STORED_AXES[interleave]
 
 
-def _read_values(path: Path, header: Header, data: Path, load: bool, mapped: bool) -> np.ndarray:
+def _values(header: Header, data: Path, load: bool, mapped: bool) -> np.ndarray:
     for key in ("file compression", "major frame offsets", "minor frame offsets"):
-        if any(listed(path, header, key)):
-            raise FileError(f"{path} uses '{key}', which is not supported.")
-    if "tiff" in text_of(header, "file type").lower():
-        raise FileError(f"{path} describes a TIFF file. Give that file instead.")
-    shape = shape_of(path, header)
-    dtype, axes = _dtype(path, header, load), _stored_axes(path, header, data, load and shape[2] > 1)
-    offset = whole_number(path, header, "header offset", default=0)
-    expected, actual = offset + math.prod(shape) * dtype.itemsize, data.stat().st_size
-    check_holds(data, expected, actual)
-    check_limit(data, shape, 0 if mapped else dtype.itemsize)
+        if any(header.numbers(key)):
+            raise FileError(f"{header.path} uses '{key}', which is not supported.")
+    if "tiff" in header.get("file type", "").lower():
+        raise FileError(f"{header.path} describes a TIFF file. Give that file instead.")
+    dtype, axes = _layout(header)
+    size = data.stat().st_size
+    check_holds(data, header.data_size, size)
+    check_limit(data, header.shape, 0 if mapped else dtype.itemsize)
     if not load:
-        return placeholder(shape, dtype)
-    if actual > expected:
-        warnings.warn(f"{data} has {actual} bytes, but its header describes only {expected}.", stacklevel=2)
-    lengths, order = tuple(shape[axis] for axis in axes), [axes.index(axis) for axis in range(3)]
-    if mapped:
-        return np.memmap(data, dtype, "r", offset, lengths).transpose(order)
-    with open(data, "rb") as file:
-        file.seek(offset)
-        return native(read_values(data, file, lengths, dtype)).transpose(order)
+        return placeholder(header.shape, dtype)
+    if size > header.data_size:
+        warnings.warn(f"{data} has {size} bytes, but its header describes only {header.data_size}.", stacklevel=2)
+    lengths = tuple(header.shape[axis] for axis in axes)
+    values = np.memmap(data, dtype, "r", header.whole_number("header offset", 0), lengths)
+    return (values if mapped else np.array(values)).transpose(np.argsort(axes))
 
 
-def bad_bands(path: Path, header: Header, bands: Bands) -> tuple[int, ...]:
-    good = bands.of_data(path, "the bad-band list 'bbl'", listed(path, header, "bbl"))
-    return tuple(band for band, flag in enumerate(good) if not flag)
+def _place(header: Header) -> Facts:
+    if "map info" in header or "nan" not in header.get("geo points", "nan"):
+        return gdal.place_in_header("".join(f"{key} = {{{header[key]}}}\n" for key in _PLACING if key in header))
+    sizes = re.match(r"([\d.eE+-]+),([\d.eE+-]+)(?:,units *= *(.+))?", header.get("pixel size", ""))
+    return Facts(sides=sizes and pixels_of(float(sizes[2]), float(sizes[1]), sizes[3]))
 
 
-def _packing(path: Path, header: Header, bands: Bands) -> tuple[Any, Any] | None:
-    count, found = len(bands.indices), None
+def facts_of(header: Header, count: int, alpha: int | None = None) -> Facts:
+    """Return what a header says about so many bands of data. Its lists may have an entry for `alpha` too."""
+
+    def without_alpha(entries: Sequence[Any]) -> Sequence[Any]:
+        return entries if alpha is None or len(entries) != count + 1 else (*entries[:alpha], *entries[alpha + 1 :])
+
+    def listed(key: str, default: float) -> np.ndarray:
+        entries = without_alpha(header.numbers(key)) or [default] * count
+        if len(entries) != count:
+            raise FileError(f"In {header.path}, '{key}' has {len(entries)} entries for {count} bands.")
+        return np.array(entries)
+
     # Both kinds of gain start from the stored numbers, one for reflectance and one for radiance, so only one applies.
     for kind in ("data reflectance", "data"):
-        gains, offsets = (
-            bands.of_data(path, f"'{key}'", listed(path, header, key))
-            for key in (f"{kind} gain values", f"{kind} offset values")
-        )
-        if (gains or offsets) and (found := packing(path, gains or [1.0] * count, offsets or [0.0] * count)):
+        gains, offsets = listed(f"{kind} gain values", 1.0), listed(f"{kind} offset values", 0.0)
+        if (gains != 1).any() or offsets.any():
             break
-    factors = listed(path, header, "reflectance scale factor")
-    if not factors:
-        return found
-    if len(set(factors)) > 1:
-        factors = list(bands.of_data(path, "'reflectance scale factor'", factors))
-    else:
-        factors = factors[:1] * count
-    if not all(factors) or not all(map(math.isfinite, factors)):
-        text = text_of(header, "reflectance scale factor")
-        raise FileError(f"In {path}, 'reflectance scale factor' is {text}. It must be finite, and cannot be 0.")
-    scales, shifts = found or (np.ones(count), np.zeros(count))
-    if np.allclose(np.multiply(scales, factors), 1, rtol=1e-6, atol=0):  # the gains only repeat the factor
-        return found
-    return packing(path, np.divide(scales, factors).tolist(), np.divide(shifts, factors).tolist())
+    key = "reflectance scale factor"
+    factors = listed(key, 1.0) if len(set(header.numbers(key))) != 1 else np.array(header.numbers(key)[0])
+    if not (factors.all() and np.isfinite(factors).all()):
+        raise FileError(f"In {header.path}, '{key}' is {header[key]}. It must be finite, and cannot be 0.")
+    if (abs(gains * factors - 1) > 1e-6).any():  # or else the gains only repeat the factor
+        gains, offsets = gains / factors, offsets / factors
+    is_packed = any(key.endswith(("gain values", "offset values", "scale factor")) for key in header)
 
-
-def _place(path: Path, header: Header) -> Facts:
-    fields = {key: text_of(header, key) for key in _PLACING if key in header}
-    if "map info" in fields or "nan" not in fields.get("geo points", "nan"):
-        return gdal.place_of_header(tuple(fields.items()))
-    sizes, _, unit = text_of(header, "pixel size").partition("units")
-    size = numbers(path, "'pixel size'", sizes)
-    return Facts(spacing=(size[1], size[0]), length_unit=unit.strip(" =") or None) if len(size) >= 2 else Facts()
-
-
-def facts_of(path: Path, header: Header, bands: Bands) -> Facts:
-    in_title = re.search(r"wavenumber|cm\W*1", text_of(header, "z plot titles").partition(",")[0], re.IGNORECASE)
-    unit = text_of(header, "wavelength units") or None
-    unit = "1/cm" if in_title and not standard_unit(unit) else unit
-    entries = listed(path, header, "wavelength")
-    if len(entries) not in (0, bands.count, len(bands.indices)):
-        warnings.warn(f"{path} lists {len(entries)} wavelengths for {bands.count} bands: ignored.", stacklevel=2)
-        entries = []
-    wavelengths = bands.of_data(path, "'wavelength'", entries)
-    names = [name.strip() for name in text_of(header, "band names").rstrip(",").split(",")]
+    unit = header.get("wavelength units")
+    if not standard_unit(unit) and re.match(r"[^,]*(wavenumber|cm\W*1)", header.get("z plot titles", "").lower()):
+        unit = "1/cm"
+    names = without_alpha(header.names("band names"))
     # A comma inside a name also changes their number, and names change no value, so that is no error.
-    labels = bands.of_data(path, "'band names'", names) if len(names) == bands.count and any(names) else ()
-    if not wavelengths and unit and labels and all(name.replace(".", "", 1).isdecimal() for name in labels):
-        wavelengths = tuple(map(float, labels))
+    labels = tuple(names) if len(names) == count and any(names) else ()
+    wavelengths = without_alpha(header.numbers("wavelength"))
+    if len(wavelengths) not in (0, count):
+        warnings.warn(f"{header.path} lists {len(wavelengths)} wavelengths for {count} bands: ignored.", stacklevel=2)
+        wavelengths = []
+    if not wavelengths and unit and all(name.replace(".", "", 1).isdecimal() for name in labels):
+        wavelengths = [float(name) for name in labels]
     return replace(
-        _place(path, header),
-        packing=_packing(path, header, bands),
-        unit=text_of(header, "data units") or None,
-        band_marks=tuple(listed(path, header, "data ignore value")[:1] * len(bands.indices)),
-        spectrum=spectrum(path, wavelengths, [unit] * len(wavelengths)),
+        _place(header),
+        packing=list(zip(gains.tolist(), offsets.tolist(), strict=True)) if is_packed else (),
+        unit=header.get("data units"),
+        marks=tuple(header.numbers("data ignore value")[:1]),
+        spectrum=spectrum(wavelengths, [unit]),
         labels=labels,
-        bad_bands=bad_bands(path, header, bands),
+        bad_bands=tuple(np.flatnonzero(listed("bbl", 1.0) == 0).tolist()),
     )
 
 
-def _as_library(path: Path, header: Header, cube: Cube, load: bool) -> Cube:
-    """Interpret a spectral library, which has one spectrum in each row: its lists run along the columns."""
-    facts = facts_of(path, header, Bands(cube.stored.shape[1]))
-    spectra = interpreted(path, replace(cube, stored=cube.stored.swapaxes(1, 2)), [facts], load)
-    bad = np.isin(np.arange(cube.stored.shape[1]), facts.bad_bands)[:, np.newaxis]
-    scale, offset = (value[:, np.newaxis] if np.ndim(value) else value for value in (spectra.scale, spectra.offset))
-    no_data = replace(cube.no_data, mask=bad if bad.any() else None)
-    return Cube(cube.stored, scale, offset, spectra.unit, no_data, (Axis(), spectra.stored_axes[2], Axis()))
+def read_library(header: Header, data: Path, load: bool = True, mapped: bool = False) -> Cube:
+    """Return a spectral library as (spectra, bands): it has a spectrum in each row."""
+    stored = _values(header, data, load, mapped)[..., 0]
+    names = header.names("spectra names")
+    if len(names) not in (0, len(stored)):
+        raise FileError(f"In {header.path}, 'spectra names' has {len(names)} entries for {len(stored)} spectra.")
+    cube = described(header.path, Cube(stored), replace(facts_of(header, stored.shape[1]), grid=None))
+    return replace(cube, stored_axes=(Axis(labels=names or None), cube.stored_axes[-1]), grid=None)
 
 
-def read(path: Path, data: Path, load: bool, interpret: bool, mapped: bool) -> Cube:
-    header = read_header(path)
-    stored = _read_values(path, header, data, load, mapped)
-    ignore = listed(path, header, "data ignore value")
-    cube, bands = Cube(stored, no_data=NoData(ignore[0] if ignore else None)), Bands(stored.shape[2])
-    if bands.count == 1 and "spectral library" in text_of(header, "file type").lower():
-        return _as_library(path, header, cube, load) if interpret else cube
-    if not interpret:
-        bad_bands(path, header, bands)  # a list of the wrong length casts doubt on the shape
-        return cube
-    cube = replace(cube, no_data=replace(cube.no_data, mask=gdal.mask_beside(data, stored.shape, load)))
-    return interpreted(path, cube, [facts_of(path, header, bands), gdal.facts_beside(data, bands)], load)
-
-
-def read_library(path: Path, data: Path) -> Cube:
-    header = read_header(path)
-    stored = _read_values(path, header, data, True, False).swapaxes(1, 2)
-    cube = interpreted(path, Cube(stored), [facts_of(path, header, Bands(stored.shape[2]))], True)
-    names = tuple(text_of(header, "spectra names").split(",")) if "spectra names" in header else None
-    return replace(cube, stored=stored[:, 0], stored_axes=(Axis(labels=names), cube.stored_axes[2]), grid=None)
+def read(header: Header, data: Path, load: bool, mapped: bool) -> Cube:
+    if header.is_library:
+        cube = read_library(header, data, load, mapped)
+        # As an image it gains a last axis, which is not the one that its bad bands lie along.
+        bad = np.isin(np.arange(cube.shape[1]), cube.bad_bands) if cube.bad_bands else None
+        return replace(cube, bad_bands=(), no_data=replace(cube.no_data, mask=bad))
+    cube = Cube(_values(header, data, load, mapped))
+    facts = facts_of(header, cube.shape[2])
+    if not existing(data, (".aux.xml",)):
+        return described(header.path, cube, replace(facts, masks=gdal.masks_beside(data, cube.shape, load)))
+    with gdal.opened(data, "ENVI") as dataset:
+        facts = facts.over(_image.facts_of(dataset, dataset.indexes))
+        return described(header.path, cube, replace(facts, masks=_image.masks_of(data, dataset, cube, load)))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ...disk.limits import FileError
 from ...disk.watch import file_state
-from .envi_header import data_size, read_header
+from .envi_header import Header
 
 DATA_SUFFIXES = (".img", ".dat", ".raw", ".bsq", ".bil", ".bip", ".bin", ".envi", ".hyspex", ".cube")
 RARER_SUFFIXES = (".float", ".flt", ".f32", ".sli")
@@ -35,7 +35,7 @@ def existing(stem: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 def _expected_size(header: Path) -> int | None:
     try:
-        return data_size(header, read_header(header))
+        return Header(header).data_size
     except Exception:  # whatever is wrong with the header is reported when it is read
         return None
 
@@ -59,20 +59,21 @@ def header_beside(tiff: Path) -> Path | None:
 
 
 @lru_cache(maxsize=4)
-def _names_by_stem(folder: str, state: object) -> dict[str, list[str]]:
+def _suffixes_by_stem(folder: Path, state: object) -> dict[str, list[str]]:
     """List a folder once for all its headers; its `state` only renews the cache."""
-    names: dict[str, list[str]] = {}
-    for name in sorted(os.listdir(folder)):
-        stem, suffix = os.path.splitext(name)
-        if not _NOT_RAW.fullmatch(suffix):
-            names.setdefault(stem, []).append(name)
-    return names
+    suffixes: dict[str, list[str]] = {}
+    for stem, suffix in map(os.path.splitext, os.listdir(folder)):
+        suffixes.setdefault(stem.casefold(), []).append(suffix)
+    return suffixes
 
 
-def _of_any_suffix(stem: Path) -> list[Path]:
-    folder = os.path.abspath(stem.parent)
-    names = _names_by_stem(folder, file_state(Path(folder))).get(stem.name, [])
-    return [data for name in names if (data := stem.with_name(name)).is_file() and not existing(data, (".hdr",))]
+def _of_any_suffix(header: Path) -> list[Path]:
+    folder, stem = header.parent.absolute(), header.stem.casefold()
+    if stem not in _suffixes_by_stem(folder, file_state(folder)):
+        _suffixes_by_stem.cache_clear()  # a folder's time is too coarse to show a file that was just written
+    suffixes = _suffixes_by_stem(folder, file_state(folder)).get(stem, [])
+    files = [header.with_suffix(suffix) for suffix in sorted(set(suffixes)) if not _NOT_RAW.fullmatch(suffix)]
+    return [data for data in files if data.is_file() and not existing(data, (".hdr",))]
 
 
 def _data_files(header: Path) -> list[Path]:
@@ -83,7 +84,7 @@ def _data_files(header: Path) -> list[Path]:
     usual = [data for data in existing(stem, DATA_SUFFIXES) if not existing(data, (".hdr",))]
     if len(usual) == 1:
         return usual
-    others = _of_any_suffix(stem)
+    others = _of_any_suffix(header)
     size = _expected_size(header) if others else None
     exact = [data for data in others if data.stat().st_size == size]
     longer = [data for data in others if size is not None and data.stat().st_size > size]
@@ -96,9 +97,7 @@ def pair(path: Path) -> tuple[Path, Path]:
         if header := header_of(path):
             return header, path
         raise FileNotFoundError(f"{path} has no ENVI header: expected {path.stem}.hdr beside it.")
-    if not (found := _data_files(path)):
-        _names_by_stem.cache_clear()  # a folder's time is too coarse to show a file that was just written
-        found = _data_files(path)
+    found = _data_files(path)
     if not found:
         size = _expected_size(path)
         raise FileNotFoundError(
