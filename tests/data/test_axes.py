@@ -193,6 +193,23 @@ def test_dates_and_places_on_a_map_agree_by_their_spacing_alone(name, unit, othe
     assert "has a spacing of" in refusal(onto, model, times(factor * 4.0 * np.arange(6), other_unit, name))
 
 
+def test_voxels_in_a_shared_space_are_cut_to_the_models_or_refused():
+    def volume(first, count):
+        places = first + 2.0 * np.arange(count)
+        return along(Axis(None, tuple(places), "mm", spacing=2.0), places)
+
+    np.testing.assert_array_equal(onto(volume(4, 5), volume(-2, 10)), volume(4, 5).values)
+    for size in (None, (5,)):
+        message = refusal(nk.Preparation(size=size).fit, [volume(4, 5), volume(-2, 5)])
+        assert "Sample 1 of X has other coordinates along axis 0" in message
+
+
+def test_pixels_of_another_size_need_a_common_size():
+    fine, coarse = (along(Axis(unit="m", spacing=12 / count), np.ones(count)) for count in (12, 6))
+    assert "`size`" in refusal(nk.Preparation().fit, [fine, coarse])
+    np.testing.assert_allclose(nk.Preparation(size=(6,)).fit_transform([fine, coarse]), np.ones((2, 6, 2)))
+
+
 def test_coordinates_that_only_count_are_none():
     model = times(np.arange(6.0), None)
     np.testing.assert_array_equal(onto(model, times(np.arange(1.0, 7), None)), model.values)

@@ -16,10 +16,12 @@ _IMAGE_SIDE = re.compile(
     r"(?i)[xy](dim|c)?|r?lat(itude)?s?|r?lon(g|gitude)?s?|(east|north)ings?|projection.*"
     r"|rows?|lines?|height|col(umn)?s?|samples?|width|\w+track"
 )
+# The units of places on a map, of calendar dates, and of mere numbering.
 _OWN_UNIT = re.compile(r"(?i)degrees?[ _]?[nesw]|since|index|band|pixel")
 # A path, a file's name, a date, or what GDAL and ERDAS call a band that has no name.
 _MADE_UP = re.compile(r"\\|/.*/|\.(?i:tiff?|img|dat|raw|hdr|bi[lp]|bsq|jp2|nc)\b|\d{4}-\d\d-\d\d")
 _UNNAMED = ("Band {}", "Layer_{}")
+_COMMON_SIZE = "Samples that differ need a common `size`, given when fitting."
 _FILE_STEM = re.compile(r"([^\s/\\.]+)(\.\w+)+$")
 
 
@@ -159,8 +161,7 @@ class Layout:
             return Match(kept)
         is_last = index == len(self.shape) - 1
         stretches = not (is_last or wanted.is_marked or found.spectral)
-        remedy = "Samples that differ need a common `size`, given when fitting."
-        remedy = remedy if stretches and not found.is_marked else ""
+        remedy = _COMMON_SIZE if stretches and not found.is_marked else ""
         if not (resizing and stretches) and _spacings_differ(found, wanted):
             raise Disagreement(
                 f"{sample.origin} has a spacing of {found.spacing:g} {found.unit} along axis {index}, "
@@ -168,6 +169,7 @@ class Layout:
                 remedy,
             )
         found, wanted = _with_units(found, wanted, self.guesses_units)
+        wanted = replace(wanted, name=wanted.name or f"axis {index}")
         trimmable = is_last or self.shape[2:] == (1,)
         match = Comparison(found, sample.origin, wanted, self.origin, kept, trimmable).match(interpolate)
         if match is not None:

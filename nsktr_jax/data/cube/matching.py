@@ -109,7 +109,7 @@ class Comparison(NamedTuple):
 
     @property
     def _noun(self) -> str:
-        return "wavelengths" if self.wanted.spectral else f"coordinates of {self.wanted.name or 'an axis'}"
+        return "wavelengths" if self.wanted.spectral else f"coordinates along {self.wanted.name}"
 
     def _fault(self, found: np.ndarray, wanted: np.ndarray, band: int) -> str:
         unit = f" {self.wanted.unit}" if standard_unit(self.wanted.unit) else ""

@@ -101,7 +101,7 @@ class Samples:
 
     @property
     def described(self) -> list[tuple[str, Cube]]:
-        """Names and records that stand for every sample, and cost little to get."""
+        """Names and records that stand for each of these samples, and cost little to get."""
         if self.stack is not None:
             stored = self.stack.stored
             return [(self.origin, self.stack.sample(0, np.broadcast_to(np.zeros((), stored.dtype), stored.shape[1:])))]
