@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from io import BufferedIOBase
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,7 +14,6 @@ import numpy as np
 from .sizes import format_bytes
 
 MAX_ARRAY_BYTES = 16 * 10**9
-MAX_DEFLATE_RATIO = 1032  # the most that one byte of a Deflate stream can stand for
 NUMERIC_KINDS = "biufc"
 
 
@@ -48,14 +46,6 @@ def check_holds(path: Path, expected: int, actual: int) -> None:
         )
 
 
-def check_expansion(path: Path, claimed: int, compressed: int, ratio: int = MAX_DEFLATE_RATIO) -> None:
-    if claimed > ratio * compressed:
-        raise FileError(
-            f"{path} is truncated, or its header is wrong: "
-            f"expected {claimed} bytes of data, more than its {compressed} bytes can hold."
-        )
-
-
 def memory_limit() -> int:
     """The most bytes that an array in memory may have."""
     try:
@@ -78,13 +68,6 @@ def check_limit(path: Path, shape: Sequence[int], itemsize: int) -> None:
 def placeholder(shape: Sequence[int], dtype: Any) -> np.ndarray:
     """Return an array that takes no memory, to stand for values that are not read."""
     return np.broadcast_to(np.zeros((), np.dtype(dtype).newbyteorder("=")), tuple(shape))
-
-
-def read_values(path: Path, file: BufferedIOBase, shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    """Read raw values from the file's position straight into a new array."""
-    values = np.empty(shape, dtype)
-    check_holds(path, values.nbytes, file.readinto(values.data))
-    return values
 
 
 def native(values: np.ndarray) -> np.ndarray:
