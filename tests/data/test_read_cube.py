@@ -12,6 +12,7 @@ import h5py
 import nibabel
 import numpy as np
 import pytest
+import rasterio
 import scipy.io
 import tifffile
 from spectral.io import envi
@@ -376,6 +377,26 @@ def test_a_lying_nifti_header_is_refused(tmp_path, name):
     write_liar(tmp_path / name)
     with pytest.raises(ValueError, match=f"{name}.*108000000 bytes"):
         read_cube(tmp_path / name)
+
+
+@pytest.mark.parametrize("options", [{}, {"rowsperstrip": 8, "compression": "zlib"}, {"tile": (16, 16)}])
+@pytest.mark.parametrize("save", [save_stack, save_contiguous])
+def test_rows_that_a_tiff_only_claims_are_not_made_up(tmp_path, save, options):
+    save(path := tmp_path / "a.tif", random_cube((32, 16, 6)), metadata=None, **options)
+    with tifffile.TiffFile(path, mode="r+b") as tiff:
+        for page in tiff.pages:
+            page.tags["ImageLength"].overwrite(33)
+    path.write_bytes(path.read_bytes() + bytes(1000))
+    with pytest.raises(ValueError, match="a.tif is damaged"):
+        read_cube(path)
+
+
+@pytest.mark.parametrize("compress", ["none", "lzw"])
+@pytest.mark.parametrize("tiled", [False, True])
+def test_a_tiff_may_leave_all_its_blocks_out(tmp_path, compress, tiled):
+    options = {"dtype": "int16", "nodata": -1, "sparse_ok": True, "compress": compress, "tiled": tiled}
+    rasterio.open(tmp_path / "a.tif", "w", "GTiff", 7, 5, 2, transform=rasterio.Affine.scale(2, -2), **options).close()
+    assert_same(read_cube(tmp_path / "a.tif"), np.full((5, 7, 2), -1, "i2"))
 
 
 def test_the_limit_on_size(tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """TIFF: tifffile finds the images in a file and reads stacks of pages. An image of one page goes to GDAL."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,18 @@ def _check_page_chain(path: Path, tiff: Any) -> None:
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     if tiff.filehandle.read(tiff.tiff.offsetsize) != bytes(tiff.tiff.offsetsize):
         raise FileError(f"{path} is truncated or damaged: its list of pages breaks off after {len(tiff.pages)}.")
+
+
+def _is_plain(page: Any) -> bool:
+    """Whether a page's values lie in the file as they would in memory. GDAL may leave blank strips out."""
+    return page.is_final and all(page.databytecounts)
+
+
+def _check_strips(path: Path, page: Any) -> None:
+    """Refuse a page that claims more than it holds; tifffile would fill in zeros, or whatever follows the page."""
+    counts = page.databytecounts
+    if len(counts) < math.prod(page.chunked) or (_is_plain(page) and sum(counts) < page.nbytes):
+        raise FileError(f"{path} is damaged: its strips or tiles are too few for pages of shape {page.shape}.")
 
 
 def _images(tiff: Any, variable: str | None) -> list[Any]:
@@ -91,8 +104,9 @@ def read(path: Path, variable: str | None, band_axis: int | None, load: bool, ma
             raise FileError(f"{path} holds these images. Name one as `variable`: {listed}.")
         index = int(name)
         series, page = images[index], images[index].keyframe
+        _check_strips(path, page)
         if _is_one_page(series, band_axis):
-            plain = _mapped(page) if load and page.is_memmappable else None
+            plain = _mapped(page) if load and _is_plain(page) and page.is_memmappable else None
             cube, facts = _image.read(path, "GTiff", load, mapped, _stack.offset_of(page), plain)
         else:
             cube, facts = _stack.read(path, series, index, band_axis, load, mapped)

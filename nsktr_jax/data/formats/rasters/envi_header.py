@@ -37,7 +37,8 @@ class Header(dict[str, str]):
         if not text.startswith("ENVI"):
             raise FileError(f"{path} is not an ENVI header: it does not start with 'ENVI'.")
         # spectral takes only a path, and decodes it in the locale's encoding.
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Parameters with non-lowercase names")
             plain = Path(folder, "plain.hdr")
             plain.write_bytes(text.encode("ascii", "xmlcharrefreplace"))
             fields = envi.read_envi_header(plain)

@@ -137,11 +137,12 @@ def place_in_header(lines: str) -> Facts:
     GDAL is not shown the header itself: it refuses a byte-order mark, and misses all that follows a long list.
     """
     from rasterio import MemoryFile
+    from rasterio.errors import NotGeoreferencedWarning
 
     header = f"ENVI\nsamples = 1\nlines = 1\nbands = 1\ndata type = 1\n{lines}".encode()
     folder = uuid.uuid4().hex
     with (
-        warnings.catch_warnings(action="ignore"),
+        warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning),
         MemoryFile(header, folder, "a.hdr"),
         MemoryFile(bytes(2), folder, "a.img") as data,
         data.open(driver="ENVI") as dataset,
