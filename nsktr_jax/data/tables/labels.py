@@ -1,4 +1,4 @@
-"""The targets, groups and covariates of a folder's cubes, from a label table."""
+"""The targets, groups and covariates of samples, from their rows in a table."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..disk.notes import counted, some
-from . import columns
-from .table import Table, fold
+from .cells import fold, is_mark
+from .columns import Column, hot_column, label_text, read_column
+from .table import Table
 
 Levels = Mapping[str, Sequence[str] | None]  # a covariate's categories, or None if it is numeric
 
@@ -56,58 +57,47 @@ class Columns:
 
 
 def read_labels(
-    table: Table,
-    row_of: Mapping[int, int],
-    ids: Sequence[str],
-    wanted: Columns,
-    noun: str = "sample",
+    table: Table, row_of: Mapping[int, int], ids: Sequence[str], wanted: Columns, noun: str = "sample"
 ) -> Labels:
     """Read the `wanted` columns. `row_of` gives the row of each sample that has one, by its position in `ids`."""
-    targets, one_hot, task, groups = wanted.targets, wanted.one_hot, wanted.task, wanted.groups
-    decimal = table.dialect.decimal
-    covariates, categorical = wanted.covariates, wanted.categorical
-    needed = [*targets, *covariates, *filter(None, [groups])]
-    if leaked := [name for name in covariates if table.find(name) in map(table.find, wanted.outcomes)]:
+    if leaked := [name for name in wanted.covariates if table.find(name) in map(table.find, wanted.outcomes)]:
         raise ValueError(f"{some(leaked)} cannot be both a target and a covariate.")
-
     notes = list(table.notes)
-    if hidden := [ids[cube] for cube, row in sorted(row_of.items()) if table.lines[row] in table.hidden]:
-        notes.append(
-            f"{counted(len(hidden), 'hidden row')} of {table.path} read: {some(hidden)}. Delete any not to be used."
-        )
+    if hidden := [ids[sample] for sample, row in sorted(row_of.items()) if table.lines[row] in table.hidden]:
+        count = counted(len(hidden), "hidden row")
+        notes.append(f"{count} of {table.path} read: {some(hidden)}. Delete any not to be used.")
 
-    levelled = covariates if isinstance(covariates, Mapping) else {}
-    numeric: dict[int, bool | None] = {table.find(name): False for name in (*categorical, *filter(None, [groups]))}
-    numeric |= {table.find(name): None for name in covariates if table.find(name) not in map(table.find, categorical)}
-    numeric |= {table.find(name): known is None for name, known in levelled.items()}
-    numeric |= {table.find(name): None if task is None else task == "regression" for name in targets}
+    rows = list(row_of.values())
+    numeric = None if wanted.task is None else wanted.task == "regression"
+    targets = {name: read_column(table, name, rows, numeric) for name in wanted.targets}
+    groups = {name: read_column(table, name, rows, False) for name in filter(None, [wanted.groups])}
+    covariates = {name: _covariate(table, name, rows, wanted) for name in wanted.covariates}
     cells = {}
-    for name in dict.fromkeys(needed):
-        cells[name], assumed = _cells(table, name, row_of, numeric[table.find(name)], levelled.get(name))
-        notes += assumed
-    for name, members in one_hot.items():
+    for name, column in (groups | covariates | targets).items():
+        cells[name] = {row: column.cell(row) for row in rows}
+        if not column.numeric and (marks := sorted(filter(is_mark, column.missing))):
+            notes.append(f"In {name!r}, {some(marks)} was read as missing.")
+    for name, members in wanted.one_hot.items():
         positions = {member: table.find(member) for member in members}
-        cells[name] = {cube: columns.hot_column(table, positions, row) for cube, row in row_of.items()}
-    complete = set(row_of)
-    for name, column in cells.items():
-        if empty := sorted(cube for cube, cell in column.items() if not cell):
-            notes.append(
-                f"{counted(len(empty), noun)} left out for an empty {name!r}: {some([ids[c] for c in empty])}."
-            )
-            complete -= set(empty)
-    if not complete:
-        raise ValueError(f"No {noun} has a complete row in {table.path}. {' '.join(notes)}")
-    kept = sorted(complete)
-    rows = [row_of[cube] for cube in kept]
+        cells[name] = {row: hot_column(table, positions, row) for row in rows}
 
-    values = {name: _target(table, table.find(name), rows, task, decimal) for name in targets}
-    values |= {name: np.array([cells[name][cube] for cube in kept]) for name in one_hot}
-    encoded, levels = _covariates(table, rows, covariates, categorical, decimal)
+    kept = sorted(row_of)
+    for name, by_row in cells.items():
+        if empty := [ids[sample] for sample in kept if not by_row[row_of[sample]]]:
+            notes.append(f"{counted(len(empty), noun)} left out for an empty {name!r}: {some(empty)}.")
+            kept = [sample for sample in kept if by_row[row_of[sample]]]
+    if not kept:
+        raise ValueError(f"No {noun} has a complete row in {table.path}. {' '.join(notes)}")
+
+    rows = [row_of[sample] for sample in kept]
+    values = {name: column.values(rows) for name, column in targets.items()}
+    values |= {name: np.array([cells[name][row] for row in rows]) for name in wanted.one_hot}
+    encoded, levels = _encoded(covariates, rows, wanted.covariates)
     return Labels(
         kept=kept,
-        ids=[ids[cube] for cube in kept],
+        ids=[ids[sample] for sample in kept],
         targets=values,
-        groups=columns.classes(table, table.find(groups), rows, decimal) if groups else None,
+        groups=groups[wanted.groups].values(rows) if wanted.groups else None,
         covariates=np.column_stack(list(encoded.values())) if encoded else None,
         covariate_names=list(encoded),
         covariate_levels=levels,
@@ -115,55 +105,30 @@ def read_labels(
     )
 
 
-def _cells(
-    table: Table, name: str, row_of: Mapping[int, int], numeric: bool | None, known: Sequence[str] | None
-) -> tuple[dict[int, str], list[str]]:
-    """Return each cube's cell, blank if it is missing, and notes on the marks that could be read either way."""
-    column, notes = table.find(name), []
-    cells = {cube: table.rows[row][column] for cube, row in row_of.items()}
-    missing = columns.missing_marks(table, column, list(row_of.values()), numeric, known)
-    if known is None and (kept := sorted(set(filter(columns.is_mark, cells.values())) - missing)):
-        notes.append(f"In {name!r}, {some(kept)} was read as a class. If it means missing, leave those cells blank.")
-    if known is None and numeric is False and missing:
-        notes.append(
-            f"In {name!r}, {some(sorted(missing))} was read as missing, since the classes are numbered. "
-            "If it is a class, give it a number too."
-        )
-    return {cube: "" if cell in missing or columns.is_empty(cell) else cell for cube, cell in cells.items()}, notes
+def _covariate(table: Table, name: str, rows: list[int], wanted: Columns) -> Column:
+    if isinstance(wanted.covariates, Mapping):
+        known = wanted.covariates[name]
+        return read_column(table, name, rows, known is None, known)
+    is_coded = table.find(name) in map(table.find, wanted.categorical)
+    return read_column(table, name, rows, False if is_coded else None)
 
 
-def _target(table: Table, column: int, rows: list[int], task: str | None, decimal: str | None) -> np.ndarray:
-    numeric = task == "regression" or (task is None and columns.looks_numeric(table, column, rows))
-    return (columns.numbers if numeric else columns.classes)(table, column, rows, decimal)
-
-
-def _covariates(
-    table: Table,
-    rows: list[int],
-    covariates: Sequence[str] | Levels,
-    categorical: Sequence[str],
-    decimal: str | None,
+def _encoded(
+    covariates: dict[str, Column], rows: list[int], wanted: Sequence[str] | Levels
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str] | None]]:
-    encoded: dict[str, np.ndarray] = {}
-    levels: dict[str, list[str] | None] = {}
-    coded = {table.find(name) for name in categorical}
-    for name in covariates:
-        column = table.find(name)
-        if isinstance(covariates, Mapping):
-            known = covariates[name]
-            numeric = known is None
-        else:
-            known, numeric = None, column not in coded and columns.looks_numeric(table, column, rows)
-        if numeric:
-            encoded[name], levels[name] = columns.numbers(table, column, rows, decimal), None
+    encoded = {}
+    levels: dict[str, list[str] | None] = dict.fromkeys(covariates)
+    for name, column in covariates.items():
+        if column.numeric:
+            encoded[name] = column.values(rows)
             continue
-        labels = columns.classes(table, column, rows, decimal).tolist()
-        cells = [columns.label_text(label) for label in labels]
+        cells = [label_text(label) for label in column.values(rows).tolist()]
+        known = wanted[name] if isinstance(wanted, Mapping) else None
         levels[name] = categories = list(known or sorted(set(cells)))
-        folded = np.array([fold(cell) for cell in cells])
-        if unseen := sorted({cell for cell in set(cells) if fold(cell) not in map(fold, categories)}):
+        if unseen := sorted(cell for cell in set(cells) if fold(cell) not in map(fold, categories)):
             raise ValueError(
-                f"In {table.path}, {name!r} has {some(unseen)}, but the model knows {some(categories, 20)}."
+                f"In {column.table.path}, {name!r} has {some(unseen)}, but the model knows {some(categories, 20)}."
             )
+        folded = np.array([fold(cell) for cell in cells])
         encoded |= {f"{name}={level}": (folded == fold(level)).astype(float) for level in categories[1:]}
     return encoded, levels

@@ -1,57 +1,67 @@
-"""What a worksheet says beside its values: merged cells, hidden rows, and formulas that were never computed.
+"""The sheets of an xlsx workbook, with their merged cells, hidden rows, and formulas that were never computed."""
 
-openpyxl gives these only after making an object for every cell of every merge, so they are read from the XML.
-"""
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import bisect
-import re
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
-
-Rows = list[tuple[int, list[str]]]  # each with its line number
-
-_MERGE = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?\bref=["']\$?([A-Z]+)\$?(\d+):\$?([A-Z]+)\$?(\d+)""")
-_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row(?=[^>]*\shidden=["'](?:1|true))[^>]*?\sr=["'](\d+)""")
-_FORMULA = re.compile(rb"<(?:\w+:)?c(\s[^>]*)>\s*<(?:\w+:)?f\b(?:[^>]*/>|[^<]*<[^>]*>)\s*(?:<(?:\w+:)?v>([^<]*))?")
-_ADDRESS = re.compile(rb"""\sr=["']([A-Z]+)(\d+)""")
-_HOLDS_TEXT = re.compile(rb"""\st=["'](?:str|inlineStr)["']""")
+from ..disk.limits import FileError
+from ..disk.notes import some
+from .cells import cell_text, fold
 
 
-class Merge(NamedTuple):
-    lines: range
-    columns: range
+class Sheet(NamedTuple):
+    rows: dict[int, list[str]]  # by their lines
+    merged: frozenset[tuple[int, int]]
+    hidden: frozenset[int]
+    uncomputed: list[str]  # addresses
 
 
-def _column(letters: bytes) -> int:
-    return sum((letter - ord("A") + 1) * 26**power for power, letter in enumerate(reversed(letters))) - 1
+def read_sheets(path: Path, archive: zipfile.ZipFile, name: str | None) -> dict[str, Sheet]:
+    """Return the sheet of this name, or else the visible ones."""
+    import openpyxl
+
+    if "[Content_Types].xml" not in archive.namelist():
+        raise FileError(f"{path} is not an xlsx workbook. Save the table as xlsx or CSV.")
+    # openpyxl's own record of this flag is true by default.
+    books = [archive.read(part) for part in archive.namelist() if part.endswith("workbook.xml")]
+    is_stale = any(b'fullCalcOnLoad="1"' in book for book in books)
+    with warnings.catch_warnings(), open(path, "rb") as file:
+        warnings.simplefilter("ignore", UserWarning)  # about styles and extensions that are not needed
+        # openpyxl gives either the formulas or their results.
+        formulas = openpyxl.load_workbook(file)
+        results = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        titles = [sheet.title for sheet in formulas.worksheets if sheet.sheet_state == "visible"]
+        if name is not None:
+            titles = [sheet.title for sheet in formulas.worksheets if fold(sheet.title) == fold(name)]
+        if not titles:
+            raise FileError(f"{path} has no sheet {name!r}. It has {some(formulas.sheetnames, 40)}.")
+        return {title: _sheet(formulas[title], results[title], is_stale) for title in titles}
 
 
-def merges(xml: bytes) -> list[Merge]:
-    return [
-        Merge(range(int(top), int(bottom) + 1), range(_column(left), _column(right) + 1))
-        for left, top, right, bottom in (_MERGE.findall(xml) if b"mergeCell" in xml else ())
-    ]
+def _sheet(formulas: Any, results: Any, is_stale: bool) -> Sheet:
+    from openpyxl.cell.read_only import EMPTY_CELL
 
+    results.reset_dimensions()  # some writers record a wrong extent, which would cut the table short
+    rows = {}
+    computed = []
+    for line, row in enumerate(results.iter_rows(), 1):
+        rows[line] = [cell_text(cell.value) for cell in row]
+        stored = (cell for cell in row if cell is not EMPTY_CELL)
+        computed += [cell for cell in stored if formulas.cell(cell.row, cell.column).data_type == "f"]
+    # Some programs put 0 for every result, and ask for the workbook to be computed on opening.
+    are_placeholders = is_stale and not any(cell.value for cell in computed)
+    uncomputed = [cell for cell in computed if are_placeholders or (cell.value is None and cell.data_type == "n")]
+    for cell in uncomputed:
+        rows[cell.row][cell.column - 1] = ""
+    rows = {line: cells for line, cells in rows.items() if any(cells)}
 
-def hidden_lines(xml: bytes) -> set[int]:
-    return set(map(int, _HIDDEN_ROW.findall(xml))) if b"hidden=" in xml else set()
-
-
-def uncomputed(xml: bytes, stale: bool) -> dict[tuple[int, int], str]:
-    """Return the address of each formula with no saved result, by line and column.
-
-    A `stale` workbook asks to be computed on opening. Some programs that write those put 0 for every result.
-    """
-    formulas = _FORMULA.findall(xml) if b"f>" in xml else []
-    placeholders = stale and all(value in (b"", b"0") for _, value in formulas)
-    lacking = (cell for cell, value in formulas if placeholders or not (value or _HOLDS_TEXT.search(cell)))
-    return {(int(at[2]), _column(at[1])): (at[1] + at[2]).decode() for at in map(_ADDRESS.search, lacking) if at}
-
-
-def covered(rows: Rows, merged: Sequence[Merge]) -> Iterator[tuple[Merge, str, Rows]]:
-    """Yield each merge that holds a value, that value, and those of `rows` that it lies over, however long it is."""
-    lines = [line for line, _ in rows]
-    for merge in merged:
-        under = rows[bisect.bisect_left(lines, merge.lines.start) : bisect.bisect_left(lines, merge.lines.stop)]
-        if under and under[0][0] == merge.lines.start and any(under[0][1][merge.columns.start :][:1]):
-            yield merge, under[0][1][merge.columns.start], under
+    merged = set()
+    for merge in formulas.merged_cells.ranges:
+        column = merge.min_col - 1
+        for line in filter(rows.get, range(merge.min_row, merge.max_row + 1) if merge.min_row in rows else ()):
+            rows[line] += [""] * (merge.min_col - len(rows[line]))
+            rows[line][column] = rows[merge.min_row][column]
+            merged.add((line, column))
+    hidden = frozenset(line for line, row in formulas.row_dimensions.items() if row.hidden)
+    return Sheet(rows, frozenset(merged), hidden, [cell.coordinate for cell in uncomputed])

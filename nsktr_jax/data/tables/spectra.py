@@ -3,121 +3,246 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import takewhile
 from pathlib import Path
+
+import numpy as np
 
 from ..cube.axes import Axis
 from ..cube.record import Cube
 from ..disk.limits import FileError
 from ..disk.notes import note, some
-from .columns import is_number
-from .sheets import Rows
-from .table import ID_TITLE, UNSTATED, Dialect, Table, fold, read_table
-from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements, unit_in
+from .cells import is_number, number
+from .columns import decimal_mark, measurements
+from .headings import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, shared_quantity, unit_in
+from .table import (
+    MAX_TITLE_ROWS,
+    UNSTATED,
+    Dialect,
+    Table,
+    best_page,
+    count_named,
+    header_position,
+    is_id_title,
+    read_pages,
+    with_header,
+)
 
 _FEWEST_BANDS = 3
 _SUMMARY = re.compile(r"(?i)((grand )?total|sum|mean|average|median|std?\.? ?(dev)?|sd|min|max)\W*")
-
-
-def _are_columns_samples(path: Path, corner: str, down: Series, across: Series) -> bool:
-    """By the numbers that head the rows and the columns, and by the `corner`, which is blank or says wavelength."""
-    if len(down) < _FEWEST_BANDS or down.prefix or not down.is_ordered or down.is_count:
-        return False
-    if (
-        len(across) < _FEWEST_BANDS
-        or not across.is_ordered
-        or (corner and (across.is_count or across.prefix.strip("x")))
-    ):
-        return True
-    if not (corner or across.is_count):
-        return False
-    raise FileError(
-        f"{path} could have a sample in each row or in each column. For rows, head their names and give that as "
-        "`id_column`. For columns, head them by names, and the first as wavelength. A landscape goes in a folder."
-    )
-
-
-def _turned(path: Path, expect: Sequence[str], rows: Rows) -> Rows | None:
-    """The table with a row for each sample, if it has a column of wavelengths and one for each sample."""
-    starts = ((at, place, cell) for at, (_, cells) in enumerate(rows[:50]) for place, cell in enumerate(cells[:2]))
-    at, axis, corner = next((start for start in starts if WAVELENGTH_TITLE.fullmatch(start[2])), (0, 0, ""))
-    if not rows or (titles := rows[at][1])[axis] != corner or {*map(fold, expect)} & {*map(fold, titles)}:
-        return None
-    padded = (cells + [""] * (len(titles) - len(cells)) for _, cells in rows[at + 1 :])
-    body = list(takewhile(lambda cells: any(cells[axis + 1 :]) or is_number(cells[axis]), padded))
-    down = alike_headings([cells[axis] for cells in body])
-    axes = [place for place, title in enumerate(titles) if title == corner and title] or [axis]
-    places = [place for place in range(axis, len(titles)) if titles[place] and place not in axes]
-    if not (places and _are_columns_samples(path, corner, down, alike_headings(titles[axis + 1 :]))):
-        return None
-    if any(len({cells[place] for place in axes} - {""}) > 1 for cells in body):
-        raise FileError(f"The samples in the columns of {path} differ in their wavelengths.")
-    places = places if (one := measured([titles[place] for place in places])) is None else [places[one]]
-    # Where each sample has a pair of columns, its name stands above them.
-    names = [rows[at - 1][1][place - 1] if axes[1:] and at else titles[place] for place in places]
-    note(f"{path} is read with a sample in each column, {len(places)} in all.")
-    samples = ([name, *(cells[place] for cells in body)] for name, place in zip(names, places, strict=True))
-    header = ["id", *_with_unit([cells[axis] for cells in body], corner)]
-    return [(rows[at][0], cells) for cells in (header, *samples)]
-
-
-def _with_unit(cells: list[str], title: str) -> list[str]:
-    bands, unit = alike_headings(cells), unit_in(title)
-    return [
-        f"{cell} {unit}" if unit and place in bands and cell[-1].isdecimal() else cell
-        for place, cell in enumerate(cells)
-    ]
-
-
-def _is_footer(cells: list[str]) -> bool:
-    return bool(_SUMMARY.fullmatch(next(filter(None, cells), ""))) or not any(cells[1:])
+_ABOUT_BANDS = re.compile(r"(?i)wave.?(length|number)|^\W*(fwhm|band.?width|bands?|pixels?|channels?|units?|ev)\W*$")
+# A wavelength in nm or µm, times the same in 1/cm or eV.
+_RECIPROCAL_PRODUCTS = (1e7, 1e4, 1239.84)
 
 
 def read_spectra_table(path: Path, expect: Sequence[str] = (), dialect: Dialect = UNSTATED) -> Table:
-    """With a row for each sample. A second header row, of wavelengths, units or the columns' numbers, is no sample."""
-    table = read_table(path, expect, dialect, turn=partial(_turned, path, expect))
-    if footer := len([*takewhile(_is_footer, table.rows[:0:-1])]):
-        note(f"Left out, as they are no samples: {some([cells[0] for cells in table.rows[-footer:]])} in {path}.")
-        table = replace(table, rows=table.rows[:-footer], lines=table.lines[:-footer])
-    header, second = table.header, table.rows[0]
-    above, below = alike_headings(header), alike_headings(second)
-    beside = [cell for place, cell in enumerate(second[1:], 1) if place not in below]
-    has_no_id = not second[0] or WAVELENGTH_TITLE.fullmatch(second[0])
-    if len(below) >= _FEWEST_BANDS and below.is_ordered and has_no_id and not any(map(heading, beside)):
-        if len(above) < len(below) or above.is_count:
-            header = _with_unit(
-                [second[place] if place in below else title for place, title in enumerate(header)], second[0]
-            )
-    elif any(second[place] for place in above) and not any(map(is_number, second)):
-        header = _with_unit(header, second[max(above)])
+    """Return the table with a row for each sample, and no other rows. `expect` are columns that are no bands."""
+    pages = read_pages(path, dialect, spaces=True)
+    page = best_page(path, pages, lambda page: _holds_spectra(page, expect))
+    if turned := _turned(page, expect):
+        note(f"{path} is read with a sample in each column, {len(turned.rows) - 1} in all.")
+        table = with_header(turned, 0)
+    elif dialect.header is False:
+        table = _with_numbered_columns(page, expect)
     else:
+        table = _checked_header(with_header(page, header_position(page, expect)), expect)
+    for message in table.notes:
+        note(message)
+    return _samples_only(replace(table, notes=()), expect)
+
+
+def _holds_spectra(page: Table, expect: Sequence[str]) -> bool:
+    header = page.rows[header_position(page, expect)]
+    return len(_bands(header, expect)) >= _FEWEST_BANDS or _turned(page, expect) is not None
+
+
+def _bands(header: Sequence[str], expect: Sequence[str]) -> Series:
+    return alike_headings(["" if count_named([title], expect) else title for title in header])
+
+
+def _turned(page: Table, expect: Sequence[str]) -> Table | None:
+    """Return the page with a row for each sample, if it has a column of wavelengths and one for each sample."""
+    starts = ((row, column) for row, cells in enumerate(page.rows[:MAX_TITLE_ROWS]) for column in range(len(cells[:2])))
+    top, axis = next((at for at in starts if WAVELENGTH_TITLE.fullmatch(page.rows[at[0]][at[1]])), (0, 0))
+    titles = page.rows[top]
+    corner = titles[axis]
+    if (corner and not WAVELENGTH_TITLE.fullmatch(corner)) or count_named(titles, expect):
+        return None
+    padded = (cells + [""] * (len(titles) - len(cells)) for cells in page.rows[top + 1 :])
+    body = list(takewhile(lambda cells: any(cells[axis + 1 :]) or is_number(cells[axis]), padded))
+    wavelengths = [cells[axis] for cells in body]
+    axes = [place for place, title in enumerate(titles) if title == corner and title] or [axis]
+    places = [place for place in range(axis, len(titles)) if titles[place] and place not in axes]
+    if not (places and _are_columns_samples(page.path, corner, wavelengths, titles[axis + 1 :])):
+        return None
+    if any(len({cells[place] for place in axes} - {""}) > 1 for cells in body):
+        raise FileError(f"The samples in the columns of {page.path} differ in their wavelengths.")
+    if (only := measured([titles[place] for place in places])) is not None:
+        places = [places[only]]
+    # Where each sample has a pair of columns, its name stands above them.
+    above = page.rows[top - 1] + [""] * len(titles)
+    names = [above[place - 1] if len(axes) > 1 and top else titles[place] for place in places]
+    # Columns that pandas has numbered, or that all have one title, name no samples.
+    are_ids = names != list(map(str, range(len(names)))) and (len(names) == 1 or len(set(names)) > 1)
+    rows = [["id" if are_ids else "column", *wavelengths]]
+    rows += [[name, *(cells[place] for cells in body)] for name, place in zip(names, places, strict=True)]
+    captions = [corner, *(cells[place] for cells in (titles, *body[:1]) for place in places)]
+    return replace(page, rows=rows, lines=[page.lines[top]] * len(rows), captions=tuple(captions))
+
+
+def _are_columns_samples(path: Path, corner: str, first_column: list[str], first_row: list[str]) -> bool:
+    """Judge by the numbers that head the rows and the columns, and by the `corner`: blank, or wavelength."""
+    down = alike_headings(first_column)
+    across = alike_headings(first_row)
+    if len(down) < _FEWEST_BANDS or down.pattern[0] or down.is_count:
+        return False
+    if len(across) < _FEWEST_BANDS or not across.is_ordered:
+        return bool(corner) or down.is_ordered
+    if corner and (across.is_count or across.pattern[0].strip("x")):
+        return True
+    if down.is_ordered and (corner or across.is_count):
+        raise FileError(
+            f"{path} could have a sample in each row or in each column. For rows, head their names and give that as "
+            "`id_column`. For columns, head them by names, and the first as wavelength. A landscape goes in a folder."
+        )
+    return False
+
+
+def _are_like_values(numbers: np.ndarray, table: Table, columns: Collection[int]) -> bool:
+    cells = (cells[column] for cells in table.rows[:MAX_TITLE_ROWS] for column in columns)
+    values = [value for value in map(number, cells) if value is not None] or [np.nan]
+    return bool(abs(np.median(numbers) - np.median(values)) <= 2 * np.ptp(values))
+
+
+def _checked_header(table: Table, expect: Sequence[str]) -> Table:
+    """Refuse a first row that may be a sample, unless `header` says that it is none."""
+    bands = _bands(table.header, expect)
+    if len(bands) < _FEWEST_BANDS or any(bands.pattern) or bands.is_count:
         return table
-    note(f"Line {table.lines[0]} of {path} is read as a second header row, and not as a sample.")
-    return replace(table, header=header, rows=table.rows[1:], lines=table.lines[1:])
+    corner = table.header[0]
+    steps = np.abs(np.diff(bands.numbers))
+    # Some programs fill the corner with a number, which lies far from the wavelengths.
+    has_filler = 0 in bands and (steps[0] > 3 * steps[1:].max() or (number(corner) == 0 and steps[0] >= 100))
+    if table.dialect.header:
+        return replace(table, header=["", *table.header[1:]]) if has_filler else table
+    if count_named(table.header, expect) or is_id_title(corner):
+        may_be_sample = False
+    elif 0 in bands:
+        may_be_sample = has_filler or not bands.is_ordered or _are_like_values(bands.numbers, table, bands)
+    else:
+        names = {re.sub(r"\d", "", cell) for cell in table.column(0)} - {""}
+        may_be_sample = not bands.is_ordered or re.sub(r"\d", "", corner) in names
+    if may_be_sample:
+        raise FileError(
+            f"The first row of {table.path}, {some(table.header, 4)}, could be wavelengths or a sample. "
+            "Say with `header` whether it is a header. Without one, the columns are named 1, 2 and so on."
+        )
+    return table
+
+
+def _with_numbered_columns(page: Table, expect: Sequence[str]) -> Table:
+    first = next((row for row, cells in enumerate(page.rows) if sum(map(is_number, cells)) >= _FEWEST_BANDS), 0)
+    titles = [str(column + 1) for column in range(max(map(len, page.rows[first:])))]
+    body = page.taken(range(first, len(page.rows)))
+    rows = [cells + [""] * (len(titles) - len(cells)) for cells in body.rows]
+    table = replace(body, header=titles, rows=rows)
+    down = alike_headings(table.column(0))
+    if "1" in expect:
+        return table
+    if down.is_count or not any(map(is_number, table.column(0))):
+        return replace(table, header=["", *titles[1:]])
+    if down.is_even and not _are_like_values(down.numbers, table, range(1, len(titles))):
+        raise FileError(
+            f"The first column of {page.path} is unlike the others. If it holds ids, give '1' as `id_column`. "
+            "If it holds wavelengths, add a row of titles that starts with wavelength."
+        )
+    return table
+
+
+def _samples_only(table: Table, expect: Sequence[str]) -> Table:
+    """Leave out further header rows, blank scans and footers. The wavelengths may stand in a second header row."""
+    first = 0
+    while first < len(table.rows) and _is_header_row(table, table.rows[first], expect):
+        table = _with_header_row(table, table.rows[first], expect)
+        first += 1
+    bands = _bands(table.header, expect)
+    if len(bands) < _FEWEST_BANDS:
+        return table
+    kept = [row for row in range(first, len(table.rows)) if _has_values(table, table.rows[row], bands)]
+    while len(kept) > 1 and _SUMMARY.fullmatch(next(filter(None, table.rows[kept[-1]]))):
+        kept.pop()
+    if others := sorted(set(range(len(table.rows))) - set(kept)):
+        names = [f"line {table.lines[row]}: {next(filter(None, table.rows[row]), '')}" for row in others]
+        note(f"Left out of {table.path}, as they are no samples: {some(names)}.")
+    return table.taken(kept)
+
+
+def _has_values(table: Table, cells: list[str], bands: Series) -> bool:
+    return any(is_number(cells[place]) and not table.dialect.means_missing(cells[place]) for place in bands)
+
+
+def _is_header_row(table: Table, cells: list[str], expect: Sequence[str]) -> bool:
+    above = _bands(table.header, expect)
+    below = alike_headings(cells)
+    if _ABOUT_BANDS.search(cells[0]) or WAVELENGTH_TITLE.fullmatch(cells[0]):
+        return True
+    if above and not _has_values(table, cells, above):
+        return True
+    products = [above[place].number * below[place].number for place in above if place in below] or [0]
+    if any(np.allclose(products, product, rtol=0.002) for product in _RECIPROCAL_PRODUCTS):
+        return True
+    has_labels = any(heading(cell) for place, cell in enumerate(cells) if place not in below)
+    return len(below) >= _FEWEST_BANDS and below.is_ordered and not cells[0] and not has_labels
+
+
+def _with_header_row(table: Table, cells: list[str], expect: Sequence[str]) -> Table:
+    above = _bands(table.header, expect)
+    below = alike_headings(cells)
+    if len(below) >= _FEWEST_BANDS and below.is_ordered and (len(above) < len(below) or above.is_count):
+        header = [cells[place] if place in below else title for place, title in enumerate(table.header)]
+        return replace(table, header=header, captions=(cells[0], *(table.header[place] for place in below)))
+    if _has_values(table, cells, above):
+        return table
+    return replace(table, captions=(*table.captions, *(cells[place] for place in above)))
 
 
 def spectra_in(table: Table, taken: Collection[int], id_column: str | None) -> tuple[Cube, list[str] | None]:
-    """The spectra, (N, bands), and their ids. Bands are the columns whose headings differ only in a number."""
-    taken = {*taken, *([table.find(id_column)] if id_column else [])}
-    bands = alike_headings(["" if place in taken else cell for place, cell in enumerate(table.header)])
+    """Return the spectra, (N, bands), and their ids if a column holds any. `taken` are columns with another use."""
+    named = None if id_column is None else table.find(id_column)
+    titles = ["" if place in taken or place == named else title for place, title in enumerate(table.header)]
+    bands = alike_headings(titles)
     if len(bands) < _FEWEST_BANDS or not table.rows:
         raise FileError(
             f"{table.path} is not a data set: a table of spectra has a row for each sample, and columns that are "
             f"headed by their wavelengths. Its headings are {some(table.header, 8)}."
         )
-    if len(numbers := bands.numbers) > len(set(numbers)):
-        twice = next(number for number in numbers if numbers.count(number) > 1)
-        raise FileError(f"{table.path} has several columns for the wavelength {twice:g}.")
-    rows = [(line, [cells[place] for place in bands]) for line, cells in zip(table.lines, table.rows, strict=True)]
-    values = measurements(table.path, rows, table.delimiter, table.dialect.decimal, [])
-    others = [place for place in range(len(table.header)) if place not in bands and place not in taken]
-    titled = [place for place in others if ID_TITLE.search(table.header[place])]
-    first = [place for place in others[:1] if place == 0 and len({cells[0] for cells in table.rows}) == len(values)]
-    # Unless it is titled as ids, a first column of fractions is some measurement.
-    first = [place for place in first if not any("." in cells[0] or "," in cells[0] for cells in table.rows)]
-    place = table.find(id_column) if id_column else next(iter(titled + first), None)
-    if unused := [table.header[column] for column in others if column != place]:
+    if not bands.is_ordered and len(set(bands.numbers)) < len(bands) and not table.dialect.header:
+        raise FileError(f"{table.path} has several columns for one wavelength. If that is meant, set `header`.")
+    decimal = decimal_mark(table, (cells[place] for cells in table.rows for place in bands))
+    others = [place for place in range(len(titles)) if place not in bands and place not in taken]
+    ids = _id_position(table, others) if named is None else named
+    if unused := [titles[place] for place in others if place != ids]:
         note(f"{table.path} has {len(bands)} columns of wavelengths. Not used: {some(unused, 8)}.")
-    ids = None if place is None else [cells[place] for cells in table.rows]
-    return Cube(values, stored_axes=(Axis(), bands.axis())), ids
+
+    corner = titles[0] if _ABOUT_BANDS.search(titles[0]) else ""
+    unit = next(filter(None, map(unit_in, [*table.captions, corner])), "")
+    is_numbered = table.dialect.header is False and not table.captions
+    axis = Axis() if is_numbered else alike_headings(titles, decimal).axis(unit)
+    quantity = shared_quantity(table.path, [*table.captions, *filter(heading, titles)])
+    spectra = Cube(measurements(table, list(bands), decimal), unit=quantity, stored_axes=(Axis(), axis))
+    return spectra, None if ids is None else table.column(ids)
+
+
+def _id_position(table: Table, candidates: list[int]) -> int | None:
+    """Return the column that is titled as ids, or else a first column of names. Plain numbers may only count rows."""
+    titled = [place for place in candidates if is_id_title(table.header[place]) and any(table.column(place))]
+    if len({tuple(table.column(place)) for place in titled}) > 1:
+        titles = [table.header[place] for place in titled]
+        raise ValueError(f"In {table.path}, {some(titles)} could each hold the ids. Name the `id_column`.")
+    if titled or 0 not in candidates:
+        return next(iter(titled), None)
+    names = table.column(0)
+    are_numbers = all(not name or (is_number(name) and not re.match(r"0\d", name)) for name in names)
+    # Under some other title, names that repeat are more likely classes.
+    are_classes = bool(table.header[0]) and len(set(names)) < len(names)
+    return None if are_numbers or are_classes else 0

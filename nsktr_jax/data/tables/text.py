@@ -1,8 +1,9 @@
-"""A matrix with wavelengths in its first row and column, or a spectrum in columns, in CSV, text or xlsx."""
+"""One sample in CSV, text or xlsx: a spectrum, a matrix with its axes around it, or channels over time."""
 
-import itertools
 import os
 import re
+from dataclasses import replace
+from itertools import chain, groupby
 from pathlib import Path
 
 import numpy as np
@@ -10,142 +11,27 @@ import numpy as np
 from ..cube.axes import Axis
 from ..cube.record import Cube
 from ..disk.limits import FileError
-from ..disk.notes import some
-from .sheets import Rows
-from .table import ID_TITLE, UNSTATED, Dialect, read_rows
-from .text_numbers import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, measurements
+from ..disk.notes import note, some
+from .cells import is_number
+from .columns import decimal_mark, measurements
+from .headings import TIME_TITLE, WAVELENGTH_TITLE, Series, alike_headings, heading, measured, quantity_in, unit_in
+from .table import UNSTATED, Dialect, Table, best_page, encoding_notes, is_id_title, read_pages
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
-# Some instruments put rows of units and comments between the wavelengths and the values.
-_MOST_ROWS_BETWEEN = 3
-_FLUORESCENCE = re.compile(r"(?<![a-z])(ex|em|exc|eem|excitation|emission)(?![a-z])", re.IGNORECASE)
-_WAVELENGTH_FIRST = re.compile(r"[-−]?\d[\d.,eE+]*\s*(nm)?")
-_NUMBER = re.compile(r"\d([\d.,\s'’eE+-]*\d)?")
+# Some instruments put rows of units and comments between the header and the values.
+_MOST_HEADER_ROWS = 4
+_FLUORESCENCE = re.compile(r"(?i)(?<![a-z])(ex|em|exc|eem|excitation|emission)(?![a-z])")
+_UNIT_ALONE = re.compile(r"(?i)\W*([nuµμ]m|cm\W*1|1/cm|m?s|sec|min)\W*")
 
 
 class NotMeasurements(FileError):
     """The file is some other table or text."""
 
 
-def _trimmed(cells: list[str]) -> list[str]:
-    return cells[: len(cells) - next(place for place, cell in enumerate(reversed(cells)) if cell)]
-
-
-def _body(rows: Rows) -> range:
-    """The longest run of rows that start with a number."""
-    starts = (bool(_WAVELENGTH_FIRST.fullmatch(cells[0].strip("'=\""))) for _, cells in rows)
-    runs, first = [], 0
-    for numeric, run in itertools.groupby(starts):
-        count = len(list(run))
-        runs += [range(first, first + count)] * numeric
-        first += count
-    return max(runs, key=len, default=range(0))
-
-
-def _wavelengths(cells: list[str]) -> Series | None:
-    """Scans may be named after their sample too, as in stn3_EX_220."""
-    name = re.sub(r"[^_]*$", "", os.path.commonprefix(cells))
-    found = alike_headings([re.sub(r"\d", "", name) + cell[len(name) :] for cell in cells])
-    return found if 1 < len(cells) == len(found) and found.is_ordered else None
-
-
-def _titles_all(cells: list[str], width: int) -> bool:
-    return len(cells) > width and all(cells[: width + 1]) and bool(WAVELENGTH_TITLE.fullmatch(cells[0]))
-
-
-def _header(rows: Rows, body: range) -> tuple[int, str, Series] | None:
-    """The position of the row of wavelengths, its corner, and the wavelengths. Writers may leave the corner out."""
-    width, found = max(len(_trimmed(rows[place][1])) for place in body[1:]) - 1, list[tuple[int, str, Series]]()
-    for place in (*range(body.start - 1, max(body.start - 2 - _MOST_ROWS_BETWEEN, -1), -1), body.start):
-        cells = _trimmed(rows[place][1])
-        corner, rest = ("", cells) if len(cells) == width and heading(cells[0]) else (cells[0], cells[1:])
-        # Under a row of titles, the first row of values is no header, even if they happen to rise.
-        if place == body.start and (found or (place and _titles_all(rows[place - 1][1], width))):
-            break
-        if len(rest) >= width and (across := _wavelengths(rest)):
-            found.append((place, corner, across))
-    # A row that only numbers the scans yields to one that names their wavelengths.
-    return min(found, key=lambda header: header[2].is_count, default=None)
-
-
-def _unpaired(path: Path, rows: Rows, body: range) -> Rows:
-    """Cary gives each scan a pair of columns, wavelength and value, under its name. One of wavelengths is kept."""
-    titles = _trimmed(rows[body.start - 1][1]) if body.start > 1 else []
-    if len(titles) < 4 or not all(map(WAVELENGTH_TITLE.fullmatch, titles[::2])):
-        return rows
-    lines = [rows[place] for place in body]
-    for line, cells in lines:
-        found = [heading(cell) for cell in cells[: len(titles) : 2] if cell]
-        if None in found or np.ptp([one.number for one in found if one]) > 0.25:
-            raise FileError(f"{path}, line {line}: the scans differ in their wavelengths.")
-    header = rows[body.start - 1][0], [titles[0], *rows[body.start - 2][1][: len(titles) : 2]]
-    return [header, *((line, [cells[0], *cells[1 : len(titles) : 2]]) for line, cells in lines)]
-
-
-def _chosen_column(path: Path, titles: list[str], variable: str | None) -> int:
-    """Of a spectrum with several columns of values."""
-    if len(titles) < 3 or not WAVELENGTH_TITLE.fullmatch(titles[0]):
-        raise NotMeasurements(f"{path} has no row of wavelengths, in order, with one for each column of values.")
-    if variable in titles[1:]:
-        return titles.index(variable)
-    if variable or (column := measured(titles[1:])) is None:
-        raise NotMeasurements(f"{path} has several columns of values. Name one as `variable`: {some(titles[1:], 8)}.")
-    return 1 + column
-
-
-def _named(axes: list[Axis], text: str) -> list[Axis]:
-    """Corners say "Ex/Em" either way round, but emission lies at the longer wavelengths."""
-    if not _FLUORESCENCE.search(text) or axes[0].coordinates is None or axes[1].coordinates is None:
-        return axes
-    names = ["emission", "excitation"][:: 1 if np.mean(axes[0].coordinates) > np.mean(axes[1].coordinates) else -1]
-    return [Axis(name, axis.coordinates, axis.unit, True) for name, axis in zip(names, axes, strict=True)]
-
-
-def read(path: Path, variable: str | None = None, dialect: Dialect = UNSTATED) -> Cube:
-    delimiter, rows = read_rows(path)
-    if rows and rows[0][1][0].upper().startswith("##TITLE"):
-        raise FileError(f"{path} is a spectrum in the JCAMP-DX format, which is not read. Export it as plain text.")
-    body = _body(rows := _unpaired(path, rows, _body(rows)))
-    above = _trimmed(rows[body.start - 1][1]) if body.start else [""]
-    if len(body) < 2 or ID_TITLE.search(above[0]):
-        raise NotMeasurements(f"{path} holds no matrix or spectrum: no two rows start with a wavelength.")
-    header, column = _header(rows, body), 1
-    place, corner, across = header or (body.start - 1, above[0], Series())
-    body, width = range(max(body.start, place + 1), body.stop), len(across) or 1
-    if header is None and max(len(_trimmed(rows[place][1])) for place in body) != 2:
-        column = _chosen_column(path, above, variable)
-    elif variable is not None:
-        raise FileError(f"{path} holds one unnamed array, so it has no variable {variable!r}.")
-    # A row among the values that starts with anything else would cut the matrix short unseen.
-    for line, cells in (*rows[place + 1 : body.start], *rows[body.stop : body.stop + 1]):
-        numbers = alike_headings(cells[1:])
-        if len(cells) > width and 2 * len(numbers) > width and not (width > 1 and numbers.is_count):
-            raise FileError(f"{path}, line {line}: the values have {cells[0]!r} for a wavelength.")
-    lines = [rows[place] for place in body]
-    if delimiter and len(lines[-1][1]) < column + width <= min(len(cells) for _, cells in lines[:-1]):
-        raise FileError(f"{path} is truncated: line {lines[-1][0]} ends after {len(lines[-1][1])} cells.")
-    if delimiter == " " and (short := [line for line, cells in lines if len(cells) < column + width]):
-        raise FileError(f"{path}, line {short[0]}: a value is missing. Between spaces, write NaN for a gap.")
-    listed = [heading(cells[0]) for _, cells in lines]
-    # Shimadzu puts its scans end to end, and lists no excitations.
-    scans = listed.count(listed[0]) if header is None else 1
-    down = Series(enumerate(filter(None, listed[: len(listed) // scans])))
-    if [*down.values()] * scans != listed or len(down) < 2 or not down.is_ordered:
-        raise FileError(f"The first column of {path} is not wavelengths that rise or fall, each once.")
-    padded = [(line, (cells[column:] + [""] * width)[:width]) for line, cells in lines]
-    edges = *(rows[place][1][1:] if header else ()), *(cells[0] for _, cells in lines)
-    values = measurements(path, padded, delimiter, dialect.decimal, [cell for cell in edges if _NUMBER.fullmatch(cell)])
-    # Bruker's data point tables name no unit.
-    axis = down.axis(corner or "1/cm" * (path.suffix.lower() == ".dpt"))
-    if header is None:
-        return Cube(values.reshape(scans, -1).T if scans > 1 else values[:, 0], stored_axes=(axis,))
-    return Cube(values, stored_axes=tuple(_named([axis, across.axis(corner)], f"{corner} {across[0].pattern}")))
-
-
 def holds_measurements(path: Path, dialect: Dialect = UNSTATED) -> bool:
     """Tell a matrix or a spectrum, even a faulty one, from notes, label sheets and earlier predictions."""
     try:
-        read(path, dialect=dialect)
+        _table(path, dialect)
     except FileError as error:
         return not isinstance(error, NotMeasurements)
     return True
@@ -157,3 +43,178 @@ def holds_one_spectrum(path: Path, dialect: Dialect = UNSTATED) -> bool:
         return len(read(path, dialect=dialect).shape) == 1
     except FileError:
         return False
+
+
+def read(path: Path, variable: str | None = None, dialect: Dialect = UNSTATED) -> Cube:
+    table = _table(path, dialect)
+    corner, *titles = table.header
+    decimal = decimal_mark(table, chain(titles, *table.rows))
+    columns = range(1, len(table.header))
+    across = _across(table, decimal)
+    if variable is not None and variable not in titles:
+        raise FileError(f"{path} has no variable {variable!r}. Its columns are {some(titles, 8)}.")
+    if variable is not None or across is None:
+        return _spectrum(table, _chosen_column(table, variable), decimal)
+    if not any(table.header) and not alike_headings(table.column(0)).is_even:
+        return Cube(measurements(table, range(len(table.header)), decimal))
+    axes = _down(table, table.column(0), decimal), across
+    if _FLUORESCENCE.search(f"{corner} {titles[0]}") and all(axis.spectral for axis in axes):
+        # Corners say "Ex/Em" either way round, but emission lies at the longer wavelengths.
+        down, sideways = (np.mean(axis.coordinates or ()) for axis in axes)
+        names = ("emission", "excitation") if down > sideways else ("excitation", "emission")
+        axes = replace(axes[0], name=names[0]), replace(axes[1], name=names[1])
+    return Cube(measurements(table, columns, decimal), stored_axes=axes)
+
+
+def _chosen_column(table: Table, variable: str | None) -> int:
+    titles = table.header[1:]
+    if variable is not None:
+        return 1 + titles.index(variable)
+    column = 0 if len(titles) == 1 else measured(titles)
+    if column is None:
+        raise FileError(f"{table.path} has several columns of values. Name one as `variable`: {some(titles, 8)}.")
+    return 1 + column
+
+
+def _spectrum(table: Table, column: int, decimal: str | None) -> Cube:
+    values = measurements(table, [column], decimal)[:, 0]
+    listed = table.column(0)
+    # Shimadzu puts its scans end to end, and lists no excitations.
+    scans = listed.count(listed[0])
+    once = listed[: len(listed) // scans]
+    if scans > 1 and once * scans == listed:
+        return Cube(values.reshape(scans, -1).T, stored_axes=(_down(table, once, decimal),))
+    return Cube(values, unit=quantity_in(table.header[column]), stored_axes=(_down(table, listed, decimal),))
+
+
+def _down(table: Table, cells: list[str], decimal: str | None) -> Axis:
+    series = alike_headings(cells, decimal)
+    if len(series) < len(cells) or not series.is_ordered:
+        raise FileError(f"The first column of {table.path} is not wavelengths or times that rise or fall.")
+    is_bruker = table.path.suffix.lower() == ".dpt"  # its data point tables name no unit
+    return series.axis(table.header[0] or ("1/cm" if is_bruker else ""))
+
+
+def _across(table: Table, decimal: str | None) -> Axis | None:
+    """Return the axis of the columns, or None if only one of them is the spectrum."""
+    corner, *titles = table.header
+    if len(titles) == 1:
+        return None
+    if not any(titles):
+        return Axis()
+    series = _series(titles, decimal)
+    is_timed = TIME_TITLE.fullmatch(corner)
+    if series is None and not is_timed:
+        return None
+    # C3 and Ch1 are names, while X400 is a wavelength.
+    is_named = series is None or series.pattern[0].startswith("ch") or (is_timed and series.pattern[0])
+    if series is None or (is_named and series.numbers.min() < 100):
+        for message in encoding_notes(table, titles):
+            note(message)
+        return Axis("channel", labels=tuple(titles))
+    return series.axis(unit_in(corner) or "")
+
+
+def _series(titles: list[str], decimal: str | None = None) -> Series | None:
+    """Return the numbers that head all these columns. Scans may be named after their sample, as in stn3_EX_220."""
+    name = re.sub(r"[^_]*$", "", os.path.commonprefix(titles))
+    found = alike_headings([re.sub(r"\d", "", name) + title[len(name) :] for title in titles], decimal)
+    return found if len(found) == len(titles) else None
+
+
+def _table(path: Path, dialect: Dialect) -> Table:
+    """Return the rows of numbers under their titles, which are blank if the file has none."""
+    pages = {name: page for name, page in read_pages(path, dialect, spaces=True).items() if len(_body(page)) > 1}
+    if not pages:
+        raise NotMeasurements(f"{path} holds no matrix or spectrum: no two rows start with a wavelength.")
+    page = best_page(path, pages, lambda page: not is_id_title(page.rows[_body(page).start - 1][0]))
+    if page.rows[0][0].upper().startswith("##TITLE"):
+        raise FileError(f"{path} is a spectrum in the JCAMP-DX format, which is not read. Export it as plain text.")
+    page = _unpaired(page)
+    body = _body(page)
+    width = max(len(_trimmed(page.rows[row])) for row in body[1:])
+    above = _trimmed(page.rows[body.start - 1]) if body.start else [""]
+    if width < 2 or is_id_title(above[0]) or {"prediction", "coefficient"}.intersection(above):
+        raise NotMeasurements(f"{path} holds no matrix or spectrum, but a table of {some(above)}.")
+    position, header = _header(page, body, width)
+    body = range(max(body.start, position + 1), body.stop)
+    _check_complete(page, range(position + 1, body.stop + 1), body, len(header))
+    table = page.taken(body)
+    return replace(table, header=header, rows=[(cells + [""] * len(header))[: len(header)] for cells in table.rows])
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max(place for place, cell in enumerate(cells) if cell) + 1]
+
+
+def _body(page: Table) -> range:
+    """Return the longest run of rows that start with a number."""
+    runs = groupby(range(len(page.rows)), lambda row: is_number(page.rows[row][0].removesuffix("nm").strip()))
+    longest = max((list(run) for is_numeric, run in runs if is_numeric), key=len, default=[0])
+    return range(longest[0], longest[-1] + 1)
+
+
+def _unpaired(page: Table) -> Table:
+    """Cary gives each scan a pair of columns, wavelength and value, under its name. One of wavelengths is kept."""
+    body = _body(page)
+    titles = _trimmed(page.rows[body.start - 1]) if body.start > 1 else []
+    if len(titles) < 4 or not all(map(WAVELENGTH_TITLE.fullmatch, titles[::2])):
+        return page
+    rows = [[titles[0], *page.rows[body.start - 2][: len(titles) : 2]]]
+    for row in body:
+        cells = page.rows[row][: len(titles)]
+        if np.ptp(alike_headings(cells[::2]).numbers) > 0.25:
+            raise FileError(f"{page.path}, line {page.lines[row]}: the scans differ in their wavelengths.")
+        rows.append([cells[0], *cells[1::2]])
+    return replace(page, rows=rows, lines=page.lines[body.start - 1 : body.stop])
+
+
+def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
+    """Return the position of the header, and its cells. Writers may leave the corner out."""
+    above = {row: _trimmed(page.rows[row]) for row in range(body.start)[::-1][:_MOST_HEADER_ROWS]}
+    last = body.start - 1
+    titles = above.get(last, [""])
+    if _UNIT_ALONE.fullmatch(titles[0]) and len(above.get(last - 1, ())) == len(titles) and not _series(titles[1:]):
+        titles = [f"{title} ({unit})" for title, unit in zip(above[last - 1], titles, strict=True)]
+    if width == 2:
+        is_setting = len(titles) > 1 and titles[1][:1].isdecimal() and not WAVELENGTH_TITLE.fullmatch(titles[0])
+        return last, ["", ""] if is_setting else [titles[0], " ".join(titles[1:])]
+
+    rows = {
+        row: ["", *cells] if len(cells) == width - 1 and heading(cells[0]) else cells for row, cells in above.items()
+    }
+    found = {row: series for row, cells in rows.items() if len(cells) >= width and (series := _series(cells[1:]))}
+    if ordered := [row for row in found if found[row].is_ordered]:
+        # A row that only numbers the scans yields to one that names their wavelengths.
+        position = min(ordered, key=lambda row: found[row].is_count)
+        return position, rows[position]
+    if len(titles) >= width and not all(map(is_number, titles[1:])):
+        if not (TIME_TITLE.fullmatch(titles[0]) or WAVELENGTH_TITLE.fullmatch(titles[0])):
+            raise NotMeasurements(f"{page.path} holds no matrix or spectrum, but a table of {some(titles)}.")
+        return last, titles
+
+    position = last if last in found else body.start
+    cells = _trimmed(page.rows[position])
+    if len(cells) == width - 1 and alike_headings(cells).is_ordered and page.dialect.header is not False:
+        return position, ["", *cells]
+    if page.dialect.header is None:
+        raise FileError(
+            f"The first row of {page.path}, {some(cells, 4)}, could be wavelengths or values. Say with `header` "
+            "whether it is a header. Without one, the first column is an axis only if it runs in even steps."
+        )
+    return (position, cells) if page.dialect.header else (position - 1, [""] * width)
+
+
+def _check_complete(page: Table, around: range, body: range, width: int) -> None:
+    """Refuse rows of values that lack a cell, or whose wavelength is no number and would cut the matrix short."""
+    for row in around[: len(page.rows) - around.start]:
+        cells = page.rows[row]
+        place = f"{page.path}, line {page.lines[row]}"
+        if row in body and len(cells) < width and page.delimiter == " ":
+            raise FileError(f"{place}: a value is missing. Between spaces, write NaN for a gap.")
+        if row == body[-1] and page.delimiter and len(cells) < width <= len(page.rows[row - 1]):
+            raise FileError(f"{page.path} is truncated: line {page.lines[row]} ends after {len(cells)} cells.")
+        if row not in body and len(cells) >= width:
+            numbers = alike_headings(cells[1:])
+            if 2 * len(numbers) >= width and not (width > 2 and numbers.is_count):
+                raise FileError(f"{place}: the values have {cells[0]!r} for a wavelength.")
