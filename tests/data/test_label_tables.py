@@ -13,6 +13,8 @@ import openpyxl
 import pytest
 
 import nsktr_jax as nk
+from nsktr_jax.data.tables import labels as label_tables
+from nsktr_jax.data.tables.table import Dialect, read_table
 
 CUBES = ["00007", "00042", "00100"]
 CLEAN = "ImageId,Mass,Sort\n00100,0.25,Rosé\n00007,1.5,Kvium\n00042,-3,Kvium\n"
@@ -48,7 +50,7 @@ def assert_clean(labels):
 @pytest.mark.parametrize(
     "content",
     [
-        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r", ",,\n", "\n\n,,\n")),
         *(CLEAN.replace(",", delimiter) for delimiter in ("\t", ";", " , ", "|", ",\xa0")),
         *(title + CLEAN for title in ("Trial 4\n\n", "Trial; 4,,\nTarget,Mass\n", "# a, b, c, d\n")),
@@ -57,6 +59,10 @@ def assert_clean(labels):
         CLEAN.replace("\n00", "\n").replace("\n0", "\n").replace("\n7,", "\n7.0,"),
         CLEAN.replace("00042", "scans\\00042.HDR").replace("00007", '="00007"'),
         CLEAN.replace("é", "e\u0301").replace("-3", "−3").replace("0.25", '"0,25"'),
+        CLEAN.replace("-3", "−3"),
+        '"Mass" "Sort"\n"00100" 0.25 "Rosé"\n"00007" 1.5 "Kvium"\n"00042" -3 "Kvium"\n',
+        '"ImageId","Mass","Sort"\n"1","00100",0.25,"Rosé"\n"2","00007",1.5,"Kvium"\n"3","00042",-3,"Kvium"\n',
+        CLEAN.replace("ImageId,", "").replace(",", "\t"),
         CLEAN.replace("00042", "ImageId,Mass,Sort\n00042"),
         ",ImageId,Mass,Sort\n7,00100,0.25,Rosé\n42,00007,1.5,Kvium\n100,00042,-3,Kvium\n",
     ],
@@ -115,6 +121,11 @@ def test_shuffled_tables_with_awkward_text_round_trip(tmp_path, seed):
         ("id,y\n7,\n", "has a complete row"),
         ("plant_id,image_id,y\n7,42,1\n42,7,2\n", "`id_column`"),
         ("id,y\n7,пшеница\n".encode("cp1251"), "`encoding`"),
+        ("id,y\n7,да\n".encode("cp1251"), "`encoding`"),
+        ("id,y\n7,小麦\n".encode("shift_jis"), "`encoding`"),
+        ("id,y\n7,1\n".encode("utf-16-be"), "`encoding`"),
+        ("id,y\n7,1,5\n42,2,5\n", "line 2: there are 3 cells.*row names"),
+        ("id,y\n7,oat\n42,ｏａｔ\n", "differs from 'oat'"),
         (b"\xd0\xcf\x11\xe0", "old or password-protected"),
         (b"PK\x03\x04junk", "Cannot read"),
     ],
@@ -134,6 +145,7 @@ def test_options_settle_ambiguity(read):
     assert read("id;y\n7;1,234\n", decimal=",").targets["y"].tolist() == [1.234]
     assert read("id;y\n7;1,234\n", decimal=".").targets["y"].tolist() == [1234]
     assert read("id,y\n7,рожь\n".encode("cp1251"), encoding="cp1251").targets["y"].tolist() == ["рожь"]
+    assert_clean(read(CLEAN.encode("utf-16-be"), ["Mass", "Sort"], encoding="utf-16-be"))
     assert read("a_id,b_id,y\n7,42,1\n42,7,2\n", id_column="B_ID").targets["y"].tolist() == [2, 1]
     assert read("id,y\n7,1%\n42,2%\n", task="classification").targets["y"].tolist() == ["1%", "2%"]
 
@@ -180,13 +192,23 @@ def test_covariates_are_encoded_alike_when_predicting(read):
         read(table, covariates=["Y"])
 
 
-@pytest.mark.parametrize("mark", ["-", "NA", "?", "n/a", "null"])
-def test_a_mark_is_a_class_among_text_and_missing_among_numbers(read, mark):
+def with_missing(path, missing, **wanted):
+    """The labels of all rows of a table that was just read."""
+    table = read_table(path / "t.csv", dialect=Dialect(missing=missing))
+    rows = range(len(table.rows))
+    return label_tables.read_labels(table, dict(enumerate(rows)), table.column(0), label_tables.Columns(**wanted))
+
+
+@pytest.mark.parametrize("mark", ["-", "NA", "?", "n/a", "null", "Nan"])
+def test_a_mark_is_missing_among_numbers_and_must_be_explained_among_text(read, tmp_path, mark):
     table = f"id,y,n\n7,{mark},1\n42,+,{mark}\n100,++,2\n"
-    labels = read(table)
-    assert labels.targets["y"].tolist() == [mark, "+", "++"] and "read as a class" in labels.notes
-    assert read(table, [], groups="y").groups.tolist() == [mark, "+", "++"]
-    assert read(table, [], covariates=["y"]).covariate_levels == {"y": sorted([mark, "+", "++"])}
+    for use in ({"targets": ["y"]}, {"targets": [], "groups": "y"}, {"targets": [], "covariates": ["y"]}):
+        with pytest.raises(ValueError, match="could be a class.*`missing`"):
+            read(table, **use)
+        assert with_missing(tmp_path, [mark], **use).ids == ["42", "100"]
+    assert with_missing(tmp_path, [], targets=["y"]).targets["y"].tolist() == [mark, "+", "++"]
+    assert with_missing(tmp_path, [], groups="y").groups.tolist() == [mark, "+", "++"]
+    assert with_missing(tmp_path, [], covariates=["y"]).covariate_levels == {"y": sorted([mark, "+", "++"])}
     assert read(table, ["n"]).targets["n"].tolist() == [1, 2]
     numbered = read(table, ["n"], task="classification")
     assert numbered.targets["n"].tolist() == [1, 2] and "read as missing" in numbered.notes
@@ -194,16 +216,38 @@ def test_a_mark_is_a_class_among_text_and_missing_among_numbers(read, mark):
     assert read(table, [], covariates={"y": ["+", "++"]}).ids == ["00042", "00100"]
 
 
+def test_a_bare_na_is_missing_where_all_text_is_quoted(read):
+    table = '"id","y"\n7,"rye"\n42,NA\n100,"oat"\n'
+    assert read(table).targets["y"].tolist() == ["rye", "oat"]
+    with pytest.raises(ValueError, match="`missing`"):
+        read(table.replace("NA", '"NA"'))
+
+
+@pytest.mark.parametrize(("mark", "amount"), [("<0.05", 2), ("n.d.", 2), ("< LOD", 2), ("ND", 2), ("Spuren", 2.5)])
+def test_amounts_beyond_a_limit_never_make_classes(read, tmp_path, mark, amount):
+    table = f"id,y\n7,{mark}\n42,{mark}\n100,{amount}\n"
+    for use in ({"targets": ["y"]}, {"targets": [], "covariates": ["y"]}):
+        with pytest.raises(ValueError, match="line 2.*`missing`.*`task`.*`categorical`"):
+            read(table, **use)
+    assert with_missing(tmp_path, [mark], targets=["y"]).targets["y"].tolist() == [amount]
+    assert with_missing(tmp_path, [mark], covariates=["y"]).covariates.tolist() == [[amount]]
+    assert read(table, task="classification").targets["y"].tolist() == [mark, mark, str(amount)]
+    assert read(table, [], categorical=["y"]).covariate_levels == {"y": sorted([mark, str(amount)])}
+
+
+def test_a_number_may_be_the_code_for_missing(tmp_path):
+    (tmp_path / "t.csv").write_text("id,y\n7,-999\n42,-999.0\n100,-9990\n")
+    assert with_missing(tmp_path, [-999], targets=["y"]).targets["y"].tolist() == [-9990]
+
+
 def test_none_nan_and_ids_that_look_missing(read):
     table = "id,y\n7,None\n42,1\n100,2\n"
     assert read(table).targets["y"].tolist() == [1, 2]
     assert read(table, task="classification").targets["y"].tolist() == ["None", "1", "2"]
-    assert read("id,y\n7,NaN\n42,Nan\n100,Tak\n").targets["y"].tolist() == ["Nan", "Tak"]
     assert read("id,y\nNA,1\n-,2\n", cubes=["-", "NA"]).targets["y"].tolist() == [2, 1]
 
 
 def workbook(path, rows, merges=(), hidden=(), edit=(b"", b"")):
-    """Merges go straight into the XML, since openpyxl would make an object for each of their cells."""
     book, saved = openpyxl.Workbook(), io.BytesIO()
     for row in rows:
         book.active.append(row)
@@ -220,7 +264,7 @@ def workbook(path, rows, merges=(), hidden=(), edit=(b"", b"")):
 
 def test_merged_cells_label_all_their_rows(tmp_path):
     rows = [["Trial 4"], ["id", "Measured", None, "plot"], [None, "y", "age"], [7, 1.234, 5, "a"], [42], [100, 2, 6]]
-    path = workbook(tmp_path, rows, ["A1:D1", "A2:A3", "B2:C2", "D2:D3", "B4:B5", "C4:C5", "D4:D1048576"])
+    path = workbook(tmp_path, rows, ["A1:D1", "A2:A3", "B2:C2", "D2:D3", "B4:B5", "C4:C5", "D4:D2000"])
     labels = read_labels(path, CUBES, ["y"], groups="plot", covariates=["age"])
     assert labels.targets["y"].tolist() == [1.234, 1.234, 2] and labels.groups.tolist() == ["a"] * 3
     assert labels.covariates.tolist() == [[5], [5], [6]] and not labels.notes

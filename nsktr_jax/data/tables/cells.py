@@ -30,8 +30,8 @@ def clean(text: str) -> str:
 
 
 def fold(text: str) -> str:
-    """Return the form in which spellings that differ only in case or spacing are equal."""
-    return clean(text).casefold()
+    """Return the form in which spellings that differ only in case, spacing or the letters' width are equal."""
+    return unicodedata.normalize("NFKC", clean(text)).casefold()
 
 
 def cell_text(value: object) -> str:

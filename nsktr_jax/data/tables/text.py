@@ -3,7 +3,7 @@
 import os
 import re
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
 # Some instruments put rows of units and comments between the header and the values.
 _MOST_HEADER_ROWS = 4
 _FLUORESCENCE = re.compile(r"(?i)(?<![a-z])(ex|em|exc|eem|excitation|emission)(?![a-z])")
-_UNIT_ALONE = re.compile(r"(?i)\W*([nuµμ]m|cm\W*1|1/cm|m?s|sec|min)\W*")
+_CHANNEL = re.compile(r"(?i)ch(an|annel)?[\W_]*\d+")
 
 
 class NotMeasurements(FileError):
@@ -103,15 +103,14 @@ def _across(table: Table, decimal: str | None) -> Axis | None:
     if not any(titles):
         return Axis()
     series = _series(titles, decimal)
-    is_timed = TIME_TITLE.fullmatch(corner)
-    if series is None and not is_timed:
-        return None
     # C3 and Ch1 are names, while X400 is a wavelength.
-    is_named = series is None or series.pattern[0].startswith("ch") or (is_timed and series.pattern[0])
-    if series is None or (is_named and series.numbers.min() < 100):
+    are_names = series is None or (series.pattern[0] and series.numbers.min() < 100)
+    if are_names and (TIME_TITLE.fullmatch(corner) or all(map(_CHANNEL.fullmatch, titles))):
         for message in encoding_notes(table, titles):
             note(message)
         return Axis("channel", labels=tuple(titles))
+    if series is None or (are_names and not series.is_ordered):
+        return None
     return series.axis(unit_in(corner) or "")
 
 
@@ -138,7 +137,7 @@ def _table(path: Path, dialect: Dialect) -> Table:
         raise NotMeasurements(f"{path} holds no matrix or spectrum, but a table of {some(above)}.")
     position, header = _header(page, body, width)
     body = range(max(body.start, position + 1), body.stop)
-    _check_complete(page, range(position + 1, body.stop + 1), body, len(header))
+    _check_complete(page, position, body, len(header))
     table = page.taken(body)
     return replace(table, header=header, rows=[(cells + [""] * len(header))[: len(header)] for cells in table.rows])
 
@@ -174,8 +173,10 @@ def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
     above = {row: _trimmed(page.rows[row]) for row in range(body.start)[::-1][:_MOST_HEADER_ROWS]}
     last = body.start - 1
     titles = above.get(last, [""])
-    if _UNIT_ALONE.fullmatch(titles[0]) and len(above.get(last - 1, ())) == len(titles) and not _series(titles[1:]):
-        titles = [f"{title} ({unit})" for title, unit in zip(above[last - 1], titles, strict=True)]
+    upper = above.get(last - 1, [""])
+    if len(upper) == width and _is_axis_title(upper[0]) and not heading(upper[1]):  # with a row of units below
+        last -= 1
+        titles = [" ".join(parts).strip() for parts in zip_longest(upper, titles, fillvalue="")]
     if width == 2:
         is_setting = len(titles) > 1 and titles[1][:1].isdecimal() and not WAVELENGTH_TITLE.fullmatch(titles[0])
         return last, ["", ""] if is_setting else [titles[0], " ".join(titles[1:])]
@@ -189,9 +190,11 @@ def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
         position = min(ordered, key=lambda row: found[row].is_count)
         return position, rows[position]
     if len(titles) >= width and not all(map(is_number, titles[1:])):
-        if not (TIME_TITLE.fullmatch(titles[0]) or WAVELENGTH_TITLE.fullmatch(titles[0])):
-            raise NotMeasurements(f"{page.path} holds no matrix or spectrum, but a table of {some(titles)}.")
-        return last, titles
+        if _is_axis_title(titles[0]):
+            return last, titles
+        if 2 * sum(map(is_number, titles)) >= width:
+            raise FileError(f"{page.path}, line {page.lines[last]}: some of the headings are no wavelengths.")
+        raise NotMeasurements(f"{page.path} holds no matrix or spectrum, but a table of {some(titles)}.")
 
     position = last if last in found else body.start
     cells = _trimmed(page.rows[position])
@@ -205,9 +208,18 @@ def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
     return (position, cells) if page.dialect.header else (position - 1, [""] * width)
 
 
-def _check_complete(page: Table, around: range, body: range, width: int) -> None:
-    """Refuse rows of values that lack a cell, or whose wavelength is no number and would cut the matrix short."""
-    for row in around[: len(page.rows) - around.start]:
+def _is_axis_title(title: str) -> bool:
+    return bool(TIME_TITLE.fullmatch(title) or WAVELENGTH_TITLE.fullmatch(title))
+
+
+def _check_complete(page: Table, header: int, body: range, width: int) -> None:
+    """Refuse rows of values that lack a cell, and rows among them that would cut the matrix short unseen."""
+    for beyond in (header - 1, body.stop + 1):
+        if beyond in range(len(page.rows)) and len(page.rows[beyond]) == width:
+            continued = alike_headings([page.rows[row][0] for row in sorted([beyond, *body])])
+            if len(continued) > len(body) and continued.is_ordered:
+                raise FileError(f"{page.path}: a row of text parts line {page.lines[beyond]} from the other values.")
+    for row in range(header + 1, min(body.stop + 1, len(page.rows))):
         cells = page.rows[row]
         place = f"{page.path}, line {page.lines[row]}"
         if row in body and len(cells) < width and page.delimiter == " ":
