@@ -30,7 +30,7 @@ def spectra(path, id_column=None, **dialect):
 
 
 @pytest.mark.parametrize("values", [X, np.sort(X)], ids=["noisy", "rising"])
-@pytest.mark.parametrize("names", [None, IDS, [1, 2, 3, 4]])
+@pytest.mark.parametrize("names", [None, IDS, ["ID1", "ID2", "ID3", "ID4"], [1, 2, 3, 4]])
 @pytest.mark.parametrize("between", ", ")
 def test_a_table_with_no_header_loses_no_sample(save, values, names, between):
     path = save([(name, *row) for name, row in zip(names, values, strict=True)] if names else values, between)
@@ -39,7 +39,7 @@ def test_a_table_with_no_header_loses_no_sample(save, values, names, between):
     cube, ids = spectra(path, header=False)
     np.testing.assert_array_equal(cube.values, values)
     assert cube.axes[1].coordinates is None
-    assert ids == (IDS if names == IDS else None)
+    assert ids == (None if names == [1, 2, 3, 4] else names)
 
 
 def test_a_first_column_of_numbers_is_no_band_of_a_table_with_no_header(save):
@@ -95,6 +95,7 @@ def test_detectors_may_overlap(save, bands):
         [("unit", *["nm"] * 6), ("FWHM", *[10] * 6), *NAMED],
         [("", *(band / 1000 for band in NM)), *NAMED],
         [*NAMED[:2], ("blank", *["NA"] * 6), *NAMED[2:]],
+        [*NAMED, ("Wavenumber", *(1e7 / band for band in NM))],
         [*NAMED, ("Mean", *X.mean(0)), ("Exported by", "Ann")],
     ],
 )
@@ -122,7 +123,7 @@ def test_spectra_as_r_writes_them(save, between):
         ([("Pathogen", *"abab")], None),
         ([("Sample", 1, 2, 3, 4)], [*"1234"]),
         ([("", *"aabb")], [*"aabb"]),
-        ([("leaf", *IDS)], IDS),
+        ([("s", *IDS)], IDS),
         ([("Pathogen", *"abcd"), ("Sample weight", 5, 6, 7, 8), ("ID", *"aabb")], [*"aabb"]),
         ([("id", *IDS), ("name", *IDS)], IDS),
     ],

@@ -125,14 +125,12 @@ def _checked_header(table: Table, expect: Sequence[str]) -> Table:
     has_filler = 0 in bands and (steps[0] > 3 * steps[1:].max() or (number(corner) == 0 and steps[0] >= 100))
     if table.dialect.header:
         return replace(table, header=["", *table.header[1:]]) if has_filler else table
-    if count_named(table.header, expect) or is_id_title(corner):
-        may_be_sample = False
-    elif 0 in bands:
+    if 0 in bands:
         may_be_sample = has_filler or not bands.is_ordered or _are_like_values(bands.numbers, table, bands)
     else:
-        names = {re.sub(r"\d", "", cell) for cell in table.column(0)} - {""}
-        may_be_sample = not bands.is_ordered or re.sub(r"\d", "", corner) in names
-    if may_be_sample:
+        names = {re.sub(r"\d+", "0", cell) for cell in table.column(0) if cell}
+        may_be_sample = re.sub(r"\d+", "0", corner) in names or not (bands.is_ordered or is_id_title(corner))
+    if may_be_sample and not count_named(table.header, expect):
         raise FileError(
             f"The first row of {table.path}, {some(table.header, 4)}, could be wavelengths or a sample. "
             "Say with `header` whether it is a header. Without one, the columns are named 1, 2 and so on."
@@ -169,12 +167,16 @@ def _samples_only(table: Table, expect: Sequence[str]) -> Table:
     if len(bands) < _FEWEST_BANDS:
         return table
     kept = [row for row in range(first, len(table.rows)) if _has_values(table, table.rows[row], bands)]
-    while len(kept) > 1 and _SUMMARY.fullmatch(next(filter(None, table.rows[kept[-1]]))):
+    while len(kept) > 1 and _is_footer(next(filter(None, table.rows[kept[-1]]))):
         kept.pop()
     if others := sorted(set(range(len(table.rows))) - set(kept)):
         names = [f"line {table.lines[row]}: {next(filter(None, table.rows[row]), '')}" for row in others]
         note(f"Left out of {table.path}, as they are no samples: {some(names)}.")
     return table.taken(kept)
+
+
+def _is_footer(name: str) -> bool:
+    return bool(_SUMMARY.fullmatch(name) or _ABOUT_BANDS.search(name))
 
 
 def _has_values(table: Table, cells: list[str], bands: Series) -> bool:
@@ -184,15 +186,14 @@ def _has_values(table: Table, cells: list[str], bands: Series) -> bool:
 def _is_header_row(table: Table, cells: list[str], expect: Sequence[str]) -> bool:
     above = _bands(table.header, expect)
     below = alike_headings(cells)
-    if _ABOUT_BANDS.search(cells[0]) or WAVELENGTH_TITLE.fullmatch(cells[0]):
-        return True
-    if above and not _has_values(table, cells, above):
+    if _ABOUT_BANDS.search(cells[0]) or (above and not _has_values(table, cells, above)):
         return True
     products = [above[place].number * below[place].number for place in above if place in below] or [0]
     if any(np.allclose(products, product, rtol=0.002) for product in _RECIPROCAL_PRODUCTS):
         return True
     has_labels = any(heading(cell) for place, cell in enumerate(cells) if place not in below)
-    return len(below) >= _FEWEST_BANDS and below.is_ordered and not cells[0] and not has_labels
+    has_name = cells[0] and not WAVELENGTH_TITLE.fullmatch(cells[0])
+    return len(below) >= _FEWEST_BANDS and below.is_ordered and not has_name and not has_labels
 
 
 def _with_header_row(table: Table, cells: list[str], expect: Sequence[str]) -> Table:
