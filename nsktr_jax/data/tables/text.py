@@ -162,7 +162,8 @@ def _unpaired(page: Table) -> Table:
     rows = [[titles[0], *page.rows[body.start - 2][: len(titles) : 2]]]
     for row in body:
         cells = page.rows[row][: len(titles)]
-        if np.ptp(alike_headings(cells[::2]).numbers) > 0.25:
+        wavelengths = alike_headings(cells[::2]).numbers
+        if np.any(np.abs(wavelengths - wavelengths[:1]) > 0.25):
             raise FileError(f"{page.path}, line {page.lines[row]}: the scans differ in their wavelengths.")
         rows.append([cells[0], *cells[1::2]])
     return replace(page, rows=rows, lines=page.lines[body.start - 1 : body.stop])
