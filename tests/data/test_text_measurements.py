@@ -183,6 +183,9 @@ def test_a_title_gives_the_quantity(save, title, quantity):
 def test_columns_of_different_quantities_are_refused(save):
     with pytest.raises(ValueError, match="mixes.*'% transmittance', 'absorbance'"):
         spectra(save([("Wavelength", "a Abs", "b Abs", "c %T", "d Abs"), *zip(NM, *X, strict=True)]))
+    pairs = [("a_1", "", "a_2", ""), ("nm", "Abs", "nm", "%T"), *zip(NM, X[0], NM, X[1], strict=True)]
+    with pytest.raises(ValueError, match="mixes"):
+        text.read(save(pairs))
 
 
 @pytest.mark.parametrize("channels", [("Fz", "Cz", "Pz", "Oz"), ("Ch1", "Ch2", "Ch3", "Ch4"), ("C3", "C4", "C5", "C6")])

@@ -62,8 +62,9 @@ def _bands(header: Sequence[str], expect: Sequence[str]) -> Series:
 
 def _turned(page: Table, expect: Sequence[str]) -> Table | None:
     """Return the page with a row for each sample, if it has a column of wavelengths and one for each sample."""
-    starts = ((row, column) for row, cells in enumerate(page.rows[:MAX_TITLE_ROWS]) for column in range(len(cells[:2])))
-    top, axis = next((at for at in starts if WAVELENGTH_TITLE.fullmatch(page.rows[at[0]][at[1]])), (0, 0))
+    rows = page.rows[:MAX_TITLE_ROWS]
+    starts = (((row, column), cell) for row, cells in enumerate(rows) for column, cell in enumerate(cells[:2]))
+    top, axis = next((place for place, cell in starts if WAVELENGTH_TITLE.fullmatch(cell)), (0, 0))
     titles = page.rows[top]
     corner = titles[axis]
     if (corner and not WAVELENGTH_TITLE.fullmatch(corner)) or count_named(titles, expect):

@@ -14,7 +14,7 @@ from ..disk.limits import FileError
 from ..disk.notes import note, some
 from .cells import is_number
 from .columns import decimal_mark, measurements
-from .headings import TIME_TITLE, WAVELENGTH_TITLE, Series, alike_headings, heading, measured, quantity_in, unit_in
+from .headings import TIME_TITLE, WAVELENGTH_TITLE, Series, alike_headings, heading, measured, shared_quantity, unit_in
 from .table import UNSTATED, Dialect, Table, best_page, encoding_notes, is_id_title, read_pages
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
@@ -84,7 +84,8 @@ def _spectrum(table: Table, column: int, decimal: str | None) -> Cube:
     once = listed[: len(listed) // scans]
     if scans > 1 and once * scans == listed:
         return Cube(values.reshape(scans, -1).T, stored_axes=(_down(table, once, decimal),))
-    return Cube(values, unit=quantity_in(table.header[column]), stored_axes=(_down(table, listed, decimal),))
+    quantity = shared_quantity(table.path, [table.header[column]])
+    return Cube(values, unit=quantity, stored_axes=(_down(table, listed, decimal),))
 
 
 def _down(table: Table, cells: list[str], decimal: str | None) -> Axis:
@@ -159,6 +160,7 @@ def _unpaired(page: Table) -> Table:
     titles = _trimmed(page.rows[body.start - 1]) if body.start > 1 else []
     if len(titles) < 4 or not all(map(WAVELENGTH_TITLE.fullmatch, titles[::2])):
         return page
+    shared_quantity(page.path, titles[1::2])
     rows = [[titles[0], *page.rows[body.start - 2][: len(titles) : 2]]]
     for row in body:
         cells = page.rows[row][: len(titles)]
@@ -182,9 +184,8 @@ def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
         is_setting = len(titles) > 1 and titles[1][:1].isdecimal() and not WAVELENGTH_TITLE.fullmatch(titles[0])
         return last, ["", ""] if is_setting else [titles[0], " ".join(titles[1:])]
 
-    rows = {
-        row: ["", *cells] if len(cells) == width - 1 and heading(cells[0]) else cells for row, cells in above.items()
-    }
+    cornerless = {row: ["", *cells] for row, cells in above.items() if len(cells) == width - 1 and heading(cells[0])}
+    rows = above | cornerless
     found = {row: series for row, cells in rows.items() if len(cells) >= width and (series := _series(cells[1:]))}
     if ordered := [row for row in found if found[row].is_ordered]:
         # A row that only numbers the scans yields to one that names their wavelengths.
