@@ -3,8 +3,8 @@
 The public API is the names below, and the module `nsktr_jax.plots`. Everything else may change.
 """
 
-from .data.dataset import read_dataset
 from .data.formats.opening import open_cube, read_cube
+from .data.reading import read_dataset
 from .estimators.classifiers import KruskalClassifier, TuckerClassifier
 from .estimators.conversion import as_estimator
 from .estimators.maps import predict_map

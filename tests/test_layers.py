@@ -49,22 +49,36 @@ ROOMS = [
     *("folds", "scores", "task", "bic", "table", "finish", "derivatives", "sharing"),
     *("sketch", "tuning_set", "priors", "families", "plan", "search", "kernels", "arguments", "result", "fit_cv"),
 ]
+DATA_ROOMS = [
+    "disk",
+    "cube",
+    "tables",
+    "formats",
+    "prepare",
+    "camera",
+    "samples",
+    "scene",
+    "dataset",
+    "sources",
+    "reading",
+]
 
 
-def test_a_room_of_the_search_imports_only_those_before_it():
-    paths = [path for path in (PACKAGE / "tune").rglob("*.py") if path.name != "__init__.py"]
-    rooms = {path: Path(path.relative_to(PACKAGE / "tune").parts[0]).stem for path in paths}
-    assert set(rooms.values()) == set(ROOMS)
+@pytest.mark.parametrize("layer, order", [("tune", ROOMS), ("data", DATA_ROOMS)])
+def test_a_room_imports_only_those_before_it(layer, order):
+    paths = [path for path in (PACKAGE / layer).rglob("*.py") if path.name != "__init__.py"]
+    rooms = {path: Path(path.relative_to(PACKAGE / layer).parts[0]).stem for path in paths}
+    assert set(rooms.values()) == set(order)
     for path, room in rooms.items():
-        imported = {name[2] for name in imports(path) if name[:2] == ["nsktr_jax", "tune"]}
-        assert imported <= set(ROOMS[: ROOMS.index(room) + 1]), path
+        imported = {name[2] for name in imports(path) if name[:2] == ["nsktr_jax", layer]}
+        assert imported <= set(order[: order.index(room) + 1]), path
 
 
 def test_no_room_reaches_into_the_private_modules_of_another():
     for path in PACKAGE.rglob("*.py"):
         room = ["nsktr_jax", *path.relative_to(PACKAGE).parent.parts]
         for name in (name for name in imports(path) if name[:2] == ["nsktr_jax", "data"]):
-            assert name[:3] == room or not any(part.startswith("_") for part in name), path
+            assert name[:3] == room[:3] or not any(part.startswith("_") for part in name), path
 
 
 def test_importing_loads_no_plotting_or_file_library():

@@ -11,17 +11,24 @@ from typing import Any
 import click
 from tqdm import tqdm
 
-from ..data.disk.notes import Note
+from ..data.disk.notes import Note, each_note_once
 from ..data.disk.stopping import unwinding_on_sigterm
 
 _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
 _ARGUMENT = re.compile(
-    r"`(bands|dark|decimal|encoding|fill|id_column|labels|memory|patch|resample|sheet|size|target|task|variable|white)`"
+    r"`(band_axis|bands|dark|decimal|encoding|fill|groups|header|id_column|interpolate|labels|memory|missing|patch"
+    r"|pattern|preprocess|resample|sheet|size|target|task|variable|white)`"
 )
 _PHRASES = {
     "`calibrate=False`": "--no-calibration",
+    "or choose regression": "or give --task regression",
+    "`by_order=True`": "--by-order",
+    "`groups=False`": "--no-groups",
+    "`header=True`": "--header",
+    "`header=False`": "--no-header",
+    "`interpolate=True`": "--interpolate",
     "Raise max_sweeps": "Raise --max-sweeps",
     "raise tol,": "raise --tol,",
     'penalty="auto"': "--penalty auto",
@@ -70,7 +77,7 @@ def plain_messages() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with unwinding_on_sigterm(), warnings.catch_warnings():
+        with unwinding_on_sigterm(), each_note_once(), warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.simplefilter("default", UserWarning)
             # A cache that fails costs only time.

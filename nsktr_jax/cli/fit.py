@@ -14,7 +14,7 @@ from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.saving.persistence import save
 from ..report.record import Record
 from ..tune.folds import DEFAULT_FOLDS
-from . import options
+from . import model_tables, options
 from .console import note, show
 from .maps import REPORT_SIDE, Survey, overview
 from .outputs import check_output
@@ -27,6 +27,7 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 @click.argument("data", type=options.FILE_OR_FOLDER)
 @click.option("--out", type=options.OUTPUT, help="Where to save the model, such as model.npz.")
 @options.keep_rows
+@options.tables
 @options.columns
 @options.table
 @options.task
@@ -75,12 +76,12 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
     type=click.Path(file_okay=False),
     help="A folder in which to save progress, and from which the same command resumes.",
 )
-def fit(data: Path, out: Path | None, **given: Any) -> None:
+def fit(data: Path, out: Path | None, tables: Path | None, **given: Any) -> None:
     """Tune and fit a model, and print its cross-validated score.
 
     DATA is a folder of cubes or of CSV matrices, a camera's export with a subfolder for each sample, a
-    scene or a folder of its bands, a table of spectra, or a .npz, .mat, HDF5, netCDF or Zarr data set
-    with the arrays X and y, and optionally groups, covariates and sample_weight.
+    scene or a folder of its bands, a table of spectra, a spectral library, or a .npz, .mat, HDF5, netCDF
+    or Zarr data set with the arrays X and y, or with those that --variable and --target name.
 
     \b
     Examples:
@@ -95,6 +96,7 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
     task = _stated_task(given)
     source = labelled_data(data, given, task)
     check_output(out, source.files)
+    model_tables.check_folder(tables, source.files)
     if out is None:
         note("There is no --out, so the model will be scored but not saved.")
     y, task = _responses(source, task)
@@ -104,12 +106,17 @@ def fit(data: Path, out: Path | None, **given: Any) -> None:
             estimator, record = _fitted(source, y, task, given, _settings(data, given, task), checkpoint)
         if out is not None:
             save(estimator, out, keep_rows=given["keep_rows"])
+        if tables is not None:
+            model_tables.write_model(tables, estimator, record)
+            model_tables.write_held_out(tables, estimator, record, source.ids)
         show([("Labels", source.patches.truth.census)] if source.patches else [])
         show(summary(estimator, record))
         if kernel_leads(estimator, record):
             note("The RBF kernel is clearly ahead of this linear model. Try --nonlinear.")
         if out is not None:
             show([("Saved", str(out))])
+        if tables is not None:
+            show([("Tables", str(tables))])
 
 
 def _fitted(

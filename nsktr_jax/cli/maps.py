@@ -10,12 +10,11 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.disk.atomic import atomic_write
-from ..data.scene.map_file import write_geotiff
+from ..data.scene.map_file import remove_sidecars, write_geotiff
 from ..data.scene.scene import Scene
 from ..data.scene.truth import Legend
 from ..estimators.maps import Mapper, no_class
 from ..estimators.runtime.progress import counting_bar
-from ..estimators.unusual_pixels import note_unusual_pixels
 from ..evaluation.scores import label_texts
 from ..report.record import Record
 from .console import note
@@ -95,7 +94,8 @@ def write_map(path: Path, survey: Survey, record: Record, probabilities: bool, m
         raise ValueError("A picture shows the prediction only. For --probabilities or --interval, write a .tif.")
     else:
         _write_picture(path, survey, record)
-    note_unusual_pixels(survey.mapper, even_if_few=True)
+        remove_sidecars(path)
+    survey.mapper.note_unusual(even_if_few=True)
 
 
 def _write_tiff(path: Path, survey: Survey, record: Record, probabilities: bool, most: np.ndarray | None) -> None:

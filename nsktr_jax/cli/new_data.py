@@ -1,23 +1,49 @@
-"""What `nsktr predict` was given: a scene, cubes, one cube, a table of spectra or a data set."""
+"""What `nsktr predict` was given: its samples, and what is known of their targets."""
 
-from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ..data.dataset import Dataset, read_dataset, with_labels
-from ..data.formats.data_sets import is_dataset
-from ..data.formats.opening import describe_cube, format_of, map_cube
-from ..data.samples.lamp import Lamp
-from ..data.tables.spectra import read_spectra_table
+import numpy as np
+from sklearn.base import is_classifier
+
+from ..data.dataset import Dataset, positions, subset, with_labels, with_replicates
+from ..data.formats.opening import describe_cube, format_of
+from ..data.prepare.recipe import Recipe
+from ..data.reading import label_table
+from ..data.samples.gather import sample_of
+from ..data.samples.stored import as_expected
+from ..data.sources import Kind, Reading, kind_of, samples_in, unbroken
+from ..data.tables.labels import Columns
 from ..data.tables.table import Dialect
+from ..estimators.maps import array_for, lamp_for
 from ..report.record import Record
-from .sources import is_folder
+from .console import note
 from .tasks import CLASSIFICATION, REGRESSION
 
+_UNSCORED = "The predictions were not scored."
 
-def trained_on(estimator: Any) -> str | None:
-    """The name of the training data's array."""
-    return estimator.preparation_.recipe_.variable if hasattr(estimator, "preparation_") else None
+
+class Observed(NamedTuple):
+    """The targets, (M, K), of the samples at these `rows`."""
+
+    rows: np.ndarray
+    targets: np.ndarray
+
+
+def reading_for(estimator: Any, given: dict[str, Any]) -> Reading:
+    """By default, the array to read and its band axis are those of the training data."""
+    variable, band_axis = array_for(estimator, given["variable"], given["band_axis"])
+    return Reading(
+        variable=variable,
+        pattern=given["pattern"],
+        band_axis=band_axis,
+        id_column=given["id_column"],
+        by_order=given["by_order"],
+        dialect=Dialect(given["sheet"], given["encoding"], given["decimal"], given["header"], given["missing"]),
+        lamp=lamp_for(estimator, given["white"], given["dark"], given["calibrate"]),
+        skip_broken=given["skip_broken"],
+    )
 
 
 def _sample_shape(estimator: Any) -> tuple[int, ...]:
@@ -27,88 +53,83 @@ def _sample_shape(estimator: Any) -> tuple[int, ...]:
     return recipe.layout.shape[: -1 if recipe.matrices else None]
 
 
-def is_scene(path: Path, estimator: Any, variable: str | None) -> bool:
+def is_scene(path: Path, estimator: Any, how: Reading) -> bool:
     """Whether the file is one image with more pixels than a sample."""
-    with suppress(ValueError, OSError):
-        shape, sample = map_cube(path, variable or trained_on(estimator)).shape, _sample_shape(estimator)
-        return len(shape) == 3 and shape[: len(sample)] != sample
-    return False
+    sample = _sample_shape(estimator)
+    if not path.is_file() or format_of(path) == "text" or kind_of(path, how, sample) is not Kind.CUBES:
+        return False
+    shape = describe_cube(path, how.variable, band_axis=how.band_axis).shape
+    return len(shape) == 3 and shape[: len(sample)] != sample
 
 
 def new_data(
-    path: Path, estimator: Any, record: Record, table: dict[str, Any], variable: str | None, lamp: Lamp
-) -> Dataset:
-    """The samples, not yet read. The name of the training data's array holds for data of its kind."""
-    sample, named = _sample_shape(estimator), trained_on(estimator)
-    of_cubes = {"variable": variable or (named if record.from_folder else None), **vars(lamp)}
-    if not is_dataset(path):
-        return _with_covariates(path, record, table, **of_cubes)
-    if format_of(path) == "text":
-        if len(sample) == 1 and not _is_one_spectrum(path):
-            return _with_covariates(path, record, table, same_table=True)
-        return _with_covariates([path], record, table, **of_cubes)
-    stored = _dataset(path, sample, record, variable or (None if record.from_folder else named), of_cubes["variable"])
-    if stored is None:
-        return _with_covariates([path], record, table, **of_cubes)
-    if table["labels"] or lamp.white or lamp.dark:
-        flag = "--labels goes" if table["labels"] else "--white and --dark go"
-        raise ValueError(f"{flag} with cubes. A data set such as {path} holds its own y and covariates.")
-    return stored
-
-
-def _is_one_spectrum(path: Path) -> bool:
-    with suppress(ValueError):
-        return len(describe_cube(path).shape) == 1
-    return False
-
-
-def _dataset(
-    path: Path, sample: tuple[int, ...], record: Record, variable: str | None, of_cubes: str | None
-) -> Dataset | None:
-    """The file as a data set, or None if it is one cube. Files of named arrays can be either."""
-    if format_of(path) in ("tiff", "pair", "nifti", "gdal"):
-        return None
-    modes = len(sample)
-    try:
-        dataset = read_dataset(path, variable=variable, lazy=True)
-    except ValueError as error:
-        try:
-            shape = describe_cube(path, of_cubes).shape
-        except (ValueError, OSError):
-            if record.from_folder and path.is_file():
-                return None
-            raise error from None
-        if len(shape) == modes or shape[modes:] == (1,):
-            return None
-        raise
-    if not path.is_file() or dataset.targets:
-        return dataset
-    return None if len(dataset.X.shape) <= modes or dataset.X.shape == (*sample, 1) else dataset
-
-
-def _with_covariates(
-    path: Path | list[Path], record: Record, table: dict[str, Any], same_table: bool = False, **options: Any
-) -> Dataset:
-    if not record.covariate_names:
-        how = {name: table[name] for name in table if name != "labels" and same_table and not table["labels"]}
-        return read_dataset(path, lazy=True, **options, **how | {"decimal": table["decimal"]})
-    if not record.covariate_levels:
-        raise ValueError("The model's covariates came as an array, so give a data set with X and covariates.")
-    if table["labels"] is None and not same_table:
+    path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any]
+) -> tuple[Dataset, Dataset | None]:
+    """The samples, not yet read, and those of them whose targets are known."""
+    labels = given["labels"]
+    outcomes = Columns(
+        targets=[name for name in record.targets if name not in record.one_hot],
+        one_hot=record.one_hot,
+        task=CLASSIFICATION if is_classifier(estimator) else REGRESSION,
+    )
+    needed = Columns(groups=given["groups"] or None, covariates=record.covariate_levels)
+    found = _samples(
+        path, estimator, record, how, given, replace(outcomes, groups=needed.groups, covariates=needed.covariates)
+    )
+    has_columns = needed.names or (given["per_group"] and labels)
+    table = label_table(found, labels, needed, how) if has_columns else None
+    data = found if table is None else with_labels(found, table, needed, how.id_column, how.by_order)
+    if record.covariate_levels and data.covariates is None:
         raise ValueError(f"The model also needs {', '.join(record.covariate_levels)}. Give them in --labels.")
-    return read_dataset(path, covariates=record.covariate_levels, lazy=True, **options, **table)
+    if record.covariate_names and data.covariates is None:
+        raise ValueError(
+            "The model's covariates came as arrays. Give a data set with covariates, or name each --covariate."
+        )
+    return with_replicates(data), _labelled(found, labels, outcomes, how)
 
 
-def labelled_part(source: Dataset, record: Record, table: dict[str, Any], classify: bool) -> Dataset | None:
-    """Those of the samples whose targets are in --labels or in their own table; None if there is no such table."""
-    how, labels = {name: table[name] for name in table if name != "labels"}, table["labels"]
-    names = [name for name in record.targets if name not in record.one_hot]
-    if labels is None:
-        if is_folder(source) or not source.has_table:
-            return None
-        dialect = Dialect(how["sheet"], how["encoding"], how["decimal"])
-        labels = read_spectra_table(source.files[0], [*names, *filter(None, [how["id_column"]])], dialect)
-        if len(labels.rows) != len(source.ids) or not all(map(labels.has, names or [*record.one_hot.values()][0])):
-            return None
-    task = CLASSIFICATION if classify else REGRESSION
-    return with_labels(source, labels, targets=names, one_hot=record.one_hot, task=task, **how)
+def _samples(
+    path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any], wanted: Columns
+) -> Dataset:
+    kind = kind_of(path, how, _sample_shape(estimator))
+    # What held for the training data's array holds only for data of its kind.
+    if record.from_folder != (kind is Kind.CUBES):
+        how = replace(how, variable=given["variable"], band_axis=given["band_axis"])
+    if kind is Kind.DATA_SET:
+        wanted = Columns(given["targets"], groups=wanted.groups, covariates=given["covariates"])
+    elif given["targets"] or given["covariates"]:
+        raise ValueError("--target and --covariate name a data set's arrays. A table's columns are the model's own.")
+    return samples_in(path, kind, how, given["labels"], wanted)
+
+
+def _labelled(found: Dataset, labels: Path | None, outcomes: Columns, how: Reading) -> Dataset | None:
+    """Labels only add a score, so a fault in them does not stop the predictions."""
+    if labels is None and not (found.table and all(map(found.table.has, outcomes.names))):
+        return found if found.targets else None
+    try:
+        table: Any = label_table(found, labels, outcomes, how)
+        return with_labels(found, table, outcomes, how.id_column, how.by_order)
+    except ValueError as error:
+        note(f"{_UNSCORED} {error}")
+        return None
+
+
+def without_broken(data: Dataset, recipe: Recipe) -> Dataset:
+    """The samples that the model can take."""
+    samples = as_expected(data.X, recipe)
+    return subset(data, unbroken(len(samples), lambda row: sample_of(samples, row, recipe)))
+
+
+def observed_in(data: Dataset, labelled: Dataset | None, estimator: Any, record: Record) -> Observed | None:
+    if labelled is None:
+        return None
+    _, rows, labelled_rows = np.intersect1d(positions(data), positions(labelled), return_indices=True)
+    targets = np.stack(list(labelled.targets.values()), 1)[labelled_rows]
+    if targets.shape[1] != len(record.targets):
+        note(f"{_UNSCORED} y has {targets.shape[1]} columns, but the model predicts {len(record.targets)}.")
+        return None
+    if targets.dtype.kind == "U" and not is_classifier(estimator):
+        note(f"{_UNSCORED} y holds text, but the model predicts numbers.")
+        return None
+    known = np.isfinite(targets).all(1) if targets.dtype.kind == "f" else slice(None)
+    return Observed(rows[known], targets[known])

@@ -100,10 +100,23 @@ table = _together(
         type=FILE,
         help="A CSV, TSV or xlsx table of the cubes, or a scene's label image, polygons or points.",
     ),
-    click.option("--id-column", metavar="COLUMN", help="The table's column of file names, if unclear."),
-    click.option("--sheet", metavar="NAME", help="The sheet of an xlsx table or layer of a GeoPackage, if unclear."),
+    click.option(
+        "--id-column",
+        metavar="COLUMN",
+        help="The table's column of ids. They may then be folders, or starts of file names.",
+    ),
+    click.option("--by-order", is_flag=True, help="Pair samples that have no ids with the table's rows in order."),
+    click.option("--sheet", metavar="NAME", help="The samples' sheet, or else the labels' sheet or layer, if unclear."),
     click.option("--encoding", metavar="NAME", help="The table's encoding, such as cp1251, if unclear."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The table's decimal mark, if unclear."),
+    click.option("--header/--no-header", default=None, help="Whether a first row of numbers is the axis, if unclear."),
+    click.option(
+        "--missing",
+        multiple=True,
+        callback=lambda context, option, marks: marks or None,
+        metavar="MARK",
+        help="A mark that means missing, like NA or n.d. May be repeated. With --missing '', NA is a class.",
+    ),
 )
 columns = _together(
     _columns("--target", "targets", help="The column to predict. Repeat it for several."),
@@ -115,6 +128,7 @@ columns = _together(
         help="Predict a class that is spelt by the 0/1 columns A, B and C.",
     ),
     click.option("--groups", metavar="COLUMN", help="Keep samples with one value here on one side of a split."),
+    click.option("--no-groups", is_flag=True, help="Take samples that share an id or a label's row as independent."),
     _columns("--covariate", "--covariates", "covariates", help="An ordinary predictor. May be repeated."),
     _columns("--categorical", help="A covariate whose numbers are only codes. May be repeated."),
 )
@@ -134,7 +148,14 @@ lamp = _together(
         "--no-calibration", "calibrate", flag_value=False, default=True, help="Keep counts, despite references."
     ),
 )
-variable = click.option("--variable", metavar="NAME", help="The array to read from files that hold several.")
+files = _together(
+    click.option("--variable", metavar="NAME", help="The array to read from files that hold several."),
+    click.option("--pattern", metavar="GLOB", help="Which files of a folder are samples, like '**/*_T1w.nii.gz'."),
+    click.option("--band-axis", type=int, metavar="AXIS", help="The stored axis of a TIFF stack's bands, from 0."),
+)
+interpolate = click.option(
+    "--interpolate", is_flag=True, help="Bridge gaps, and bring other wavelengths onto the model's."
+)
 steps = _together(
     click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120, 450-900nm or 600-1800cm-1."),
     click.option("--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values."),
@@ -147,7 +168,8 @@ steps = _together(
     click.option("--size", type=whole_numbers, metavar="ROWSxCOLUMNS", help="Resize every cube to this."),
     click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25."),
     click.option("--standardize", is_flag=True, help="Give each band mean 0 and variance 1."),
-    variable,
+    interpolate,
+    files,
     patch,
     lamp,
 )
@@ -165,6 +187,13 @@ keep_rows = click.option(
     is_flag=True,
     help="Also save each training sample's target and held-out prediction, and a scene's map. "
     "Do not pass such a file on.",
+)
+tables = click.option(
+    "--csv",
+    "tables",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="FOLDER",
+    help="Also write the coefficients and factors here as CSV. From fit, the held-out predictions too.",
 )
 memory = click.option(
     "--memory",

@@ -24,7 +24,7 @@ def check_output(path: Path | None, inputs: Iterable[Path | None]) -> None:
     places = [place for place in (target, *target.parents) if place.exists()]
     for source in inputs:
         if source and any(map(source.samefile, places if source.is_dir() else places[:1])):
-            raise ValueError(f"Writing {path} would overwrite the input {source}. Give another --out.")
+            raise ValueError(f"Writing {path} would overwrite the input {source}. Write somewhere else.")
     check_writable(path)
 
 

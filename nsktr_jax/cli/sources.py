@@ -5,28 +5,35 @@ from typing import Any
 
 import numpy as np
 
-from ..data.dataset import Dataset, read_dataset, with_patches
+from ..data.dataset import Dataset, with_patches
 from ..data.prepare.recipe import plan
+from ..data.reading import read_dataset
 from ..estimators.preparation import Preparation
 
-TABLE_OPTIONS = ("labels", "id_column", "sheet", "encoding", "decimal")
-LAMP_OPTIONS = ("white", "dark", "calibrate")
-_COLUMN_OPTIONS = ("groups", "covariates", "categorical", "variable", "patch")
+# The options that `read_dataset` takes as they are.
+_PASSED_ON = (
+    *("labels", "covariates", "categorical", "variable", "pattern", "band_axis", "patch"),
+    *("id_column", "by_order", "sheet", "encoding", "decimal", "header", "missing"),
+    *("white", "dark", "calibrate"),
+)
 
 
 def labelled_data(path: Path, given: dict[str, Any], task: str | None) -> Dataset:
     """Samples that have not been read yet, with their targets."""
     if len(one_hot := dict(given["one_hot"])) < len(given["one_hot"]):
         raise ValueError("Each --one-hot needs a name of its own, like Cultivar=Kvium,Sheriff.")
-    options = {name: given[name] for name in (*TABLE_OPTIONS, *_COLUMN_OPTIONS, *LAMP_OPTIONS)}
+    if given["groups"] and given["no_groups"]:
+        raise ValueError("Give --groups or --no-groups, but not both.")
+    options = {name: given[name] for name in _PASSED_ON}
+    options["groups"] = False if given["no_groups"] else given["groups"]
     data = read_dataset(path, target=given["targets"], one_hot=one_hot, task=task, lazy=True, **options)
     if not data.targets and is_folder(data):
-        scene = " For one scene, give its label image or polygons with --labels." * path.is_file()
+        scene = " For one scene, give its label image or polygons with --labels." if path.is_file() else ""
         raise ValueError(f"{path} holds cubes, so give a table with --labels and its column with --target.{scene}")
-    if not data.targets and data.has_table:
+    if not data.targets and data.table is not None:
         raise ValueError(f"{path} is a table of spectra, so name the column to predict with --target.")
     if not data.targets:
-        raise ValueError(f"{path} has no array y to predict. Save one beside X, as by np.savez(path, X=X, y=y).")
+        raise ValueError(f"{path} has no array y to predict. Name another as --target, or give a table as --labels.")
     if data.patches is not None and not isinstance(given["fill"], float):
         # As in a map, a pixel has no data if it lacks a band that is in use and that others have.
         kept = np.array(plan(data.X.layout, given["bands"], matrices=False).kept_bands)
@@ -41,5 +48,5 @@ def is_folder(data: Dataset) -> bool:
 
 
 def preparation_of(given: dict[str, Any]) -> Preparation:
-    steps = ("bands", "fill", "resample", "standardize", "preprocess", "size", "memory")
+    steps = ("bands", "fill", "resample", "standardize", "preprocess", "size", "interpolate", "memory")
     return Preparation(**{name: given[name] for name in steps}, verbose=True)

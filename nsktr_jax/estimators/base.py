@@ -14,8 +14,10 @@ from sklearn.utils import check_random_state
 from ..data.disk.sizes import parse_bytes
 from ..data.disk.watch import watch_of
 from ..data.samples.collection import from_files
-from ..data.samples.footprints import Footprints, footprints_of
+from ..data.samples.footprints import Footprints, Replicates, footprints_of
+from ..data.samples.replicates import refuse_classes_as_groups
 from ..data.scene.spatial_folds import spatial_folds, spatial_groups
+from ..data.tables.kinds import check_not_ids
 from ..experiments.searches import gradient_table, greedy_table
 from ..solve import Host
 from ..solve.arguments import default_tol, positive_integer
@@ -96,7 +98,8 @@ class TensorEstimator(FittedEstimator):
         ----------
         X : array of shape (N, I_1, ..., I_D)
             A NumPy or JAX array, a memory map, an HDF5 or Zarr array, or the `X` of `read_dataset`.
-            If that holds a scene's patches, no training patch overlaps a held-out one, unless `cv` names its own folds.
+            Unless `cv` names its own folds, they keep that data set's groups whole, and no training patch of a scene
+            overlaps a held-out one.
         y : array of shape (N,), or (N, K) for a regressor with K targets
         groups : array of shape (N,), optional
             Samples of one group stay on one side of every split.
@@ -106,10 +109,9 @@ class TensorEstimator(FittedEstimator):
         """
         make_room_for_programs()
         with without_mesh(), claimed(self.checkpoint) as checkpoint, watch_of(X):
-            footprints = footprints_of(X)
             preparation = None if from_files(X) is None else Preparation(memory=self.memory, verbose=self.verbose)
             X = X if preparation is None else preparation.fit(X)._samples(X)
-            data = self._checked(X, y, groups, sample_weight, covariates)._replace(footprints=footprints)
+            data = self._checked(X, y, groups, sample_weight, covariates)
             with watch_of(data.X):
                 outputs = self._train(data, checkpoint)
             names.record(self, X=X, y=y, covariates=covariates)
@@ -147,6 +149,10 @@ class TensorEstimator(FittedEstimator):
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         names.check_indexes(X=X, y=y, groups=groups, sample_weight=sample_weight, covariates=covariates)
         footprints = footprints_of(X)
+        if isinstance(footprints, Replicates):
+            if groups is None and isinstance(self.cv, numbers.Integral | None):
+                groups = footprints.groups
+            footprints = None
         X = on_host_if_cheap(checks.as_samples(X))
         count = X.shape[0]
         check_present(y, "y")
@@ -210,6 +216,9 @@ class TensorEstimator(FittedEstimator):
     def _folds(self, data: Data, job: Job) -> Folds | None:
         if self.cv is None and not (job.settings.is_tuned or job.settings.nonlinear):
             return None
+        if data.classes is not None and isinstance(self.cv, numbers.Integral | None):
+            check_not_ids(data.classes[data.weights > 0], "y")
+            refuse_classes_as_groups(data.groups, data.classes)
         strata = data.responses[:, 0] if data.classes is None else data.classes
         if data.footprints is not None and isinstance(self.cv, numbers.Integral | None):
             return self._scene_folds(data, data.footprints, strata, job.seed)

@@ -15,6 +15,7 @@ from ..data.cube.matching import Match
 from ..data.cube.record import COUNTS, Cube
 from ..data.disk.chunks import read_ahead, rows_per_chunk
 from ..data.disk.limits import placeholder
+from ..data.disk.notes import note
 from ..data.prepare.coefficients import on_treated_values
 from ..data.prepare.recipe import Recipe
 from ..data.samples.lamp import Lamp
@@ -26,12 +27,17 @@ from ..tensor.decomposition import dense
 from .new_samples import recipe_for
 from .preparation import as_cube
 from .saving.persistence import without_pipeline
+from .uncertainty.novelty import are_unusual
 
 # For each thread: a strip that stays in the processor's cache, and a tile of band products.
 _STRIP_BYTES, _TILE_BYTES, _MOST_TILE_ROWS, _MOST_THREADS = 2**21, 10**8, 96, 4
 # Up to this many values, float64 costs no time that anyone would notice.
 _SMALL_SCENE = 2**26
 _PATCHES_AT_ONCE = 256
+# The grid of pixels that is checked for unusual ones. Whole rows are read, so columns are the cheaper.
+_CHECKED_ROWS, _CHECKED_COLUMNS = 20, 50
+# A few in a hundred ordinary samples are unusual by chance.
+_NORMAL_SHARE = 0.1
 
 
 class Filters(NamedTuple):
@@ -97,6 +103,11 @@ def _filtered(filters: Filters, products: np.ndarray) -> np.ndarray:
         np.matmul(by_column, products[row : row + tall].reshape(-1, *products.shape[2:]).swapaxes(0, 1), out=parts)
         np.add((ones @ aligned).T, filters.offsets, out=eta[row])
     return eta
+
+
+def _spread(count: int, length: int) -> np.ndarray:
+    """The middles of `count` equal parts of an axis, or all of a shorter one."""
+    return np.unique(((np.arange(count) + 0.5) * length / count).astype(int))
 
 
 class Mapper:
@@ -183,18 +194,43 @@ class Mapper:
             eta += np.stack([self._nonlinear_row(row) for row in rows])
         return eta
 
-    def _nonlinear_row(self, row: int) -> np.ndarray:
-        """g, (columns, K). Kernels need the patches themselves."""
-        (height, width, _), recipe, parts = self._scene.cube.shape, self._recipe, []
-        places = places_around(row, np.arange(width), self._filters.spatial.shape[1:3], (height, width))
+    def _patches(self, row: int, columns: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The prepared patches around these pixels, a few at a time, and which of the pixels have no data."""
+        recipe = self._recipe
+        height, width, _ = self._scene.cube.shape
+        places = places_around(row, columns, self._filters.spatial.shape[1:3], (height, width))
         top = places.min() // width
         spectra, missing = self._spectra(top, places.max() // width + 1)
-        pixels, index = spectra.reshape(-1, spectra.shape[2]), filled_by_centre(places - top * width, ~missing.ravel())
-        for first in range(0, width, _PATCHES_AT_ONCE):
-            patches = pixels[index[first : first + _PATCHES_AT_ONCE]].reshape(-1, *recipe.gaps.shape)
-            patches = np.where(recipe.gaps, recipe.constant, patches)
-            parts.append(self._estimator._nonlinear_predictor(recipe.finished(patches)))
-        return np.concatenate(parts)
+        pixels = spectra.reshape(-1, spectra.shape[2])
+        index = filled_by_centre(places - top * width, ~missing.ravel())
+        for first in range(0, len(columns), _PATCHES_AT_ONCE):
+            some = slice(first, first + _PATCHES_AT_ONCE)
+            patches = pixels[index[some]].reshape(-1, *recipe.gaps.shape)
+            yield recipe.finished(np.where(recipe.gaps, recipe.constant, patches)), missing[row - top, columns[some]]
+
+    def _nonlinear_row(self, row: int) -> np.ndarray:
+        """g, (columns, K). Kernels need the patches themselves."""
+        parts = self._patches(row, np.arange(self._scene.cube.shape[1]))
+        return np.concatenate([self._estimator._nonlinear_predictor(patches) for patches, _ in parts])
+
+    def note_unusual(self, *, even_if_few: bool = False) -> None:
+        """Say what share of a grid of pixels `is_unusual` flags, if it is high. A model without limits cannot tell."""
+        if (limits := self._estimator._limits) is None:
+            return
+        height, width, _ = self._scene.cube.shape
+        flags: list[bool] = []
+        for row in _spread(_CHECKED_ROWS, height).tolist():
+            for patches, missing in self._patches(row, _spread(_CHECKED_COLUMNS, width)):
+                flags.extend(are_unusual(limits, patches)[~missing])
+        if not flags:
+            return
+        finding = f"Of {len(flags)} evenly spread pixels, {100 * np.mean(flags):.0f} % are unlike the training data"
+        if np.mean(flags) > _NORMAL_SHARE:
+            note(
+                f"{finding}. The map is unsafe at such unusual pixels: check the scene's units, processing and clouds."
+            )
+        elif even_if_few:
+            note(f"{finding}, which is normal.")
 
     def decisions(self) -> Iterator[np.ndarray]:
         """η for one tile of rows after another, each (rows, columns, K)."""
@@ -229,11 +265,20 @@ def lamp_for(estimator: Any, white: Any = None, dark: Any = None, calibrate: boo
     return Lamp(white, dark, calibrate and bool(white or dark or not of_counts))
 
 
-def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> np.ndarray:
+def array_for(estimator: Any, variable: str | None, band_axis: int | None) -> tuple[str | None, int | None]:
+    """Which array of a file to read, and its band axis: as given, or else as for the training data."""
+    recipe = getattr(getattr(estimator, "preparation_", None), "recipe_", None)
+    if recipe is None:
+        return variable, band_axis
+    return variable or recipe.variable, recipe.band_axis if band_axis is None else band_axis
+
+
+def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band_axis: int | None = None) -> np.ndarray:
     """Predict every pixel of a scene from the patch around it. Only a nonlinear model cuts the patches.
 
     Patches are mirrored at the scene's edges. A pixel has no data if it lacks a band that the model uses and
     has no number to `fill` with. In its neighbours' patches, their own centre takes its place.
+    It warns if over a tenth of the pixels are unlike the training data.
 
     Parameters
     ----------
@@ -243,6 +288,8 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> n
         A file is read a strip at a time, and calibrated by any references beside it.
     variable : str, optional
         The array to read from a file that holds several.
+    band_axis : int, optional
+        As for `open_cube`. By default, that of the training data.
 
     Returns
     -------
@@ -251,9 +298,11 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None) -> n
     """
     estimator = without_pipeline(estimator)
     if isinstance(scene[0] if isinstance(scene, list | tuple) and scene else scene, str | os.PathLike):
-        opened = open_scene(scene, lamp_for(estimator), variable)
+        _, band_axis = array_for(estimator, variable, band_axis)
+        opened = open_scene(scene, lamp_for(estimator), variable, band_axis=band_axis)
     else:
         cube = (scene if isinstance(scene, Cube) else as_cube(scene)).with_band_axis()
         opened = Scene(cube, "The scene", COUNTS if cube.holds_counts else None)
     mapper = Mapper(estimator, opened)
+    mapper.note_unusual()
     return np.concatenate([mapper.predictions(eta) for eta in mapper.decisions()])

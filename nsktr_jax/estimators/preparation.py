@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..data.cube.layout import Layout
 from ..data.cube.record import Cube, NoData
-from ..data.disk.notes import note
+from ..data.disk.notes import each_note_once, note
 from ..data.disk.sizes import DEFAULT_MEMORY, parse_bytes
 from ..data.prepare.agreement import agreed
 from ..data.prepare.coefficients import kept_axes
@@ -155,6 +155,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = self.fill is not None or self.interpolate
         return tags
 
+    @each_note_once()
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the samples' shape, wavelengths and bad bands, and the statistics for msc and standardising."""
         cubes = as_cubes(X)
@@ -171,6 +172,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             matrices=cubes.matrices,
             stored=None if from_files(X) is None else False,
             variable=cubes.variable,
+            band_axis=cubes.band_axis,
             preprocess=self.preprocess,
             calibration=cubes.whole.calibration,
         )
@@ -212,6 +214,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         """The prepared samples, (N, *output_shape_). They keep their stored type if no value changes."""
         return self._samples(X)
 
+    @each_note_once()
     def _samples(self, X: Any) -> Any:
         """What `transform` gives, and never a data frame."""
         check_is_fitted(self)

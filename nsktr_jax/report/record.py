@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
-from ..data.dataset import covariate_names, target_names
 from ..estimators.preparation import Preparation
 from ..estimators.saving.rows import COMMAND_MARK, is_from_command, summary_of
 from ..evaluation.scores import Score, label_texts
@@ -60,7 +59,9 @@ class Record:
         metadata, models = estimator.metadata_, estimator.models_
         if not is_from_command(metadata):
             count = 1 if is_classifier(estimator) else len(models)
-            return cls(target_names(count), covariate_names=covariate_names(estimator.covariate_coef_.shape[-1]))
+            targets = ["y"] if count == 1 else [f"y{index}" for index in range(count)]
+            covariates = [f"covariate {index}" for index in range(estimator.covariate_coef_.shape[-1])]
+            return cls(targets, covariate_names=covariates)
         try:
             stored: Any = {entry.name: metadata[entry.name] for entry in fields(cls)}
             stored["summary"] = summary_of(estimator)

@@ -34,8 +34,9 @@ def test_a_model_from_python_predicts_several_targets(nsktr, planted, leaves, mo
     np.savez(tmp_path / "data.npz", X=leaves.X, y=observed)
     result = nsktr("predict", model, tmp_path / "data.npz")
     header, *rows = table(result.stdout)
-    assert header == ["id", "y0", "y1"]
-    np.testing.assert_allclose(np.array(rows, float), np.column_stack([np.arange(60), expected]))
+    assert header == ["id", "y0", "y1", "y0_observed", "y1_observed"]
+    cells = [[float(cell or "nan") for cell in row] for row in rows]
+    np.testing.assert_allclose(cells, np.column_stack([np.arange(60), expected, observed]))
     assert re.search(r"y0: RMSE 3, .*\(59 samples\)\ny1: RMSE 4, ", result.stderr)
 
 

@@ -53,7 +53,7 @@ def test_listing_reports_faults(tmp_path, names, message):
     for name in names.split():
         (tmp_path / name).touch()
     with pytest.raises((ValueError, OSError), match=message):
-        list_cubes(tmp_path)
+        nk.read_dataset(tmp_path, lazy=True)
 
 
 def load(paths, memory=None, **steps):
@@ -69,7 +69,9 @@ def test_loading_keeps_the_type_until_a_cube_needs_a_wider_one(paths, memory):
 
 def test_the_cache_is_decoded_once_and_follows_its_sources(paths, monkeypatch):
     reads = []
-    monkeypatch.setattr(cube_files, "open_cube", lambda *args: reads.append(args) or nk.open_cube(*args))
+    monkeypatch.setattr(
+        cube_files, "open_cube", lambda *args, **named: reads.append(args) or nk.open_cube(*args, **named)
+    )
     load(paths, 10)
     assert isinstance(load(paths, 10), np.memmap) and not load(paths, 10).flags.writeable
     # The first cube is always looked at, for entries that every sample might lack.
@@ -98,7 +100,7 @@ def test_a_failed_cache_leaves_nothing(paths, cache, monkeypatch):
     with pytest.raises(ValueError, match="3.npy has 240 values"):
         load(paths, 10)
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=100))
-    with pytest.raises(OSError, match="need 1.92 kB .* 100 B free"):
+    with pytest.raises(OSError, match="need 1.92 KB .* 100 bytes free"):
         load(paths, 10)
     assert not list(cache.iterdir())
 

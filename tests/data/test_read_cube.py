@@ -187,6 +187,19 @@ def test_wrong_envi_headers(tmp_path, old, new, message):
         read_cube(tmp_path / "a.hdr")
 
 
+@pytest.mark.parametrize("dtype", ["<f4", ">f4", "<f8", ">f8"])
+@pytest.mark.parametrize("digits", [0, 7])
+def test_floats_show_their_byte_order(tmp_path, dtype, digits):
+    cube = np.random.default_rng(0).normal(0, 9, (5, 7, 3)).round(digits).astype(dtype)
+    header = HEADER.replace("byte order = 0", "").replace("type = 12", f"type = {4 if '4' in dtype else 5}")
+    (tmp_path / "a.hdr").write_text(header)
+    cube.tofile(tmp_path / "a.img")
+    np.testing.assert_array_equal(read_cube(tmp_path / "a.hdr"), cube)
+    (tmp_path / "a.img").write_bytes(b"\x40" * cube.nbytes)
+    with pytest.raises(ValueError, match="must give 'byte order'"):
+        read_cube(tmp_path / "a.hdr")
+
+
 @pytest.mark.parametrize("key, line", [("interleave", "interleave = bil"), ("byte order", "byte order = 1")])
 def test_an_envi_layout_is_not_guessed(tmp_path, key, line):
     whole = HEADER.replace("bip", "bil").replace("order = 0", "order = 1")

@@ -1,15 +1,33 @@
 """Telling the user what was left out or assumed."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class Note(UserWarning):
     """Says what was left out or assumed."""
 
 
+_given: ContextVar[set[str]] = ContextVar("the notes that were given")
+
+
+@contextmanager
+def each_note_once() -> Iterator[None]:
+    """A folder's files may all give one note, and Python forgets its warnings whenever a library filters some."""
+    token = _given.set(_given.get(set()))
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
 def note(message: str) -> None:
-    warnings.warn(message, Note, stacklevel=3)
+    given = _given.get(set())
+    if message not in given:
+        given.add(message)
+        warnings.warn(message, Note, stacklevel=3)
 
 
 def some(names: Sequence[str], limit: int = 5) -> str:

@@ -8,14 +8,14 @@ from humanfriendly import format_size, parse_size
 
 DEFAULT_MEMORY = 10**9
 # humanfriendly takes any word for a unit by its first letter.
-_SIZE = re.compile(r"\s*\d+(\.\d+)?\s*([kmgt](i?b)?|b)?\s*", re.IGNORECASE)
+_SIZE = re.compile(r"\s*\d*\.?\d+\s*([kmgt](i?b)?|b)?\s*", re.IGNORECASE)
 
 format_bytes = format_size
 
 
 def parse_bytes(size: str | int | float) -> int:
     """Return the bytes in a size such as ``"1GB"`` (10⁹), ``"512 MiB"`` (512 × 2²⁰) or ``4096``."""
-    count = parse_size(size) if isinstance(size, str) and _SIZE.fullmatch(size) else size
+    count = parse_size("0" + size.strip()) if isinstance(size, str) and _SIZE.fullmatch(size) else size
     if isinstance(count, bool) or not isinstance(count, Real) or not 1 <= float(count) < math.inf:
         raise ValueError(f"{size!r} is not a size. Give a positive number of bytes, such as 1GB or 512MiB.")
     return int(float(count))

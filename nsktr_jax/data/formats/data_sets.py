@@ -12,7 +12,7 @@ import numpy as np
 from ..cube.record import Cube
 from ..disk.limits import FileError, reading
 from .arrays import _companions
-from .arrays._choice import mask_of, named_array, stacks_called
+from .arrays._choice import choose, mask_of, named_array, stacks_called
 from .arrays._containers import OPENERS, describe
 from .arrays._entries import Container
 from .opening import format_of
@@ -33,26 +33,24 @@ class StoredArrays:
     sample_weight: np.ndarray | None
     ids: np.ndarray | None
 
-    @property
-    def y(self) -> np.ndarray | None:
-        columns = list(self.targets.values())
-        return np.stack(columns, 1) if len(columns) > 1 else next(iter(columns), None)
-
 
 def is_dataset(path: str | os.PathLike[str]) -> bool:
     """Tell a file or a Zarr store, which `open_dataset` takes, from a folder of cubes."""
     return not os.path.isdir(path) or any(Path(path, n).exists() for n in ("zarr.json", ".zarray", ".zgroup"))
 
 
-def holds_data_set(path: str | os.PathLike[str], variable: str | None = None) -> bool:
-    """Tell from a file's listing whether its samples have targets, groups, ids or covariates beside them."""
-    path = Path(path)
-    if not is_dataset(path) or (kind := _kind_of(path)) not in OPENERS:
-        return False
+def holds_samples(path: Path, variable: str | None, sample: tuple[int, ...]) -> bool:
+    """Tell a file of many samples from one cube like a `sample`, by the labels beside it or by its number of axes."""
+    if path.is_dir() or (kind := _kind_of(path)) not in OPENERS:
+        return True
     with reading(path), closing(OPENERS[kind](path)) as container:
         container.add_links()
         stacks = stacks_called(container, variable or "X")
-        return any(_companions.are_beside(container, samples) for samples in stacks)
+        if any(_companions.are_beside(container, samples) for samples in stacks):
+            return True
+        shape = container.entries[stacks[0] if stacks else choose(container, variable)].shape
+    # MATLAB's vectors, images of one band and netCDF's single times have an axis to spare.
+    return len(shape) > len(sample) and [n for n in shape if n > 1] != [n for n in sample if n > 1]
 
 
 def open_dataset(

@@ -51,6 +51,7 @@ class Recipe:
     matrices: bool = False
     stored: bool | None = False
     variable: str | None = None
+    band_axis: int | None = None
     preprocess: str | None = None
     reference: tuple[float, ...] | None = None
     left_out: tuple[int, ...] | None = None

@@ -1,5 +1,6 @@
 """Samples that know what their files say, and are read when they are needed."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -19,7 +20,7 @@ from ..formats.data_sets import StoredArrays, open_dataset
 from ..prepare.agreement import agreed
 from ..prepare.recipe import Recipe
 from .files import CubeFile
-from .footprints import Footprints, Located, footprints_of
+from .footprints import Footprints, Located, Replicates, footprints_of
 from .on_disk import RawRows, on_disk, path_of
 from .reopening import closed
 
@@ -44,10 +45,12 @@ class Samples:
     names: Sequence[str] = ()
     path: Path | None = None
     variable: str | None = None
+    band_axis: int | None = None
     stated: str | None = None
     source: "Samples | None" = None
     rows: np.ndarray | None = None
     opened: Watch | None = None
+    replicates: Replicates | None = None
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     chunks = None  # by which an estimator knows an array that is on disk
 
@@ -74,6 +77,12 @@ class Samples:
         if rows is None:
             return self
         return self._at(np.asarray(rows) if self.rows is None else self.rows[rows])
+
+    def in_groups(self, groups: np.ndarray) -> "Samples":
+        """These samples, remembering the group of each."""
+        codes = np.zeros(len(self.whole), int)
+        codes[slice(None) if self.rows is None else self.rows] = np.unique(groups, return_inverse=True)[1]
+        return replace(self, replicates=Replicates(codes))
 
     def name(self, index: int) -> str:
         row = index if self.rows is None else self.rows[index]
@@ -133,17 +142,15 @@ class Samples:
         return [item for item in self.items if isinstance(item, CubeFile)]
 
     @property
-    def paths(self) -> list[Path]:
-        return [file.path for file in self.files]
-
-    @property
     def watch(self) -> Watch:
         return self.opened or watch_of(self.stack and self.stack.stored)
 
     @property
-    def footprints(self) -> Footprints | None:
-        """Where the samples lie, if they are patches of a scene."""
-        whole = footprints_of(self.stack and self.stack.stored) if self.source is None else self.source.footprints
+    def footprints(self) -> Footprints | Replicates | None:
+        """Where the samples lie, if they are patches of a scene, or else which are of one group."""
+        whole = self.replicates or footprints_of(
+            self.stack and self.stack.stored if self.source is None else self.source
+        )
         return whole if whole is None or self.rows is None else whole.taken(self.rows)
 
     @property
@@ -188,7 +195,14 @@ class Samples:
         stack = replace(
             values, stored_axes=(layout.axes[0], *layout.axes), unit=layout.unit, bad_bands=layout.bad_bands
         )
-        return Samples(stack, origin=layout.origin, variable=self.variable, stated=self.calibration, source=self)
+        return Samples(
+            stack,
+            origin=layout.origin,
+            variable=self.variable,
+            band_axis=self.band_axis,
+            stated=self.calibration,
+            source=self,
+        )
 
     def __getitem__(self, key: Any) -> Any:
         rows, *rest = key if isinstance(key, tuple) else (key,)
@@ -207,10 +221,10 @@ class Samples:
         return np.asarray(self[:], dtype)
 
 
-def open_watched(path: Path, variable: str | None) -> tuple[StoredArrays, Watch]:
-    """A data set in one file, and a watch that has been on that file since before it was opened."""
+def open_watched(path: Path, variable: str | None, **named: Any) -> tuple[StoredArrays, Watch]:
+    """As `open_dataset`, with a watch that has been on the file since before it was opened."""
     with Watch([path]) as watch:
-        arrays = open_dataset(path, variable)
+        arrays = open_dataset(path, variable, **named)
     stack = arrays.samples
     # HDF5 may link to samples in another file.
     watch = watch.including(filter(None, [path_of(stack.stored)]))
@@ -224,7 +238,8 @@ def open_watched(path: Path, variable: str | None) -> tuple[StoredArrays, Watch]
 
 
 def _stack_in(path: Path, variable: str | None) -> Cube:
-    arrays, _ = open_watched(path, variable)
+    with warnings.catch_warnings(action="ignore"):  # they were given when the file was first opened
+        arrays, _ = open_watched(path, variable)
     return arrays.samples
 
 

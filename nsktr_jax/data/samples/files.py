@@ -9,17 +9,18 @@ import numpy as np
 from ..camera.calibration import band_orders, calibrated
 from ..camera.references import References
 from ..cube.record import Cube, NoData
-from ..disk.limits import placeholder, reading
+from ..disk.limits import FileError, placeholder, reading
 from ..formats.opening import describe_cube, files_of, format_of, open_cube
 from ..tables import text
-from ..tables.table import Dialect
+from ..tables.table import UNSTATED, Dialect
 
 
 @dataclass(eq=False)
 class CubeFile:
     path: Path
     variable: str | None = None
-    decimal: str | None = None
+    dialect: Dialect = UNSTATED
+    band_axis: int | None = None
     references: References | None = None
 
     @cached_property
@@ -28,10 +29,19 @@ class CubeFile:
         if format_of(self.path) != "text":
             return None
         with reading(self.path):
-            return text.read(self.path, self.variable, Dialect(decimal=self.decimal)).with_band_axis()
+            return text.read(self.path, self.variable, self.dialect).with_band_axis()
+
+    @cached_property
+    def holds_measurements(self) -> bool:
+        """Whether a text file is a matrix or a spectrum. One with a fault is, so that the fault is reported."""
+        try:
+            return self._parsed is not None
+        except FileError as error:
+            return not isinstance(error, text.NotMeasurements)
 
     def uncalibrated(self, load: bool = True) -> Cube:
-        return self._parsed or (open_cube if load else describe_cube)(self.path, self.variable)
+        read = open_cube if load else describe_cube
+        return self._parsed or read(self.path, self.variable, band_axis=self.band_axis)
 
     def open(self, load: bool = True) -> Cube:
         """Without `load`, the values are a placeholder."""

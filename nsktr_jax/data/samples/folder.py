@@ -1,16 +1,15 @@
 """Finding the samples in a folder, or in a camera's export with a subfolder for each."""
 
-import functools
 import os
 import re
 import zipfile
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from ..camera.references import References, Shelf, as_reference, references_of
+from ..camera.references import as_reference
 from ..formats.opening import FORMATS, cube_id, format_of, refuse_binary_spectra
-from ..formats.rasters.pairs import DATA_SUFFIXES, pair
+from ..formats.rasters.pairs import DATA_SUFFIXES, header_of, pair
 
 StrPath = str | os.PathLike[str]
 
@@ -19,58 +18,81 @@ MODEL_FORMAT = "nsktr-jax model"
 _CAPTURE = "capture"
 # Headwall's name for counts, beside which it puts what it has made of them.
 _RAW = re.compile(r"raw(_\d+)?|data", re.IGNORECASE)
+# Without a header, .dat and .bin could be anything.
+_NEED_A_HEADER = set(DATA_SUFFIXES) - {".dat", ".bin"}
 
 
-class NoCubes(ValueError):
-    pass
+def list_cubes(
+    folder: Path,
+    exclude: Sequence[StrPath] = (),
+    pattern: str | None = None,
+    measured: Callable[[list[Path]], list[Path]] = list,
+) -> list[Path]:
+    """Return a folder's samples, sorted: those that match `pattern`, or else those of its layout.
+
+    Hidden files, references, models and the paths in `exclude` are skipped.
+    `measured` picks the text files that hold a matrix or a spectrum.
+    """
+    skipped = {Path(path).resolve() for path in (*exclude, *filter(is_model_file, folder.glob("*.npz")))}
+    if pattern is not None:
+        return _matching(folder, pattern, skipped)
+    lone: list[Path] = []
+    for samples in _layouts(folder, skipped, measured):
+        # One file, such as an overview, may lie beside the samples of a later layout.
+        if len(samples) > 1:
+            return samples
+        lone = lone or samples
+    if not lone:
+        refuse_binary_spectra(path for place in (folder, *_subfolders(folder)) for path in _entries(place))
+        raise ValueError(
+            f"{folder} holds no cubes, matrices or spectra, in it or below it. They end in .hdr, {', '.join(FORMATS)}."
+        )
+    return lone
+
+
+def _layouts(
+    folder: Path, skipped: Collection[Path], measured: Callable[[list[Path]], list[Path]]
+) -> Iterator[list[Path]]:
+    """The samples under each way of laying out a folder, in order of precedence."""
+    loose = [path for path in cubes_in(folder, skipped) if as_reference(path) is None]
+    if is_one_capture(folder):
+        yield _samples_of_capture(folder, skipped)
+        return
+    if any(map(_is_header, loose)):
+        yield loose
+    below = list(_subfolders(folder))
+    exported = [place for place in below if _is_capture(place) or any(map(as_reference, _entries(place)))]
+    yield [path for place in exported for path in _samples_of_capture(place, skipped)]
+    yield loose
+    yield [path for place in below for path in _samples_of_capture(place, skipped)]
+    yield measured(_texts_in(folder, skipped))
+    yield measured([path for place in below for path in _texts_in(place, skipped)])
+
+
+def _matching(folder: Path, pattern: str, skipped: Collection[Path]) -> list[Path]:
+    if Path(pattern).is_absolute() or not pattern:
+        raise ValueError(f"`pattern` names files within {folder}, like '*.tif' or '**/*_T1w.nii.gz', not {pattern!r}.")
+    files = [path for path in _visible(folder.glob(pattern)) if path.is_file() and path.resolve() not in skipped]
+    files = [path for path in files if format_of(path) and as_reference(path) is None]
+    if not (samples := {header_of(path) or path if format_of(path) == "pair" else path for path in files}):
+        raise ValueError(f"No cube in {folder} matches the `pattern` {pattern!r}. For subfolders, start it with **/.")
+    return sorted(samples)
+
+
+def _visible(paths: Iterable[Path]) -> list[Path]:
+    return [path for path in sorted(paths) if not path.name.startswith((".", "~$", "__MACOSX"))]
 
 
 def _entries(folder: Path) -> list[Path]:
-    return [path for path in sorted(folder.iterdir()) if not path.name.startswith((".", "~$", "__MACOSX"))]
+    return _visible(folder.iterdir())
 
 
-def _has_raw_data(header: Path, optional: bool) -> bool:
-    """Tell the header of raw data from one that describes a TIFF or the like."""
-    try:
-        return format_of(pair(header)[1]) == "pair"
-    except FileNotFoundError:
-        if optional:
-            return False
-        raise
+def _is_header(path: Path) -> bool:
+    return path.suffix.lower() == ".hdr"
 
 
-def _cubes_in(folder: Path, skipped: Collection[Path] = (), only_references: bool = False) -> list[Path]:
-    """The cubes directly in a folder, with an ENVI pair given by its header."""
-    files = [path for path in _entries(folder) if not only_references or as_reference(path, bare=True)]
-    files = [path for path in files if not path.is_dir() and not (skipped and path.resolve() in skipped)]
-    cubes = [path for path in files if format_of(path) not in (None, "pair", "text")]
-    described = {name for path in cubes for name in (path.name, cube_id(path))}
-    for path in files:
-        if path.suffix.lower() == ".hdr":
-            if _has_raw_data(path, optional=path.stem in described):
-                cubes.append(path)
-        elif path.suffix.lower() in DATA_SUFFIXES and path.suffix.lower() not in (".dat", ".bin"):
-            pair(path)  # reports a missing header; .dat and .bin could be anything
-    return sorted(cubes)
-
-
-def _texts_in(folder: Path, skipped: Collection[Path]) -> list[Path]:
-    return [
-        path
-        for path in _entries(folder)
-        if path.is_file() and format_of(path) == "text" and path.resolve() not in skipped
-    ]
-
-
-def _samples_of_capture(folder: Path, skipped: Collection[Path]) -> list[Path]:
-    """A subfolder's cubes, without its references, previews and derived cubes."""
-    cubes = {path: as_reference(path, bare=True) for path in _cubes_in(folder, skipped)}
-    samples = [path for path, reference in cubes.items() if reference is None]
-    samples = [path for path in samples if path.suffix.lower() == ".hdr"] or samples
-    owners = {reference.owner for reference in cubes.values() if reference}
-    raw = [path for path in samples if _RAW.fullmatch(cube_id(path))]
-    raw = raw or [path for path in samples if cube_id(path).casefold() in owners and _is_capture(folder)]
-    return raw if len(raw) == 1 else samples
+def _is_capture(folder: Path) -> bool:
+    return folder.name.lower() == _CAPTURE
 
 
 def _subfolders(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[Path]:
@@ -84,42 +106,49 @@ def _subfolders(folder: Path, above: frozenset[Path] = frozenset()) -> Iterator[
         yield from _subfolders(path, above)
 
 
-def _is_capture(folder: Path) -> bool:
-    return folder.name.lower() == _CAPTURE
+def _files_in(folder: Path, skipped: Collection[Path]) -> list[Path]:
+    return [path for path in _entries(folder) if not path.is_dir() and not (skipped and path.resolve() in skipped)]
 
 
-def list_cubes(folder: StrPath, exclude: Sequence[StrPath] = ()) -> list[Path]:
-    """Return a folder's samples, sorted: its cubes, or else its subfolders', or else its or their text files.
+def _texts_in(folder: Path, skipped: Collection[Path]) -> list[Path]:
+    return [path for path in _files_in(folder, skipped) if format_of(path) == "text"]
 
-    Hidden files, references, files of other kinds and the paths in `exclude` are skipped.
+
+def cubes_in(folder: Path, skipped: Collection[Path] = ()) -> list[Path]:
+    """The cubes directly in a folder, with an ENVI pair given by its header.
+
+    Half of a pair is listed too, so that opening it says what is missing.
     """
-    folder = Path(folder)
-    if not folder.is_dir():
-        raise NotADirectoryError(f"There is no folder {folder}.")
-    skipped = {Path(path).resolve() for path in (*exclude, *filter(is_model_file, folder.glob("*.npz")))}
-    cubes = [path for path in _cubes_in(folder, skipped) if as_reference(path) is None]
-    if {"white", "dark"} < {cube_id(path).lower() for path in cubes} and len(
-        one := _samples_of_capture(folder, skipped)
-    ) == 1:
-        return one
-    if not any(path.suffix.lower() == ".hdr" for path in cubes):
-        below, texts = list(_subfolders(folder)), _texts_in(folder, skipped)
-        # Pictures and tables may lie around a camera's export, and a stray subfolder among loose samples.
-        exported = [child for child in below if _is_capture(child) or any(map(as_reference, _entries(child)))]
-        if not cubes or len(exported) >= len(cubes):
-            cubes = [
-                path for child in (below if not cubes else exported) for path in _samples_of_capture(child, skipped)
-            ]
-            cubes = texts if not exported and len(texts) > len(cubes) else cubes
-            cubes = cubes or [path for subfolder in below for path in _texts_in(subfolder, skipped)]
-    if not cubes:
-        refuse_binary_spectra(path for subfolder in (folder, *_subfolders(folder)) for path in _entries(subfolder))
-        raise NoCubes(f"{folder} holds no cubes: no file in it or below it ends in .hdr, {', '.join(FORMATS)}.")
-    seen: dict[str, Path] = {}
-    for name, path in zip(sample_ids(cubes, folder), cubes, strict=True):
-        if (other := seen.setdefault(name, path)) != path:
-            raise ValueError(f"{other} and {path} have the same id, {name!r}. Move one of them.")
-    return cubes
+    files = _files_in(folder, skipped)
+    whole = [path for path in files if format_of(path) not in (None, "pair", "text")]
+    described = {name for path in whole for name in (path.name, cube_id(path))}
+    headers = [path for path in files if _is_header(path) and (path.stem not in described or _has_raw_data(path))]
+    orphans = [path for path in files if path.suffix.lower() in _NEED_A_HEADER and header_of(path) is None]
+    return sorted([*whole, *headers, *orphans])
+
+
+def _has_raw_data(header: Path) -> bool:
+    """Tell the header of raw data from one that describes a TIFF or the like."""
+    with suppress(FileNotFoundError):
+        return format_of(pair(header)[1]) == "pair"
+    return False
+
+
+def _samples_of_capture(folder: Path, skipped: Collection[Path]) -> list[Path]:
+    """A subfolder's cubes, without its references, previews and derived cubes."""
+    cubes = {path: as_reference(path, bare=True) for path in cubes_in(folder, skipped)}
+    samples = [path for path, reference in cubes.items() if reference is None]
+    samples = [*filter(_is_header, samples)] or samples
+    owners = {reference.owner for reference in cubes.values() if reference}
+    raw = [path for path in samples if _RAW.fullmatch(cube_id(path))]
+    raw = raw or [path for path in samples if cube_id(path).casefold() in owners and _is_capture(folder)]
+    return raw if len(raw) == 1 else samples
+
+
+def is_one_capture(folder: Path) -> bool:
+    """Whether files named plain white and dark have one sample between them. Among more, they are samples."""
+    names = {cube_id(path).lower() for path in _entries(folder)}
+    return {"white", "dark"} <= names and len(_samples_of_capture(folder, ())) == 1
 
 
 def is_model_file(path: Path) -> bool:
@@ -128,35 +157,21 @@ def is_model_file(path: Path) -> bool:
     return False
 
 
-def sample_ids(paths: Sequence[Path], root: Path | None) -> list[str]:
-    """The names of the samples' folders, if each has its own below `root`, and otherwise those of their files."""
-    folders = [path.parent.parent if _is_capture(path.parent) else path.parent for path in paths]
-    names = [folder.name for folder in folders]
-    if root is not None and root not in folders and len(set(names)) == len(paths):
-        return names
-    return [cube_id(path) for path in paths]
+def places_of(paths: Sequence[Path], root: Path | None) -> list[str]:
+    """Each sample's path without its ending, from `root` or else from the folder that holds them all."""
+    top = root or os.path.commonpath([os.path.abspath(path.parent) for path in paths])
+    places = [Path(os.path.relpath(path.parent, top), cube_id(path)).as_posix() for path in paths]
+    seen: dict[str, Path] = {}
+    for place, path in zip(places, paths, strict=True):
+        if (other := seen.setdefault(place, path)) != path:
+            raise ValueError(f"{other} and {path} have the same id, {place!r}. Move one, or choose with `pattern`.")
+    return places
 
 
-def find_references(
-    paths: Sequence[Path], root: Path | None, given: Mapping[str, Path | None]
-) -> dict[Path, References]:
-    """Each sample's references, from its own folder or the nearest above it within `root`."""
-    samples: dict[Path, list[Path]] = {}
-    for path in paths:
-        samples.setdefault(path.parent, []).append(path)
-
-    @functools.cache
-    def shelf(folder: Path) -> Shelf:
-        listed = samples.get(folder, [])
-        # Outside an export, files named white and dark are references only if they have one sample between them.
-        plain = {"white", "dark"} <= {cube_id(path).lower() for path in _entries(folder)}
-        bare = root not in (None, folder) or (plain and len(_samples_of_capture(folder, ())) == 1)
-        found = [as_reference(path, bare) for path in _cubes_in(folder, only_references=True) if path not in listed]
-        # The others tell whose references are whose, also if only one sample is asked for.
-        return Shelf([*filter(None, found)], [path for path in _entries(folder) if not as_reference(path, bare)])
-
-    def shelves(path: Path) -> list[Shelf]:
-        above = [] if root is None else [folder for folder in path.parent.parents if folder.is_relative_to(root)]
-        return [shelf(folder) for folder in (path.parent, *above)]
-
-    return references_of(paths, shelves, given)
+def sample_ids(places: Sequence[str], is_folder: bool) -> list[str]:
+    """The first of these that tells all samples apart: their subfolders' names, their files' names, their paths."""
+    steps = [[step for step in place.split("/") if step.lower() != _CAPTURE] or [place] for place in places]
+    names = [[path[-1] for path in steps]]
+    if is_folder and min(map(len, steps)) > 1:
+        names.insert(0, [path[-2] for path in steps])
+    return next((ids for ids in names if len(set(ids)) == len(places)), list(places))

@@ -1,5 +1,6 @@
-"""Where a scene's patches lie, and arrays that remember it, so that a fit can keep its folds apart."""
+"""Where patches lie or which samples are replicates, and arrays that remember it, so that folds can be kept apart."""
 
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,15 +20,24 @@ class Footprints(NamedTuple):
         return Footprints(self.centres[rows], self.size, units, groups)
 
 
-def footprints_of(X: Any) -> Footprints | None:
+class Replicates(NamedTuple):
+    """The group of each sample, (N,), as a whole number."""
+
+    groups: np.ndarray
+
+    def taken(self, rows: Any) -> "Replicates":
+        return Replicates(self.groups[rows])
+
+
+def footprints_of(X: Any) -> Footprints | Replicates | None:
     footprints = getattr(X, "footprints", None)
-    return footprints if isinstance(footprints, Footprints) else None
+    return footprints if isinstance(footprints, Footprints | Replicates) else None
 
 
 class Located(np.ndarray):
     """An array that keeps its samples' footprints through indexing, arithmetic, `astype`, `reshape` and copies."""
 
-    footprints: Footprints | None = None
+    footprints: Footprints | Replicates | None = None
 
     def __getitem__(self, key: Any) -> Any:
         picked = np.asarray(self)[key]
@@ -61,13 +71,14 @@ class Located(np.ndarray):
     __deepcopy__ = __copy__
 
 
-def located(values: Any, footprints: Footprints | None) -> Any:
+def located(values: Any, footprints: Footprints | Replicates | None) -> Any:
     """The values with these footprints, if they are an array with a sample for each."""
-    if footprints is None or not isinstance(values, np.ndarray):
+    if footprints is None or len(values.shape) < 2 or len(values) != len(footprints[0]):
         return values
-    if values.ndim < 2 or len(values) != len(footprints.centres):
-        return values
-    # A map must stay one, or it would not be streamed.
-    array: Any = values.view(np.memmap if isinstance(values, np.memmap) else Located)
-    array.footprints = footprints
+    if isinstance(values, np.ndarray):
+        # A map must stay one, or it would not be streamed.
+        array = values.view(np.memmap if isinstance(values, np.memmap) else Located)
+    else:
+        array = copy.copy(values)
+    vars(array)["footprints"] = footprints
     return array

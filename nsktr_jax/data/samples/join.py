@@ -1,134 +1,191 @@
-"""Pairing a table's rows with cubes by id."""
+"""The one join of samples and labels: which row of a table belongs to each sample."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
-from ..disk.notes import counted, some
+from ..disk.notes import counted, note, some
 from ..formats.opening import cube_id
 from ..tables.columns import unwrap
-from ..tables.labels import Columns, read_labels
-from ..tables.table import ID_TITLE, Dialect, Table, fold, read_table
+from ..tables.labels import Columns
+from ..tables.table import Table, fold, is_id_title
+
+_SEPARATOR = re.compile(r"[\W_]")
 
 
 class NoMatch(ValueError):
     """The table names none of the samples."""
 
 
-def _without_zeros(name: str) -> str:
-    whole = re.fullmatch(r"0*(\d+?)(?:[.,]0+)?", name)
-    return whole[1] if whole else fold(name)
+class Name(NamedTuple):
+    """What a sample is known by: its id, and the `place` of its file, without the ending. Replicates share both."""
+
+    id: str
+    place: str
 
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str, fold, _without_zeros)  # strictest first
+class Match(NamedTuple):
+    """The row of each sample that has one, by the sample's position, and each row's id if the table has ids."""
+
+    row_of: dict[int, int]
+    ids: list[str] | None
 
 
-def _candidates(table: Table, column: int, ids: Sequence[str]) -> list[list[int]]:
-    """Return for each row the cubes that its cell names, in the strictest spelling that names any."""
-    indexes = []
-    for spelling in _SPELLINGS:
-        index = defaultdict(list)
-        for position, name in enumerate(ids):
-            index[spelling(name)].append(position)
-        indexes.append((spelling, index))
-
-    def named_by(cell: str) -> list[int]:
-        names = (cell, cube_id(unwrap(cell).replace("\\", "/")))
-        return next((index[s(name)] for s, index in indexes for name in names if s(name) in index), [])
-
-    return [named_by(row[column]) for row in table.rows]
+def _without_zeros(text: str) -> str:
+    whole = re.fullmatch(r"0*(\d+?)(?:[.,]0+)?", text)
+    return whole[1] if whole else fold(text)
 
 
-def find_id_column(table: Table, ids: Sequence[str], taken: Collection[int]) -> int:
-    """Return the column that names the cubes; `taken` are columns with another use."""
-    found = {c: _candidates(table, c, ids) for c in range(len(table.header)) if c not in taken}
-    counts = {c: len({cubes[0] for cubes in rows if cubes}) for c, rows in found.items()}
-    titled = [c for c in found if ID_TITLE.search(table.header[c])]
-    pool = [c for c in titled if counts[c]]
-    if not pool:
-        # A row counter or a plot number can match numbered files by chance. So a column that is not
-        # titled like an id must name most cubes, and plain numbers need a title and no such rival.
-        for c in found:
-            by_chance = all(row[c].isdecimal() and row[c][0] != "0" or row[c] == "0" for row in table.rows)
-            suspect = by_chance and (titled or not table.header[c])
-            if 2 * counts[c] > min(len(ids), len(table.rows)) and not suspect:
-                pool.append(c)
-    if not pool:
-        example = f" Column {table.header[titled[0]]!r} starts with {table.rows[0][titled[0]]!r}." if titled else ""
+# Strictest first, so that 07 and 007 may both be ids.
+_SPELLINGS: tuple[Callable[[str], str], ...] = (str, fold, _without_zeros)
+
+
+def _tails(path: str) -> list[str]:
+    """a/b/c, b/c and c."""
+    steps = [step for step in re.split(r"[/\\]", path) if step not in ("", ".")]
+    return ["/".join(steps[first:]) for first in range(len(steps))]
+
+
+def _readings(cell: str) -> list[str]:
+    """A cell as it stands, and as a file's path without its ending."""
+    path = next(iter(_tails(unwrap(cell))), "")
+    folder, slash, file = path.rpartition("/")
+    return [cell, path, folder + slash + cube_id(file)] if path else []
+
+
+def _parts(place: str) -> Iterator[str]:
+    """The folders on a path, and each start of its file's name up to a separator."""
+    *folders, file = place.split("/")
+    for depth in range(len(folders)):
+        yield from _tails("/".join(folders[: depth + 1]))
+    yield from (file[: separator.start()] for separator in _SEPARATOR.finditer(file))
+    yield from _tails(place)
+
+
+class _Index:
+    """Samples by some of the texts that they go by."""
+
+    def __init__(self, names: Iterable[Name], texts_of: Callable[[Name], Iterable[str]]) -> None:
+        self._names = defaultdict[tuple[Callable, str], set[Name]](set)
+        for name in names:
+            for text in texts_of(name):
+                for spelling in _SPELLINGS:
+                    self._names[spelling, spelling(text)].add(name)
+
+    def find(self, texts: Sequence[str]) -> set[Name]:
+        keys = ((spelling, spelling(text)) for spelling in _SPELLINGS for text in texts)
+        return next((self._names[key] for key in keys if key in self._names), set())
+
+
+class _Directory:
+    """Finds the samples that a cell names."""
+
+    def __init__(self, names: Sequence[Name]) -> None:
+        self.names = list(dict.fromkeys(names))
+        self._by_id = _Index(self.names, lambda name: [name.id])
+        self._by_tail = _Index(self.names, lambda name: _tails(name.place))
+        self._by_place = _Index(self.names, lambda name: [name.place])
+
+    def named_by(self, cell: str) -> set[Name]:
+        """A longer path must end in the whole of a sample's place, or rust/3 would name healthy/3."""
+        readings = _readings(cell)
+        tails = [tail for reading in readings for tail in _tails(reading)]
+        return self._by_id.find(readings) or self._by_tail.find(readings) or self._by_place.find(tails)
+
+    def exact(self, table: Table, column: int) -> list[set[Name]]:
+        return [self.named_by(row[column]) for row in table.rows]
+
+    def with_parts(self, table: Table, column: int) -> list[set[Name]]:
+        """A row that names no one sample takes the unnamed samples of whose place its id is a part."""
+        exact = [found if len(found) == 1 else set() for found in self.exact(table, column)]
+        named = set().union(*exact)
+        rest = _Index((name for name in self.names if name not in named), lambda name: _parts(name.place))
+        return [found or rest.find(_readings(row[column])) for found, row in zip(exact, table.rows, strict=True)]
+
+
+def _counts_rows(table: Table, column: int) -> bool:
+    return all(re.fullmatch(r"0|[1-9]\d*", row[column]) for row in table.rows)
+
+
+def _id_column(table: Table, directory: _Directory, wanted: Columns) -> int:
+    """The one column that names the samples."""
+    taken = set(map(table.find, (*wanted.outcomes, *wanted.covariates)))
+    found = {column: directory.exact(table, column) for column in range(len(table.header)) if column not in taken}
+    counts = {column: len(set().union(*rows)) for column, rows in found.items()}
+    titled = [column for column in found if is_id_title(table.header[column])]
+    fitting = [column for column in titled if counts[column]]
+    most = min(len(directory.names), len(table.rows)) / 2
+    for column in found:
+        # A row counter or a plot number can match numbered files by chance.
+        is_suspect = _counts_rows(table, column) and (not table.header[column] or (titled and not fitting))
+        if counts[column] > max([most, *map(counts.get, titled)]) and not is_suspect:
+            fitting.append(column)
+    fitting = [column for column in fitting if counts[column] > most] or fitting
+    if not fitting:
         raise NoMatch(
-            f"No column of {table.path} holds the cubes' ids, which are the names of their files or folders: "
-            f"{some(ids, 3)}.{example} Correct the ids, or name the `id_column` among {some(table.header, 40)}."
-            + "".join(f" {note}" for note in table.notes)
+            f"No column of {table.path} holds the samples' ids: {some([name.id for name in directory.names], 3)}. "
+            f"Correct the ids, or name the `id_column` among {some(table.header, 40)}. "
+            "An id may then also be a folder, or the start of a file's name."
         )
-    best = max(pool, key=counts.__getitem__)
-    rivals = [c for c in pool if 2 * counts[c] > counts[best] and found[c] != found[best]]
-    if rivals:
-        titles = [table.header[c] for c in (best, *rivals)]
+    if any(found[column] != found[fitting[0]] for column in fitting):
+        titles = [table.header[column] for column in fitting]
         raise ValueError(f"In {table.path}, {some(titles)} could each hold the ids. Name the `id_column`.")
-    return best
+    for row, line, named in zip(table.rows, table.lines, found[fitting[0]], strict=True):
+        if len(named) > 1:
+            raise ValueError(
+                f"{table.path}, line {line}: the id {row[fitting[0]]!r} could mean any of "
+                f"{some(sorted(name.place for name in named))}. Write the path of one. "
+                f"If they are scans of one sample, name {table.header[fitting[0]]!r} as `id_column`."
+            )
+    return fitting[0]
 
 
-def match_rows(table: Table, column: int, ids: Sequence[str], used: Collection[int]) -> dict[int, int]:
-    """Return the row of each cube that has one, by the cube's position in `ids`.
-
-    The rows under a merged id count as one if they agree in the `used` columns.
-    """
-    rows: dict[int, int] = {}
-    repeats = []
-    for row, cubes in enumerate(_candidates(table, column, ids)):
-        cell, line = table.rows[row][column], table.lines[row]
-        if len(cubes) > 1:
-            names = [ids[cube] for cube in cubes]
-            raise ValueError(f"{table.path}, line {line}: the id {cell!r} could mean any of {some(names)}.")
-        if cubes and (first := rows.setdefault(cubes[0], row)) != row:
-            if (line, column) in table.merged and all(table.rows[row][c] in ("", table.rows[first][c]) for c in used):
-                continue
-            repeats.append(f"{cell} (lines {table.lines[first]} and {line})")
-    if repeats:
-        raise ValueError(f"{table.path} has duplicate ids: {some(repeats)}. Keep one row for each cube.")
-    if not rows:
-        raise NoMatch(
-            f"No id in column {table.header[column]!r} of {table.path} matches a cube. The column has "
-            f"{some([row[column] for row in table.rows], 3)}; the cubes are {some(ids, 3)}."
-        )
+def _row_of_each(table: Table, column: int, named: list[set[Name]], wanted: Columns) -> dict[Name, int]:
+    """A sample may have further rows under the same id, if they add nothing to its first."""
+    used = [table.find(title) for title in wanted.names]
+    rows: dict[Name, int] = {}
+    for row, names in enumerate(named):
+        for name in names:
+            first = rows.setdefault(name, row)
+            cells, earlier = table.rows[row], table.rows[first]
+            if named[first] != names or any(cells[place] not in ("", earlier[place]) for place in used):
+                raise ValueError(
+                    f"{table.path} has duplicate ids: lines {table.lines[first]} and {table.lines[row]} both name "
+                    f"{name.place!r}, as {earlier[column]!r} and {cells[column]!r}. Keep one row for each sample."
+                )
     return rows
 
 
-def _unmatched(table: Table, column: int, ids: Sequence[str], row_of: Mapping[int, int]) -> list[str]:
-    notes, used = [], set(row_of.values())
-    if missing := [name for cube, name in enumerate(ids) if cube not in row_of]:
-        notes.append(f"{counted(len(missing), 'cube')} left out, with no row in {table.path}: {some(missing)}.")
-    matched = {table.rows[row][column] for row in used}
-    spare = [
-        row[column] or f"line {table.lines[i]}"
-        for i, row in enumerate(table.rows)
-        if i not in used and not ((table.lines[i], column) in table.merged and row[column] in matched)
-    ]
-    if spare:
-        notes.append(f"{counted(len(spare), 'row')} of {table.path} left out, matching no cube: {some(spare)}.")
-    return notes
+def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column: str | None) -> Match:
+    """Samples and rows that are left over are noted."""
+    directory = _Directory(names)
+    if id_column is None:
+        column = _id_column(table, directory, wanted)
+        named = directory.exact(table, column)
+    else:
+        column = table.find(id_column)
+        named = directory.with_parts(table, column)
+    if not (rows := _row_of_each(table, column, named, wanted)):
+        raise NoMatch(
+            f"No id in column {table.header[column]!r} of {table.path} matches a sample. The column has "
+            f"{some([row[column] for row in table.rows], 3)}; the samples are {some([name.id for name in names], 3)}."
+        )
+    if unlabelled := [name.id for name in names if name not in rows]:
+        note(f"{counted(len(unlabelled), 'sample')} left out, with no row in {table.path}: {some(unlabelled)}.")
+    lines = zip(table.rows, table.lines, named, strict=True)
+    if spare := [row[column] or f"line {line}" for row, line, found in lines if not found]:
+        note(f"{counted(len(spare), 'row')} of {table.path} left out, matching no sample: {some(spare)}.")
+    row_of = {position: rows[name] for position, name in enumerate(names) if name in rows}
+    return Match(row_of, [row[column] for row in table.rows])
 
 
-def joined_labels(
-    source: Any,
-    ids: Sequence[str],
-    targets: Any = (),
-    *,
-    one_hot: Any = None,
-    id_column: Any = None,
-    sheet: Any = None,
-    encoding: Any = None,
-    decimal: Any = None,
-    **rest: Any,
-) -> Any:
-    wanted = Columns([targets] if isinstance(targets, str) else targets, one_hot or {}, **rest)
-    if isinstance(source, Table):
-        return read_labels(source, dict(enumerate(range(len(ids)))), ids, wanted, "cube")
-    table = read_table(source, [*wanted.names, *filter(None, [id_column])], Dialect(sheet, encoding, decimal))
-    taken = {table.find(name) for name in (*wanted.outcomes, *wanted.covariates)}
-    column = table.find(id_column) if id_column else find_id_column(table, ids, taken)
-    row_of = match_rows(table, column, ids, set(map(table.find, wanted.names)))
-    labels = read_labels(table, row_of, ids, wanted, "cube")
-    labels.notes[:0] = _unmatched(table, column, ids, row_of)
-    return labels
+def match_by_order(table: Table, count: int, id_column: str | None, is_asked: bool, cause: str) -> Match:
+    """For `count` samples that cannot be matched by id, for this `cause`."""
+    if count != len(table.rows):
+        raise NoMatch(f"{cause} Nor can {count} samples be paired in order with {counted(len(table.rows), 'row')}.")
+    if not is_asked:
+        raise NoMatch(f"{cause} If the rows of {table.path} are in the samples' order, give `by_order=True`.")
+    titles = [id_column] if id_column else [*filter(is_id_title, table.header)]
+    ids = [row[table.find(titles[0])] for row in table.rows] if len(titles) == 1 else None
+    return Match({position: position for position in range(count)}, ids)

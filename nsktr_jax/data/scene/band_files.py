@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..cube.axes import Axis
+from ..cube.axes import Axis, standard_unit
 from ..cube.record import Cube, NoData, Orientation
 from ..disk.cache import scratch
 from ..disk.limits import check_limit
@@ -86,7 +86,10 @@ def stacked(bands: dict[Path, str], variable: str | None) -> Cube:
         plane[:] = turn.unturned(cube.arranged(np.asarray(cube.stored[:])) if as_stored else cube.values)[..., 0]
     found = [cube.wavelengths for cube in cubes.values()]
     nm = None if any(one is None for one in found) else tuple(float(one[0]) for one in found if one is not None)
-    axis = Axis(None, nm, "nm" if nm else None, bool(nm), labels=tuple(bands.values()) if all(bands.values()) else None)
+    has_unit = nm and all(standard_unit(cube.axes[-1].unit) for cube in cubes.values())
+    axis = Axis(
+        None, nm, "nm" if has_unit else None, bool(nm), labels=tuple(bands.values()) if all(bands.values()) else None
+    )
     sides = first.stored_axes[:2] if first.grid else first.axes[:2]
     whole = replace(first, stored=np.moveaxis(planes, 0, -1), stored_axes=(*sides, axis), orientation=turn, alpha=None)
     if not as_stored:

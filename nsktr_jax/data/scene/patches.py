@@ -104,5 +104,12 @@ class Patches(NamedTuple):
         )
         truth = self.truth.taken(kept)
         names = [f"The patch at row {row}, column {column} of {scene.name}" for row, column in truth.centres.tolist()]
-        samples = Samples(stack, origin=scene.name, names=names, variable=scene.variable, stated=scene.calibration)
+        samples = Samples(
+            stack,
+            origin=scene.name,
+            names=names,
+            variable=scene.variable,
+            band_axis=scene.band_axis,
+            stated=scene.calibration,
+        )
         return self._replace(truth=truth), samples

@@ -51,8 +51,8 @@ def check_not_ids(classes: np.ndarray, name: str, noun: str = "samples") -> None
     """Refuse classes that mostly have one sample each, as no fold could predict those."""
     alone = np.count_nonzero(np.unique(classes, return_counts=True)[1] == 1)
     if alone > max(_FEW_CLASSES, len(classes) / 2):
-        advice = "" if classes.dtype.kind == "U" else f", or give `task` as {REGRESSION}"
+        advice = "" if classes.dtype.kind == "U" else ", or choose regression"
         raise ValueError(
             f"{name!r} looks like an id: {alone} of {len(classes)} {noun} are alone in their class. "
-            f"Name another `target`{advice}."
+            f"Predict something else{advice}."
         )

@@ -116,6 +116,7 @@ _LATER_STEPS = {
     "unit": None,
     "matrices": False,
     "variable": None,
+    "band_axis": None,
     "preprocess": None,
     "reference": None,
     "left_out": None,

@@ -111,7 +111,7 @@ OPTIONAL = {"preparation", "feature_names", "target_names", "covariate_names"}
 _LAYOUT = ("shape", "unit", "guesses_units")
 _AXIS = ("name", "coordinates", "unit", "spectral", "spacing", "labels")
 _STEPS = (
-    *("variable", "stored", "calibration", "matrices", "rows", "columns", "bands", "left_out", "fill"),
+    *("variable", "band_axis", "stored", "calibration", "matrices", "rows", "columns", "bands", "left_out", "fill"),
     *("preprocess", "by_wavelength", "reference", "size", "resample", "mean", "scale", "interpolate"),
 )
 _KERNELS = ("centre", "tilt", "slopes", "share")

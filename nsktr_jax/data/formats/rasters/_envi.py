@@ -1,5 +1,6 @@
 """ENVI: a text header beside a file of raw values."""
 
+import math
 import re
 import warnings
 from collections.abc import Sequence
@@ -21,9 +22,21 @@ _STORED_AXES = {"bsq": (2, 0, 1), "bil": (0, 2, 1), "bip": (0, 1, 2)}  # of (row
 _PLACING = ("map info", "coordinate system string", "projection info", "geo points")
 
 
-def _layout(header: Header) -> tuple[np.dtype, tuple[int, ...]]:
-    """Return the type and the order of the stored values. A line may be missing where it would change nothing."""
-    order = header.get("byte order", "0" if header.dtype.itemsize == 1 else "")
+def _evident_order(header: Header, data: Path) -> str:
+    """Single bytes have no order, and floats in the wrong one have absurd exponents. Whole numbers tell nothing."""
+    if header.dtype.kind != "f":
+        return "0" if header.dtype.itemsize == 1 else ""
+    raw = np.memmap(data, header.dtype, "r", header.whole_number("header offset", 0), math.prod(header.shape))
+    sample = raw[:: 1 + len(raw) // 10**5]
+    readings = {"0": sample.view(raw.dtype.newbyteorder("<")), "1": sample.view(raw.dtype.newbyteorder(">"))}
+    sizes = {order: abs(values[values != 0]) for order, values in readings.items()}
+    sane = [order for order, size in sizes.items() if not ((size < 1e-20) | (size > 1e20)).any()]
+    return sane[0] if len(sane) == 1 or not sample.any() else ""
+
+
+def _layout(header: Header, data: Path) -> tuple[np.dtype, tuple[int, ...]]:
+    """Return the type and the order of the stored values. A line may be missing where only one reading is left."""
+    order = header.get("byte order") or _evident_order(header, data)
     if order not in ("0", "1"):
         raise FileError(
             f"{header.path} must give 'byte order' as 0 (little-endian) or 1, in a line such as 'byte order = 0'."
@@ -42,10 +55,10 @@ def _values(header: Header, data: Path, load: bool, mapped: bool) -> np.ndarray:
             raise FileError(f"{header.path} uses '{key}', which is not supported.")
     if "tiff" in header.get("file type", "").lower():
         raise FileError(f"{header.path} describes a TIFF file. Give that file instead.")
-    dtype, axes = _layout(header)
     size = data.stat().st_size
     check_holds(data, header.data_size, size)
-    check_limit(data, header.shape, 0 if mapped else dtype.itemsize)
+    check_limit(data, header.shape, 0 if mapped else header.dtype.itemsize)
+    dtype, axes = _layout(header, data)
     if not load:
         return placeholder(header.shape, dtype)
     if size > header.data_size:
