@@ -369,7 +369,7 @@ def test_a_target_that_is_an_id_is_refused(nsktr, tmp_path):
     ]:
         assert f"'crop' looks like an id: 28 of 28 {noun}" in nsktr("fit", scene, "--labels", labels, code=1).stderr
     counts = "fit", scene, "--labels", points(tmp_path / "c.gpkg", np.arange(28)), "--patch", 1, *FIT
-    assert "--task as regression" in nsktr(*counts, "--task", "classification", code=1).stderr
+    assert "--task regression" in nsktr(*counts, "--task", "classification", code=1).stderr
     assert "numbers from 0 to 27" in nsktr(*counts, "--task", "regression").stdout
 
 

@@ -32,7 +32,8 @@ def test_the_command_and_python_predict_as_the_release_did(nsktr, released, tmp_
         model = nk.load(path)
     options = ["--probabilities"] * ("classes" in name) + ["--labels", root / "labels.csv"] * (name == "covariates")
     result = nsktr("predict", path, root / "cubes", *options)
-    rows = list(csv.reader(io.StringIO(result.stdout)))[1:]
+    header, *rows = csv.reader(io.StringIO(result.stdout))
+    rows = [row[:-1] for row in rows] if header[-1] == "observed" else rows
     np.testing.assert_allclose(np.array([row[2:] or row[1:] for row in rows], float), EXPECTED[name], rtol=1e-6)
     assert "fitted on stored values" in result.stderr
 

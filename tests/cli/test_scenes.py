@@ -12,10 +12,7 @@ from sklearn.metrics import cohen_kappa_score
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
-from nsktr_jax.data.cube.record import Cube
-from nsktr_jax.data.scene.scene import Scene
 from nsktr_jax.estimators import maps
-from nsktr_jax.estimators.unusual_pixels import note_unusual_pixels
 from problems import write_envi
 
 ROWS, COLUMNS, BANDS = 40, 33, 6
@@ -185,4 +182,4 @@ def test_a_map_says_how_many_pixels_are_unusual(nsktr, fields, tmp_path, steps):
     finding = f"Of {len(flags)} evenly spread pixels, {100 * flags.mean():.0f} % are unlike"
     assert 0.3 < flags.mean() < 0.4 and finding in said and "unsafe" in said
     with pytest.warns(UserWarning, match=finding):
-        note_unusual_pixels(maps.Mapper(estimator, Scene(Cube(hazy), "The scene")))
+        nk.predict_map(estimator, hazy)

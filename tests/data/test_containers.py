@@ -13,7 +13,7 @@ from rasterio import warp
 from nsktr_jax.data.cube.axes import Axis
 from nsktr_jax.data.cube.record import NoData
 from nsktr_jax.data.disk.notes import Note
-from nsktr_jax.data.formats.data_sets import holds_data_set, open_dataset
+from nsktr_jax.data.formats.data_sets import holds_samples, open_dataset
 from nsktr_jax.data.formats.opening import describe_cube, open_cube, read_cube
 
 CUBE = np.arange(1, 61, dtype="i2").reshape(4, 3, 5)
@@ -456,15 +456,16 @@ def test_an_empty_label_is_no_class(tmp_path):
 
 
 def test_a_data_set_is_told_from_a_cube_by_its_listing(saved):
-    assert holds_data_set(saved(X=STACK, y=Y))
-    assert holds_data_set(saved(cubes=STACK, ids=Y), "cubes")
-    assert not holds_data_set(saved(cubes=STACK, ids=Y))
-    assert not holds_data_set(saved(X=CUBE, y=Y, wavelengths=NM))
+    assert holds_samples(saved(X=STACK, y=Y), None, STACK.shape)
+    assert holds_samples(saved(cubes=STACK, ids=Y), "cubes", STACK.shape)
+    assert holds_samples(saved(X=STACK), None, STACK.shape[1:])
+    assert not holds_samples(saved(cubes=STACK, ids=Y), None, STACK.shape)
+    assert not holds_samples(saved(X=CUBE, y=Y, wavelengths=NM), None, CUBE.shape)
 
 
 def test_a_map_is_no_data_set(tmp_path, xarray):
     xarray.Dataset({"cube": (("y", "x", "band"), CUBE)}, {"y": ROWS, "x": COLUMNS}).to_netcdf(tmp_path / "a.nc")
-    assert not holds_data_set(tmp_path / "a.nc", "cube")
+    assert not holds_samples(tmp_path / "a.nc", "cube", CUBE.shape)
 
 
 def test_a_matlab_file_that_has_lost_its_last_variables_is_refused(tmp_path):

@@ -53,68 +53,76 @@ PLACES = [
 ]
 
 
+def in_files(place, name, scans, folder):
+    """`place` spells each scan's path. In each half of the samples, their numbers start anew."""
+    values = {}
+    for number, scan in scans:
+        tag = f"_rep{scan}" if scans[1][1] > 1 else ""
+        values[place.format(id=name(number), scan=scan, half=number % 2, number=number // 2, tag=tag)] = number + 0.5
+    return cubes(folder / "data", values)
+
+
+def in_workbook(sheets, path):
+    book = openpyxl.Workbook()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(list(row))
+    book.save(path)
+    return path
+
+
 def laid_out(rng, folder):
-    """One data set in a random layout: the arguments that read it, and the number of labelled scans."""
+    """One data set in a random layout: the arguments that read it, and its labelled scans, unless it may be refused."""
     first = rng.integers(2)
-    numbers = rng.permutation(np.arange(first, first + rng.integers(6, 13)))
-    name, repeats = IDS[rng.integers(len(IDS))], rng.choice([1, 3])
+    numbers = rng.permutation(np.arange(first, first + rng.integers(6, 13))).tolist()
+    container = rng.choice(["files", "files", "table", "no ids", "workbook", "arrays"])
+    place, style = rng.choice(PLACES), rng.integers(len(IDS))
+    name = IDS[style]
+    if container == "files" and "half" in place:
+        name = lambda number: f"{number % 2}/{number // 2}"  # noqa: E731
+    repeats = rng.choice([1, 3])
     scans = [(number, scan) for number in numbers for scan in range(1, repeats + 1)]
-    listed = [number for number in rng.permutation(numbers) if rng.random() > 0.1]
-    rows = [(name(number), number + 0.5) for number in listed]
-    options = {"id_column": "Sample"} if rng.random() < 0.5 else {}
     spectra = [[name(number), number + 0.5, scan, 0.25] for number, scan in scans]
-    container = rng.choice(["folder", "folder", "table", "no ids", "workbook", "arrays"])
-    if container == "folder":
-        place = PLACES[rng.integers(len(PLACES))]
-        if "half" in place:  # numbered anew in each folder, so only a path tells them apart
-            name = lambda number: f"{number % 2}/{number // 2}"  # noqa: E731
-            rows = [(f"data/{name(number)}.npy" if repeats == 1 else name(number), number + 0.5) for number in listed]
-        fields = [
-            {"id": name(number), "scan": scan, "half": number % 2, "number": number // 2, "tag": tag}
-            for number, scan in scans
-            for tag in [f"_rep{scan}" if repeats > 1 else ""]
-        ]
-        values = {place.format(**told): number + 0.5 for told, (number, _) in zip(fields, scans, strict=True)}
-        path = cubes(folder / "data", values)
-    elif container == "table":
-        path = write(folder / "spectra.csv", [["Sample", *BANDS], *spectra])
-    elif container == "no ids":
-        path = write(folder / "spectra.csv", [BANDS, *(row[1:] for row in spectra)])
-        if rng.random() < 0.5:
-            listed, rows, options = numbers, [row[:2] for row in spectra], options | {"by_order": True}
-    elif container == "arrays":
-        np.savez(path := folder / "data.npz", X=[row[1:] for row in spectra], ids=[row[0] for row in spectra])
+    rows = [(name(number), number + 0.5) for number in rng.permutation(numbers).tolist() if rng.random() > 0.1]
+    count = len(rows) * repeats
+    options = {"id_column": "Sample"} if rng.random() < 0.5 else {}
+    if container == "no ids" and rng.random() < 0.5:
+        rows, count = [row[:2] for row in spectra], len(scans)
+        options["by_order"] = True
     table = [("Sample", "y"), *rows]
     if rng.random() < 0.3:  # an index, as pandas writes it
         table = [(index or "", *row) for index, row in enumerate(table)]
     labels = write(folder / "labels.csv", table)
-    if container == "workbook":
-        book = openpyxl.Workbook()
-        for title, lines in rng.permutation(np.array([("l", table), ("s", [["Sample", *BANDS], *spectra])], object)):
-            sheet = book.create_sheet(title)
-            for line in lines:
-                sheet.append(list(line))
-        book.save(path := folder / "study.xlsx")
+    if container == "files":
+        path = in_files(place, name, scans, folder)
+        # An id that starts another, or a number that is a scan's too, has two readings.
+        has_two_readings = name is IDS[-1] or (style < 2 and place == "{id}/{scan}")
+        count = None if has_two_readings or not options else count
+    elif container == "table":
+        path = write(folder / "spectra.csv", [["Sample", *BANDS], *spectra])
+    elif container == "no ids":
+        path = write(folder / "spectra.csv", [BANDS, *(row[1:] for row in spectra)])
+        count = count if "by_order" in options else None
+    elif container == "arrays":
+        np.savez(path := folder / "data.npz", X=[row[1:] for row in spectra], ids=[row[0] for row in spectra])
+    else:
+        path = in_workbook([table, [["Sample", *BANDS], *spectra]][:: rng.choice([1, -1])], folder / "study.xlsx")
         labels = path if rng.random() < 0.5 else None
-    return (path, labels, "y"), options, len(listed) * repeats
+    return (path, labels, "y"), options, count
 
 
-def test_every_layout_gives_each_sample_its_own_label_or_is_refused(tmp_path):
-    whole = 0
-    for seed in range(300):
-        arguments, options, count = laid_out(
-            np.random.default_rng(seed), (folder := tmp_path / str(seed)).mkdir() or folder
-        )
-        try:
-            data = nk.read_dataset(*arguments, **options)
-        except ValueError:
-            continue
-        assert hidden(data) == data.y.tolist(), seed
-        groups = np.arange(len(data.y)) if data.groups is None else data.groups
-        assert len(set(groups)) == len(set(data.y)) == len(set(zip(groups, data.y, strict=True))), seed
-        whole += len(data.y) == count
-    # Refusing everything would be no merit. Most of the rest lack the option that they need.
-    assert whole > 200
+@pytest.mark.parametrize("seed", range(200))
+def test_every_layout_gives_each_sample_its_own_label_or_is_refused(tmp_path, seed):
+    arguments, options, count = laid_out(np.random.default_rng(seed), tmp_path)
+    try:
+        data = nk.read_dataset(*arguments, **options)
+    except ValueError:
+        assert count is None
+        return
+    assert hidden(data) == data.y.tolist() and count in (None, len(data.y))
+    groups = np.arange(len(data.y)) if data.groups is None else data.groups
+    assert len(set(groups)) == len(set(data.y)) == len(set(zip(groups, data.y, strict=True)))
 
 
 def test_samples_without_ids_are_paired_only_on_request_and_in_equal_numbers(tmp_path):

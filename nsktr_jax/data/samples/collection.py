@@ -142,6 +142,10 @@ class Samples:
         return [item for item in self.items if isinstance(item, CubeFile)]
 
     @property
+    def paths(self) -> list[Path]:
+        return [file.path for file in self.files]
+
+    @property
     def watch(self) -> Watch:
         return self.opened or watch_of(self.stack and self.stack.stored)
 

@@ -56,10 +56,10 @@ def _readings(cell: str) -> list[str]:
 
 def _parts(place: str) -> Iterator[str]:
     """The folders on a path, and each start of its file's name up to a separator."""
-    *folders, file = place.split("/")
-    for depth in range(len(folders)):
-        yield from _tails("/".join(folders[: depth + 1]))
-    yield from (file[: separator.start()] for separator in _SEPARATOR.finditer(file))
+    for separator in _SEPARATOR.finditer(place):
+        is_in_a_folder_name = separator[0] != "/" and "/" in place[separator.end() :]
+        if not is_in_a_folder_name:
+            yield from _tails(place[: separator.start()])
     yield from _tails(place)
 
 
@@ -149,10 +149,16 @@ def _row_of_each(table: Table, column: int, named: list[set[Name]], wanted: Colu
         for name in names:
             first = rows.setdefault(name, row)
             cells, earlier = table.rows[row], table.rows[first]
-            if named[first] != names or any(cells[place] not in ("", earlier[place]) for place in used):
+            lines = f"lines {table.lines[first]} and {table.lines[row]}"
+            if named[first] != names:
                 raise ValueError(
-                    f"{table.path} has duplicate ids: lines {table.lines[first]} and {table.lines[row]} both name "
-                    f"{name.place!r}, as {earlier[column]!r} and {cells[column]!r}. Keep one row for each sample."
+                    f"In {table.path}, {name.place!r} could belong to {earlier[column]!r} or to {cells[column]!r} "
+                    f"({lines}). Give each sample a row with its whole path."
+                )
+            if any(cells[place] not in ("", earlier[place]) for place in used):
+                raise ValueError(
+                    f"{table.path} has duplicate ids: {cells[column]!r} is on {lines}, which differ. "
+                    "Keep one row for each sample."
                 )
     return rows
 
