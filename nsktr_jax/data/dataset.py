@@ -116,8 +116,9 @@ def with_labels(data: Dataset, table: Table, wanted: Columns, id_column: str | N
             covariate_names=labels.covariate_names,
             covariate_levels=labels.covariate_levels,
         )
-    sharing_a_row = row_ids and replicate_groups([row_ids[row_of[sample]] for sample in labels.kept])
-    groups = next((known for known in (labels.groups, labelled.groups, sharing_a_row) if known is not None), None)
+    groups = labelled.groups if labels.groups is None else labels.groups
+    if groups is None and row_ids is not None:
+        groups = replicate_groups([row_ids[row_of[sample]] for sample in labels.kept])
     return replace(labelled, groups=groups, files=list(dict.fromkeys([table.path, *data.files])))
 
 

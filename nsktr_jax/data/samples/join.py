@@ -116,10 +116,11 @@ def _id_column(table: Table, directory: _Directory, wanted: Columns) -> int:
     titled = [column for column in found if is_id_title(table.header[column])]
     fitting = [column for column in titled if counts[column]]
     most = min(len(directory.names), len(table.rows)) / 2
+    to_beat = max([most, *(counts[column] for column in titled)])
     for column in found:
         # A row counter or a plot number can match numbered files by chance.
         is_suspect = _counts_rows(table, column) and (not table.header[column] or (titled and not fitting))
-        if counts[column] > max([most, *map(counts.get, titled)]) and not is_suspect:
+        if counts[column] > to_beat and not is_suspect:
             fitting.append(column)
     fitting = [column for column in fitting if counts[column] > most] or fitting
     if not fitting:
