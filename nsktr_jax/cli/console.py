@@ -18,13 +18,14 @@ _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
 _ARGUMENT = re.compile(
-    r"`(band_axis|bands|dark|decimal|encoding|fill|groups|header|id_column|interpolate|labels|memory|missing|patch"
+    r"`(band_axis|bands|categorical|covariates|dark|decimal|encoding|fill|groups|header|id_column|interpolate|labels|memory|missing|patch"
     r"|pattern|preprocess|resample|sheet|size|target|task|variable|white)`"
 )
 _PHRASES = {
     "`calibrate=False`": "--no-calibration",
     "or choose regression": "or give --task regression",
     "`by_order=True`": "--by-order",
+    "`missing=[]`": "--missing ''",
     "`groups=False`": "--no-groups",
     "`header=True`": "--header",
     "`header=False`": "--no-header",

@@ -19,7 +19,7 @@ from .scene.patches import DEFAULT_PATCH, Patches
 from .scene.scene import Scene
 from .sources import Kind, Reading, kind_of, samples_in
 from .tables.labels import Columns, Levels
-from .tables.table import Dialect, Table, read_table
+from .tables.table import Dialect, SeveralSheets, Table, read_table
 
 StrPath = str | os.PathLike[str]
 
@@ -166,13 +166,20 @@ def _labelled_samples(source: Path | list[Path], labels: Path | None, wanted: Co
 def label_table(data: Dataset, labels: Path | None, wanted: Columns, how: Reading) -> Table | None:
     """The table with the `wanted` columns: `labels`, or else the samples' own, or another sheet of their workbook."""
     own = data.table
-    is_on_a_sheet = own is not None and own.delimiter is None
     if labels is None:
-        if own is None or not is_on_a_sheet or all(map(own.has, wanted.names)):
+        if own is None or own.delimiter is not None or all(map(own.has, wanted.names)):
             return own
         labels = own.path
-    dialect = replace(how.dialect, sheet=None) if is_on_a_sheet else how.dialect
-    return read_table(labels, [*wanted.names, *filter(None, [how.id_column])], dialect)
+    expected = [*wanted.names, *filter(None, [how.id_column])]
+    if not any(file.suffix.lower() == ".xlsx" for file in data.files):
+        return read_table(labels, expected, how.dialect)
+    try:
+        return read_table(labels, expected, replace(how.dialect, sheet=None))
+    except SeveralSheets:
+        raise ValueError(
+            f"Several sheets of {labels} could hold the labels, and `sheet` names that of the samples. "
+            "Hide the others, or save the right one by itself and give that as `labels`."
+        ) from None
 
 
 def _grouped(data: Dataset, wanted: Columns) -> Dataset:

@@ -146,3 +146,17 @@ def test_a_model_remembers_the_band_axis(nsktr, tmp_path):
     nsktr(*command, "--band-axis", 2)
     found = frame(nsktr("predict", tmp_path / "model.npz", folder).stdout)
     np.testing.assert_allclose(found["prediction"], nk.load(tmp_path / "model.npz").predict(X), atol=1e-5)
+
+
+def test_the_flags_that_refusals_advise_are_taken(nsktr, model, planted, tmp_path):
+    X = np.random.default_rng(0).uniform(0.2, 0.9, (4, 12))
+    np.savetxt(path := tmp_path / "bare.csv", X, delimiter=",")
+    (labels := tmp_path / "labels.csv").write_text("y\nNA\nEU\nNA\nEU\n")
+    nk.save(planted((12,), classes=["EU", "NA"]), model)
+    given = []
+    for advice in (["--no-header"], ["--by-order"], ["--missing", ""]):
+        said = nsktr("predict", model, path, "--labels", labels, *given, code=(0, 1)).stderr
+        assert advice[0] in said
+        given += advice
+    found = nsktr("predict", model, path, "--labels", labels, *given).stdout
+    assert [line.split(",")[2] for line in found.split()] == ["observed", "NA", "EU", "NA", "EU"]

@@ -246,3 +246,17 @@ def test_an_estimator_keeps_replicates_together_unasked(tmp_path, monkeypatch, o
             model.fit(data.X[picked], data.y[picked])
         [groups] = stopped.value.args
         np.testing.assert_array_equal(groups[:, None] == groups, data.y[picked, None] == data.y[picked])
+
+
+def test_sheet_names_the_samples_and_the_labels_find_their_own(tmp_path):
+    spectra = [[["id", *BANDS], ["a", first, 0.5, 0.2], ["b", first + 1, 0.5, 0.2]] for first in (7.5, 1.5)]
+    labels = [["id", "y"], ["b", 2.5], ["a", 1.5]]
+    path = in_workbook([*spectra, labels], tmp_path / "study.xlsx")
+    with pytest.raises(ValueError, match="'Sheet1', 'Sheet2'. Name one as `sheet`"):
+        nk.read_dataset(path, target="y")
+    data = nk.read_dataset(path, target="y", sheet="Sheet2")
+    assert hidden(data) == data.y.tolist() == [1.5, 2.5]
+    with pytest.raises(ValueError, match="save the right one by itself"):
+        nk.read_dataset(in_workbook([*spectra, labels, labels], path), target="y", sheet="Sheet2")
+    data = nk.read_dataset(path, in_workbook([labels], tmp_path / "labels.xlsx"), "y", sheet="Sheet2")
+    assert hidden(data) == data.y.tolist()

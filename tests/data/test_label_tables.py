@@ -262,12 +262,18 @@ def workbook(path, rows, merges=(), hidden=(), edit=(b"", b"")):
     return path / "t.xlsx"
 
 
-def test_merged_cells_label_all_their_rows(tmp_path):
+@pytest.mark.parametrize("last", [2000, pytest.param(1048576, marks=pytest.mark.slow)])
+def test_merged_cells_label_all_their_rows(tmp_path, last):
     rows = [["Trial 4"], ["id", "Measured", None, "plot"], [None, "y", "age"], [7, 1.234, 5, "a"], [42], [100, 2, 6]]
-    path = workbook(tmp_path, rows, ["A1:D1", "A2:A3", "B2:C2", "D2:D3", "B4:B5", "C4:C5", "D4:D2000"])
+    path = workbook(tmp_path, rows, ["A1:D1", "A2:A3", "B2:C2", "D2:D3", "B4:B5", "C4:C5", f"D4:D{last}"])
     labels = read_labels(path, CUBES, ["y"], groups="plot", covariates=["age"])
     assert labels.targets["y"].tolist() == [1.234, 1.234, 2] and labels.groups.tolist() == ["a"] * 3
     assert labels.covariates.tolist() == [[5], [5], [6]] and not labels.notes
+
+
+def test_a_merge_of_a_whole_sheet_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="merges over 2000000 cells"):
+        read_labels(workbook(tmp_path, [["id", "y"], [7, 1]], ["C1:XFD1048576"]), CUBES, ["y"])
 
 
 def test_rows_under_a_merged_id_must_agree(tmp_path):

@@ -67,7 +67,7 @@ def test_a_matrix_with_a_number_in_its_corner(save):
     rows = [(300 + 5 * row, *values) for row, values in enumerate(X)]
     for content, header in (([(0, *NM), *rows], True), (rows, False), (X, False)):
         path = save(content)
-        assert text.holds_measurements(path)
+        assert CubeFile(path).holds_measurements
         with pytest.raises(ValueError, match="`header`"):
             text.read(path)
         cube = text.read(path, dialect=Dialect(header=header))
@@ -240,4 +240,4 @@ def test_a_spectrum_is_not_cut_short_by_a_damaged_row(save, place):
 )
 def test_what_a_file_holds(save, rows, is_measured, is_one):
     path = save(rows)
-    assert (text.holds_measurements(path), text.holds_one_spectrum(path)) == (is_measured, is_one)
+    assert (CubeFile(path).holds_measurements, text.holds_one_spectrum(path)) == (is_measured, is_one)

@@ -131,7 +131,7 @@ def read_column(
     if marks and known is None and not is_from_r and not all(map(is_number, plain)):
         raise ValueError(
             f"In {name!r} of {table.path}, {some(sorted(marks))} could be a class or mean that there is none. "
-            "List the marks that mean none as `missing`, which is empty if all are classes."
+            "List the marks that mean none as `missing`, or give `missing=[]` if all are classes."
         )
     return Column(table, position, False, missing | marks)
 

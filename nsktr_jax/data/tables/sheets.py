@@ -1,5 +1,6 @@
 """The sheets of an xlsx workbook, with their merged cells, hidden rows, and formulas that were never computed."""
 
+import re
 import warnings
 import zipfile
 from pathlib import Path
@@ -9,10 +10,12 @@ from ..disk.limits import FileError
 from ..disk.notes import some
 from .cells import cell_text, fold
 
+# openpyxl makes an object for every cell of a merge. This allows for one that runs down a whole column.
+_MOST_MERGED = 2 * 10**6
+
 
 class Sheet(NamedTuple):
     rows: dict[int, list[str]]  # by their lines
-    merged: frozenset[tuple[int, int]]
     hidden: frozenset[int]
     uncomputed: list[str]  # addresses
 
@@ -23,6 +26,7 @@ def read_sheets(path: Path, archive: zipfile.ZipFile, name: str | None) -> dict[
 
     if "[Content_Types].xml" not in archive.namelist():
         raise FileError(f"{path} is not an xlsx workbook. Save the table as xlsx or CSV.")
+    _check_merges(path, archive)
     # openpyxl's own record of this flag is true by default.
     books = [archive.read(part) for part in archive.namelist() if part.endswith("workbook.xml")]
     is_stale = any(b'fullCalcOnLoad="1"' in book for book in books)
@@ -37,6 +41,17 @@ def read_sheets(path: Path, archive: zipfile.ZipFile, name: str | None) -> dict[
         if not titles:
             raise FileError(f"{path} has no sheet {name!r}. It has {some(formulas.sheetnames, 40)}.")
         return {title: _sheet(formulas[title], results[title], is_stale) for title in titles}
+
+
+def _check_merges(path: Path, archive: zipfile.ZipFile) -> None:
+    from openpyxl.worksheet.cell_range import CellRange
+
+    texts = (archive.read(part) for part in archive.namelist() if part.endswith(".xml"))
+    merges = [CellRange(area.decode()) for text in texts for area in re.findall(rb'mergeCell ref="(.*?)"', text)]
+    if sum(merge.size["rows"] * merge.size["columns"] for merge in merges) > _MOST_MERGED:
+        raise FileError(
+            f"{path} merges over {_MOST_MERGED} cells. Unmerge its whole rows and columns, or save it as CSV."
+        )
 
 
 def _sheet(formulas: Any, results: Any, is_stale: bool) -> Sheet:
@@ -56,12 +71,10 @@ def _sheet(formulas: Any, results: Any, is_stale: bool) -> Sheet:
         rows[cell.row][cell.column - 1] = ""
     rows = {line: cells for line, cells in rows.items() if any(cells)}
 
-    merged = set()
     for merge in formulas.merged_cells.ranges:
         column = merge.min_col - 1
         for line in filter(rows.get, range(merge.min_row, merge.max_row + 1) if merge.min_row in rows else ()):
             rows[line] += [""] * (merge.min_col - len(rows[line]))
             rows[line][column] = rows[merge.min_row][column]
-            merged.add((line, column))
     hidden = frozenset(line for line, row in formulas.row_dimensions.items() if row.hidden)
-    return Sheet(rows, frozenset(merged), hidden, [cell.coordinate for cell in uncomputed])
+    return Sheet(rows, hidden, [cell.coordinate for cell in uncomputed])

@@ -134,7 +134,7 @@ def _checked_header(table: Table, expect: Sequence[str]) -> Table:
     if may_be_sample and not count_named(table.header, expect):
         raise FileError(
             f"The first row of {table.path}, {some(table.header, 4)}, could be wavelengths or a sample. "
-            "Say with `header` whether it is a header. Without one, the columns are named 1, 2 and so on."
+            "Give `header=True` if it is a header. With `header=False`, the columns are named 1, 2 and so on."
         )
     return table
 
@@ -219,7 +219,7 @@ def spectra_in(table: Table, taken: Collection[int], id_column: str | None) -> t
             f"headed by their wavelengths. Its headings are {some(table.header, 8)}."
         )
     if not bands.is_ordered and len(set(bands.numbers)) < len(bands) and not table.dialect.header:
-        raise FileError(f"{table.path} has several columns for one wavelength. If that is meant, set `header`.")
+        raise FileError(f"{table.path} has several columns for one wavelength. If that is meant, give `header=True`.")
     decimal = decimal_mark(table, (cells[place] for cells in table.rows for place in bands))
     others = [place for place in range(len(titles)) if place not in bands and place not in taken]
     ids = _id_position(table, others) if named is None else named

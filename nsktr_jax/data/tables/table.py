@@ -18,10 +18,14 @@ from .sheets import read_sheets
 
 MAX_TABLE_BYTES = 100 * 10**6
 MAX_TITLE_ROWS = 50
-ID_TITLE = re.compile(
+_ID_TITLE = re.compile(
     r"(?i:(?<![a-z])id(?![a-z]))|[a-z]I[dD]$"
     r"|(?i:^\W*((file|image|img|cube|sample|scan|spectrum|name|path)s?[\W_]*)+(id|no|nr|number|code)?\W*$)"
 )
+
+
+class SeveralSheets(FileError):
+    """More than one sheet of a workbook could be meant."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,6 @@ class Table:
     lines: list[int]
     delimiter: str | None = None
     notes: tuple[str, ...] = ()
-    merged: frozenset[tuple[int, int]] = frozenset()  # the line and column of each cell in a merge
     hidden: frozenset[int] = frozenset()  # lines
     dialect: Dialect = UNSTATED
     quoted: frozenset[str] = frozenset()  # the cells that stood in quotation marks
@@ -88,7 +91,7 @@ class Table:
 
 def is_id_title(title: str) -> bool:
     """Tell whether a column's title says that it names the samples."""
-    return bool(ID_TITLE.search(title))
+    return bool(_ID_TITLE.search(title))
 
 
 def _letters(title: str) -> str:
@@ -129,10 +132,10 @@ def _workbook(path: Path, dialect: Dialect) -> dict[str, Table]:
         check_size(path, sum(part.file_size for part in archive.infolist() if part.filename.endswith(".xml")))
         sheets = read_sheets(path, archive, dialect.sheet)
     pages = {}
-    for name, (rows, merged, hidden, uncomputed) in sheets.items():
+    for name, (rows, hidden, uncomputed) in sheets.items():
         warning = f"{path} has formulas with no saved result, which were read as empty: {some(uncomputed)}."
         notes = (f"{warning} Open it in a spreadsheet program and save it again.",) if uncomputed else ()
-        pages[name] = Table(path, [], list(rows.values()), list(rows), None, notes, merged, hidden)
+        pages[name] = Table(path, [], list(rows.values()), list(rows), None, notes, hidden)
     return pages
 
 
@@ -163,7 +166,7 @@ def best_page(path: Path, pages: dict[str, Table], fit: Callable[[Table], int]) 
     fits = {name: fit(page) for name, page in pages.items()} if len(pages) > 1 else dict.fromkeys(pages, 0)
     best = [name for name in pages if fits[name] == max(fits.values())]
     if len(best) > 1:
-        raise FileError(f"{path} has several sheets. Name one as `sheet`: {some(best, 40)}.")
+        raise SeveralSheets(f"{path} has several sheets that fit: {some(best, 40)}. Name one as `sheet`.")
     return pages[best[0]]
 
 

@@ -28,15 +28,6 @@ class NotMeasurements(FileError):
     """The file is some other table or text."""
 
 
-def holds_measurements(path: Path, dialect: Dialect = UNSTATED) -> bool:
-    """Tell a matrix or a spectrum, even a faulty one, from notes, label sheets and earlier predictions."""
-    try:
-        _table(path, dialect)
-    except FileError as error:
-        return not isinstance(error, NotMeasurements)
-    return True
-
-
 def holds_one_spectrum(path: Path, dialect: Dialect = UNSTATED) -> bool:
     """Tell one spectrum from a table of spectra or a matrix."""
     try:
