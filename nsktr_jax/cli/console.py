@@ -35,7 +35,7 @@ _PHRASES = {
     'penalty="auto"': "--penalty auto",
     "drop nonneg": "drop --nonneg",
     "fix both the rank and the penalty": "fix --rank and the weights of --penalty, with --folds 0",
-    "say that the column holds classes": "give --task classification",
+    "`task='classification'`": "--task classification",
 }
 
 

@@ -252,7 +252,7 @@ def test_sheet_names_the_samples_and_the_labels_find_their_own(tmp_path):
     spectra = [[["id", *BANDS], ["a", first, 0.5, 0.2], ["b", first + 1, 0.5, 0.2]] for first in (7.5, 1.5)]
     labels = [["id", "y"], ["b", 2.5], ["a", 1.5]]
     path = in_workbook([*spectra, labels], tmp_path / "study.xlsx")
-    with pytest.raises(ValueError, match="'Sheet1', 'Sheet2'. Name one as `sheet`"):
+    with pytest.raises(ValueError, match="`sheet`: 'Sheet1', 'Sheet2'"):
         nk.read_dataset(path, target="y")
     data = nk.read_dataset(path, target="y", sheet="Sheet2")
     assert hidden(data) == data.y.tolist() == [1.5, 2.5]

@@ -227,7 +227,7 @@ def test_a_bare_na_is_missing_where_all_text_is_quoted(read):
 def test_amounts_beyond_a_limit_never_make_classes(read, tmp_path, mark, amount):
     table = f"id,y\n7,{mark}\n42,{mark}\n100,{amount}\n"
     for use in ({"targets": ["y"]}, {"targets": [], "covariates": ["y"]}):
-        with pytest.raises(ValueError, match="line 2.*`missing`.*`task`.*`categorical`"):
+        with pytest.raises(ValueError, match="line 2.*`missing`.*`task='classification'`.*`categorical`"):
             read(table, **use)
     assert with_missing(tmp_path, [mark], targets=["y"]).targets["y"].tolist() == [amount]
     assert with_missing(tmp_path, [mark], covariates=["y"]).covariates.tolist() == [[amount]]

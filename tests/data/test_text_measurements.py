@@ -4,6 +4,7 @@ import numpy as np
 import openpyxl
 import pytest
 
+from nsktr_jax.data.samples.files import CubeFile
 from nsktr_jax.data.tables import text
 from nsktr_jax.data.tables.spectra import read_spectra_table, spectra_in
 from nsktr_jax.data.tables.table import Dialect, is_id_title, read_table
@@ -34,7 +35,7 @@ def spectra(path, id_column=None, **dialect):
 @pytest.mark.parametrize("between", ", ")
 def test_a_table_with_no_header_loses_no_sample(save, values, names, between):
     path = save([(name, *row) for name, row in zip(names, values, strict=True)] if names else values, between)
-    with pytest.raises(ValueError, match="`header`"):
+    with pytest.raises(ValueError, match="`header"):
         spectra(path)
     cube, ids = spectra(path, header=False)
     np.testing.assert_array_equal(cube.values, values)
@@ -56,7 +57,7 @@ def test_a_first_column_of_numbers_is_no_band_of_a_table_with_no_header(save):
 )
 def test_a_doubtful_first_row_is_the_header_on_request(save, corner, bands):
     path = save([(corner, *bands), *((row + 1, *spectrum) for row, spectrum in enumerate(X))])
-    with pytest.raises(ValueError, match="`header`"):
+    with pytest.raises(ValueError, match="`header"):
         spectra(path)
     cube, _ = spectra(path, header=True)
     np.testing.assert_array_equal(cube.values, X)
@@ -68,7 +69,7 @@ def test_a_matrix_with_a_number_in_its_corner(save):
     for content, header in (([(0, *NM), *rows], True), (rows, False), (X, False)):
         path = save(content)
         assert CubeFile(path).holds_measurements
-        with pytest.raises(ValueError, match="`header`"):
+        with pytest.raises(ValueError, match="`header"):
             text.read(path)
         cube = text.read(path, dialect=Dialect(header=header))
         np.testing.assert_array_equal(cube.values, X)

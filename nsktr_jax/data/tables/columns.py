@@ -106,7 +106,7 @@ class Column:
             if value is None or not math.isfinite(value):
                 raise ValueError(
                     f"{_place(self.table, row, self.position)} is not a plain, finite number"
-                    f"{_remedy(self.cell(row), decimal)}. A column of classes needs `task`, or `categorical`."
+                    f"{_remedy(self.cell(row), decimal)}. For classes, give `task='classification'` or `categorical`."
                 )
         return np.array(values)
 

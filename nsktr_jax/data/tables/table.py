@@ -166,7 +166,7 @@ def best_page(path: Path, pages: dict[str, Table], fit: Callable[[Table], int]) 
     fits = {name: fit(page) for name, page in pages.items()} if len(pages) > 1 else dict.fromkeys(pages, 0)
     best = [name for name in pages if fits[name] == max(fits.values())]
     if len(best) > 1:
-        raise SeveralSheets(f"{path} has several sheets that fit: {some(best, 40)}. Name one as `sheet`.")
+        raise SeveralSheets(f"{path} has several sheets. Name one as `sheet`: {some(best, 40)}.")
     return pages[best[0]]
 
 

@@ -195,8 +195,9 @@ def _header(page: Table, body: range, width: int) -> tuple[int, list[str]]:
         return position, ["", *cells]
     if page.dialect.header is None:
         raise FileError(
-            f"The first row of {page.path}, {some(cells, 4)}, could be wavelengths or values. Say with `header` "
-            "whether it is a header. Without one, the first column is an axis only if it runs in even steps."
+            f"The first row of {page.path}, {some(cells, 4)}, could be wavelengths or values. "
+            "Give `header=True` if it is a header. With `header=False`, the first column is an axis only if "
+            "it runs in even steps."
         )
     return (position, cells) if page.dialect.header else (position - 1, [""] * width)
 
