@@ -16,7 +16,7 @@ from ..data.samples.stored import as_expected
 from ..data.sources import Kind, Reading, kind_of, samples_in, unbroken
 from ..data.tables.labels import Columns
 from ..data.tables.table import Dialect
-from ..estimators.maps import array_for, lamp_for
+from ..estimators.maps import array_for, calibrating_for
 from ..report.record import Record
 from .console import note
 from .tasks import CLASSIFICATION, REGRESSION
@@ -41,7 +41,7 @@ def reading_for(estimator: Any, given: dict[str, Any]) -> Reading:
         id_column=given["id_column"],
         by_order=given["by_order"],
         dialect=Dialect(given["sheet"], given["encoding"], given["decimal"], given["header"], given["missing"]),
-        lamp=lamp_for(estimator, given["white"], given["dark"], given["calibrate"]),
+        calibrating=calibrating_for(estimator, given["white"], given["dark"], given["calibrate"]),
         skip_broken=given["skip_broken"],
     )
 
@@ -65,7 +65,10 @@ def is_scene(path: Path, estimator: Any, how: Reading) -> bool:
 def new_data(
     path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any]
 ) -> tuple[Dataset, Dataset | None]:
-    """The samples, not yet read, and those of them whose targets are known."""
+    """The samples, not yet read, and those of them whose targets are known.
+
+    A sample needs its covariates, but its targets only add a score. So the two are joined to the samples apart.
+    """
     labels = given["labels"]
     outcomes = Columns(
         targets=[name for name in record.targets if name not in record.one_hot],

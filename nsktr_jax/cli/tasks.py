@@ -25,7 +25,7 @@ def target_and_task(source: Dataset, name: str, task: str | None) -> tuple[np.nd
         raise ValueError(f"{name} is NaN or infinite for sample {source.ids[np.argmin(np.isfinite(y))]}.")
     if task == REGRESSION and y.dtype.kind == "U":
         raise ValueError(f"Regression needs numbers, but {name} holds text, such as {str(y[0])!r}.")
-    y = as_integers(y) if source.has_table else y
+    y = as_integers(y) if source.has_untyped_targets else y
     if task is None:
         if source.patches is None:
             task, reason = guess_task(y)

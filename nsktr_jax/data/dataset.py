@@ -9,7 +9,7 @@ import numpy as np
 
 from .disk.notes import note
 from .samples.collection import from_files
-from .samples.join import Match, Name, NoMatch, match_by_id, match_by_order
+from .samples.join import Name, NoMatch, RowMatch, match_by_id, match_by_order
 from .samples.replicates import replicate_groups
 from .scene.patches import Patches
 from .scene.spatial_folds import spatial_folds, spatial_groups
@@ -49,11 +49,11 @@ class Dataset:
     covariate_levels: dict[str, list[str] | None] = field(default_factory=dict)
     patches: Patches | None = None
     # What a table may call each sample. None if the samples have no ids.
-    names: list[Name] | None = None
+    keys: list[Name] | None = None
     # The table whose rows the samples are.
     table: Table | None = None
     # A table has no types, so its whole numbers may be classes.
-    has_table: bool = False
+    has_untyped_targets: bool = False
     # Which of the samples that were found these are. None for all.
     rows: np.ndarray | None = None
 
@@ -86,7 +86,7 @@ def positions(data: Dataset) -> np.ndarray:
 
 
 def subset(data: Dataset, rows: Sequence[int]) -> Dataset:
-    """Some of the samples, which have not been read yet. The files of the others are never opened."""
+    """Some of the samples, which have not been read yet. The others never are."""
     if len(rows) == len(data.ids):
         return data
 
@@ -97,18 +97,21 @@ def subset(data: Dataset, rows: Sequence[int]) -> Dataset:
 
     X = data.X
     X = replace(X, items=taken(X.items), names=taken(X.names)) if X.items else X.taken(np.array(rows))
-    fields = {name: taken(getattr(data, name)) for name in ("ids", "names", "groups", "sample_weight", "covariates")}
+    fields = {name: taken(getattr(data, name)) for name in ("ids", "keys", "groups", "sample_weight", "covariates")}
     targets = {name: taken(column) for name, column in data.targets.items()}
     return replace(data, X=X, targets=targets, rows=taken(positions(data)), **fields)
 
 
 def with_labels(data: Dataset, table: Table, wanted: Columns, id_column: str | None, by_order: bool) -> Dataset:
-    """Those of the samples that have a complete row in the table, with its `wanted` columns."""
+    """Those of the samples that have a complete row in the table, with its `wanted` columns.
+
+    Their groups are the table's column, or else their own, or else formed by the samples that share a row's id.
+    """
     row_of, row_ids = _match(data, table, wanted, id_column, by_order)
     labels = read_labels(table, row_of, data.ids, wanted)
     for message in labels.notes:
         note(message)
-    labelled = replace(subset(data, labels.kept), targets=labels.targets, has_table=True)
+    labelled = replace(subset(data, labels.kept), targets=labels.targets, has_untyped_targets=True)
     if labels.covariates is not None:
         labelled = replace(
             labelled,
@@ -122,16 +125,16 @@ def with_labels(data: Dataset, table: Table, wanted: Columns, id_column: str | N
     return replace(labelled, groups=groups, files=list(dict.fromkeys([table.path, *data.files])))
 
 
-def _match(data: Dataset, table: Table, wanted: Columns, id_column: str | None, by_order: bool) -> Match:
+def _match(data: Dataset, table: Table, wanted: Columns, id_column: str | None, by_order: bool) -> RowMatch:
     if table is data.table:
-        return Match({row: row for row in range(len(data.ids))}, None)
-    if data.names is None:
+        return RowMatch({row: row for row in range(len(data.ids))}, None)
+    if data.keys is None:
         cause = f"The samples in {data.files[0]} have no ids to find in {table.path}."
         return match_by_order(table, len(data.ids), id_column, by_order, cause)
     try:
-        return match_by_id(table, data.names, wanted, id_column)
+        return match_by_id(table, data.keys, wanted, id_column)
     except NoMatch as error:
-        if data.X.items:  # the order of a folder's files is nobody's choice
+        if data.X.files:  # the order of a folder's files is nobody's choice
             raise
         return match_by_order(table, len(data.ids), id_column, by_order, str(error))
 

@@ -9,10 +9,10 @@ from typing import Literal
 from .dataset import Dataset, with_labels, with_patches, with_replicates
 from .disk.notes import counted, each_note_once, note
 from .disk.sizes import DEFAULT_MEMORY, parse_bytes
+from .samples.calibrating import Calibrating
 from .samples.folder import list_cubes
 from .samples.gather import decoded
 from .samples.join import NoMatch
-from .samples.lamp import Lamp
 from .samples.replicates import refuse_classes_as_groups
 from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
@@ -106,7 +106,7 @@ def read_dataset(
         covariates = list(dict.fromkeys([*_listed(covariates), *_listed(categorical)]))
     wanted = Columns(_listed(target), one_hot or {}, task, groups or None, covariates, _listed(categorical))
     dialect = Dialect(sheet, encoding, decimal, header, missing)
-    how = Reading(variable, pattern, band_axis, id_column, by_order, dialect, Lamp(white, dark, calibrate))
+    how = Reading(variable, pattern, band_axis, id_column, by_order, dialect, Calibrating(white, dark, calibrate))
     source = Path(path) if isinstance(path, str | os.PathLike) else list(map(Path, path))
     labels = None if labels is None else Path(labels)
 
@@ -132,7 +132,7 @@ def scene_at(source: Path | list[Path], how: Reading, labels: Path | None) -> Sc
     others = [] if labels is None else [labels]
     if how.pattern is not None and isinstance(source, Path):
         source = list_cubes(source, others, how.pattern)
-    return open_scene(source, how.lamp, how.variable, others, band_axis=how.band_axis)
+    return open_scene(source, how.calibrating, how.variable, others, band_axis=how.band_axis)
 
 
 def _labelled_patches(source: Path | list[Path], labels: Path, wanted: Columns, how: Reading, size: int) -> Dataset:
@@ -183,6 +183,7 @@ def label_table(data: Dataset, labels: Path | None, wanted: Columns, how: Readin
 
 
 def _grouped(data: Dataset, wanted: Columns) -> Dataset:
+    """Check and announce the groups, and let X remember them."""
     data = with_replicates(data)
     for y in data.targets.values():
         if y.dtype.kind in "Ub" or wanted.task == "classification":

@@ -10,13 +10,13 @@ from typing import Any
 from .dataset import Dataset
 from .disk.notes import note, some
 from .disk.watch import Watch
-from .formats.data_sets import holds_samples, is_dataset
+from .formats.data_sets import holds_samples, is_plain_folder
 from .formats.opening import files_of, format_of, is_library, open_library, refuse_binary_spectra
+from .samples.calibrating import Calibrating
 from .samples.collection import Samples, open_watched
 from .samples.files import CubeFile
 from .samples.folder import list_cubes, places_of, sample_ids
 from .samples.join import Name
-from .samples.lamp import Lamp
 from .tables.columns import label_text
 from .tables.labels import Columns
 from .tables.spectra import read_spectra_table, spectra_in
@@ -41,13 +41,13 @@ class Reading:
     id_column: str | None = None
     by_order: bool = False
     dialect: Dialect = UNSTATED
-    lamp: Lamp = Lamp()
+    calibrating: Calibrating = Calibrating()
     skip_broken: bool = False
 
 
-def kind_of(path: Path | list[Path], how: Reading, sample: tuple[int, ...] | None = None) -> Kind:
-    """A file of text or of named arrays holds many samples, unless it looks like one of a model's `sample` shape."""
-    if isinstance(path, list) or not is_dataset(path):
+def kind_of(path: Path | list[Path], how: Reading, sample_shape: tuple[int, ...] | None = None) -> Kind:
+    """A file of text or of named arrays holds many samples, unless it looks like one of this `sample_shape`."""
+    if isinstance(path, list) or is_plain_folder(path):
         return Kind.CUBES
     refuse_binary_spectra([path])
     if is_library(path):
@@ -55,21 +55,21 @@ def kind_of(path: Path | list[Path], how: Reading, sample: tuple[int, ...] | Non
     if path.is_file() and format_of(path) in ("tiff", "pair", "nifti", "gdal"):
         return Kind.CUBES
     if format_of(path) == "text":
-        is_one = sample is not None and (len(sample) > 1 or holds_one_spectrum(path, how.dialect))
+        is_one = sample_shape is not None and (len(sample_shape) > 1 or holds_one_spectrum(path, how.dialect))
         return Kind.CUBES if is_one else Kind.SPECTRA
-    return Kind.DATA_SET if sample is None or holds_samples(path, how.variable, sample) else Kind.CUBES
+    return Kind.DATA_SET if sample_shape is None or holds_samples(path, how.variable, sample_shape) else Kind.CUBES
 
 
 def samples_in(path: Path | list[Path], kind: Kind, how: Reading, labels: Path | None, wanted: Columns) -> Dataset:
     """The `wanted` columns or arrays, and the file of `labels`, are not taken for samples."""
-    if how.pattern is not None and (isinstance(path, list) or is_dataset(path)):
+    if how.pattern is not None and (isinstance(path, list) or not is_plain_folder(path)):
         raise ValueError("`pattern` chooses among the files of a folder, and no folder was given.")
     if isinstance(path, list) or kind is Kind.CUBES:
         return _cubes(path, how, labels)
-    if how.lamp.white or how.lamp.dark or how.band_axis is not None:
+    if how.calibrating.white or how.calibrating.dark or how.band_axis is not None:
         raise ValueError(f"`white`, `dark` and `band_axis` go with cubes, but {path} is {kind.value}.")
     if kind is Kind.SPECTRA:
-        return _spectra(path, how, wanted)
+        return _spectra(path, how, labels, wanted)
     if kind is Kind.LIBRARY:
         library = open_library(path)
         return _stack(Samples(library, origin=str(path)), library.axes[0].labels, [*files_of(path)])
@@ -79,14 +79,15 @@ def samples_in(path: Path | list[Path], kind: Kind, how: Reading, labels: Path |
 def _stack(X: Samples, ids: Sequence[str] | None, files: list[Path], **told: Any) -> Dataset:
     if ids is None:
         return Dataset(X, [str(position) for position in range(len(X))], files, **told)
-    return Dataset(X, list(ids), files, names=[Name(name, name) for name in ids], **told)
+    return Dataset(X, list(ids), files, keys=[Name(name, name) for name in ids], **told)
 
 
-def _spectra(path: Path, how: Reading, wanted: Columns) -> Dataset:
+def _spectra(path: Path, how: Reading, labels: Path | None, wanted: Columns) -> Dataset:
     table = read_spectra_table(path, [*wanted.names, *filter(None, [how.id_column])], how.dialect)
     # A column of groups may hold the ids too.
     taken = [title for title in wanted.names if not (title == wanted.groups and is_id_title(title))]
-    id_column = how.id_column if how.id_column and table.has(how.id_column) else None
+    has_other_table = labels is not None or (table.delimiter is None and not all(map(table.has, wanted.names)))
+    id_column = None if has_other_table and not table.has(how.id_column or "") else how.id_column
     spectra, ids = spectra_in(table, [table.find(title) for title in taken if table.has(title)], id_column)
     return _stack(Samples(spectra, origin=str(path)), ids, [path], table=table)
 
@@ -112,7 +113,7 @@ def _data_set(path: Path, how: Reading, labels: Path | None, wanted: Columns) ->
 def _cubes(source: Path | list[Path], how: Reading, labels: Path | None) -> Dataset:
     file_at = functools.cache(lambda path: CubeFile(path, how.variable, how.dialect, how.band_axis))
 
-    def measured(texts: list[Path]) -> list[Path]:
+    def keep_measurements(texts: list[Path]) -> list[Path]:
         """Notes, label sheets and earlier predictions often lie among matrices, and end as they do."""
         if others := [path.name for path in texts if not file_at(path).holds_measurements]:
             note(f"Skipped, as they hold no matrix or spectrum: {some(others)}.")
@@ -122,10 +123,11 @@ def _cubes(source: Path | list[Path], how: Reading, labels: Path | None) -> Data
     if root is None:
         paths = source if isinstance(source, list) else [source]
     else:
-        paths = list_cubes(root, [*filter(None, (labels, how.lamp.white, how.lamp.dark))], how.pattern, measured)
+        others = [Path(path) for path in (labels, how.calibrating.white, how.calibrating.dark) if path]
+        paths = list_cubes(root, others, how.pattern, keep_measurements)
     if how.skip_broken:
         paths = [paths[row] for row in unbroken(len(paths), lambda row: file_at(paths[row]).open(load=False))]
-    references, stated = how.lamp.references(paths, root, how.variable)
+    references, stated = how.calibrating.references(paths, root, how.variable)
     files = list(map(file_at, paths))
     for file in files:
         file.references = references.get(file.path)
@@ -140,7 +142,7 @@ def _cubes(source: Path | list[Path], how: Reading, labels: Path | None) -> Data
     )
     places = places_of(paths, root)
     ids = sample_ids(places, is_folder=root is not None)
-    return Dataset(X, ids, parts, names=list(map(Name, ids, places)))
+    return Dataset(X, ids, parts, keys=list(map(Name, ids, places)))
 
 
 def unbroken(count: int, read: Callable[[int], object]) -> list[int]:
@@ -153,5 +155,5 @@ def unbroken(count: int, read: Callable[[int], object]) -> list[int]:
         except (ValueError, OSError) as error:
             note(f"Left out: {error}")
     if not rows:
-        raise ValueError("Every sample is broken, so none is left.")
+        raise ValueError("Every sample_shape is broken, so none is left.")
     return rows

@@ -18,7 +18,7 @@ from ..data.disk.limits import placeholder
 from ..data.disk.notes import note
 from ..data.prepare.coefficients import on_treated_values
 from ..data.prepare.recipe import Recipe
-from ..data.samples.lamp import Lamp
+from ..data.samples.calibrating import Calibrating
 from ..data.scene.opening import open_scene
 from ..data.scene.patches import filled_by_centre, mirrored, places_around
 from ..data.scene.scene import Scene
@@ -258,11 +258,11 @@ def no_class(classes: np.ndarray) -> Any:
     return np.nan if classes.dtype.kind == "f" else ""
 
 
-def lamp_for(estimator: Any, white: Any = None, dark: Any = None, calibrate: bool = True) -> Lamp:
+def calibrating_for(estimator: Any, white: Any = None, dark: Any = None, calibrate: bool = True) -> Calibrating:
     """A model of counts gets counts, whatever lies beside the files."""
     recipe = getattr(getattr(estimator, "preparation_", None), "recipe_", None)
     of_counts = recipe is not None and (recipe.stored or recipe.calibration == COUNTS)
-    return Lamp(white, dark, calibrate and bool(white or dark or not of_counts))
+    return Calibrating(white, dark, calibrate and bool(white or dark or not of_counts))
 
 
 def array_for(estimator: Any, variable: str | None, band_axis: int | None) -> tuple[str | None, int | None]:
@@ -299,7 +299,7 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band
     estimator = without_pipeline(estimator)
     if isinstance(scene[0] if isinstance(scene, list | tuple) and scene else scene, str | os.PathLike):
         _, band_axis = array_for(estimator, variable, band_axis)
-        opened = open_scene(scene, lamp_for(estimator), variable, band_axis=band_axis)
+        opened = open_scene(scene, calibrating_for(estimator), variable, band_axis=band_axis)
     else:
         cube = (scene if isinstance(scene, Cube) else as_cube(scene)).with_band_axis()
         opened = Scene(cube, "The scene", COUNTS if cube.holds_counts else None)

@@ -96,6 +96,14 @@ def test_a_bad_reference_pixel_is_no_data(nsktr, tmp_path, counts):
     assert "leaf02.hdr" in message and "dead or saturated" in message and "--fill" in message
 
 
+def test_a_capture_without_references_is_not_passed_over(tmp_path):
+    export(tmp_path, 3, 0, lambda leaf, role: f"{leaf}/{role}{leaf}")
+    for path in tmp_path.glob("leaf02/*REF*"):
+        path.unlink()
+    with pytest.raises(ValueError, match="leaf02.hdr has no white reference"):
+        nk.read_dataset(tmp_path)
+
+
 def test_faults_of_references_are_named(nsktr, tmp_path):
     export(tmp_path, 3, 4)
     capture, command = tmp_path / "leaf01/capture", ("fit", tmp_path, "--labels", tmp_path / "labels.csv", *QUICK)

@@ -10,7 +10,7 @@ import zarr
 from spectral.io import envi
 
 import nsktr_jax as nk
-from nsktr_jax.data.formats.data_sets import is_dataset
+from nsktr_jax.data.formats.data_sets import is_plain_folder
 from nsktr_jax.data.samples import files as cube_files
 from nsktr_jax.data.samples.folder import list_cubes
 from nsktr_jax.data.samples.on_disk import OnDisk
@@ -207,7 +207,7 @@ def save_zarr(path):
 def test_data_sets(tmp_path, name, save, lazy):
     save(tmp_path / name)
     data = nk.read_dataset(tmp_path / name, lazy=True)
-    assert is_dataset(tmp_path / name) and not is_dataset(tmp_path)
+    assert not is_plain_folder(tmp_path / name) and is_plain_folder(tmp_path)
     stored = load(tmp_path / name)
     assert (type(stored) is not np.ndarray) == lazy
     assert (data.X.shape, stored.dtype, data.groups) == (X.shape, X.dtype, None)

@@ -260,3 +260,19 @@ def test_sheet_names_the_samples_and_the_labels_find_their_own(tmp_path):
         nk.read_dataset(in_workbook([*spectra, labels, labels], path), target="y", sheet="Sheet2")
     data = nk.read_dataset(path, in_workbook([labels], tmp_path / "labels.xlsx"), "y", sheet="Sheet2")
     assert hidden(data) == data.y.tolist()
+
+
+def test_a_mistyped_id_column_is_refused(tmp_path):
+    path = write(
+        tmp_path / "a.csv", [("plot", "y", *BANDS), *((101 + row // 2, row, 0.1, 0.2, 0.3) for row in range(6))]
+    )
+    with pytest.raises(ValueError, match="no column 'plto'"):
+        nk.read_dataset(path, target="y", id_column="plto")
+    assert (
+        nk.read_dataset(path, target="y", id_column="plot").groups.tolist() == ["101"] * 2 + ["102"] * 2 + ["103"] * 2
+    )
+
+
+def test_no_scan_in_a_subfolder_is_lost_and_no_hidden_one_is_taken(tmp_path):
+    folder = cubes(tmp_path, {"a/data": 1, "a/scan": 2, "b/data": 3, "b/scan": 4, ".trash/old": 9})
+    assert hidden(nk.read_dataset(folder)) == hidden(nk.read_dataset(folder, pattern="**/*.npy")) == [1, 2, 3, 4]

@@ -53,7 +53,7 @@ def _with_units(found: Axis, wanted: Axis, guesses: bool) -> tuple[Axis, Axis]:
     Up to format version 3 they could also be micrometres, if they were small. A model that `guesses` still takes them.
     """
     ours, theirs = found.coordinates, wanted.coordinates
-    if not (ours and theirs and found.spectral and wanted.spectral and len(ours) == len(theirs)):
+    if not (ours and theirs and found.spectral and wanted.spectral):
         return found, wanted
     overlap = min(ours) <= max(theirs) and min(theirs) <= max(ours)
     if overlap or not (guesses or standard_unit(found.unit) or standard_unit(wanted.unit)):

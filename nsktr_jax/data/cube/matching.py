@@ -101,11 +101,11 @@ class Comparison(NamedTuple):
         has_overlap = len(np.unique(np.sign(np.diff(found)))) > 1
         if is_near.all() and (is_exact or has_overlap or not interpolate):
             return Match(indices)
-        line, is_bridged = _interpolation(found, wanted[self.kept], indices, is_near)
-        if interpolate and is_bridged.all():
+        line, is_reachable = _interpolation(found, wanted[self.kept], indices, is_near)
+        if interpolate and is_reachable.all():
             return line
-        band = self.kept[np.argmin(is_bridged if interpolate else is_near)]
-        raise Disagreement(self._fault(found, wanted, band), self._remedy(is_near, is_bridged))
+        band = self.kept[np.argmin(is_reachable if interpolate else is_near)]
+        raise Disagreement(self._fault(found, wanted, band), self._remedy(is_near, is_reachable))
 
     @property
     def _noun(self) -> str:
@@ -122,14 +122,14 @@ class Comparison(NamedTuple):
             theirs = f"{self.origin} has {len(wanted)} from {wanted[0]:g} to {wanted[-1]:g}{unit}"
         return f"{self.name} has other {self._noun}: {ours}, but {theirs}."
 
-    def _remedy(self, is_near: np.ndarray, is_bridged: np.ndarray) -> str:
-        if self.wanted.spectral and is_bridged.all():
+    def _remedy(self, is_near: np.ndarray, is_reachable: np.ndarray) -> str:
+        if self.wanted.spectral and is_reachable.all():
             return "Set `interpolate=True` to bring it onto those wavelengths."
         unit = "cm-1" if standard_unit(self.wanted.unit) == "1/cm" else "nm"
         places = self.wanted.taken(self.kept).spectrum_in(unit)
         if places is None or not self.trimmable:
             return ""
-        for usable, also in ((is_near, ""), (is_bridged, ", and set `interpolate=True`")):
+        for usable, also in ((is_near, ""), (is_reachable, ", and set `interpolate=True`")):
             low, high = places[usable].min(initial=np.inf), places[usable].max(initial=-np.inf)
             if low < high and usable[(low <= places) & (places <= high)].all():
                 return f"When fitting, keep `bands` within {low:g}-{high:g}{unit}{also}."
@@ -164,13 +164,19 @@ def _partners(found: np.ndarray, wanted: np.ndarray, kept: np.ndarray) -> tuple[
         for indices in (start + (kept - kept[0]), start - (kept - kept[0])):
             if indices.min() >= 0 and indices.max() < len(found) and is_near(indices, kept).all():
                 return indices, np.ones(len(kept), bool)
+    indices = _nearest(found, wanted)[kept]
+    return indices, is_near(indices, kept)
+
+
+def _nearest(found: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """The index in `found` that is nearest to each wanted coordinate. The second of two equal ones gets the second."""
     order = np.argsort(found, kind="stable")
     rising = found[order]
     nearest = rising[np.searchsorted((rising[1:] + rising[:-1]) / 2, wanted)]
-    # The second of two equal coordinates gets the second of its partners.
-    repeat = np.argsort(np.argsort(wanted, kind="stable")) - np.searchsorted(np.sort(wanted), wanted)
-    places = np.minimum(np.searchsorted(rising, nearest) + repeat, np.searchsorted(rising, nearest, "right") - 1)
-    return order[places[kept]], is_near(order[places[kept]], kept)
+    ranks = np.argsort(np.argsort(wanted, kind="stable"))
+    equal_before = ranks - np.searchsorted(np.sort(wanted), wanted)
+    last_equal = np.searchsorted(rising, nearest, "right") - 1
+    return order[np.minimum(np.searchsorted(rising, nearest) + equal_before, last_equal)]
 
 
 def _interpolation(

@@ -34,9 +34,9 @@ class StoredArrays:
     ids: np.ndarray | None
 
 
-def is_dataset(path: str | os.PathLike[str]) -> bool:
-    """Tell a file or a Zarr store, which `open_dataset` takes, from a folder of cubes."""
-    return not os.path.isdir(path) or any(Path(path, n).exists() for n in ("zarr.json", ".zarray", ".zgroup"))
+def is_plain_folder(path: Path) -> bool:
+    """Whether this is a folder, and no Zarr store."""
+    return path.is_dir() and not any(Path(path, n).exists() for n in ("zarr.json", ".zarray", ".zgroup"))
 
 
 def holds_samples(path: Path, variable: str | None, sample: tuple[int, ...]) -> bool:

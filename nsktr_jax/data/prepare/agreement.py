@@ -22,30 +22,41 @@ def agreed(described: Iterable[tuple[str, Cube]], bands: Any = None, **steps: An
         raise ValueError("There are no cubes to read.")
     layout = reduce(Layout.completed_by, samples, Layout(samples[0].shape, origin=samples[0].origin))
     recipe = plan(layout, bands, **steps)
+    # To find a sample's bad bands among the layout's is also to refuse it if it does not cover the layout.
     bad_bands = {band for sample in samples for band in recipe.bad_bands_of(sample)}
-    # Unless the first grid is asked for, one short scan that happens to come first must not cut all the others.
-    for sample in () if recipe.interpolate else samples:
-        own = replace(sample.turned_like(layout)[0].completed_by(layout), origin=sample.origin, bad_bands=())
-        try:
-            plan(own, bands, **steps).alignment(layout)
-        except Disagreement as error:
-            raise Disagreement(f"{sample.origin} has more than another sample. {error.fault}", error.remedy) from None
+    if not recipe.interpolate:
+        for sample in samples:
+            _check_covered(sample, layout, bands, steps)
     return replace(layout, bad_bands=tuple(sorted(bad_bands)))
 
 
+def _check_covered(sample: Layout, layout: Layout, bands: Any, steps: dict[str, Any]) -> None:
+    """One short scan that happens to come first must not cut all the others."""
+    own = replace(sample.turned_like(layout)[0].completed_by(layout), origin=sample.origin, bad_bands=())
+    try:
+        plan(own, bands, **steps).alignment(layout)
+    except Disagreement as error:
+        raise Disagreement(f"{sample.origin} has more than another sample. {error.fault}", error.remedy) from None
+
+
 def check_agreement(described: Iterable[tuple[str, Cube]], recipe: Recipe) -> None:
-    """Refuse new cubes that disagree with the recipe, or with each other in what the recipe does not tell."""
+    """Refuse new cubes that disagree with the recipe, or with each other in what the recipe does not tell.
+
+    A model that knows no wavelengths takes any, but not a batch in which one file has them reversed.
+    """
     samples = _distinct(described)
     alignments = [recipe.alignment(sample) for sample in samples]
-    told = reduce(Layout.completed_by, samples, recipe.layout)
-    for sample, ours in zip(samples, alignments, strict=True):
+    batch = reduce(Layout.completed_by, samples, recipe.layout)
+    for sample, by_model in zip(samples, alignments, strict=True):
         try:
-            theirs = told.alignment(sample, recipe.kept, recipe.size is not None, recipe.interpolate)
+            by_batch = batch.alignment(sample, recipe.kept, recipe.size is not None, recipe.interpolate)
         except Disagreement as error:
             raise ValueError(error.fault) from None
         unmarked = [index for index, axis in enumerate(recipe.layout.axes) if not axis.is_marked]
-        if theirs.order != ours.order or not all(theirs.matches[at].is_at(ours.matches[at].indices) for at in unmarked):
+        if by_batch.order != by_model.order or not all(
+            by_batch.matches[at].is_at(by_model.matches[at].indices) for at in unmarked
+        ):
             raise ValueError(
-                f"{sample.origin} and {told.origin} have their bands or axes in different orders or on different "
+                f"{sample.origin} and {batch.origin} have their bands or axes in different orders or on different "
                 "grids, and the model does not know which is right."
             )

@@ -72,7 +72,7 @@ def _before_filters(recipe: Recipe, coef: np.ndarray) -> np.ndarray:
     count, parts = coef.shape[-1], []
     for first in range(0, count, _BANDS_AT_ONCE):
         peaks = np.eye(min(_BANDS_AT_ONCE, count - first), count, first)
-        parts.append(coef @ preprocessed(peaks, recipe.steps, recipe.runs, None, "").T)
+        parts.append(coef @ preprocessed(peaks, recipe.steps, recipe.stretch_lengths, None, "").T)
     return np.concatenate(parts, -1)
 
 

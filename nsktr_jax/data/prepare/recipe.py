@@ -15,7 +15,7 @@ from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
 from .bands import has_unit, parse_bands
 from .gaps import as_mask, as_runs, bridged, interpolated
 from .resample import resize
-from .spectral_steps import Step, check_steps, parse_steps, preprocessed, runs_of
+from .spectral_steps import Step, check_steps, parse_steps, preprocessed, stretches_of
 
 # A cube of a higher level is no reflectance, however dim its white was.
 _MOST_REFLECTANCE = 5
@@ -35,7 +35,7 @@ class Recipe:
     stored : whether the model takes values as they are stored, and not as their file means them. None if it
         was fitted on plain arrays, which do not tell.
     reference : the spectrum that msc corrects to
-    left_out : the runs of entries, among the kept bands, that no training sample had. They become constant.
+    left_out : where each run of entries that no training sample had starts and ends. They become constant.
     calibration : REFLECTANCE or COUNTS, if it is known what the training samples were
     rows, columns : those to keep of matrices
     by_wavelength : whether preprocessing follows the wavelengths, and not the bands' order
@@ -79,7 +79,7 @@ class Recipe:
         sides = len(self.layout.shape) - 1
         if self.size is not None and (len(self.size) != sides or min(self.size) < 1):
             raise ValueError(f"`size` must be {sides} positive lengths, not {self.size}.")
-        check_steps(self.steps, self.runs)
+        check_steps(self.steps, self.stretch_lengths)
 
     @property
     def kept_bands(self) -> list[int]:
@@ -104,12 +104,12 @@ class Recipe:
 
     @cached_property
     def stretches(self) -> list[np.ndarray]:
-        """A spectrum's runs of neighbours, which no filter may cross."""
+        """A spectrum's stretches of neighbouring bands, which no filter may cross."""
         axis, kept = self._spectrum
-        return runs_of(kept, axis.coordinates if axis.spectral and self.by_wavelength else None)
+        return stretches_of(kept, axis.coordinates if axis.spectral and self.by_wavelength else None)
 
     @property
-    def runs(self) -> list[int]:
+    def stretch_lengths(self) -> list[int]:
         return list(map(len, self.stretches))
 
     @cached_property
@@ -224,24 +224,30 @@ class Recipe:
         """The kept bands, filled and preprocessed. `no_data` tells in errors how their file marks gaps."""
         values = self._filled(values, no_data or NoData(), name)
         if self.preprocess is not None:
-            spectra = preprocessed(self._spectra(values, name), self.steps, self.runs, self.reference, name)
-            values = spectra[..., self._orders[1]].reshape(values.shape)
+            spectra = preprocessed(self._spectra(values, name), self.steps, self.stretch_lengths, self.reference, name)
+            values = spectra[..., self._from_sorted].reshape(values.shape)
         if not self.left_out:
             return values
         return np.where(self.gaps, np.asarray(self.constant, np.result_type(values.dtype, np.float32)), values)
 
     @cached_property
-    def _orders(self) -> list[Any]:
-        """What sorts a spectrum by wavelength, and what undoes that."""
+    def _to_sorted(self) -> Any:
+        """What sorts a spectrum by wavelength. A slice spares the copy."""
         order = np.concatenate(self.stretches)
-        return [slice(None)] * 2 if (np.diff(order) > 0).all() else [order, np.argsort(order)]
+        return slice(None) if (np.diff(order) > 0).all() else order
+
+    @cached_property
+    def _from_sorted(self) -> Any:
+        return self._to_sorted if isinstance(self._to_sorted, slice) else np.argsort(self._to_sorted)
 
     def _spectra(self, values: np.ndarray, name: str) -> np.ndarray:
         spectra = values[..., 0] if self.matrices else values
-        if spectra.shape[-1] != sum(self.runs):
-            raise ValueError(f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self.runs)}.")
-        spectra, gaps = spectra[..., self._orders[0]], self.gaps[..., 0] if self.matrices else self.gaps
-        return bridged(spectra, gaps[..., self._orders[0]]) if self.left_out else spectra
+        if spectra.shape[-1] != sum(self.stretch_lengths):
+            raise ValueError(
+                f"{name} has rows of {spectra.shape[-1]} values, but `preprocess` needs {sum(self.stretch_lengths)}."
+            )
+        spectra, gaps = spectra[..., self._to_sorted], self.gaps[..., 0] if self.matrices else self.gaps
+        return bridged(spectra, gaps[..., self._to_sorted]) if self.left_out else spectra
 
     def leaving_out_gaps_of(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
         """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
@@ -262,7 +268,9 @@ class Recipe:
         for cube, name in cubes:
             spectra = self._spectra(self._filled(self.selected(cube, name), cube.no_data, name), name)
             means.append(
-                preprocessed(spectra, earlier, self.runs, None, name).reshape(-1, sum(self.runs)).mean(0, float)
+                preprocessed(spectra, earlier, self.stretch_lengths, None, name)
+                .reshape(-1, sum(self.stretch_lengths))
+                .mean(0, float)
             )
         return replace(self, reference=tuple(np.mean(means, 0)))
 

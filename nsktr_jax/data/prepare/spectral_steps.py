@@ -41,7 +41,7 @@ def parse_steps(text: str) -> tuple[Step, ...]:
     return steps
 
 
-def runs_of(kept: np.ndarray, places: tuple[float, ...] | None) -> list[np.ndarray]:
+def stretches_of(kept: np.ndarray, places: tuple[float, ...] | None) -> list[np.ndarray]:
     """The stretches of neighbours among the kept bands, as positions among them, by rising place on their axis."""
     ranks = np.arange(max(kept) + 1) if places is None else np.argsort(np.argsort(places, kind="stable"))
     order = np.argsort(ranks[kept])

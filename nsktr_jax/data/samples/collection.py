@@ -27,7 +27,9 @@ from .reopening import closed
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """A slice gives their values, and a list of rows a subset, which keeps the `layout` of all of them.
+    """N samples that are read on demand, from one `stack` or from a list of `items`.
+
+    A slice gives their values, and a list of rows a subset, which keeps the `layout` of all of them.
 
     Attributes
     ----------
@@ -36,7 +38,9 @@ class Samples:
     origin, names : what errors call the stack, and each sample
     stated : REFLECTANCE or COUNTS, if that is known from more than the values' type
     source : the samples that the stack was decoded from
+    rows : those of the stack or the items that this subset holds; None for all
     opened : the samples' files, as they were when they were opened
+    replicates : the group of each row of the stack or the items
     """
 
     stack: Cube | None = None
@@ -51,6 +55,7 @@ class Samples:
     rows: np.ndarray | None = None
     opened: Watch | None = None
     replicates: Replicates | None = None
+    # Headers by their rows, the layout, and the last chunk that was read. All subsets share them.
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     chunks = None  # by which an estimator knows an array that is on disk
 

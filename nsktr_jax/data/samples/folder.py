@@ -3,7 +3,7 @@
 import os
 import re
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from ..camera.references import as_reference
 from ..formats.opening import FORMATS, cube_id, format_of, refuse_binary_spectra
 from ..formats.rasters.pairs import DATA_SUFFIXES, header_of, pair
 
-StrPath = str | os.PathLike[str]
+Filter = Callable[[list[Path]], list[Path]]
 
 MODEL_FORMAT = "nsktr-jax model"
 # Specim's folder of counts. Those beside it hold results, previews and maps of bad pixels.
@@ -24,20 +24,20 @@ _NEED_A_HEADER = set(DATA_SUFFIXES) - {".dat", ".bin"}
 
 def list_cubes(
     folder: Path,
-    exclude: Sequence[StrPath] = (),
+    exclude: Sequence[Path] = (),
     pattern: str | None = None,
-    measured: Callable[[list[Path]], list[Path]] = list,
+    keep_measurements: Filter = lambda texts: texts,
 ) -> list[Path]:
     """Return a folder's samples, sorted: those that match `pattern`, or else those of its layout.
 
     Hidden files, references, models and the paths in `exclude` are skipped.
-    `measured` picks the text files that hold a matrix or a spectrum.
+    `keep_measurements` picks the text files that hold a matrix or a spectrum.
     """
-    skipped = {Path(path).resolve() for path in (*exclude, *filter(is_model_file, folder.glob("*.npz")))}
+    skipped = {path.resolve() for path in (*exclude, *filter(is_model_file, folder.glob("*.npz")))}
     if pattern is not None:
         return _matching(folder, pattern, skipped)
     lone: list[Path] = []
-    for samples in _layouts(folder, skipped, measured):
+    for samples in _layouts(folder, skipped, keep_measurements):
         # One file, such as an overview, may lie beside the samples of a later layout.
         if len(samples) > 1:
             return samples
@@ -50,41 +50,47 @@ def list_cubes(
     return lone
 
 
-def _layouts(
-    folder: Path, skipped: Collection[Path], measured: Callable[[list[Path]], list[Path]]
-) -> Iterator[list[Path]]:
-    """The samples under each way of laying out a folder, in order of precedence."""
-    loose = [path for path in cubes_in(folder, skipped) if as_reference(path) is None]
+def _layouts(folder: Path, skipped: Collection[Path], keep_measurements: Filter) -> Iterator[list[Path]]:
+    """The samples under each way of laying out a folder, in order of precedence. Each is listed only if it is due."""
     if is_one_capture(folder):
         yield _samples_of_capture(folder, skipped)
         return
-    if any(map(_is_header, loose)):
-        yield loose
+    loose_cubes = [path for path in cubes_in(folder, skipped) if as_reference(path) is None]
+    if any(map(_is_header, loose_cubes)):
+        yield loose_cubes
+
     below = list(_subfolders(folder))
-    exported = [place for place in below if _is_capture(place) or any(map(as_reference, _entries(place)))]
-    yield [path for place in exported for path in _samples_of_capture(place, skipped)]
-    yield loose
-    yield [path for place in below for path in _samples_of_capture(place, skipped)]
-    yield measured(_texts_in(folder, skipped))
-    yield measured([path for place in below for path in _texts_in(place, skipped)])
+    cubes_below = {place: _samples_of_capture(place, skipped) for place in below}
+    exported = sum(len(cubes) for place, cubes in cubes_below.items() if _is_exported(place))
+    # Pictures may lie around an export, and one stray capture among loose cubes.
+    if exported < min(2, len(loose_cubes)):
+        yield loose_cubes
+    yield [path for cubes in cubes_below.values() for path in cubes]
+    yield keep_measurements(_texts_in(folder, skipped))
+    yield keep_measurements([path for place in below for path in _texts_in(place, skipped)])
+
+
+def _is_exported(folder: Path) -> bool:
+    return _is_capture(folder) or any(map(as_reference, _entries(folder)))
 
 
 def _matching(folder: Path, pattern: str, skipped: Collection[Path]) -> list[Path]:
     if Path(pattern).is_absolute() or not pattern:
         raise ValueError(f"`pattern` names files within {folder}, like '*.tif' or '**/*_T1w.nii.gz', not {pattern!r}.")
-    files = [path for path in _visible(folder.glob(pattern)) if path.is_file() and path.resolve() not in skipped]
+    files = [path for path in folder.glob(pattern) if not any(map(_is_hidden, path.relative_to(folder).parts))]
+    files = [path for path in files if path.is_file() and path.resolve() not in skipped]
     files = [path for path in files if format_of(path) and as_reference(path) is None]
     if not (samples := {header_of(path) or path if format_of(path) == "pair" else path for path in files}):
         raise ValueError(f"No cube in {folder} matches the `pattern` {pattern!r}. For subfolders, start it with **/.")
     return sorted(samples)
 
 
-def _visible(paths: Iterable[Path]) -> list[Path]:
-    return [path for path in sorted(paths) if not path.name.startswith((".", "~$", "__MACOSX"))]
+def _is_hidden(name: str) -> bool:
+    return name.startswith((".", "~$", "__MACOSX"))
 
 
 def _entries(folder: Path) -> list[Path]:
-    return _visible(folder.iterdir())
+    return [path for path in sorted(folder.iterdir()) if not _is_hidden(path.name)]
 
 
 def _is_header(path: Path) -> bool:
@@ -140,7 +146,7 @@ def _samples_of_capture(folder: Path, skipped: Collection[Path]) -> list[Path]:
     samples = [path for path, reference in cubes.items() if reference is None]
     samples = [*filter(_is_header, samples)] or samples
     owners = {reference.owner for reference in cubes.values() if reference}
-    raw = [path for path in samples if _RAW.fullmatch(cube_id(path))]
+    raw = [path for path in samples if _is_header(path) and _RAW.fullmatch(cube_id(path))]
     raw = raw or [path for path in samples if cube_id(path).casefold() in owners and _is_capture(folder)]
     return raw if len(raw) == 1 else samples
 

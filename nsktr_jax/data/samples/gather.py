@@ -27,8 +27,10 @@ Packing = tuple[np.ndarray, np.ndarray]
 def _check_agreement(cubes: Samples, recipe: Recipe) -> None:
     """Refuse cubes that disagree with the recipe or with each other, mostly from their headers alone."""
     found = cubes.calibration
-    for index in range(len(cubes) if recipe.calibration == REFLECTANCE and not found else 1):
-        recipe.check_calibration(found, cubes.name(index), partial(cubes.cube, index))
+    recipe.check_calibration(found, cubes.name(0), partial(cubes.cube, 0))
+    if recipe.calibration == REFLECTANCE and not found:  # only each one's values can tell
+        for index in range(1, len(cubes)):
+            recipe.check_calibration(found, cubes.name(index), partial(cubes.cube, index))
     check_agreement(cubes.described, recipe)
 
 
@@ -67,19 +69,24 @@ def _shared_packing(cubes: Samples, recipe: Recipe) -> Packing | None:
     return scale, offset
 
 
-def _as_it_lies(cubes: Samples, recipe: Recipe) -> Any:
-    """The stack's own array, unread or only looked through, if the recipe would change nothing in it."""
+def _prepared_patches(patches: PatchArray, sample: Layout, recipe: Recipe) -> PatchArray | None:
+    """Patches whose shared pixels are prepared once each, if the recipe treats every pixel by itself."""
+    if not recipe.is_pixelwise or sample.shape[:-1] != recipe.layout.shape[:-1]:
+        return None
+    recipe.check_bad_bands(sample)
+    pixels = recipe.alignment(sample).matches[-1].apply(patches.pixels, 1)[:, None]
+    spectra = recipe.of_pixels().treated(pixels, f"{sample.origin}, around its labelled pixels,")
+    return replace(patches, pixels=recipe.standardised(spectra[:, 0]))
+
+
+def _without_a_copy(cubes: Samples, recipe: Recipe) -> Any:
+    """A scene's prepared patches, or a stack's own array if the recipe would change nothing in it. Otherwise None."""
     if (samples := cubes.stack) is None or cubes.rows is not None:
         return None
     name, described = cubes.described[0]
     sample = Layout.of(described, name)
-    if isinstance(patches := samples.stored, PatchArray):
-        if not recipe.is_pixelwise or sample.shape[:-1] != recipe.layout.shape[:-1]:
-            return None
-        recipe.check_bad_bands(sample)
-        pixels = recipe.alignment(sample).matches[-1].apply(patches.pixels, 1)[:, None]
-        spectra = recipe.of_pixels().treated(pixels, f"{name}, around its labelled pixels,")
-        return replace(patches, pixels=recipe.standardised(spectra[:, 0]))
+    if isinstance(samples.stored, PatchArray):
+        return _prepared_patches(samples.stored, sample, recipe)
     if not recipe.only_selects or recipe.bands or recipe.fills or samples.stored.shape[1:] != recipe.output_shape:
         return None
     packing = _shared_packing(cubes, recipe)
@@ -128,7 +135,7 @@ def gather(cubes: Samples, recipe: Recipe, memory: int | None = None, progress: 
     """
     with cubes.watch:
         _check_agreement(cubes, recipe)
-        samples = _as_it_lies(cubes, recipe)
+        samples = _without_a_copy(cubes, recipe)
         if samples is None:
             samples = _stacked(cubes, recipe, "prepared", recipe.apply, memory, progress)
     return located(samples, cubes.footprints)
@@ -137,7 +144,7 @@ def gather(cubes: Samples, recipe: Recipe, memory: int | None = None, progress: 
 def for_one_pass(cubes: Samples, recipe: Recipe) -> Any:
     """Like `gather`, but each slice is prepared when it is asked for, and nothing is kept."""
     _check_agreement(cubes, recipe)
-    unchanged = _as_it_lies(cubes, recipe)
+    unchanged = _without_a_copy(cubes, recipe)
 
     def prepared(rows: slice) -> np.ndarray:
         return np.stack([sample_of(cubes, index, recipe) for index in range(len(cubes))[rows]])

@@ -25,7 +25,7 @@ class Name(NamedTuple):
     place: str
 
 
-class Match(NamedTuple):
+class RowMatch(NamedTuple):
     """The row of each sample that has one, by the sample's position, and each row's id if the table has ids."""
 
     row_of: dict[int, int]
@@ -54,7 +54,7 @@ def _readings(cell: str) -> list[str]:
     return [cell, path, folder + slash + cube_id(file)] if path else []
 
 
-def _parts(place: str) -> Iterator[str]:
+def _folders_and_prefixes(place: str) -> Iterator[str]:
     """The folders on a path, and each start of its file's name up to a separator."""
     for separator in _SEPARATOR.finditer(place):
         is_in_a_folder_name = separator[0] != "/" and "/" in place[separator.end() :]
@@ -96,11 +96,13 @@ class _Directory:
     def exact(self, table: Table, column: int) -> list[set[Name]]:
         return [self.named_by(row[column]) for row in table.rows]
 
-    def with_parts(self, table: Table, column: int) -> list[set[Name]]:
-        """A row that names no one sample takes the unnamed samples of whose place its id is a part."""
+    def exact_or_by_prefix(self, table: Table, column: int) -> list[set[Name]]:
+        """As `exact`, but sub-01 also claims sub-01/anat/x and sub-01_T1w, unless it or they have an exact match."""
         exact = [found if len(found) == 1 else set() for found in self.exact(table, column)]
         named = set().union(*exact)
-        rest = _Index((name for name in self.names if name not in named), lambda name: _parts(name.place))
+        rest = _Index(
+            (name for name in self.names if name not in named), lambda name: _folders_and_prefixes(name.place)
+        )
         return [found or rest.find(_readings(row[column])) for found, row in zip(exact, table.rows, strict=True)]
 
 
@@ -108,21 +110,32 @@ def _counts_rows(table: Table, column: int) -> bool:
     return all(re.fullmatch(r"0|[1-9]\d*", row[column]) for row in table.rows)
 
 
+def _fitting_columns(table: Table, counts: dict[int, int], samples: int) -> list[int]:
+    """The columns that could hold the ids, by the `counts` of samples that each names.
+
+    One that is titled as ids needs to name a sample. Any other must name over half, and more than the titled ones.
+    """
+    half = min(samples, len(table.rows)) / 2
+    titled = [column for column in counts if is_id_title(table.header[column])]
+    best_titled = max((counts[column] for column in titled), default=0)
+
+    def may_match_by_chance(column: int) -> bool:
+        """A row counter matches numbered files. It is suspect with no title, or beside ids that match nothing."""
+        return _counts_rows(table, column) and (not table.header[column] or (bool(titled) and not best_titled))
+
+    fitting = [column for column in titled if counts[column]]
+    fitting += [
+        column for column in counts if counts[column] > max(half, best_titled) and not may_match_by_chance(column)
+    ]
+    return [column for column in fitting if counts[column] > half] or fitting
+
+
 def _id_column(table: Table, directory: _Directory, wanted: Columns) -> int:
-    """The one column that names the samples."""
+    """The one column that names the samples, each by itself."""
     taken = set(map(table.find, (*wanted.outcomes, *wanted.covariates)))
     found = {column: directory.exact(table, column) for column in range(len(table.header)) if column not in taken}
     counts = {column: len(set().union(*rows)) for column, rows in found.items()}
-    titled = [column for column in found if is_id_title(table.header[column])]
-    fitting = [column for column in titled if counts[column]]
-    most = min(len(directory.names), len(table.rows)) / 2
-    to_beat = max([most, *(counts[column] for column in titled)])
-    for column in found:
-        # A row counter or a plot number can match numbered files by chance.
-        is_suspect = _counts_rows(table, column) and (not table.header[column] or (titled and not fitting))
-        if counts[column] > to_beat and not is_suspect:
-            fitting.append(column)
-    fitting = [column for column in fitting if counts[column] > most] or fitting
+    fitting = _fitting_columns(table, counts, len(directory.names))
     if not fitting:
         raise NoMatch(
             f"No column of {table.path} holds the samples' ids: {some([name.id for name in directory.names], 3)}. "
@@ -164,7 +177,7 @@ def _row_of_each(table: Table, column: int, named: list[set[Name]], wanted: Colu
     return rows
 
 
-def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column: str | None) -> Match:
+def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column: str | None) -> RowMatch:
     """Samples and rows that are left over are noted."""
     directory = _Directory(names)
     if id_column is None:
@@ -172,7 +185,7 @@ def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column:
         named = directory.exact(table, column)
     else:
         column = table.find(id_column)
-        named = directory.with_parts(table, column)
+        named = directory.exact_or_by_prefix(table, column)
     if not (rows := _row_of_each(table, column, named, wanted)):
         raise NoMatch(
             f"No id in column {table.header[column]!r} of {table.path} matches a sample. The column has "
@@ -184,10 +197,10 @@ def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column:
     if spare := [row[column] or f"line {line}" for row, line, found in lines if not found]:
         note(f"{counted(len(spare), 'row')} of {table.path} left out, matching no sample: {some(spare)}.")
     row_of = {position: rows[name] for position, name in enumerate(names) if name in rows}
-    return Match(row_of, [row[column] for row in table.rows])
+    return RowMatch(row_of, [row[column] for row in table.rows])
 
 
-def match_by_order(table: Table, count: int, id_column: str | None, is_asked: bool, cause: str) -> Match:
+def match_by_order(table: Table, count: int, id_column: str | None, is_asked: bool, cause: str) -> RowMatch:
     """For `count` samples that cannot be matched by id, for this `cause`."""
     if count != len(table.rows):
         raise NoMatch(f"{cause} Nor can {count} samples be paired in order with {counted(len(table.rows), 'row')}.")
@@ -195,4 +208,4 @@ def match_by_order(table: Table, count: int, id_column: str | None, is_asked: bo
         raise NoMatch(f"{cause} If the rows of {table.path} are in the samples' order, give `by_order=True`.")
     titles = [id_column] if id_column else [*filter(is_id_title, table.header)]
     ids = [row[table.find(titles[0])] for row in table.rows] if len(titles) == 1 else None
-    return Match({position: position for position in range(count)}, ids)
+    return RowMatch({position: position for position in range(count)}, ids)

@@ -10,8 +10,8 @@ from ..disk.watch import Watch
 from ..formats import vectors
 from ..formats.opening import files_of, format_of, map_cube
 from ..formats.rasters import gdal
+from ..samples.calibrating import Calibrating
 from ..samples.folder import list_cubes
-from ..samples.lamp import Lamp
 from .band_files import in_band_order, stacked
 from .label_image import read_label_image
 from .polygons import read_polygons
@@ -23,7 +23,11 @@ Source = StrPath | Sequence[StrPath]
 
 
 def open_scene(
-    source: Source, lamp: Lamp, variable: str | None, others: Sequence[Path] = (), band_axis: int | None = None
+    source: Source,
+    calibrating: Calibrating,
+    variable: str | None,
+    others: Sequence[Path] = (),
+    band_axis: int | None = None,
 ) -> Scene:
     """From a file, or from a folder or a list with a file for each band. The `others` in a folder are no bands."""
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
@@ -31,7 +35,7 @@ def open_scene(
     paths = list_cubes(paths[0], others) if is_folder else paths
     watch = Watch(part for path in paths for part in files_of(path))
     if len(paths) > 1:
-        if lamp.white or lamp.dark or band_axis is not None:
+        if calibrating.white or calibrating.dark or band_axis is not None:
             raise ValueError("`white`, `dark` and `band_axis` go with one cube, and not with a file for each band.")
         bands = in_band_order(paths, is_folder)
         paths = list(bands)
@@ -39,7 +43,7 @@ def open_scene(
         name = name if is_folder else f"{name} and the other bands"
         stated = None
     else:
-        found, stated = lamp.references(paths, None, variable)
+        found, stated = calibrating.references(paths, None, variable)
         name = str(paths[0])
         cube = map_cube(paths[0], variable, band_axis=band_axis)
         if references := found.get(paths[0]):

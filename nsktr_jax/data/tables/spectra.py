@@ -64,25 +64,25 @@ def _turned(page: Table, expect: Sequence[str]) -> Table | None:
     """Return the page with a row for each sample, if it has a column of wavelengths and one for each sample."""
     rows = page.rows[:MAX_TITLE_ROWS]
     starts = (((row, column), cell) for row, cells in enumerate(rows) for column, cell in enumerate(cells[:2]))
-    top, axis = next((place for place, cell in starts if WAVELENGTH_TITLE.fullmatch(cell)), (0, 0))
+    top, first = next((place for place, cell in starts if WAVELENGTH_TITLE.fullmatch(cell)), (0, 0))
     titles = page.rows[top]
-    corner = titles[axis]
+    corner = titles[first]
     if (corner and not WAVELENGTH_TITLE.fullmatch(corner)) or count_named(titles, expect):
         return None
     padded = (cells + [""] * (len(titles) - len(cells)) for cells in page.rows[top + 1 :])
-    body = list(takewhile(lambda cells: any(cells[axis + 1 :]) or is_number(cells[axis]), padded))
-    wavelengths = [cells[axis] for cells in body]
-    axes = [place for place, title in enumerate(titles) if title == corner and title] or [axis]
-    places = [place for place in range(axis, len(titles)) if titles[place] and place not in axes]
-    if not (places and _are_columns_samples(page.path, corner, wavelengths, titles[axis + 1 :])):
+    body = list(takewhile(lambda cells: any(cells[first + 1 :]) or is_number(cells[first]), padded))
+    wavelengths = [cells[first] for cells in body]
+    wavelength_columns = [place for place, title in enumerate(titles) if title == corner and title] or [first]
+    places = [place for place in range(first, len(titles)) if titles[place] and place not in wavelength_columns]
+    if not (places and _are_columns_samples(page.path, corner, wavelengths, titles[first + 1 :])):
         return None
-    if any(len({cells[place] for place in axes} - {""}) > 1 for cells in body):
+    if any(len({cells[place] for place in wavelength_columns} - {""}) > 1 for cells in body):
         raise FileError(f"The samples in the columns of {page.path} differ in their wavelengths.")
     if (only := measured([titles[place] for place in places])) is not None:
         places = [places[only]]
     # Where each sample has a pair of columns, its name stands above them.
     above = page.rows[top - 1] + [""] * len(titles)
-    names = [above[place - 1] if len(axes) > 1 and top else titles[place] for place in places]
+    names = [above[place - 1] if len(wavelength_columns) > 1 and top else titles[place] for place in places]
     # Columns that pandas has numbered, or that all have one title, name no samples.
     are_ids = names != list(map(str, range(len(names)))) and (len(names) == 1 or len(set(names)) > 1)
     rows = [["id" if are_ids else "column", *wavelengths]]

@@ -123,7 +123,9 @@ def _check_recipe(recipe: Recipe) -> None:
     count = math.prod(map(len, recipe.kept))
     _require(all(0 <= edge <= count for edge in recipe.left_out or ()), "it leaves out entries beyond a cube")
     if recipe.reference is not None:
-        _require(len(recipe.reference) == sum(recipe.runs), "the reference of msc needs a value for each band")
+        _require(
+            len(recipe.reference) == sum(recipe.stretch_lengths), "the reference of msc needs a value for each band"
+        )
     if recipe.mean is not None or recipe.scale is not None:
         mean, scale = recipe.mean or (), recipe.scale or ()
         bands = 1 if recipe.matrices else recipe.output_shape[-1]

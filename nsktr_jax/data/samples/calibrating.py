@@ -18,7 +18,7 @@ _FINISHED = re.compile(r"(?<![a-z])(reflectance|calibrated|rf)(?![a-z])", re.IGN
 
 
 @dataclass(frozen=True)
-class Lamp:
+class Calibrating:
     """References for all cubes, if any are given, and whether to use any."""
 
     white: str | os.PathLike[str] | None = None
@@ -44,8 +44,10 @@ class Lamp:
         self, paths: Sequence[Path], root: Path | None, variable: str | None
     ) -> tuple[dict[Path, References], str | None]:
         """Those of each cube that holds counts, and what all cubes then are, if that is known."""
-        if not self.calibrate or not (self.white or self.dark or format_of(paths[0]) != "text"):
-            return {}, None if self.calibrate else COUNTS
+        if not self.calibrate:
+            return {}, COUNTS
+        if format_of(paths[0]) == "text" and not (self.white or self.dark):
+            return {}, None
         given = {role: Path(path) if path else None for role, path in (("white", self.white), ("dark", self.dark))}
         found = _find_references(paths, root, given)
         if used := {path: pair for path, pair in found.items() if self._needs(path, variable, pair)}:
