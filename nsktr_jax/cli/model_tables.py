@@ -1,12 +1,13 @@
 """A model's numbers as CSV files: its coefficients and factors on their axes, and its held-out predictions."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ..data.cube.axes import Axis
 from ..data.cube.layout import Layout
 from ..data.prepare.coefficients import on_raw_values, output_axes, raw_axes
 from ..data.prepare.recipe import Recipe
@@ -37,14 +38,17 @@ def write_model(folder: Path, estimator: Any, record: Record) -> None:
     header = ["output", "term", *modes, "coefficient", "applies_to"]
     write_csv(folder / "coefficients.csv", header, _coefficients(estimator, record, recipe))
     header = ["output", "mode", "position", "component", "value"]
-    write_csv(folder / "factors.csv", header, _factors(outputs, modes, _positions(output_axes(recipe))))
+    write_csv(folder / "factors.csv", header, _factors(outputs, modes, _positions(output_axes(recipe), record)))
     if hasattr(estimator, "core_"):
         header = ["output", *(f"component of {mode}" for mode in modes), "value"]
         write_csv(folder / "core.csv", header, _cores(outputs))
+    else:
+        (folder / "core.csv").unlink(missing_ok=True)  # an earlier model's would be taken for this one's
 
 
 def write_held_out(folder: Path, estimator: Any, record: Record, ids: list[str]) -> None:
     if estimator.cv_decision_ is None or record.observed is None:
+        (folder / "held_out.csv").unlink(missing_ok=True)
         return
     rows, predicted = held_out(estimator)
     columns = target_columns(estimator, record, "prediction", predicted)
@@ -52,8 +56,13 @@ def write_held_out(folder: Path, estimator: Any, record: Record, ids: list[str])
     write_columns(folder / "held_out.csv", [ids[row] for row in rows], columns)
 
 
-def _positions(axes: Iterable[Any]) -> list[list[str]]:
-    return [[f"{place:.10g}" for place in axis.coordinates] if axis.coordinates else list(axis.labels) for axis in axes]
+def _positions(axes: Sequence[Axis], record: Record) -> list[Sequence[str]]:
+    positions: list[Sequence[str]] = [
+        [f"{place:.10g}" for place in axis.coordinates] if axis.coordinates else axis.labels or () for axis in axes
+    ]
+    if record.scene_size is not None:  # a patch's pixels count from its centre
+        positions[:2] = [[str(place - len(side) // 2) for place in range(len(side))] for side in positions[:2]]
+    return positions
 
 
 def _coefficients(estimator: Any, record: Record, recipe: Recipe) -> Iterator[tuple]:
@@ -74,11 +83,11 @@ def _coefficients(estimator: Any, record: Record, recipe: Recipe) -> Iterator[tu
         slopes = np.atleast_2d(estimator.covariate_coef_)[output].tolist()
         for covariate, slope in zip(record.covariate_names, slopes, strict=True):
             yield name, covariate, *blank, slope, "the covariate"
-        for place, value in zip(itertools.product(*_positions(axes)), coef.ravel().tolist(), strict=True):
+        for place, value in zip(itertools.product(*_positions(axes, record)), coef.ravel().tolist(), strict=True):
             yield name, "X", *place, value, scope
 
 
-def _factors(outputs: dict[str, Any], modes: list[str], positions: list[list[str]]) -> Iterator[tuple]:
+def _factors(outputs: dict[str, Any], modes: list[str], positions: list[Sequence[str]]) -> Iterator[tuple]:
     for name, model in outputs.items():
         for mode, places, factor in zip(modes, positions, model.factors, strict=True):
             for (component, index), value in np.ndenumerate(np.transpose(factor)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .disk.notes import note
+from .disk.notes import note, some
 from .samples.collection import from_files
 from .samples.join import Name, NoMatch, RowMatch, match_by_id, match_by_order
 from .samples.replicates import replicate_groups
@@ -130,13 +130,16 @@ def _match(data: Dataset, table: Table, wanted: Columns, id_column: str | None, 
         return RowMatch({row: row for row in range(len(data.ids))}, None)
     if data.keys is None:
         cause = f"The samples in {data.files[0]} have no ids to find in {table.path}."
-        return match_by_order(table, len(data.ids), id_column, by_order, cause)
+        shared = [title for title in data.table.header if title and table.has(title)] if data.table else []
+        if shared := [title for title in shared if title not in wanted.names]:
+            cause += f" If {some(shared)} holds them in both tables, name it as `id_column`."
+        return match_by_order(table, data.table, len(data.ids), id_column, by_order, cause)
     try:
         return match_by_id(table, data.keys, wanted, id_column)
     except NoMatch as error:
         if data.X.files:  # the order of a folder's files is nobody's choice
             raise
-        return match_by_order(table, len(data.ids), id_column, by_order, str(error))
+        return match_by_order(table, data.table, len(data.ids), id_column, by_order, str(error))
 
 
 def with_replicates(data: Dataset) -> Dataset:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from .dataset import Dataset, with_labels, with_patches, with_replicates
+from .dataset import Dataset, positions, with_labels, with_patches, with_replicates
 from .disk.notes import counted, each_note_once, note
 from .disk.sizes import DEFAULT_MEMORY, parse_bytes
 from .samples.calibrating import Calibrating
@@ -18,6 +18,7 @@ from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
 from .scene.scene import Scene
 from .sources import Kind, Reading, kind_of, samples_in
+from .tables.cells import is_mark, is_number
 from .tables.labels import Columns, Levels
 from .tables.table import Dialect, SeveralSheets, Table, read_table
 
@@ -153,6 +154,8 @@ def _labelled_samples(source: Path | list[Path], labels: Path | None, wanted: Co
     if labels is None and wanted.names and kind in (Kind.CUBES, Kind.LIBRARY):
         raise ValueError("For cubes, give a table with `labels` and its column with `target`.")
     data = samples_in(source, kind, how, labels, wanted)
+    if labels is None and kind is Kind.DATA_SET:
+        return _with_marks_read(data, wanted, how.dialect)
     if not wanted.names or (table := label_table(data, labels, wanted, how)) is None:
         return data
     try:
@@ -161,6 +164,18 @@ def _labelled_samples(source: Path | list[Path], labels: Path | None, wanted: Co
         if kind is Kind.CUBES and len(data.ids) == 1:
             raise NoMatch(f"{table.path} has no row for the one cube {data.ids[0]!r}. {_FOR_A_SCENE}") from error
         raise
+
+
+def _with_marks_read(data: Dataset, wanted: Columns, dialect: Dialect) -> Dataset:
+    """Text in a data set may hold what a table's cells do, such as NA or <0.05, and is then read as they are."""
+    texts = {name: y.tolist() for name, y in data.targets.items() if y.dtype.kind == "U"}
+    cells = set().union(*texts.values())
+    if all(map(is_number, cells)) or not (dialect.missing or any(is_mark(cell) or is_number(cell) for cell in cells)):
+        return data
+    rows = [list(row) for row in zip(*texts.values(), strict=True)]
+    table = Table(data.files[0], list(texts), rows, list(range(1, len(rows) + 1)), dialect=dialect)
+    read = with_labels(replace(data, table=table), table, Columns(list(texts), task=wanted.task), None, False)
+    return replace(read, targets={name: y[positions(read)] for name, y in data.targets.items()} | read.targets)
 
 
 def label_table(data: Dataset, labels: Path | None, wanted: Columns, how: Reading) -> Table | None:
@@ -174,12 +189,15 @@ def label_table(data: Dataset, labels: Path | None, wanted: Columns, how: Readin
     if not any(file.suffix.lower() == ".xlsx" for file in data.files):
         return read_table(labels, expected, how.dialect)
     try:
-        return read_table(labels, expected, replace(how.dialect, sheet=None))
+        table = read_table(labels, expected, replace(how.dialect, sheet=None))
     except SeveralSheets:
         raise ValueError(
             f"Several sheets of {labels} could hold the labels, and `sheet` names that of the samples. "
             "Hide the others, or save the right one by itself and give that as `labels`."
         ) from None
+    if own is not None and table.path == own.path and sum(map(is_number, {*own.header} & {*table.header})) > 2:
+        return own  # the other sheet has samples of its own, and its labels are theirs
+    return table
 
 
 def _grouped(data: Dataset, wanted: Columns) -> Dataset:

@@ -3,7 +3,7 @@
 import enum
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -84,8 +84,9 @@ def _stack(X: Samples, ids: Sequence[str] | None, files: list[Path], **told: Any
 
 def _spectra(path: Path, how: Reading, labels: Path | None, wanted: Columns) -> Dataset:
     table = read_spectra_table(path, [*wanted.names, *filter(None, [how.id_column])], how.dialect)
-    # A column of groups may hold the ids too.
-    taken = [title for title in wanted.names if not (title == wanted.groups and is_id_title(title))]
+    # A column of groups may hold the ids too, if no other could.
+    is_only_id = wanted.groups and is_id_title(wanted.groups) and sum(map(is_id_title, table.header)) == 1
+    taken = [title for title in wanted.names if not (title == wanted.groups and is_only_id)]
     has_other_table = labels is not None or (table.delimiter is None and not all(map(table.has, wanted.names)))
     id_column = None if has_other_table and not table.has(how.id_column or "") else how.id_column
     spectra, ids = spectra_in(table, [table.find(title) for title in taken if table.has(title)], id_column)
@@ -94,10 +95,17 @@ def _spectra(path: Path, how: Reading, labels: Path | None, wanted: Columns) -> 
 
 def _data_set(path: Path, how: Reading, labels: Path | None, wanted: Columns) -> Dataset:
     """Without a table of `labels`, the `wanted` names are those of arrays."""
-    if labels is None and (wanted.one_hot or wanted.categorical or how.dialect != UNSTATED):
+    if labels is None and (wanted.one_hot or wanted.categorical or replace(how.dialect, missing=None) != UNSTATED):
         raise ValueError(f"{path} holds arrays, so the options that say how to read a table do not apply.")
-    named = {"targets": wanted.targets, "groups": wanted.groups, "covariates": wanted.covariates, "ids": how.id_column}
-    arrays, watch = open_watched(path, how.variable, **({} if labels else named))
+    named: dict[str, Any] = {
+        "targets": wanted.targets,
+        "groups": wanted.groups,
+        "covariates": wanted.covariates,
+        "ids": how.id_column,
+    }
+    if labels is not None:
+        named = {"ids": how.id_column, "ids_are_optional": True}
+    arrays, watch = open_watched(path, how.variable, **named)
     return _stack(
         Samples(arrays.samples, origin=str(path), path=path, variable=how.variable, opened=watch),
         None if arrays.ids is None else [label_text(name) for name in arrays.ids.tolist()],

@@ -58,6 +58,9 @@ def test_coefficients_say_when_they_are_not_of_the_raw_bands(nsktr, scans, tmp_p
     nsktr("fit", tmp_path / "scans.csv", "--target", "fat", *FIXED, "--preprocess", "snv", "--csv", tmp_path)
     table = pd.read_csv(tmp_path / "coefficients.csv")
     assert set(table[table["term"] == "X"]["applies_to"]) == {"prepared values (snv), not raw ones"}
+    assert (tmp_path / "held_out.csv").exists()
+    nsktr("fit", tmp_path / "scans.csv", "--target", "fat", *FIXED, "--folds", 0, "--csv", tmp_path)
+    assert not (tmp_path / "held_out.csv").exists()
 
 
 def test_the_tables_of_several_outputs_hold_every_entry(nsktr, planted, tmp_path):

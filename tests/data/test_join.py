@@ -1,12 +1,15 @@
 """Labels reach their own samples, however both are laid out."""
 
 import csv
+from contextlib import nullcontext
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 import scipy.io
 import tifffile
+import xarray
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
@@ -145,11 +148,11 @@ def test_ids_that_match_win_over_the_order(tmp_path):
 
 
 def test_the_start_of_a_name_needs_the_id_column_and_an_exact_match_wins(tmp_path):
-    folder = cubes(tmp_path / "data", {"s1_a": 1, "s1_b": 1, "s10_a": 10, "s2": 2, "s2_mask": 0})
+    folder = cubes(tmp_path / "data", {"s1_a": 1, "s1_b": 1, "s10_a": 10, "s2": 2, "s2_mask": 0, "s1.5_a": 0})
     labels = write(tmp_path / "labels.csv", [("plant", "y"), ("s1", 1), ("s10", 10), ("s2", 2)])
     with pytest.raises(ValueError, match="name the `id_column`"):
         nk.read_dataset(folder, labels, "y")
-    with pytest.warns(UserWarning, match="1 sample left out, with no row.*s2_mask"):
+    with pytest.warns(UserWarning, match="2 samples left out, with no row.*s1.5_a.*s2_mask"):
         data = nk.read_dataset(folder, labels, "y", id_column="plant")
     assert hidden(data) == data.y.tolist() and data.groups.tolist() == ["s10", "s1", "s1", "s2"]
     assert nk.read_dataset(folder, labels, "y", id_column="plant", groups=False).groups is None
@@ -276,3 +279,96 @@ def test_a_mistyped_id_column_is_refused(tmp_path):
 def test_no_scan_in_a_subfolder_is_lost_and_no_hidden_one_is_taken(tmp_path):
     folder = cubes(tmp_path, {"a/data": 1, "a/scan": 2, "b/data": 3, "b/scan": 4, ".trash/old": 9})
     assert hidden(nk.read_dataset(folder)) == hidden(nk.read_dataset(folder, pattern="**/*.npy")) == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("first", [["a", "a", "b", "b", "c", "c"], [7, 7, 3, 3, 9, 9]])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_replicates_under_any_title_are_groups_even_after_arithmetic(tmp_path, first, lazy):
+    path = write(tmp_path / "a.csv", [("Specimen", *BANDS), *((name, 0.1, 0.2, 0.3) for name in first)])
+    data = nk.read_dataset(path, lazy=lazy)
+    assert data.groups.tolist() == list(map(str, first))
+    assert np.diff(np.log(data.X).footprints.groups).astype(bool).tolist() == [False, True, False, True, False]
+
+
+@pytest.mark.parametrize("place, samples, scans", [("{0}/{1}", 4, 3), ("{1}/{0}", 5, 2), ("{0}/{1}", 3, 3)])
+def test_numbered_files_in_numbered_folders(tmp_path, place, samples, scans):
+    values = {place.format(sample, scan): sample for sample in range(1, samples + 1) for scan in range(1, scans + 1)}
+    labels = write(tmp_path / "labels.csv", [("id", "y"), *((sample, sample) for sample in range(1, samples + 1))])
+    arguments = cubes(tmp_path / "data", values), labels, "y"
+    with pytest.raises(ValueError, match="could belong to") if samples == scans else nullcontext():
+        data = nk.read_dataset(*arguments, id_column="id")
+        assert hidden(data) == data.y.tolist() and len(data.y) == samples * scans
+
+
+def test_files_from_0_and_rows_from_1_are_refused(tmp_path):
+    folder = cubes(tmp_path / "data", {str(number): number for number in range(5)})
+    labels = write(tmp_path / "labels.csv", [("Sample", "y"), *((number, number) for number in range(1, 6))])
+    with pytest.raises(ValueError, match="numbered from 0.*`id_column`"):
+        nk.read_dataset(folder, labels, "y")
+    assert hidden(nk.read_dataset(folder, labels, "y", id_column="Sample")) == [1, 2, 3, 4]
+
+
+def test_a_column_of_numbers_that_both_tables_have_is_offered_as_the_ids(tmp_path):
+    path = write(tmp_path / "a.csv", [("Plot", *BANDS), *((plot, plot, 0.2, 0.3) for plot in (13, 11, 12))])
+    labels = write(tmp_path / "labels.csv", [("Plot", "y"), (11, 11), (12, 12), (13, 13)])
+    with pytest.raises(ValueError, match="If 'Plot' holds them in both tables, name it as `id_column`"):
+        nk.read_dataset(path, labels, "y")
+    assert nk.read_dataset(path, labels, "y", id_column="Plot").y.tolist() == [13, 11, 12]
+
+
+def test_blank_rows_do_not_shift_an_order(tmp_path):
+    path = write(tmp_path / "a.csv", [BANDS, [1, 2, 3], [""] * 3, [3, 2, 3], [4, 2, 3]])
+    labels = write(tmp_path / "labels.csv", [["y"], [1], [2], [""], [4]])
+    with pytest.raises(ValueError, match="blank rows in different places"):
+        nk.read_dataset(path, labels, "y", by_order=True)
+
+
+def test_a_sheet_of_other_samples_lends_no_labels(tmp_path):
+    sheets = [["ID", "y", *BANDS], [1, 5, 0.1, 0.2, 0.3]], [["ID", *BANDS], [1, 0.4, 0.5, 0.6]]
+    with pytest.raises(ValueError, match="no column 'y'"):
+        nk.read_dataset(in_workbook(sheets, tmp_path / "a.xlsx"), target="y", sheet="Sheet2")
+
+
+def test_a_data_sets_own_names_meet_a_table(tmp_path):
+    X = np.arange(3.0)[:, None] * np.ones(4)
+    xarray.Dataset({"X": (("leaf", "band"), X)}, {"leaf": [*"cab"]}).to_netcdf(tmp_path / "a.nc")
+    np.savez(tmp_path / "a.npz", X=X, leaf=[*"cab"])
+    pd.Series([1, 2, 0], [*"abc"], name="y").to_csv(tmp_path / "series.csv")
+    assert nk.read_dataset(tmp_path / "a.nc", tmp_path / "series.csv", "y").y.tolist() == [0, 1, 2]
+    labels = write(tmp_path / "labels.csv", [("leaf", "y"), ("a", 1), ("b", 2), ("c", 0)])
+    assert nk.read_dataset(tmp_path / "a.npz", labels, "y", id_column="leaf").y.tolist() == [0, 1, 2]
+
+
+@pytest.mark.parametrize("mark, labels", [("NA", ["a", "b"]), ("<0.05", [1.5, 2.5])])
+def test_marks_in_a_data_sets_text_are_read_as_in_a_table(tmp_path, mark, labels):
+    np.savez(path := tmp_path / "a.npz", X=np.eye(3), y=[mark, *map(str, labels)])
+    with pytest.raises(ValueError, match="`missing`"):
+        nk.read_dataset(path)
+    data = nk.read_dataset(path, missing=[mark])
+    assert data.y.tolist() == labels and np.array_equal(data.X, np.eye(3)[1:])
+
+
+def test_columns_of_bands_are_matched_by_name(tmp_path):
+    def spectra(bands):
+        rows = [["id", *bands], *([name, *(len(band) + int(band[1]) for band in bands)] for name in "ab")]
+        return nk.read_dataset(write(tmp_path / "a.csv", rows)).X
+
+    steps = nk.Preparation().fit(spectra(["B1", "B2", "B3", "B8A"]))
+    assert steps.transform(spectra(["B8A", "B3", "B2", "B1"]))[0].tolist() == [3, 4, 5, 11]
+    with pytest.raises(ValueError, match="other bands"):
+        steps.transform(spectra(["B5", "B6", "B7", "B8"]))
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        ([("nm", "OD"), (400, 1), (410, 1)], [("nm", "%T"), (400, 9), (410, 9)]),
+        ([("YUNITS", "ABSORBANCE"), (400, 1), (410, 1)], [("YUNITS", "TRANSMITTANCE"), ("XY",), (400, 9), (410, 9)]),
+        ([("time", "Fz", "Cz"), (0, 1, 2), (1, 1, 2)], [("time", "Fz", "Cz"), (0, 1, 2), (4, 1, 2)]),
+    ],
+)
+def test_files_that_differ_in_their_quantity_or_times_are_refused(tmp_path, first, second):
+    write(tmp_path / "a.csv", first)
+    write(tmp_path / "b.csv", second)
+    with pytest.raises(ValueError, match="in units of|other coordinates"):
+        nk.read_dataset(tmp_path)

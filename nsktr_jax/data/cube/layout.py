@@ -18,6 +18,7 @@ _IMAGE_SIDE = re.compile(
 )
 # The units of places on a map, of calendar dates, and of mere numbering.
 _OWN_UNIT = re.compile(r"(?i)degrees?[ _]?[nesw]|since|index|band|pixel")
+_NUMBERS_MATTER = re.compile(r"(?i)times?|chan(nel)?s?|electrodes?|sensors?")
 # A path, a file's name, a date, or what GDAL and ERDAS call a band that has no name.
 _MADE_UP = re.compile(r"\\|/.*/|\.(?i:tiff?|img|dat|raw|hdr|bi[lp]|bsq|jp2|nc)\b|\d{4}-\d\d-\d\d")
 _UNNAMED = ("Band {}", "Layer_{}")
@@ -37,11 +38,15 @@ def real_names(labels: tuple[str, ...] | None, file: str = "") -> tuple[str, ...
     return labels
 
 
+def _only_counts(axis: Axis) -> bool:
+    numbers = axis.coordinates or ()
+    return not axis.unit and numbers[:1] in ((0,), (1,)) and bool((np.diff(numbers) == 1).all())
+
+
 def _shared_part(axis: Axis, file: str) -> Axis:
     """Where an image lies and when it was taken are its own affair. Coordinates that only count tell nothing."""
     if axis.coordinates and not axis.spectral:
-        first = axis.coordinates[0]
-        counts = not axis.unit and first in (0, 1) and bool((np.diff(axis.coordinates) == 1).all())
+        counts = _only_counts(axis) and not _NUMBERS_MATTER.fullmatch(axis.name or "")
         if counts or _IMAGE_SIDE.fullmatch(axis.name or "") or _OWN_UNIT.search(axis.unit or ""):
             axis = replace(axis, coordinates=None)
     return replace(axis, labels=real_names(axis.labels, file)) if axis.labels else axis
@@ -157,7 +162,8 @@ class Layout:
 
     def _match(self, sample: "Layout", index: int, kept: np.ndarray, resizing: bool, interpolate: bool) -> Match:
         found, wanted = sample.axes[index], self.axes[index]
-        if found == wanted and sample.shape[index] == self.shape[index]:
+        is_same = found == wanted or (not found.spectral and _only_counts(found) and _only_counts(wanted))
+        if is_same and sample.shape[index] == self.shape[index]:
             return Match(kept)
         is_last = index == len(self.shape) - 1
         stretches = not (is_last or wanted.is_marked or found.spectral)

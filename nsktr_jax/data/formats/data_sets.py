@@ -12,7 +12,7 @@ import numpy as np
 from ..cube.record import Cube
 from ..disk.limits import FileError, reading
 from .arrays import _companions
-from .arrays._choice import choose, mask_of, named_array, stacks_called
+from .arrays._choice import array_beside, choose, mask_of, named_array, stacks_called
 from .arrays._containers import OPENERS, describe
 from .arrays._entries import Container
 from .opening import format_of
@@ -61,6 +61,7 @@ def open_dataset(
     groups: str | None = None,
     covariates: Sequence[str] = (),
     ids: str | None = None,
+    ids_are_optional: bool = False,
 ) -> StoredArrays:
     """Open a ``.npz``, MATLAB, HDF5 or netCDF file, a Zarr store, or a bare ``.npy`` of samples.
 
@@ -72,13 +73,20 @@ def open_dataset(
         raise FileNotFoundError(f"There is no file or folder {path}.")
     if (kind := _kind_of(path)) not in OPENERS:
         raise FileError(f"{path} is not a data set: expected a .npz, .npy, .mat, HDF5 or netCDF file, or a Zarr store.")
-    named = {"y": targets, "covariates": covariates, "groups": [groups] if groups else [], "ids": [ids] if ids else []}
     with reading(path):
         container = OPENERS[kind](path)  # stays open for as long as the samples are in use
         container.add_links()
         is_bare = kind in ("npy", "zarr") and list(container.entries) == ["X"]
         name = "X" if is_bare else named_array(container, variable or "X", "variable")
         samples = _samples(container, name)
+        if ids and ids_are_optional and array_beside(container, ids, name) is None:
+            ids = None
+        named = {
+            "y": targets,
+            "covariates": covariates,
+            "groups": [groups] if groups else [],
+            "ids": [ids] if ids else [],
+        }
         found = _companions.read(container, name, named)
     columns = found["covariates"]
     return StoredArrays(

@@ -20,7 +20,7 @@ from ..formats.data_sets import StoredArrays, open_dataset
 from ..prepare.agreement import agreed
 from ..prepare.recipe import Recipe
 from .files import CubeFile
-from .footprints import Footprints, Located, Replicates, footprints_of
+from .footprints import Footprints, Located, Replicates, footprints_of, located
 from .on_disk import RawRows, on_disk, path_of
 from .reopening import closed
 
@@ -228,6 +228,9 @@ class Samples:
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
+
+    def __array_wrap__(self, array: np.ndarray, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else located(array, self.footprints)
 
 
 def open_watched(path: Path, variable: str | None, **named: Any) -> tuple[StoredArrays, Watch]:

@@ -5,13 +5,16 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from ..disk.notes import counted, note, some
 from ..formats.opening import cube_id
 from ..tables.columns import unwrap
 from ..tables.labels import Columns
 from ..tables.table import Table, fold, is_id_title
 
-_SEPARATOR = re.compile(r"[\W_]")
+# Not a decimal point, or S1 would claim S1.5.
+_SEPARATOR = re.compile(r"(?!(?<=\d)[.,]\d)[\W_]")
 
 
 class NoMatch(ValueError):
@@ -98,16 +101,33 @@ class _Directory:
 
     def exact_or_by_prefix(self, table: Table, column: int) -> list[set[Name]]:
         """As `exact`, but sub-01 also claims sub-01/anat/x and sub-01_T1w, unless it or they have an exact match."""
+        readings = [_readings(cell) for cell in table.column(column)]
         exact = [found if len(found) == 1 else set() for found in self.exact(table, column)]
         named = set().union(*exact)
         rest = _Index(
             (name for name in self.names if name not in named), lambda name: _folders_and_prefixes(name.place)
         )
-        return [found or rest.find(_readings(row[column])) for found, row in zip(exact, table.rows, strict=True)]
+        claimed = [found or rest.find(texts) for found, texts in zip(exact, readings, strict=True)]
+        if not all(name.id == name.place and "/" in name.place for name in self.names):
+            return claimed
+        # Files are named alike in several folders, as in 7/1 and 8/1. The level that explains more rows is meant.
+        folders = _Index(self.names, lambda name: name.place.split("/")[:-1])
+        files = _Index(self.names, lambda name: name.place.split("/")[-1:])
+        by_folder, by_file = ([index.find(texts) for texts in readings] for index in (folders, files))
+        counts = [sum(map(bool, found)) for found in (by_folder, by_file)]
+        if 0 in counts or counts[0] == counts[1]:
+            return claimed
+        return by_folder if counts[0] > counts[1] else by_file
 
 
 def _counts_rows(table: Table, column: int) -> bool:
     return all(re.fullmatch(r"0|[1-9]\d*", row[column]) for row in table.rows)
+
+
+def _is_off_by_one(cells: Sequence[str], ids: Sequence[str]) -> bool:
+    counts = [{str(number + first) for number in range(len(ids))} for first in (0, 1)]
+    numbers = [set(map(_without_zeros, texts)) for texts in (cells, ids)]
+    return numbers in (counts, counts[::-1])
 
 
 def _fitting_columns(table: Table, counts: dict[int, int], samples: int) -> list[int]:
@@ -145,6 +165,11 @@ def _id_column(table: Table, directory: _Directory, wanted: Columns) -> int:
     if any(found[column] != found[fitting[0]] for column in fitting):
         titles = [table.header[column] for column in fitting]
         raise ValueError(f"In {table.path}, {some(titles)} could each hold the ids. Name the `id_column`.")
+    if _is_off_by_one(table.column(fitting[0]), [name.id for name in directory.names]):
+        raise ValueError(
+            f"Of the samples and the rows of {table.path}, one are numbered from 0 and the other from 1. Number them "
+            f"alike, or name {table.header[fitting[0]]!r} as `id_column` if equal numbers do belong together."
+        )
     for row, line, named in zip(table.rows, table.lines, found[fitting[0]], strict=True):
         if len(named) > 1:
             raise ValueError(
@@ -167,7 +192,7 @@ def _row_of_each(table: Table, column: int, named: list[set[Name]], wanted: Colu
             if named[first] != names:
                 raise ValueError(
                     f"In {table.path}, {name.place!r} could belong to {earlier[column]!r} or to {cells[column]!r} "
-                    f"({lines}). Give each sample a row with its whole path."
+                    f"({lines}). Give each sample a row with its whole path, and name any replicates' `groups`."
                 )
             if any(cells[place] not in ("", earlier[place]) for place in used):
                 raise ValueError(
@@ -200,12 +225,22 @@ def match_by_id(table: Table, names: Sequence[Name], wanted: Columns, id_column:
     return RowMatch(row_of, [row[column] for row in table.rows])
 
 
-def match_by_order(table: Table, count: int, id_column: str | None, is_asked: bool, cause: str) -> RowMatch:
-    """For `count` samples that cannot be matched by id, for this `cause`."""
+def _blank_rows(table: Table | None) -> list[int]:
+    """The rows after which some were dropped as blank."""
+    steps = np.diff([] if table is None else table.lines)
+    return np.flatnonzero(steps > steps.min(initial=2**31)).tolist()
+
+
+def match_by_order(
+    table: Table, own: Table | None, count: int, id_column: str | None, is_asked: bool, cause: str
+) -> RowMatch:
+    """For `count` samples, perhaps the rows of their `own` table, that cannot be matched by id for this `cause`."""
     if count != len(table.rows):
         raise NoMatch(f"{cause} Nor can {count} samples be paired in order with {counted(len(table.rows), 'row')}.")
     if not is_asked:
         raise NoMatch(f"{cause} If the rows of {table.path} are in the samples' order, give `by_order=True`.")
+    if _blank_rows(own) and _blank_rows(table) and _blank_rows(own) != _blank_rows(table):
+        raise NoMatch(f"{table.path} and the samples have blank rows in different places. Delete each from both.")
     titles = [id_column] if id_column else [*filter(is_id_title, table.header)]
     ids = [row[table.find(titles[0])] for row in table.rows] if len(titles) == 1 else None
     return RowMatch({position: position for position in range(count)}, ids)

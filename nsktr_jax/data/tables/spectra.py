@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from itertools import takewhile
+from itertools import groupby, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..disk.limits import FileError
 from ..disk.notes import note, some
 from .cells import is_number, number
 from .columns import decimal_mark, measurements
-from .headings import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, shared_quantity, unit_in
+from .headings import WAVELENGTH_TITLE, Series, alike_headings, heading, measured, quantity_in, shared_quantity, unit_in
 from .table import (
     MAX_TITLE_ROWS,
     UNSTATED,
@@ -29,6 +29,8 @@ from .table import (
 )
 
 _FEWEST_BANDS = 3
+# B4 and Ch2 are names, while B400 is a wavelength.
+_CHANNEL = re.compile(r"(?i)(b|band|ch|channel)[ _-]?\d+a?")
 _SUMMARY = re.compile(r"(?i)((grand )?total|sum|mean|average|median|std?\.? ?(dev)?|sd|min|max)\W*")
 _ABOUT_BANDS = re.compile(r"(?i)wave.?(length|number)|^\W*(fwhm|band.?width|bands?|pixels?|channels?|units?|ev)\W*$")
 # A wavelength in nm or µm, times the same in 1/cm or eV.
@@ -87,7 +89,10 @@ def _turned(page: Table, expect: Sequence[str]) -> Table | None:
     are_ids = names != list(map(str, range(len(names)))) and (len(names) == 1 or len(set(names)) > 1)
     rows = [["id" if are_ids else "column", *wavelengths]]
     rows += [[name, *(cells[place] for cells in body)] for name, place in zip(names, places, strict=True)]
-    captions = [corner, *(cells[place] for cells in (titles, *body[:1]) for place in places)]
+    captions = [corner, *(cells[place] for cells in body[:1] for place in places)]
+    # One title among others that says "transmission" is only a sample's name.
+    if all(quantity_in(titles[place]) for place in places):
+        captions += [titles[place] for place in places]
     return replace(page, rows=rows, lines=[page.lines[top]] * len(rows), captions=tuple(captions))
 
 
@@ -220,18 +225,23 @@ def spectra_in(table: Table, taken: Collection[int], id_column: str | None) -> t
         )
     if not bands.is_ordered and len(set(bands.numbers)) < len(bands) and not table.dialect.header:
         raise FileError(f"{table.path} has several columns for one wavelength. If that is meant, give `header=True`.")
-    decimal = decimal_mark(table, (cells[place] for cells in table.rows for place in bands))
-    others = [place for place in range(len(titles)) if place not in bands and place not in taken]
+    channels = [place for place, title in enumerate(titles) if _CHANNEL.fullmatch(title)]
+    are_channels = set(bands) <= set(channels) and bands.numbers.min() < 100
+    columns = channels if are_channels else list(bands)
+    decimal = decimal_mark(table, (cells[place] for cells in table.rows for place in columns))
+    others = [place for place in range(len(titles)) if place not in columns and place not in taken]
     ids = _id_position(table, others) if named is None else named
     if unused := [titles[place] for place in others if place != ids]:
-        note(f"{table.path} has {len(bands)} columns of wavelengths. Not used: {some(unused, 8)}.")
+        note(f"{table.path} has {len(columns)} columns of wavelengths. Not used: {some(unused, 8)}.")
 
     corner = titles[0] if _ABOUT_BANDS.search(titles[0]) else ""
     unit = next(filter(None, map(unit_in, [*table.captions, corner])), "")
     is_numbered = table.dialect.header is False and not table.captions
     axis = Axis() if is_numbered else alike_headings(titles, decimal).axis(unit)
+    if are_channels:
+        axis = Axis(labels=tuple(titles[place] for place in columns))
     quantity = shared_quantity(table.path, [*table.captions, *filter(heading, titles)])
-    spectra = Cube(measurements(table, list(bands), decimal), unit=quantity, stored_axes=(Axis(), axis))
+    spectra = Cube(measurements(table, columns, decimal), unit=quantity, stored_axes=(Axis(), axis))
     return spectra, None if ids is None else table.column(ids)
 
 
@@ -244,7 +254,11 @@ def _id_position(table: Table, candidates: list[int]) -> int | None:
     if titled or 0 not in candidates:
         return next(iter(titled), None)
     names = table.column(0)
+    distinct = len(set(names))
     are_numbers = all(not name or (is_number(name) and not re.match(r"0\d", name)) for name in names)
-    # Under some other title, names that repeat are more likely classes.
-    are_classes = bool(table.header[0]) and len(set(names)) < len(names)
-    return None if are_numbers or are_classes else 0
+    if distinct == len(names):
+        return None if are_numbers else 0
+    # Replicates are many names with few repeats, and classes the reverse. Numbered ones are scanned in succession.
+    are_replicates = distinct**2 > len(names) or not table.header[0]
+    are_runs = all(map(str.isdecimal, names)) and len(list(groupby(names))) == distinct
+    return 0 if are_replicates and (are_runs or not are_numbers) else None

@@ -170,10 +170,15 @@ def best_page(path: Path, pages: dict[str, Table], fit: Callable[[Table], int]) 
     return pages[best[0]]
 
 
+def _titles_an_index(page: Table, row: int) -> bool:
+    """pandas heads a series by a blank and its name."""
+    return row == 0 and page.delimiter is not None and [*map(bool, page.rows[0])] == [False, True]
+
+
 def header_position(page: Table, expect: Sequence[str]) -> int:
     """The row with most of the expected names, or else the first that spans the table as the rows below do."""
     filled = [sum(map(bool, cells)) for cells in page.rows]
-    top = [row for row, count in enumerate(filled[:MAX_TITLE_ROWS]) if count > 1]
+    top = [row for row, count in enumerate(filled[:MAX_TITLE_ROWS]) if count > 1 or _titles_an_index(page, row)]
     named = {row: count_named(page.rows[row], expect) for row in top}
     if any(named.values()):
         return max(top, key=lambda row: (named[row], filled[row]))

@@ -21,6 +21,8 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".prn", ".dpt", ".xlsx")
 # Some instruments put rows of units and comments between the header and the values.
 _MOST_HEADER_ROWS = 4
 _FLUORESCENCE = re.compile(r"(?i)(?<![a-z])(ex|em|exc|eem|excitation|emission)(?![a-z])")
+# Only a lone spectrum's title is read so. In a table of several, these also name samples.
+_SYMBOLS = dict.fromkeys(["A", "ABS", "AU", "OD", "Absorption"], "absorbance") | {"T": "transmittance"}
 _CHANNEL = re.compile(r"(?i)ch(an|annel)?[\W_]*\d+")
 
 
@@ -75,7 +77,8 @@ def _spectrum(table: Table, column: int, decimal: str | None) -> Cube:
     once = listed[: len(listed) // scans]
     if scans > 1 and once * scans == listed:
         return Cube(values.reshape(scans, -1).T, stored_axes=(_down(table, once, decimal),))
-    quantity = shared_quantity(table.path, [table.header[column]])
+    title = table.header[column]
+    quantity = _SYMBOLS.get(title) or shared_quantity(table.path, [title, *table.captions])
     return Cube(values, unit=quantity, stored_axes=(_down(table, listed, decimal),))
 
 
@@ -130,7 +133,8 @@ def _table(path: Path, dialect: Dialect) -> Table:
     position, header = _header(page, body, width)
     body = range(max(body.start, position + 1), body.stop)
     _check_complete(page, position, body, len(header))
-    table = page.taken(body)
+    captions = (" ".join(cells) for cells in page.rows[: body.start] if re.match(r"(?i)\W*y.?(units?|axis)", cells[0]))
+    table = replace(page.taken(body), captions=tuple(captions))
     return replace(table, header=header, rows=[(cells + [""] * len(header))[: len(header)] for cells in table.rows])
 
 

@@ -47,6 +47,8 @@ def _defaults(container: Container, samples: str) -> dict[str, str]:
     first_axis = container.entries[samples].dimensions[0].name
     taken = coordinates if first_axis == "y" else coordinates[1:]
     found = {role: array_beside(container, role, samples, taken) for role in _OPTIONS}
+    if found["ids"] is None and coordinates[0] and not container.entries[coordinates[0]].is_numeric:
+        found["ids"] = coordinates[0]  # the samples' own coordinate, if it is names and no mere count
     return {role: key for role, key in found.items() if key}
 
 
