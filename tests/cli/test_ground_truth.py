@@ -235,7 +235,7 @@ def test_a_scene_of_band_files_is_mapped_with_its_legend_and_scored(nsktr, tmp_p
         assert written.colormap(1)[2][:3] == (0, 100, 255) and written.tags(1)["CLASS_2"] == "water"
         np.testing.assert_array_equal(written.read(1), nk.predict_map(nk.load(model), files))
     listed = nsktr("predict", model, folder, "--labels", labels)
-    assert "r0c2,1\n" in listed.stdout and "accuracy 100.0 %" in listed.stderr and "too good" in listed.stderr
+    assert "r0c2,1,1\n" in listed.stdout and "accuracy 100.0 %" in listed.stderr and "too good" in listed.stderr
     raster(folder / "T32_B5_20m.jp2", bands[:1, ::2, ::2])
     assert "B5_20m.jp2 lies on another grid" in nsktr("fit", folder, "--labels", labels, code=1).stderr
 

@@ -86,5 +86,5 @@ def test_classes_get_a_column_each(nsktr, tmp_path):
     np.savez(data := tmp_path / "data.npz", X=X, y=np.where(Y > 0, "a,b", "=c"))
     nsktr("fit", data, "--penalty", "learned", "--out", model := tmp_path / "model.npz")
     header, *rows = csv.reader(io.StringIO(nsktr("predict", model, data, "--interval", 0.95).stdout))
-    assert header == ["id", "prediction", "may_be_=c", "may_be_a,b"]
-    np.testing.assert_array_equal(np.array(rows)[:, 2:] == "1", nk.load(model).predict_set(X, 0.95))
+    assert header == ["id", "prediction", "may_be_=c", "may_be_a,b", "observed"]
+    np.testing.assert_array_equal(np.array(rows)[:, 2:4] == "1", nk.load(model).predict_set(X, 0.95))

@@ -162,8 +162,9 @@ class Layout:
 
     def _match(self, sample: "Layout", index: int, kept: np.ndarray, resizing: bool, interpolate: bool) -> Match:
         found, wanted = sample.axes[index], self.axes[index]
-        is_same = found == wanted or (not found.spectral and _only_counts(found) and _only_counts(wanted))
-        if is_same and sample.shape[index] == self.shape[index]:
+        if not found.spectral and _only_counts(found) and _only_counts(wanted):  # from 0 or from 1
+            found = replace(found, coordinates=None)
+        elif found == wanted and sample.shape[index] == self.shape[index]:
             return Match(kept)
         is_last = index == len(self.shape) - 1
         stretches = not (is_last or wanted.is_marked or found.spectral)
