@@ -114,6 +114,11 @@ def test_wavelengths_may_have_thousands_separators(tmp_path, headings):
     assert list(nk.Preparation().fit(data.X).recipe_.layout.axes[0].coordinates) == [998, 1000, 1002]
 
 
+def test_points_in_the_headings_above_decimal_commas_part_thousands(tmp_path):
+    (tmp_path / "a.csv").write_text("id;1.000;1.010;1.020\na;0,1;0,2;0,3\nb;0,4;0,5;0,6\n")
+    assert nk.read_dataset(tmp_path / "a.csv").wavelengths.tolist() == [1000, 1010, 1020]
+
+
 def test_a_column_that_is_no_band_is_named(tmp_path):
     rows = "".join(f"k{row},{row}.5,0.1,0.2,0.3,0.{row}\n" for row in range(6))
     (tmp_path / "a.csv").write_text(f"id,fat,850,ca. 852,854,856\n{rows}")

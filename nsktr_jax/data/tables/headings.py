@@ -98,10 +98,10 @@ def alike_headings(cells: Sequence[str], decimal: str | None = None) -> Series:
     found = {place: parsed for place, cell in enumerate(cells) if (parsed := heading(cell))}
     commonest = Counter(parsed.pattern for parsed in found.values()).most_common(1)
     alike = Series({place: parsed for place, parsed in found.items() if parsed.pattern == commonest[0][0]})
-    # Beside 998, a heading of 1,000 or 1.000 is a thousand. So is 1,000 above values with a decimal point.
+    # Beside 998, a heading of 1,000 or 1.000 is a thousand. So is one whose mark is not the values' decimal mark.
     marks = {place: match[1] for place in alike if (match := _MAYBE_THOUSANDS.search(cells[place]))}
     others = [parsed.number for place, parsed in alike.items() if place not in marks]
-    if min(others, default=0) >= 100 or (not others and decimal == "." and "." not in marks.values()):
+    if min(others, default=0) >= 100 or (not others and decimal and decimal not in marks.values()):
         alike.update({place: alike[place]._replace(number=round(1000 * alike[place].number, 0)) for place in marks})
     return alike
 
