@@ -18,11 +18,12 @@ from .estimators.saving.persistence import load, save
 from .estimators.saving.pickles import _restore as _restore
 from .estimators.uncertainty.bootstrap import bootstrap
 from .experiments.gradient import tune_by_gradient
+from .experiments.monte_carlo import monte_carlo
 from .experiments.paths import penalty_path
 from .experiments.signals import make_signal
-from .experiments.simulation import monte_carlo, simulate
+from .experiments.simulation import simulate
 from .experiments.unrolled import UnrolledSolver
-from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit
+from .solve import MCP, SCAD, Group, Loss, Penalty, Prior, fit, leave_one_out
 from .solve.lone_block import solve_block
 from .solve.portable import _blank as _blank
 from .solve.terms import Term
@@ -57,6 +58,7 @@ __all__ = [
     "fit",
     "fit_cv",
     "keep_compiled_programs",
+    "leave_one_out",
     "load",
     "make_signal",
     "monte_carlo",

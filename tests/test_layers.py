@@ -13,7 +13,7 @@ ALLOWED = {
     "tensor": set(),
     "solve": {"tensor"},
     "tune": {"tensor", "solve"},
-    "experiments": {"tensor", "solve", "tune"},
+    "experiments": {"tensor", "solve", "tune", "data"},
     "data": set(),
     "estimators": {"tensor", "solve", "tune", "experiments", "data"},
     "evaluation": {"tensor", "solve", "tune", "data", "estimators"},

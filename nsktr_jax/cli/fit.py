@@ -69,6 +69,7 @@ from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 )
 @click.option("--max-sweeps", type=click.IntRange(1), metavar="COUNT", help="The final fit's most sweeps.")
 @click.option("--tol", type=click.FloatRange(0), metavar="NUMBER", help="The final fit's tolerance.")
+@click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25.")
 @options.steps
 @options.running
 @click.option(

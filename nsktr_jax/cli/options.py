@@ -55,6 +55,13 @@ def devices(text: str) -> str | int:
     return text if text == "all" else int(text)
 
 
+def shares(text: str) -> tuple[float, ...]:
+    numbers = tuple(map(float, text.split(",")))
+    if not all(0 < number <= 1 for number in numbers):
+        raise ValueError(f"{text!r} is not a share above 0 and at most 1, or several with commas between.")
+    return numbers
+
+
 def _fill(text: str) -> str | float:
     try:
         return text if text == "mean" else float(text)
@@ -166,7 +173,6 @@ steps = _together(
         help="Steps for each spectrum: absorbance, snv, msc, savgol:WINDOW:ORDER:DERIVATIVE. Like snv,savgol:11:2:1.",
     ),
     click.option("--size", type=whole_numbers, metavar="ROWSxCOLUMNS", help="Resize every cube to this."),
-    click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25."),
     click.option("--standardize", is_flag=True, help="Give each band mean 0 and variance 1."),
     interpolate,
     files,

@@ -1,4 +1,4 @@
-"""Tune penalty weights by gradient descent on a validation loss."""
+"""Tune penalty weights by gradient descent on a validation loss, or on the leave-one-out loss."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -11,9 +11,9 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..solve import FitResult, Loss, Penalty, Response, fit
+from ..solve import FitResult, Loss, Penalty, Response, fit, leave_one_out
 from ..solve.arguments import as_response, positive_integer
-from ..solve.penalty import as_penalty, is_unpenalised, named_weights, per_mode, with_weights
+from ..solve.penalty import as_penalty, is_quadratic, is_unpenalised, named_weights, per_mode, with_weights
 from ..tensor.missing import present_numbers
 from ..tensor.models import Model
 from ..tensor.precision import precise
@@ -29,7 +29,8 @@ class GradientTuning(NamedTuple):
     model : Kruskal or Tucker
         The fit to the training samples under them.
     history : dict of columns, with a row per step
-        "step", "loss" (the mean validation loss), "penalty", "sweeps" and "converged".
+        "step", "loss" (the mean validation loss), "penalty", "sweeps" and "converged". With no validation set, the
+        loss is that of `leave_one_out`, and "is_reliable" says whether its approximation holds for every sample.
     """
 
     penalty: list[Penalty]
@@ -38,17 +39,23 @@ class GradientTuning(NamedTuple):
 
 
 class Split(NamedTuple):
-    """The arguments of `fit` for the training samples, and the samples to validate on."""
+    """The arguments of `fit` for the training samples, and the samples to validate on.
+
+    Without an X of those, each training sample is left out in turn.
+    """
 
     training: dict[str, Any]
-    X: Array
+    X: Array | None
     covariates: Array | None
     response: Response
 
 
 def _validation_loss(penalties: list[Penalty], model: Model, split: Split, static: tuple) -> tuple[Array, FitResult]:
-    result = fit(**split.training, **dict(static), loss=split.response.loss, penalty=penalties, init=model)
-    eta = result.model(split.X, split.covariates)
+    arguments: dict[str, Any] = (
+        split.training | dict(static) | {"loss": split.response.loss, "penalty": penalties, "init": model}
+    )
+    result: Any = (leave_one_out if split.X is None else fit)(**arguments)
+    eta = result.held_out if split.X is None else result.model(split.X, split.covariates)
     return split.response.total(eta) / split.response.weights.sum(), result
 
 
@@ -107,8 +114,8 @@ def descend(
 def tune_by_gradient(
     X: ArrayLike,
     y: ArrayLike,
-    X_val: ArrayLike,
-    y_val: ArrayLike,
+    X_val: ArrayLike | None,
+    y_val: ArrayLike | None,
     rank: int | tuple[int, ...],
     penalty: Penalty | Sequence[Penalty | None],
     *,
@@ -126,7 +133,8 @@ def tune_by_gradient(
     Parameters
     ----------
     X, y : arrays of shape (N, I_1, ..., I_D) and (N,) to fit
-    X_val, y_val : arrays of shape (M, I_1, ..., I_D) and (M,) to score
+    X_val, y_val : arrays of shape (M, I_1, ..., I_D) and (M,) to score, or both None
+        With None, the loss is that of `leave_one_out`. Only `ridge` and `smooth` may then be in the penalty.
     rank, loss, intercept, sample_weight, delta, key, max_sweeps : as for `fit`
     penalty : Penalty, or a list with one per mode
         Where to start. Every positive weight is tuned, each mode's apart, and zeros stay zero.
@@ -140,27 +148,45 @@ def tune_by_gradient(
     start = [as_penalty(given) for given in per_mode(penalty, X.ndim - 1, "penalty")]
     if all(map(is_unpenalised, start)):
         raise ValueError("Only positive weights are tuned, but every weight of the starting penalty is zero.")
+    if (X_val is None) != (y_val is None):
+        raise ValueError("Give both X_val and y_val, or None for both to leave one sample out at a time.")
+    if X_val is None and not all(map(is_quadratic, start)):
+        raise ValueError(
+            "Without a validation set, only ridge and smooth weights can be tuned. Under l1, tv, nonneg or another "
+            "term with a kink, the leave-one-out gradient misses the jumps of the active set. Give X_val and y_val."
+        )
     steps = positive_integer(steps, "steps")
     static = (("intercept", intercept), ("max_sweeps", max_sweeps))
     first = fit(X, y, rank, start, key, loss, intercept, None, max_sweeps, sample_weight=sample_weight, delta=delta)
     dtype = first.objective.dtype
-    X_val = jnp.asarray(X_val, dtype)
     training = {
         "X": X,
         "y": jnp.asarray(y),
         "sample_weight": None if sample_weight is None else jnp.asarray(sample_weight),
     }
-    split = Split(training, X_val, None, as_response(y_val, None, len(X_val), dtype, loss, 0.5, delta))
+    if X_val is None:
+        split = Split(training, None, None, as_response(y, sample_weight, len(X), dtype, loss, 0.5, delta))
+    else:
+        X_val = jnp.asarray(X_val, dtype)
+        split = Split(training, X_val, None, as_response(y_val, None, len(X_val), dtype, loss, 0.5, delta))
     taken = list(descend(start, [first.model], [split], static, optimizer, steps, [True] * len(start)))
     losses = np.array([value for _, value, _ in taken])
     if not np.isfinite(losses[0]):
         raise ValueError("The validation loss is not finite: look for NaN or infinity in X and X_val.")
-    penalties, _, [best] = taken[int(np.nanargmin(losses))]
-    history = {
+    history: dict[str, Any] = {
         "step": np.arange(len(taken)),
         "loss": losses,
         "penalty": [penalties for penalties, _, _ in taken],
         "sweeps": np.array([result.sweeps for _, _, [result] in taken]),
         "converged": np.array([result.converged for _, _, [result] in taken]),
     }
+    if X_val is None:
+        history["is_reliable"] = np.array([np.all(result.is_reliable) for _, _, [result] in taken])  # type: ignore[attr-defined]
+        if not history["is_reliable"].any():
+            raise ValueError(
+                "At every step some sample's leverage is near 1, where the leave-one-out loss is not to be trusted. "
+                "Start from a stronger penalty, lower the rank, or give X_val and y_val."
+            )
+        losses = np.where(history["is_reliable"], losses, np.inf)
+    penalties, _, [best] = taken[int(np.nanargmin(losses))]
     return GradientTuning(penalties, best.model, history)

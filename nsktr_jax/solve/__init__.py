@@ -1,6 +1,7 @@
 """Losses, penalties and the solver."""
 
 from .fitting import FitResult, fit
+from .leaving_out import leave_one_out
 from .losses import Huber, Loss, Quantile, Response
 from .penalty import Penalty
 from .progress import Estimate
@@ -26,4 +27,5 @@ __all__ = [
     "Response",
     "Stage",
     "fit",
+    "leave_one_out",
 ]

@@ -91,6 +91,10 @@ class Expansion(NamedTuple):
         return self.tangential(parameters, gradient)
 
 
+def blocks_of(model: Model, terms: tuple[Terms, ...]) -> list[Rows]:
+    return [as_rows(x, block.length) for x, block in zip(model._blocks, terms, strict=True)]
+
+
 def expansion_at(solution: Solution, terms: tuple[Terms, ...], duals: Images) -> Expansion:
-    blocks = [as_rows(x, block.length) for x, block in zip(solution.model._blocks, terms, strict=True)]
+    blocks = blocks_of(solution.model, terms)
     return Expansion(solution, blocks, active_set(blocks, terms, duals))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -128,9 +128,31 @@ def fit(
     quantile, delta : float
         The quantile loss's level, and the Huber loss's threshold.
     """
+    return fit_and(None, **locals())
+
+
+def fit_and(
+    extend: Callable | None,
+    X: ArrayLike,
+    y: ArrayLike,
+    rank: Any,
+    penalty: Any,
+    key: Array | None,
+    loss: str | Loss,
+    intercept: bool,
+    init: Model | MultiOutput | None,
+    max_sweeps: int,
+    tol: float | None,
+    sample_weight: ArrayLike | None,
+    covariates: ArrayLike | None,
+    starts: int,
+    quantile: float,
+    delta: float,
+) -> Any:
+    """`fit`. Within its program, `extend` may add to the result from the data, the solution and ADMM's duals."""
     X, baseline, covariates, response = as_inputs(X, y, sample_weight, covariates, intercept, loss, quantile, delta)
     shape, dtype = X.shape[1:], X.dtype
-    ranks = checked_rank(_rank_of(init) if rank is None and init is not None else rank, len(shape))
+    ranks = checked_rank(rank_of_model(init) if rank is None and init is not None else rank, len(shape))
     if init is not None:
         _check_init(init, shape, ranks, covariates.shape[1], response.outputs)
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
@@ -151,12 +173,13 @@ def fit(
             intercept=bool(intercept),
             starts=positive_integer(starts, "starts"),
             max_sweeps=positive_integer(max_sweeps, "max_sweeps"),
+            extend=extend,
         )
         result = dataclasses.replace(result, penalty=penalties)
         return jax.block_until_ready(result) if on_cpu(result) else result
 
 
-def _rank_of(model: Model | MultiOutput) -> Rank:
+def rank_of_model(model: Model | MultiOutput) -> Rank:
     if isinstance(model, MultiOutput):
         return rank_of(jax.eval_shape(lambda stack: jax.tree.map(lambda leaf: leaf[0], stack), model.models))
     if not isinstance(model, Model):
@@ -165,10 +188,9 @@ def _rank_of(model: Model | MultiOutput) -> Rank:
 
 
 def _check_init(init: Model | MultiOutput, shape: tuple[int, ...], rank: Rank, covariates: int, outputs: int) -> None:
-    if _rank_of(init) != rank or init.shape != shape:
-        raise ValueError(
-            f"init has shape {init.shape} and rank {_rank_of(init)}, but the fit has shape {shape} and rank {rank}."
-        )
+    own = rank_of_model(init)
+    if own != rank or init.shape != shape:
+        raise ValueError(f"init has shape {init.shape} and rank {own}, but the fit has shape {shape} and rank {rank}.")
     if init.covariate_coef is not None and init.covariate_coef.shape[-1] != covariates:
         raise ValueError(f"init has {init.covariate_coef.shape[-1]} covariates, but the fit has {covariates}.")
     if np.size(init.intercept) != outputs:
@@ -190,7 +212,7 @@ def _continued(
     return origin._replace(model=origin.model._with_blocks(joint._blocks), offsets=offsets, level=offsets * jnp.nan)
 
 
-@functools.partial(quick_jit, static_argnames=("rank", "intercept", "starts", "max_sweeps"))
+@functools.partial(quick_jit, static_argnames=("rank", "intercept", "starts", "max_sweeps", "extend"))
 def fitted(
     X: Batch,
     baseline: Tensor | None,
@@ -204,6 +226,7 @@ def fitted(
     intercept: bool,
     starts: int,
     max_sweeps: int,
+    extend: Callable | None,
 ) -> FitResult:
     """`fit`, on checked arguments. X is less the baseline, and the model is of the samples as they were."""
     response = failing_unless(are_valid(terms) & (tol >= 0), response)
@@ -224,10 +247,12 @@ def fitted(
     solution = Solution(estimate.model, offsets=estimate.offsets, eta=estimate.eta)
     duals = tuple(memory.dual for memory in memories)
     data = Data(X, columns.matrix, response, terms)
-    model, offsets, eta = differentiable(data, solution, duals, sound)
+    solution = differentiable(data, solution, duals, sound)
+    model, offsets, eta = solution
     objective = response.total(eta) + penalty_value(model, terms)
     # A sweep that is kept has descended, so a higher value is only the rounding of the sum.
     history = lax.cummin(jnp.where(jnp.arange(max_sweeps) < state.age, history, estimate.objective))
     found = fitted_model(model, offsets, shape, columns, baseline)
     converged = estimate.converged & sound
-    return FitResult(found, objective, history, state.age, converged, response.loss, None, has_intercept=intercept)
+    result = FitResult(found, objective, history, state.age, converged, response.loss, None, has_intercept=intercept)
+    return result if extend is None else extend(result, data, solution, duals)

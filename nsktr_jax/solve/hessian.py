@@ -22,10 +22,10 @@ from ..tensor.design import Designs, Resident, weighted_sum
 from ..tensor.looping import as_stack
 from ..tensor.models import Model
 from ..tensor.outputs import output_count, output_mode
-from ..tensor.precision import divide
+from ..tensor.precision import divide, precise
 from ..tensor.shapes import Batch, Flag, Matrix, Predictor, Rows
-from .active_set import ActiveSet, Chain, column_marks
-from .expansion import Data, Expansion
+from .active_set import ActiveSet, Chain, Images, column_marks
+from .expansion import Data, Expansion, Solution, blocks_of, expansion_at
 from .losses import Response
 from .terms import Terms
 
@@ -99,6 +99,44 @@ def settled_inverse(expansion: Expansion, data: Data) -> tuple[Expansion, Invers
     return expansion._replace(active=active), inverse
 
 
+def sensitivities(solution: Solution, data: Data, duals: Images) -> Float[Array, "samples outputs outputs"]:
+    """Jᵢ·H⁺·Jᵢᵀ for each sample. Its derivatives pass through both J and H, with the active set held.
+
+    It is the same in any basis of the moves, so the basis in which H⁺ is known may count as a constant.
+    """
+    constant_solution, constant_data = lax.stop_gradient((solution, data))
+    settled, inverse = settled_inverse(expansion_at(constant_solution, constant_data.terms, duals), constant_data)
+    expansion = Expansion(solution, blocks_of(solution.model, data.terms), settled.active)
+
+    # Only the spheres' tangents turn as the solution moves.
+    moves = inverse.whitening @ inverse.whitened.vectors
+    normals = settled.active.normals(expansion.theta)
+    moves -= normals.T @ (normals @ moves)
+    jacobian = _jacobian(solution.model, data.X, data.terms)
+    columns = _for_each_output(data.columns, len(jacobian))
+    jacobian -= columns @ inverse.slopes
+    in_basis = jnp.concatenate([jacobian @ moves, columns], 2)
+
+    second_order, _ = _second_order(expansion, data, jacobian)
+    hessian = _weighted_product(data.response, solution.eta, in_basis, in_basis)
+    hessian += jnp.pad(moves.T @ second_order @ moves, (0, columns.shape[2]))
+    known = jax.scipy.linalg.block_diag(jnp.diag(inverse.whitened.values), inverse.of_offsets)
+    return jnp.einsum("knp,lnp->nkl", in_basis @ _inverse_of(hessian, known), in_basis)
+
+
+@jax.custom_jvp
+def _inverse_of(matrix: Matrix, known: Matrix) -> Matrix:
+    """An inverse that is known already, with the derivatives that it has from its matrix."""
+    return known
+
+
+@_inverse_of.defjvp
+@precise
+def _inverse_of_jvp(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    inverse = _inverse_of(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
 def _jacobian(model: Model, X: Batch, terms: Sequence[Terms]) -> Jacobian:
     """J: all blocks' designs side by side."""
     shape = tuple(block.length for block in terms[: len(model.factors)])
@@ -121,14 +159,17 @@ def _for_each_output(design: Matrix, outputs: int) -> Jacobian:
     return jnp.kron(jnp.eye(outputs, dtype=design.dtype), design).reshape(outputs, samples, outputs * width)
 
 
-def _weighted_product(response: Response, eta: Predictor, left: Jacobian, right: Jacobian) -> Matrix:
-    """leftᵀ·W·right."""
+def times_curvature(response: Response, eta: Predictor, jacobian: Jacobian) -> Jacobian:
+    """W·J."""
     if response.loss._couples_outputs:
         hessian = response.loss.hessian(eta)  # type: ignore[attr-defined]
-        weighted = jax.vmap(hessian.times, 2, 2)(right) * response.weights[:, None]
-    else:
-        weighted = right * response.curvature(eta)[..., None]
-    return jnp.tensordot(left, weighted, ((0, 1), (0, 1)))
+        return jax.vmap(hessian.times, 2, 2)(jacobian) * response.weights[:, None]
+    return jacobian * response.curvature(eta)[..., None]
+
+
+def _weighted_product(response: Response, eta: Predictor, left: Jacobian, right: Jacobian) -> Matrix:
+    """leftᵀ·W·right."""
+    return jnp.tensordot(left, times_curvature(response, eta, right), ((0, 1), (0, 1)))
 
 
 def _second_order(expansion: Expansion, data: Data, jacobian: Jacobian) -> tuple[Matrix, Chain]:

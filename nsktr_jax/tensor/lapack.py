@@ -33,6 +33,6 @@ def _singly(function: Callable, matrices: int = 1) -> Callable:
 
 cholesky = _singly(functools.partial(lax.linalg.cholesky, symmetrize_input=False))
 eigh, pinv, qr = _singly(jnp.linalg.eigh), _singly(jnp.linalg.pinv), _singly(jnp.linalg.qr)
-svd = _singly(jnp.linalg.svd)
+solve, svd = _singly(jnp.linalg.solve), _singly(jnp.linalg.svd)
 triangular_solve = _singly(functools.partial(lax.linalg.triangular_solve, lower=True))
 tridiagonal_solve = _singly(lax.linalg.tridiagonal_solve, matrices=3)

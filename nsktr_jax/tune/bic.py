@@ -1,8 +1,11 @@
 """The Bayesian information criterion."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..solve import Response
@@ -14,22 +17,24 @@ from ..tensor.shapes import Count, Scalar
 CRITERIA = ("bic", "bic_df")
 
 
-def _redundant(model: Model, ranks: list) -> Count:
-    """How many entries the model's free rescalings, or a Tucker model's rotations, make redundant."""
-    return sum(rank**2 for rank in ranks) if isinstance(model, Tucker) else ranks[0] * (len(ranks) - 1)
+def _redundant(ranks: Any, tucker: bool) -> Count:
+    """How many entries a model's free rescalings, or a Tucker model's rotations, make redundant."""
+    return sum(rank**2 for rank in ranks) if tucker else ranks[0] * (len(ranks) - 1)
 
 
-def parameter_count(model: Model) -> int:
-    """The paper's count, R·(ΣI - D + 1) for a Kruskal model. It ignores the penalty."""
-    ranks = [factor.shape[1] for factor in model.factors]
-    return sum(math.prod(block.shape) for block in model._blocks) - _redundant(model, ranks)
+def parameter_count(shape: Sequence[int], rank: Any) -> Any:
+    """The paper's count, R·(ΣI - D + 1) for a Kruskal model. It ignores the penalty. The rank may be traced."""
+    tucker = np.ndim(rank) > 0
+    ranks = list(rank) if tucker else [rank] * len(shape)
+    entries = sum(length * rank for length, rank in zip(shape, ranks, strict=True))
+    return entries + (math.prod(ranks) if tucker else 0) - _redundant(ranks, tucker)
 
 
 def effective_parameter_count(model: Model) -> Count:
     """The number of distinct nonzero runs in the factors, less the redundant ones."""
     runs = sum(((block != 0) & (jnp.diff(block, axis=0, prepend=0) != 0)).sum() for block in model._blocks)
     live_ranks = [(~dead).sum() for dead in dead_columns(model)]
-    return jnp.maximum(runs - _redundant(model, live_ranks), 0)
+    return jnp.maximum(runs - _redundant(live_ranks, isinstance(model, Tucker)), 0)
 
 
 def bic(response: Response, total: Scalar, parameters: Count | int, unit: Array | float = 1.0) -> Scalar:

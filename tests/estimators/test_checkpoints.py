@@ -8,8 +8,8 @@ import pytest
 
 import nsktr_jax as nk
 from nsktr_jax.estimators.runtime import checkpoint
-from nsktr_jax.estimators.runtime.stamps import stamp_of
 from nsktr_jax.solve import running
+from nsktr_jax.tensor.stamps import stamp_of
 from problems import planted
 from processes import start
 

@@ -22,9 +22,9 @@ from sklearn.utils import estimator_checks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import nsktr_jax as nk
-from nsktr_jax.estimators.runtime.stamps import stamp_of
 from nsktr_jax.tensor.compiling import while_fitting
 from nsktr_jax.tensor.components import estimation_error
+from nsktr_jax.tensor.stamps import stamp_of
 from problems import spectra
 
 X, Y, _ = spectra(60)

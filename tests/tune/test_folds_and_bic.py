@@ -55,5 +55,6 @@ def test_bic_counts_only_the_ratios_of_the_weights():
 
 def test_parameter_counts():
     model = nk.Kruskal([np.array([[0.0, 0], [2, 0], [2, 0], [3, 0]]), np.array([[1.0, 0], [1, 0], [0, 0]])])
-    assert bic.parameter_count(model) == 2 * (4 + 3 - 2 + 1)
+    assert bic.parameter_count(model.shape, 2) == 2 * (4 + 3 - 2 + 1)
+    assert bic.parameter_count((4, 3), (2, 3)) == 4 * 2 + 3 * 3 + 2 * 3 - 2**2 - 3**2
     assert bic.effective_parameter_count(model) == 2 + 1 - 1

@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import nsktr_jax as nk
-from nsktr_jax.experiments import simulation
+from nsktr_jax.experiments import monte_carlo
 from problems import error, planted
 
 SIGNAL = nk.make_signal("gradient", 8)
@@ -45,8 +45,8 @@ def test_a_monte_carlo_sweep_equals_a_loop_and_marks_a_failed_run(monkeypatch):
     alone = nk.fit(X, y, 2, penalties[1], jax.random.fold_in(keys[2], 2**31 - 1))
     assert whole["score"][5] == pytest.approx(error(alone.model.coef, SIGNAL), abs=1e-3)
     # An accelerator's way, with a last chunk that is not full.
-    monkeypatch.setattr(simulation, "on_cpu", lambda: False)
-    monkeypatch.setattr(simulation, "_bytes_per_run", lambda *_: 1)
+    monkeypatch.setattr(monte_carlo, "on_cpu", lambda: False)
+    monkeypatch.setattr(monte_carlo, "_bytes_per_run", lambda *_: 1)
     mapped = nk.monte_carlo(sometimes_spoilt, keys, penalties, 2, memory=5)
     assert whole["run"].tolist() == [0, 0, 1, 1, 2, 2] and whole["smooth_0"].tolist() == [0, 20] * 3
     assert whole["failed"].tolist() == mapped["failed"].tolist() == [False, False, True, True, False, False]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...data.disk.atomic import atomic_write, remove_abandoned
 from ...data.disk.locks import locked
-from .stamps import release_stamp, stamp_of
+from ...tensor.stamps import release_stamp, stamp_of
 
 _STAMP = "nsktr-checkpoint.txt"
 _LOCK = "nsktr-checkpoint.lock"

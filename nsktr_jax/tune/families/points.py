@@ -19,7 +19,7 @@ from ...tensor.compiling import on_host_unless_traced
 from ...tensor.components import dead_columns, merged_columns
 from ...tensor.design import Samples
 from ...tensor.looping import branch, member, select
-from ...tensor.models import Rank, with_rank, zero_model
+from ...tensor.models import Rank, with_rank
 from ...tensor.outputs import joint_shape, longest_mode
 from ...tensor.shapes import Count, Flag, Scalar
 from .. import bic
@@ -146,7 +146,7 @@ def _point(last: Point, strength: Scalar, estimates: Estimate, task: Task, menu:
     point = last._replace(strength=strength, setting=setting, estimates=estimates._replace(model=models))
 
     shape = joint_shape(layout.whole_shape, task.response.outputs, longest_mode(layout.whole_shape))
-    counts = jnp.array([bic.parameter_count(zero_model(shape, rank, bool)) for rank in layout.ranks], jnp.int32)
+    counts = jnp.array([bic.parameter_count(shape, rank) for rank in layout.ranks], jnp.int32)
     parameters, runs = counts[last.rank_index], bic.effective_parameter_count(member(models, -1))
     explained, is_alive = explained_by(member(estimates, -1), task.response, task)
     is_sparse = ~is_alive | (4 * runs < jnp.minimum(parameters, (task.response.weights > 0).sum()))

@@ -101,7 +101,7 @@ def _of_variant(
     is_exact = (samples.ndim == 2) & (~is_likelihood if plan.classes else response.loss._constant_curvature)
     # No factor has zeros or runs here, so both kinds of BIC count the same parameters.
     shape = joint_shape(plan.shape, response.outputs, plan.output_mode)
-    parameters = jnp.array([[bic.parameter_count(zero_model(shape, rank, bool))] * 2 for rank in ranks])
+    parameters = jnp.array([[bic.parameter_count(shape, rank)] * 2 for rank in ranks])
     masks = _masks(start.estimates.model.shape, ranks)
     untried = unscored(task, -1, None, start.estimates, plan.recorded)
 

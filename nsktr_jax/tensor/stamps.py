@@ -25,7 +25,7 @@ _LIBRARIES = {"nsktr_jax", "equinox", "jax", "jaxlib", "numpy", "scipy", *sys.st
 @functools.cache
 def release_stamp() -> str:
     """A checkpoint replays the search step by step, so any change to the code that fits is another version."""
-    package = Path(__file__).parents[2]
+    package = Path(__file__).parents[1]
     files = sorted(path for path in package.glob("*/**/*") if path.suffix in (".py", ".npz"))
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in files if package / "cli" not in path.parents))
     return " ".join([*map(version, ("nsktr-jax", "jax", "numpy")), digest.hexdigest()])
