@@ -1,129 +1,121 @@
-"""The paper's Table 1: estimation error by signal, sample count, rank and SNR. Writes table1.csv and table1.png."""
+"""The paper's Table 1 and its figures: five methods by signal, sample count and SNR. A run that is stopped resumes.
+
+It writes table1.csv, the curves of BIC against rank as table1_bic.png, and the median runs as table1_medians.png.
+"""
 
 import argparse
-import csv
-import itertools
-import statistics
+from pathlib import Path
 
+import jax
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
-from sklearn.model_selection import ShuffleSplit
 
 import nsktr_jax as nk
-from harness import DATA, OUT, QUICK, error, in_parallel, observe, print_table
+from harness import DATA, OUT, QUICK, ROOT, print_table
+from nsktr_jax.tensor.components import estimation_error
 
-METHODS = ("LS", "EN", "nEN", "FL", "nFL", "default")
-Cell = tuple[str, int, int, int]
-CELLS: list[Cell] = [
-    *itertools.product(("gradient", "floor", "wave"), (500, 750, 1000), (1, 2, 3), (20, 10)),
-    *itertools.product(("fading_cross",), (750, 1000), (2, 3, 4), (20, 10)),
-]
-# The least mean error of the five methods of Wang, Ollila, Vorobyov and Mian (2025): by rank, at 20 and at 10 dB.
-PAPER = {
-    ("gradient", 500): {1: (0.32, 0.43), 2: (0.16, 0.5), 3: (0.15, 0.79)},
-    ("gradient", 750): {1: (0.29, 0.34), 2: (0.14, 0.48), 3: (0.11, 0.4)},
-    ("gradient", 1000): {1: (0.3, 0.3), 2: (0.05, 0.21), 3: (0.06, 0.25)},
-    ("floor", 500): {1: (0.08, 0.27), 2: (0.1, 0.37), 3: (0.07, 0.42)},
-    ("floor", 750): {1: (0.06, 0.2), 2: (0.08, 0.29), 3: (0.07, 0.32)},
-    ("floor", 1000): {1: (0.04, 0.14), 2: (0.05, 0.2), 3: (0.04, 0.16)},
-    ("wave", 500): {1: (0.75, 0.85), 2: (0.73, 1.02), 3: (0.18, 0.53)},
-    ("wave", 750): {1: (0.65, 0.69), 2: (0.27, 0.37), 3: (0.34, 0.38)},
-    ("wave", 1000): {1: (0.6, 0.63), 2: (0.05, 0.21), 3: (0.09, 0.33)},
-    ("fading_cross", 750): {2: (0.2, 0.18), 3: (0.05, 0.2), 4: (0.06, 0.21)},
-    ("fading_cross", 1000): {2: (0.04, 0.23), 3: (0.03, 0.13), 4: (0.07, 0.15)},
+METHODS = {
+    "LS": None,
+    "EN": "elastic_net",
+    "nEN": {"penalty": "elastic_net", "nonneg": True},
+    "FL": "fused",
+    "nFL": {"penalty": "fused", "nonneg": True},
 }
+TRUE_RANKS = {"gradient": 2, "wave": 2, "fading_cross": 2, "floor": 1}
+PAPER = pd.read_csv(Path(__file__).with_name("table1_paper.csv"), comment="#")
+CELL = ["signal", "samples", "snr_db", "rank"]
+# The authors publish three of their signals, which `convert.py` converts. Any other is our look-alike.
+AUTHORS = dict(np.load(DATA / "signals.npz")) if (DATA / "signals.npz").exists() and not QUICK else {}
+AUTHORS.pop("floor", None)
+SIGNALS = {name: AUTHORS.get(name, nk.make_signal(name, 12 if QUICK else None)).astype("f4") for name in TRUE_RANKS}
 
 
-def authors_signals() -> dict[str, np.ndarray]:
-    return dict(np.load(DATA / "signals.npz")) if (DATA / "signals.npz").exists() else {}
+def draw(key: jax.Array, signal: str, samples: int, snr_db: int) -> tuple:
+    return *nk.simulate(key, SIGNALS[signal], samples, snr_db), SIGNALS[signal]
 
 
-def estimator(method: str, rank: int) -> nk.KruskalRegressor:
-    if method == "default":
-        # Outer folds only score a model, and leave it as it is.
-        return nk.KruskalRegressor(rank, nonneg=True, outer_folds=False)
-    if method == "LS":
-        return nk.KruskalRegressor(rank, None, max_sweeps=100)
-    family, split = (
-        "fused" if method.endswith("FL") else "elastic_net",
-        ShuffleSplit(1, test_size=0.2, random_state=0),
-    )
-    return nk.KruskalRegressor(
-        rank, family, nonneg=method[0] == "n", search="greedy", cv=split, max_sweeps=100, outer_folds=False
-    )
+def score(model: nk.Kruskal, truth: jax.Array) -> dict:
+    return {"error": estimation_error(model, truth), "estimate": model.coef}
 
 
-def measured(cell: Cell, method: str, runs: int) -> dict:
-    (name, count, rank, snr_db), given = cell, authors_signals()
-    signal, errors = given.get(name, nk.make_signal(name)), []
-    for run in range(runs):
-        data = observe(signal, count, np.random.default_rng([run, CELLS.index(cell)]), snr_db)
-        errors.append(error(estimator(method, rank).fit(*data).coef_, signal))
-    return {
-        "signal": name,
-        "source": "authors" if name in given else "look-alike",
-        "samples": count,
-        "rank": rank,
-        "snr_db": snr_db,
-        "error": round(float(np.mean(errors)), 4),
-        "paper": PAPER[name, count][rank][snr_db == 10],
-    }
+def sweep(signal: str, runs: int, methods: dict, checkpoint: Path, **axes: list) -> pd.DataFrame:
+    """Each run keeps its key, whatever their number, so that more runs only add to the checkpoint."""
+    keys = jax.vmap(jax.random.key)(np.arange(runs))
+    grid = {"signal": [signal], "samples": sorted(set(PAPER.query("signal == @signal")["samples"])), **axes}
+    table = nk.monte_carlo(draw, keys, methods, grid=grid, score=score, checkpoint=checkpoint, progress=True)
+    return pd.DataFrame(table | {"estimate": list(table["estimate"])})
 
 
-def measured_cells(cells: list[Cell], method: str, runs: int) -> list[dict]:
-    return [measured(cell, method, runs) for cell in cells]
-
-
-def has_enough_rank(row: dict) -> bool:
-    return row["rank"] >= 2 or row["signal"] == "floor"
-
-
-def plot(rows: list[dict]) -> Figure:
-    figure = Figure((6, 4.2), layout="constrained")
-    panel = figure.subplots()
-    for index, (name, group) in enumerate(itertools.groupby(rows, lambda row: (row["signal"], row["source"]))):
-        cells = list(group)
-        points, colour = [[row[key] for row in cells] for key in ("paper", "error")], f"C{index}"
-        filled = [colour if has_enough_rank(row) else "none" for row in cells]
-        title = name[0].replace("_", " ") + " (look-alike)" * (name[1] != "authors")
-        panel.scatter(*points, facecolors=filled, edgecolors=colour, label=title)
-    panel.axline((0.1, 0.1), (1, 1), color="grey", linewidth=1)
-    panel.set(xscale="log", yscale="log", xlabel="error of the paper's best method", ylabel="our error")
-    for handle, colour in zip(panel.legend().legend_handles, itertools.count(), strict=False):
-        handle.set_color(f"C{colour}")
+def plot_bic(curves: pd.DataFrame) -> Figure:
+    signals = curves.groupby("signal", sort=False)
+    figure = Figure((3.2 * len(signals), 3), layout="constrained")
+    for panel, (name, rows) in zip(figure.subplots(1, len(signals), squeeze=False)[0], signals, strict=True):
+        means = rows.pivot_table("bic", "rank", "samples")
+        panel.plot(means, "o-", label=[f"N = {samples}" for samples in means])
+        panel.set(title=name.replace("_", " "), xlabel="rank", xticks=means.index)
+        panel.legend()
+    figure.supylabel("mean BIC of nFL at 20 dB", fontsize="medium")
     return figure
+
+
+def plot_medians(table: pd.DataFrame) -> Figure:
+    """The run of median error, at N = 1000 and 20 dB. A cube is shown as its mean along its middle mode."""
+    signals = table.query("samples == 1000 and snr_db == 20 and rank == signal.map(@TRUE_RANKS)").groupby(
+        "signal", sort=False
+    )
+    figure = Figure((12, 2.2 * len(signals)), layout="constrained")
+    for panels, (name, rows) in zip(figure.subplots(len(signals), 6, squeeze=False), signals, strict=True):
+        pictures = {name.replace("_", " "): SIGNALS[name]}
+        for method, runs in rows.sort_values("error").groupby("penalty"):
+            median = runs.iloc[len(runs) // 2]
+            pictures[f"{list(METHODS)[method]}: {median['error']:.3f}"] = median["estimate"]
+        for panel, (title, picture) in zip(panels, pictures.items(), strict=True):
+            panel.imshow(picture if picture.ndim == 2 else picture.mean(1), vmin=0, vmax=1)
+            panel.set(title=title, xticks=[], yticks=[])
+    return figure
+
+
+def report(table: pd.DataFrame) -> None:
+    errors = table.groupby([*CELL, "method"], sort=False)["error"]
+    means, deviations = (figures.unstack(sort=False) for figures in (errors.mean(), errors.std()))
+    paper = PAPER.set_index(CELL).loc[means.index]
+    columns = {"mean": means.stack(), "deviation": deviations.stack(), "paper": paper.stack()}
+    pd.DataFrame(columns).rename_axis([*CELL, "method"]).round(4).to_csv(OUT / "table1.csv")
+    cells = means.map("{:.3f}".format) + deviations.map(" ± {:.3f}".format) + paper.map(" ({:.2f})".format)
+    print(f"Mean ± deviation over {table['run'].nunique()} runs, and in brackets the paper's mean.")
+    print_table(["signal", "N", "dB", "rank", *METHODS], ((*cell, *row) for cell, row in cells.iterrows()))
+    rows = {
+        "our error / the paper's, geometric mean": np.exp(np.log(means / paper).mean()),
+        "our error / that of the paper's best method": np.exp(np.log(means.div(paper.min(axis=1), axis=0)).mean()),
+        "cells in which it is our best": means.eq(means.min(axis=1), axis=0).sum(),
+        "cells in which it is the paper's best": paper.eq(paper.min(axis=1), axis=0).sum(),
+        "runs that did not converge": (~table["converged"]).groupby(table["method"]).sum(),
+    }
+    print_table(["", *METHODS], ((name, *row[list(METHODS)].round(2).tolist()) for name, row in rows.items()))
+    if look_alikes := [name for name in table["signal"].unique() if name not in AUTHORS]:
+        print(f"\nThese signals are our look-alikes, and not the paper's: {', '.join(look_alikes)}.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1, help="runs per cell; the paper has 50")
-    parser.add_argument("--method", choices=METHODS, default="default", help="one of the paper's, with this solver")
+    parser.add_argument("--runs", type=int, default=2 if QUICK else 50, help="runs per cell; the paper has 50")
+    parser.add_argument("--signals", nargs="+", choices=SIGNALS, default=list(SIGNALS)[: 1 if QUICK else 3])
+    parser.add_argument("--all-ranks", action="store_true", help="the paper's three ranks, and not the true one only")
+    parser.add_argument("--checkpoint", type=Path, default=ROOT / "benchmarks/results/table1")
     options = parser.parse_args()
-    cells = itertools.groupby(CELLS[38:40] if QUICK else CELLS, lambda cell: cell[:2])
-    rows = [
-        *itertools.chain(*in_parallel(measured_cells, [([*group], options.method, options.runs) for _, group in cells]))
-    ]
+    tables, curves = [], []
+    for signal in options.signals:
+        ranks = sorted(set(PAPER.query("signal == @signal")["rank"])) if options.all_ranks else [TRUE_RANKS[signal]]
+        tables.append(sweep(signal, options.runs, METHODS, options.checkpoint, snr_db=[20, 10], rank=ranks))
+        curves.append(
+            sweep(signal, options.runs, {"nFL": METHODS["nFL"]}, options.checkpoint, snr_db=[20], rank=[1, 2, 3])
+        )
+    table = pd.concat(tables, ignore_index=True)
     OUT.mkdir(parents=True, exist_ok=True)
-    with (OUT / "table1.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, rows[0], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
-    plot(rows).savefig(OUT / "table1.png", dpi=100)
-    groups = {
-        "the authors' signals, with enough rank": [
-            row for row in rows if has_enough_rank(row) and row["source"] == "authors"
-        ],
-        "look-alikes too": [row for row in rows if has_enough_rank(row)],
-        "too low ranks too": rows,
-    }
-    ratios = {name: [row["error"] / row["paper"] for row in cells] for name, cells in groups.items() if cells}
-    table = [
-        (name, len(found), f"{statistics.geometric_mean(found):.2f}", f"{max(found):.2f}")
-        for name, found in ratios.items()
-    ]
-    print_table(["cells", "count", "our error / the paper's, geometric mean", "largest"], table)
-    if not authors_signals():
-        print("\nThe authors' signals are absent, so all four are look-alikes. See `convert.py`.")
+    report(table)
+    plot_bic(pd.concat(curves)).savefig(OUT / "table1_bic.png", dpi=100)
+    plot_medians(table).savefig(OUT / "table1_medians.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -20,7 +20,7 @@ from . import options
 from .console import one_line
 from .outputs import check_output, write_csv
 from .sources import labelled_data, preparation_of
-from .tasks import CLASSIFICATION, ESTIMATORS, target_and_task
+from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
 
 _SHOWN = (
     "target",
@@ -100,13 +100,12 @@ def compare(data: Path, out: Path | None, repeats: int, rates: tuple[tuple[float
         name: target_and_task(source, name, CLASSIFICATION if name in dict(given["one_hot"]) else given["task"])
         for name in source.targets
     }
-    if set(given["methods"]) == {"TQtR"} and any(task == CLASSIFICATION for _, task in targets.values()):
-        targets = {name: target for name, target in targets.items() if target[1] != CLASSIFICATION}
-        if not targets:
-            raise ValueError("TQtR is for regression only, and every target here is a class.")
+    targets = {name: (y, task) for name, (y, task) in targets.items() if _methods(task, given)}
+    if not targets:
+        raise ValueError("TQtR is for regression only, and every target here is a class.")
     splits = [split_of(source, given["seed"] + repeat) for repeat in range(repeats)]
     keep_compiled_programs()
-    _print_protocol(source, splits, given)
+    _print_protocol(source, splits, {task for _, task in targets.values()}, given)
     rows: list[dict[str, Any]] = []
     for rate in dict.fromkeys(sum(rates, ()) or (1.0,)):
         for target, results in _results(source, targets, splits, given | {"resample": rate}).items():
@@ -116,6 +115,12 @@ def compare(data: Path, out: Path | None, repeats: int, rates: tuple[tuple[float
     if out is not None:
         header = [*_HEADER, *(f"test_{repeat + 1}" for repeat in range(repeats) if repeats > 1)]
         write_csv(out, header, ([row[name] for name in header] for row in rows))
+
+
+def _methods(task: str, given: dict[str, Any]) -> list[str]:
+    """Those that were asked for. A classifier has no loss to choose."""
+    asked = dict.fromkeys(given["methods"] or METHODS)
+    return [method for method in asked if task == REGRESSION or "loss" not in METHODS[method].parameters]
 
 
 def _candidates(method: str, task: str, shape: tuple[int, ...], given: dict[str, Any]) -> list[Any]:
@@ -131,10 +136,9 @@ def _candidates(method: str, task: str, shape: tuple[int, ...], given: dict[str,
 def _on_one_split(
     trial: Trial, name: str, y: np.ndarray, task: str, given: dict[str, Any], is_timed: bool
 ) -> Iterator[tuple[str, Result]]:
-    for method in dict.fromkeys(given["methods"] or METHODS):
-        if task != CLASSIFICATION or "loss" not in METHODS[method].parameters:
-            result = trial.best_of(_candidates(method, task, trial.shape, given), y, f"{method} on {name}", is_timed)
-            yield method, result
+    for method in _methods(task, given):
+        result = trial.best_of(_candidates(method, task, trial.shape, given), y, f"{method} on {name}", is_timed)
+        yield method, result
     if not given["methods"]:
         yield from trial.peers(ESTIMATORS["kruskal", task](), y, task == CLASSIFICATION)
     yield constant_guess(result)
@@ -168,7 +172,7 @@ def _row(target: str, rate: float, summary: Summary) -> dict[str, Any]:
     return row | {f"test_{repeat}": result.test.value for repeat, result in enumerate(summary.results, 1)}
 
 
-def _print_protocol(source: Dataset, splits: list[Split], given: dict[str, Any]) -> None:
+def _print_protocol(source: Dataset, splits: list[Split], tasks: set[str], given: dict[str, Any]) -> None:
     sizes = (round(np.mean(list(map(len, parts)))) for parts in zip(*splits, strict=True))
     parts = "{} training, {} validation and {} test samples".format(*sizes)
     parts += "" if source.groups is None else ", in whole groups"
@@ -179,7 +183,7 @@ def _print_protocol(source: Dataset, splits: list[Split], given: dict[str, Any])
         click.echo("Differences are from the best method. Their standard errors allow for the overlap of the splits.")
     click.echo("Test scores are of models refitted on training and validation samples.")
     click.echo("Seconds are to tune and fit the chosen rank once compiled, on the first split.\n")
-    for method in dict.fromkeys(given["methods"] or METHODS):
+    for method in _methods(REGRESSION if REGRESSION in tasks else CLASSIFICATION, given):
         is_nonneg = method == "NS-KTR" and (given["nonneg"] or any(given["nonneg_modes"] or ()))
         click.echo(f"{method:<10}{METHODS[method].description}{', with nonnegative factors' if is_nonneg else ''}")
 

@@ -18,6 +18,9 @@ from ..tensor.missing import present_numbers
 from ..tensor.models import Model
 from ..tensor.precision import precise
 
+# A few outliers always have a high leverage. Where most samples do, the fit all but interpolates.
+_LEAST_RELIABLE = 0.5
+
 
 class GradientTuning(NamedTuple):
     """What `tune_by_gradient` found.
@@ -30,7 +33,8 @@ class GradientTuning(NamedTuple):
         The fit to the training samples under them.
     history : dict of columns, with a row per step
         "step", "loss" (the mean validation loss), "penalty", "sweeps" and "converged". With no validation set, the
-        loss is that of `leave_one_out`, and "is_reliable" says whether its approximation holds for every sample.
+        loss is that of `leave_one_out`, and "reliable" is the share of the samples for which that holds. A step
+        at which it is half or less is never chosen.
     """
 
     penalty: list[Penalty]
@@ -181,12 +185,12 @@ def tune_by_gradient(
         "converged": np.array([result.converged for _, _, [result] in taken]),
     }
     if X_val is None:
-        history["is_reliable"] = np.array([np.all(result.is_reliable) for _, _, [result] in taken])  # type: ignore[attr-defined]
-        if not history["is_reliable"].any():
+        history["reliable"] = np.array([np.mean(result.is_reliable) for _, _, [result] in taken])  # type: ignore[attr-defined]
+        if history["reliable"].max() <= _LEAST_RELIABLE:
             raise ValueError(
-                "At every step some sample's leverage is near 1, where the leave-one-out loss is not to be trusted. "
+                "At every step most samples have a leverage near 1, where the leave-one-out loss is not to be trusted. "
                 "Start from a stronger penalty, lower the rank, or give X_val and y_val."
             )
-        losses = np.where(history["is_reliable"], losses, np.inf)
+        losses = np.where(history["reliable"] > _LEAST_RELIABLE, losses, np.inf)
     penalties, _, [best] = taken[int(np.nanargmin(losses))]
     return GradientTuning(penalties, best.model, history)

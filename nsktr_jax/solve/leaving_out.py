@@ -67,8 +67,8 @@ def leave_one_out(
     `fit`'s has. Those in `ridge` and `smooth` weights are sound. Under `l1`, `tv` or `nonneg` they hold the active
     set fixed and miss its jumps, so do not tune by them.
 
-    The approximation is close while N is some three times `degrees_of_freedom` or more. It leaves out single
-    samples, so it is too hopeful for replicates, and it does not see another local minimum.
+    The approximation is close while N is some three times `degrees_of_freedom` or more, except for outliers,
+    whose removal moves the fit far. It leaves out single samples, so it is too hopeful for replicates.
     """
     given = inspect.signature(fit).bind(X, y, rank, penalty, *arguments, **options)
     given.apply_defaults()

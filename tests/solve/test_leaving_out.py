@@ -125,7 +125,9 @@ def test_tuning_with_no_validation_set_helps_on_new_samples():
     before, after = (
         mean_loss(model(X[40:]), y[40:], "squared") for model in (nk.fit(X[:40], y[:40], 2, start).model, tuned.model)
     )
-    assert after < 0.9 * before and tuned.history["is_reliable"].any()
+    assert after < 0.9 * before and tuned.history["reliable"][-1] == 1
+    with pytest.raises(ValueError, match="leverage near 1.*stronger penalty"):
+        nk.tune_by_gradient(X[:12].reshape(12, -1), y[:12], None, None, 1, nk.Penalty(ridge=1e-3), steps=2)
 
 
 @pytest.mark.parametrize("penalty", [nk.Penalty(l1=1), nk.Penalty(tv=1, ridge=1), nk.Penalty(ridge=1, nonneg=True)])
