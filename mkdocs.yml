@@ -10,6 +10,7 @@ nav:
   - command-line.md
   - saving.md
   - large-data.md
+  - experiments.md
   - derivatives.md
   - method.md
   - benchmarks.md
