@@ -50,11 +50,14 @@ def sweep(signal: str, runs: int, methods: dict, checkpoint: Path, **axes: list)
 def plot_bic(curves: pd.DataFrame) -> Figure:
     signals = curves.groupby("signal", sort=False)
     figure = Figure((3.2 * len(signals), 3), layout="constrained")
+    colours = {samples: f"C{index}" for index, samples in enumerate(sorted(set(curves["samples"])))}
+    lines = {}
     for panel, (name, rows) in zip(figure.subplots(1, len(signals), squeeze=False)[0], signals, strict=True):
         means = rows.pivot_table("bic", "rank", "samples")
-        panel.plot(means, "o-", label=[f"N = {samples}" for samples in means])
+        for samples in means:
+            [lines[f"N = {samples}"]] = panel.plot(means[samples], "o-", color=colours[samples])
         panel.set(title=name.replace("_", " "), xlabel="rank", xticks=means.index)
-        panel.legend()
+    figure.legend(lines.values(), lines, loc="outside right upper")
     figure.supylabel("mean BIC of nFL at 20 dB", fontsize="medium")
     return figure
 

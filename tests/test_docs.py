@@ -106,7 +106,7 @@ HEADLINE_SOURCES = [
     ],
     ["With `nonlinear=True` it is **#** times the latter, in # times the time"],
     ["| wheat_protein | #, # s |", "| wheat_protein … | N-PLS # |"],
-    ["| the authors' signals, with enough rank | … | # | … |"],
+    ["| our error / that of the paper's best method | … | # |\n"],
     [
         "| `KruskalRegressor(2, nonneg=True)` | … | # |\n",
         "| `KruskalRegressor(2, nonneg=True)` | # | # |",
