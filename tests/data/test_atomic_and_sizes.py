@@ -52,7 +52,8 @@ def test_a_missing_folder_is_named(tmp_path):
 def test_sizes():
     sizes = ["1GB", "512 MiB", "1.1k", " 20 ", 7, 2e9]
     assert list(map(parse_bytes, sizes)) == [10**9, 2**29, 1100, 20, 7, 2 * 10**9]
-    assert list(map(format_bytes, [999, 1_920, 1_250_000_000])) == ["999 bytes", "1.92 KB", "1.25 GB"]
+    counts = [0, 999, 1_920, 999_999, 1_250_000_000]
+    assert list(map(format_bytes, counts)) == ["0 bytes", "999 bytes", "1.92 KB", "1 MB", "1.25 GB"]
 
 
 @pytest.mark.parametrize("size", ["", "GB", "-1GB", "0", "1,5GB", "1 parsec", 0, True, float("nan"), None])

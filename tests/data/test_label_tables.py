@@ -151,15 +151,17 @@ def test_options_settle_ambiguity(read):
 
 
 def test_an_id_that_lost_its_zeros_may_be_ambiguous(read):
-    with pytest.raises(ValueError, match="007"):
+    with pytest.raises(ValueError, match="could mean any of '007', '07'"):
         read("id,y\n7,1\n", cubes=["07", "007"])
-    assert read("id,y\n007,1\n07,2\n", cubes=["007", "07"]).targets["y"].tolist() == [1, 2]
+    for rows in ("007,1\n07,2\n", "07,2\n007,1\n"):
+        labels = read("id,y\n" + rows, cubes=["07", "007"])
+        assert dict(zip(labels.ids, labels.targets["y"].tolist(), strict=True)) == {"007": 1, "07": 2}
 
 
 def test_everything_left_out_is_reported(read):
     labels = read("id,y\n7,None\n42,#N/A\n43,b\n")
     assert (labels.ids, labels.targets["y"].tolist()) == (["00007"], ["None"])
-    for name in ("00100", "43", "00042"):
+    for name in ("'00100'", "'43'", "'00042'"):
         assert name in labels.notes
 
 

@@ -10,7 +10,10 @@ DEFAULT_MEMORY = 10**9
 # humanfriendly takes any word for a unit by its first letter.
 _SIZE = re.compile(r"\s*\d*\.?\d+\s*([kmgt](i?b)?|b)?\s*", re.IGNORECASE)
 
-format_bytes = format_size
+
+def format_bytes(count: float) -> str:
+    # humanfriendly picks the unit before it rounds to two decimals, which would give "1000 KB".
+    return format_size(int(float(f"{count:.5g}")))
 
 
 def parse_bytes(size: str | int | float) -> int:
