@@ -115,7 +115,7 @@ def _write_tiff(path: Path, survey: Survey, record: Record, probabilities: bool,
             no_data = no_class(codes)
             dtype = np.result_type(*(np.min_scalar_type(code) for code in (*codes, no_data, 128)))
         if dtype in (np.uint8, np.uint16):
-            from ..plots import class_colours
+            from ..plots.drawing import class_colours
 
             colours = np.rint(255 * class_colours(estimator.classes_, record.legend[1])).astype(int).tolist()
             legend = legend._replace(colours=dict(zip(codes.tolist(), map(tuple, colours), strict=True)))

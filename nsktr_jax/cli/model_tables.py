@@ -1,4 +1,4 @@
-"""A model's numbers as CSV files: its coefficients and factors on their axes, and its held-out predictions."""
+"""A model's numbers as CSV files: its coefficients, factors and loadings, and its held-out predictions."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..data.cube.axes import Axis
-from ..data.cube.layout import Layout
 from ..data.prepare.coefficients import on_raw_values, output_axes, raw_axes
 from ..data.prepare.recipe import Recipe
-from ..estimators.mode_scales import mode_scales
+from ..estimators.components.loadings import by_mode
+from ..estimators.mode_scales import mode_scales, recipe_of
 from ..estimators.saving.rows import held_out
 from ..report.record import Record
 from .outputs import check_output, write_csv
 from .predictions import target_columns, write_columns
 
-_FILES = ("coefficients.csv", "factors.csv", "core.csv", "held_out.csv")
+_FILES = ("coefficients.csv", "factors.csv", "core.csv", "loadings.csv", "mode_loadings.csv", "held_out.csv")
 
 
 def check_folder(folder: Path | None, inputs: Iterable[Path | None]) -> None:
@@ -31,19 +31,27 @@ def check_folder(folder: Path | None, inputs: Iterable[Path | None]) -> None:
 
 
 def write_model(folder: Path, estimator: Any, record: Record) -> None:
-    preparation = getattr(estimator, "preparation_", None)
-    recipe = Recipe(Layout(estimator.models_[0].shape)) if preparation is None else preparation.recipe_
+    recipe = recipe_of(estimator)
+    positions = _positions(output_axes(recipe), record)
     modes = [scale.title for scale in mode_scales(estimator)]
     outputs = dict(zip(record.output_names(estimator), estimator.models_, strict=True))
     header = ["output", "term", *modes, "coefficient", "applies_to"]
     write_csv(folder / "coefficients.csv", header, _coefficients(estimator, record, recipe))
     header = ["output", "mode", "position", "component", "value"]
-    write_csv(folder / "factors.csv", header, _factors(outputs, modes, _positions(output_axes(recipe), record)))
+    write_csv(folder / "factors.csv", header, _factors(outputs, modes, positions))
     if hasattr(estimator, "core_"):
         header = ["output", *(f"component of {mode}" for mode in modes), "value"]
         write_csv(folder / "core.csv", header, _cores(outputs))
     else:
         (folder / "core.csv").unlink(missing_ok=True)  # an earlier model's would be taken for this one's
+    if estimator.loadings_ is None:
+        (folder / "loadings.csv").unlink(missing_ok=True)
+        (folder / "mode_loadings.csv").unlink(missing_ok=True)
+        return
+    loadings = dict(zip(outputs, estimator.loadings_.reshape(-1, *recipe.output_shape), strict=True))
+    write_csv(folder / "loadings.csv", ["output", *modes, "loading"], _loadings(loadings, positions))
+    header = ["output", "mode", "position", "loading"]
+    write_csv(folder / "mode_loadings.csv", header, _mode_loadings(loadings, modes, positions))
 
 
 def write_held_out(folder: Path, estimator: Any, record: Record, ids: list[str]) -> None:
@@ -92,6 +100,21 @@ def _factors(outputs: dict[str, Any], modes: list[str], positions: list[Sequence
         for mode, places, factor in zip(modes, positions, model.factors, strict=True):
             for (component, index), value in np.ndenumerate(np.transpose(factor)):
                 yield name, mode, places[index], component + 1, float(value)
+
+
+def _loadings(loadings: dict[str, np.ndarray], positions: list[Sequence[str]]) -> Iterator[tuple]:
+    for name, loading in loadings.items():
+        for place, value in zip(itertools.product(*positions), loading.ravel().tolist(), strict=True):
+            yield name, *place, value
+
+
+def _mode_loadings(
+    loadings: dict[str, np.ndarray], modes: list[str], positions: list[Sequence[str]]
+) -> Iterator[tuple]:
+    for name, loading in loadings.items():
+        for mode, places, curve in zip(modes, positions, by_mode(loading).curves, strict=True):
+            for place, value in zip(places, curve.tolist(), strict=True):
+                yield name, mode, place, value
 
 
 def _cores(outputs: dict[str, Any]) -> Iterator[tuple]:

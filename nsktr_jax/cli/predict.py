@@ -7,6 +7,7 @@ import click
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..data.disk.notes import some
 from ..data.reading import scene_at
 from ..data.samples.stored import is_plain
 from ..data.scene.opening import files_of_truth, is_truth
@@ -15,6 +16,7 @@ from ..estimators.new_samples import recipe_for
 from ..estimators.preparation import Preparation
 from ..estimators.saving.persistence import load
 from ..estimators.uncertainty.conformal import limit
+from ..evaluation.scores import label_texts
 from ..report.record import Record
 from . import maps, options
 from .console import note
@@ -87,6 +89,9 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
     if given["groups"] and not given["per_group"]:
         raise ValueError("--groups names the groups of --per-group, so add that.")
     most = None if given["interval"] is None else limit(estimator._errors, given["interval"])
+    if most is not None and is_classifier(estimator) and np.isinf(most).any():
+        rare = some(label_texts(estimator.classes_[np.isinf(most)]).tolist(), 20)
+        note(f"Every set holds {rare}, as too few samples were held out to rule such a class out at this level.")
     record = Record.of(estimator)
     how = reading_for(estimator, given)
     check_output(out, [model, given["labels"]])

@@ -25,6 +25,7 @@ from ..solve.losses import Loss
 from ..solve.penalty import is_unpenalised
 from ..tensor.compiling import while_fitting
 from ..tensor.components import is_zero
+from ..tensor.decomposition import dense
 from ..tensor.meshes import without_mesh
 from ..tensor.missing import check_present
 from ..tensor.precision import precise, working_dtype
@@ -35,6 +36,7 @@ from ..tune.finish import Limits
 from ..tune.folds import DEFAULT_FOLDS, Folds, default_folds, fair, luck_matters, make_folds
 from ..tune.plan import Settings
 from . import attributes, new_samples
+from .components.loadings import loadings_of
 from .fitted import FittedEstimator
 from .inputs import checks, names
 from .inputs.checks import Data
@@ -58,7 +60,6 @@ class TensorEstimator(FittedEstimator):
 
     rank: Any
     penalty: Any
-    nonneg: Any
     fit_intercept: bool
     random_state: Any
     cv: Any
@@ -142,7 +143,13 @@ class TensorEstimator(FittedEstimator):
             # Whoever skips the outer folds gets no scores from the folds that tuned the model in their place.
             self.cv_decision_ = self._errors = None
         self._limits, self._spreads = limits, spreads.by_mode()
+        self.loadings_ = self._loadings(data, resources.memory)
         return outputs
+
+    def _loadings(self, data: Data, memory: int | None) -> np.ndarray:
+        coef = np.stack([dense(model) for model in self._unraised(self.models_)])
+        found = loadings_of(data, coef, np.atleast_2d(self.covariate_coef_), memory)
+        return found[0] if len(found) == 1 else found
 
     def _checked(self, X: Any, y: Any, groups: Any, sample_weight: Any, covariates: Any) -> Data:
         if y is None:
@@ -258,6 +265,11 @@ class TensorEstimator(FittedEstimator):
         checkpoint.begin((of_samples.hexdigest(), data[1:]), (str(dtype), memory, settings))
 
     def _warn(self, outputs: list[Fitted], data: Data) -> None:
+        groups = self._output_groups()
+        for first, *_ in groups:
+            for caution in self._cautions(first):
+                subject = "" if len(groups) == 1 else f"Output {first}: "
+                warnings.warn(subject + caution, UserWarning, stacklevel=4)
         for index, output in enumerate(outputs):
             subject = "The fit" if len(outputs) == 1 else f"The fit of output {index}"
             unpenalised = all(map(is_unpenalised, output.penalties))
@@ -271,7 +283,9 @@ class TensorEstimator(FittedEstimator):
                 advice = "add a penalty or lower the rank" if unpenalised else "raise tol, or lower the rank"
                 message = f"{subject} did not converge in {self.max_sweeps} sweeps. Raise max_sweeps, {advice}."
                 warnings.warn(message, ConvergenceWarning, stacklevel=4)
-            ignores_samples = is_zero(output.model) and self._nonlinear_of(index) is None
+            # Classes' scores count only against each other, so one of them may well be zero.
+            rivals = outputs if self._joint and data.classes is not None else [output]
+            ignores_samples = all(is_zero(one.model) for one in rivals) and self._nonlinear_of(index) is None
             if ignores_samples and np.ptp(data.responses[data.weights > 0, index]) > 0:
                 advice = (
                     "No candidate predicted held-out samples better, so X may say little about y."

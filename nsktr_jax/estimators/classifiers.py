@@ -11,6 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_weights, one_per_sample
 from ..solve.losses import Logistic, Loss
+from ..solve.penalty import is_quadratic
+from ..tensor.outputs import longest_mode
 from .base import TensorEstimator
 from .inputs import checks
 from .inputs.checks import Data
@@ -84,6 +86,15 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
         check_is_fitted(self)
         return "softmax" if self._joint or (len(self.models_) == 1 and self._parts) else "one against the rest"
 
+    def _is_raised(self) -> bool:
+        if not self._joint:
+            return False
+        mode = longest_mode(self.models_[0].shape)
+        own, penalty = self.factors_[mode], self._penalties_of(0)[mode]
+        # A sparse penalty may leave the lowest class at zero by itself.
+        is_by_chance = not (np.any(self.nonneg) or penalty.nonneg or is_quadratic(penalty))
+        return bool(own.any()) and not own.min(0).any() and not is_by_chance
+
     def decision_function(self, X: Any, covariates: Any = None) -> np.ndarray:
         """The log-odds of the second class, (N,), or a score for each of K > 2 classes, (N, K): see `link_`."""
         eta = self._predictor(X, covariates)
@@ -107,10 +118,14 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
         true = responses > 0 if eta.ndim == 2 else responses * [-1, 1] > 0
-        return 1 - self._probabilities(eta)[true]
+        return np.where(true, 1 - self._probabilities(eta), np.nan)
 
     def predict_set(self, X: Any, level: float = 0.9, covariates: Any = None) -> np.ndarray:
-        """Which of `classes_` each sample may be, (N, classes). At least this share of the sets hold the true class."""
+        """Which of `classes_` each sample may be, (N, classes).
+
+        Of each class's samples, at least this share have it in their set. A class with too few held-out samples to
+        tell, which at 0.9 is under nine, is in every set.
+        """
         check_is_fitted(self)
         most = conformal.limit(self._errors, level)
         return self._sets(self.decision_function(X, covariates), most)

@@ -54,6 +54,7 @@ def _blank(losses: list[Loss], tucker: bool, classes: Any) -> Any:
     if classes is not None:
         raise ValueError("classes names the labels of a logistic or multinomial fit, but this is a regression.")
     estimator = (TuckerRegressor if tucker else KruskalRegressor)(loss=_NAMES.get(type(loss), loss))
+    estimator._widens = isinstance(loss, Poisson)
     if isinstance(loss, Quantile):
         estimator.quantile = float(str(loss.quantile))
     if isinstance(loss, Huber) and all(one == loss for one in losses):
@@ -81,7 +82,8 @@ def as_estimator(result: FitResult, classes: Any = None) -> Any:
 
     Its `rank` and `penalty` are the fitted ones, except that several tuned targets leave `penalty` at "auto".
     It has intervals and `cv_decision_` if the result is from
-    `fit_cv(..., outer_folds=True)`. It has not seen X, so it has no `is_unusual`, and its `cv_results_` are empty.
+    `fit_cv(..., outer_folds=True)`. It has not seen X, so it has no `is_unusual` and no `loadings_`. Its
+    `cv_results_` are empty.
 
     Parameters
     ----------
@@ -111,12 +113,14 @@ def as_estimator(result: FitResult, classes: Any = None) -> Any:
     )
     estimator.converged_ = bool(result.converged)
     estimator.cv_results_, estimator.metadata_, estimator._nonlinear = {}, {}, {}
-    estimator._limits = estimator._spreads = estimator.cv_decision_ = estimator._errors = None
+    estimator._limits = estimator._spreads = estimator.loadings_ = None
+    estimator.cv_decision_ = estimator._errors = None
     estimator._joint, estimator._parts = outputs > 1, {}
     if tuned is not None:
         _adopt_tuning(estimator, tuned, tucker)
     if outputs == 2 and hasattr(estimator, "classes_"):
         _as_log_odds(estimator)
+    estimator._set_models(estimator.models_)
     return estimator
 
 
@@ -127,5 +131,7 @@ def _adopt_tuning(estimator: Any, tuned: TunedResult, tucker: bool) -> None:
             estimator._parts[output] = parts
     if tuned.held_out is not None and tuned.errors is not None:
         estimator.cv_decision_ = tuned.held_out.astype(float)
-        is_known = ~np.isnan(tuned.errors.reshape(len(tuned.errors), -1)).any(1)
-        estimator._errors = tuned.errors[is_known].astype(float)
+        is_known = ~np.isnan(tuned.errors.reshape(len(tuned.errors), -1))
+        # A sample has an error for each target, but only for its own class.
+        count = is_known.sum() if hasattr(estimator, "classes_") else is_known.all(1).sum()
+        estimator._errors = tuned.errors[:count].astype(float)

@@ -6,17 +6,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.disk.chunks import in_chunks
+from ..solve import Penalty
 from ..solve.arguments import check_finite
 from ..tensor.decomposition import dense
 from ..tensor.kernels import Nonlinear
 from ..tensor.meshes import without_mesh
 from ..tensor.missing import check_present
-from ..tensor.models import Model
+from ..tensor.models import Model, with_rank
+from ..tensor.outputs import longest_mode
 from . import attributes, cv_results, new_samples
+from .components import arrangement
+from .components.scores import scores_of
 from .inputs import checks, names
 from .inputs.checks import Data
 from .outputs import Fitted, Part
@@ -24,9 +28,10 @@ from .uncertainty import novelty
 from .uncertainty.conformal import held_out_rows
 
 
-class FittedEstimator(BaseEstimator, abc.ABC):
+class FittedEstimator(TransformerMixin, BaseEstimator, abc.ABC):
     _tucker: ClassVar[bool] = False
 
+    nonneg: Any
     nonlinear: bool
     values: str | None
 
@@ -35,12 +40,13 @@ class FittedEstimator(BaseEstimator, abc.ABC):
     _joint: bool
     # For each output that was fitted under learned priors, the models that were averaged.
     _parts: dict[int, list[Part]]
-    # How wrong each held-out prediction was, if there were folds.
+    # How wrong each held-out prediction was, if there were folds. Each class has a column, with NaN for the others.
     _errors: np.ndarray | None
     _limits: dict[str, Any] | None
     _spreads: list[np.ndarray] | None
     # Each nonlinear part, by the first of its outputs.
     _nonlinear: dict[int, Nonlinear]
+    loadings_: np.ndarray | None
 
     @abc.abstractmethod
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
@@ -49,8 +55,33 @@ class FittedEstimator(BaseEstimator, abc.ABC):
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "models_")
 
+    def _output_groups(self) -> list[range]:
+        """The outputs that share their components: all those of a joint model, or else each by itself."""
+        count = len(self.models_)
+        return [range(count)] if self._joint else [range(output, output + 1) for output in range(count)]
+
+    def _set_models(self, models: list[Model]) -> None:
+        self.models_ = models
+        groups = ([models[output] for output in outputs] for outputs in self._output_groups())
+        self.models_ = [model for group in groups for model in arrangement.heaviest_first(group)]
+
+    def _penalties_of(self, output: int) -> list[Penalty]:
+        return self.penalty_[output] if len(self.models_) > 1 else self.penalty_
+
+    def _is_raised(self) -> bool:
+        """Whether the classes' own factors were made nonnegative by adding the same to all."""
+        return False
+
+    def _unraised(self, models: list[Model]) -> list[Model]:
+        """Models of all the outputs, or of one group of them, without what raising adds."""
+        return arrangement.less_their_mean(models, longest_mode(models[0].shape)) if self._is_raised() else models
+
+    def _cautions(self, output: int) -> list[str]:
+        models = self._unraised(self.models_) if self._joint else [self.models_[output]]
+        return arrangement.cautions(models, is_under_priors=output in self._parts)
+
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
-        self.models_ = [output.model for output in outputs]
+        self._set_models([output.model for output in outputs])
         self._parts = {index: list(output.parts) for index, output in enumerate(outputs) if output.parts}
         self._nonlinear = {index: one.nonlinear for index, one in enumerate(outputs) if one.nonlinear is not None}
         self.penalty_ = attributes.one_or_all([output.penalties for output in outputs])
@@ -95,6 +126,23 @@ class FittedEstimator(BaseEstimator, abc.ABC):
             if self._nonlinear:
                 eta[first : first + len(chunk)] += self._nonlinear_predictor(chunk)
         return eta
+
+    @without_mesh()
+    def transform(self, X: Any) -> np.ndarray:
+        """Each sample's score on each component, (N, R), or (N, K, R) for K > 1 outputs.
+
+        With the intercept and the covariates' part, a sample's scores sum to the linear part of its prediction, before
+        any link. A Tucker model has a score for each entry of its core, in the order of `core_.ravel()`.
+        """
+        X = self._new_samples(X)
+        models = [with_rank(model, self.rank_) for model in self.models_]
+        parts = []
+        for first, chunk in in_chunks(X):
+            check_finite(chunk, "X", first)
+            samples = chunk.astype(float)
+            parts.append(np.stack([scores_of(model, samples) for model in models], 1))
+        scores = np.concatenate(parts)
+        return scores[:, 0] if len(models) == 1 else scores
 
     def _nonlinear_predictor(self, X: np.ndarray) -> np.ndarray:
         """g(X), (N, K), of prepared samples."""

@@ -25,8 +25,8 @@ from ..data.scene.scene import Scene
 from ..tensor.compiling import usable_cores, while_fitting
 from ..tensor.decomposition import dense
 from .new_samples import recipe_for
+from .pipelines import without_pipeline
 from .preparation import as_cube
-from .saving.persistence import without_pipeline
 from .uncertainty.novelty import are_unusual
 
 # For each thread: a strip that stays in the processor's cache, and a tile of band products.

@@ -8,7 +8,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from ..solve.arguments import check_finite, check_response
-from ..solve.losses import Loss, make_loss
+from ..solve.losses import Loss, Poisson, make_loss
 from . import attributes
 from .base import TensorEstimator
 from .inputs import checks, names
@@ -21,6 +21,9 @@ _CENTRE_STEP = 16
 
 
 class TensorRegressor(RegressorMixin, TensorEstimator):
+    # Whether the held-out errors are those of the roots of counts. Models of format version 3 have plain ones.
+    _widens: bool
+
     def __init__(
         self,
         rank: Any = "auto",
@@ -90,6 +93,7 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
 
     def _adopt(self, outputs: list[Fitted], data: Data, centres: np.ndarray) -> None:
         super()._adopt(outputs, data, centres)
+        self._widens = isinstance(self._loss(float), Poisson)
         huber = self.loss == "huber"
         self.delta_ = attributes.one_or_all([float(output.loss.delta) for output in outputs]) if huber else None  # type: ignore[attr-defined]
 
@@ -102,15 +106,23 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
         return self._from_decision(eta[:, 0] if eta.shape[1] == 1 else eta)
 
     def _errors_of(self, eta: np.ndarray, responses: np.ndarray) -> np.ndarray:
-        return abs(responses.reshape(eta.shape) - self._from_decision(eta))
+        steadied = self._loss(float)._steadied
+        return abs(steadied(responses.reshape(eta.shape)) - steadied(self._from_decision(eta)))
 
     def predict_interval(self, X: Any, level: float = 0.9, covariates: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        """The lower and upper ends, shaped as `predict`'s result, of intervals that hold this share of new targets."""
+        """The lower and upper ends, shaped as `predict`'s result, of intervals that hold this share of new targets.
+
+        They have one width, except that those of counts widen with the rate.
+        """
         check_is_fitted(self)
         width = conformal.limit(self._errors, level)
         return self._ends(self.predict(X, covariates), width)
 
     def _ends(self, predicted: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._widens:
+            counts = Poisson()
+            roots = counts._steadied(predicted)
+            return counts._unsteadied(roots - width), counts._unsteadied(roots + width)
         return np.maximum(predicted - width, 0 if self.loss == "poisson" else -np.inf), predicted + width
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, covariates: Any = None) -> float:
@@ -181,8 +193,13 @@ class KruskalRegressor(TensorRegressor):
     coef_ : array of shape (I_1, ..., I_D)
     intercept_ : float
     factors_ : list of D arrays of shape (I_d, R)
+        The largest component comes first, and any that is zero last.
+    loadings_ : array of shape (I_1, ..., I_D), or None
+        How X changes with the linear part of η: cov(X, η) / var(η) over the training samples, as they were prepared.
+        Read this to see what a model responds to, as `coef_` must also cancel whatever disturbs it. It is None for
+        a model of format version 3 or earlier, or of `as_estimator`.
     covariate_coef_ : array of shape (C,)
-        With K > 1 outputs, these four have a first axis of length K.
+        With K > 1 outputs, these five have a first axis of length K.
     nonlinear_share_ : float, or array of shape (K,)
         How much of the held-out gain over a constant is owed to g. At 0 the model is linear.
     rank_ : int

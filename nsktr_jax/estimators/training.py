@@ -13,6 +13,7 @@ from ..solve.losses import Multinomial
 from ..tensor.baseline import baseline_of
 from ..tensor.decomposition import dense
 from ..tensor.devices import on_host
+from ..tensor.models import Model
 from ..tensor.precision import in_type
 from ..tune import search
 from ..tune.finish import Limits, Request
@@ -91,18 +92,21 @@ class Workbench:
     def plan(self, loss: Loss, settings: Settings) -> Plan:
         return make_plan(self.shape, self._count, loss, self.has_classes, settings)
 
-    def _in_given_units(self, output: Fitted, centre: float) -> Fitted:
+    def in_given_units(self, model: Model, offsets: np.ndarray, output: int, centre: np.ndarray | None = None) -> Model:
         """Undo the centring of y, X and the covariates. The intercept stays in float64, as it may be large."""
-        model = self.columns.with_offsets(output.model, output.offsets)
-        intercept = np.float64(model.intercept) + centre
-        for taken in (self._baseline, output.centre):
+        model = self.columns.with_offsets(model, offsets)
+        intercept = np.float64(model.intercept) + self._centres[output]
+        for taken in (self._baseline, centre):
             intercept -= 0 if taken is None else np.vdot(dense(model), np.asarray(taken, float))
         if model.covariate_coef is not None:
             intercept -= np.asarray(model.covariate_coef) @ self._covariate_mean
-        if output.nonlinear is not None and self._baseline is not None:
-            moved = output.nonlinear.centre + np.asarray(self._baseline, float)
-            output = output._replace(nonlinear=dataclasses.replace(output.nonlinear, centre=moved))
-        return output._replace(model=dataclasses.replace(model, intercept=np.asarray(intercept)))
+        return dataclasses.replace(model, intercept=np.asarray(intercept))  # type: ignore[call-arg]
+
+    def _finished(self, fitted: Fitted, output: int) -> Fitted:
+        if fitted.nonlinear is not None and self._baseline is not None:
+            moved = fitted.nonlinear.centre + np.asarray(self._baseline, float)
+            fitted = fitted._replace(nonlinear=dataclasses.replace(fitted.nonlinear, centre=moved))
+        return fitted._replace(model=self.in_given_units(fitted.model, fitted.offsets, output, fitted.centre))
 
     def fit(self, loss: Loss, folds: Folds | None, job: Job) -> tuple[list[Fitted], bool]:
         """Each output's fit, and whether they are one joint model."""
@@ -119,7 +123,7 @@ class Workbench:
         if job.settings.nonlinear:
             fits = training.with_kernels([one.fitted for one in searched], fits, [joint] if is_joint else apart)
         split = [training.on_all_rows(output) for fit in fits for output in by_output(fit, self.shape)]
-        return list(map(self._in_given_units, split, self._centres)), len(searched) < outputs
+        return list(map(self._finished, split, range(outputs))), len(searched) < outputs
 
 
 class _Training:

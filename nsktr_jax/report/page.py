@@ -2,7 +2,6 @@
 
 import base64
 import io
-import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -12,17 +11,21 @@ import jinja2
 import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
+from sklearn.base import is_classifier
 
 from .. import plots
 from ..estimators.mode_scales import mode_scales
 from ..estimators.runtime.progress import counting_bar
 from ..estimators.saving.rows import held_out
 from ..evaluation.scores import Score, label_texts
-from .record import Record, model_text, output_facts, penalties_of, penalty_text, penalty_words, shape_text
+from ..plots.predictions import draw_bins, draw_confusion
+from .outputs import Section, sections
+from .record import Record, model_text, penalty_text, shape_text
 
 # With text left as text, the browser finds a font for any script.
 _STYLE: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsktr"}]
-_MOST_MAPS = 3
+# The limit at a level of 0.9 is the ninth of nine errors.
+_FEWEST_FOR_SETS = 9
 
 
 def _svg_uri(draw: Callable[..., Any]) -> str:
@@ -72,7 +75,7 @@ def _held_out_numbers(estimator: Any, record: Record, bins: list[dict]) -> Itera
     """A point for each sample if the model has kept its rows, and otherwise counts in bins."""
     if record.observed is None:
         for name, binned in zip(record.targets, bins, strict=True):
-            yield f"Held-out predictions of {name}, in bins.", partial(plots.draw_bins, **binned, name=name)
+            yield f"Held-out predictions of {name}, in bins.", partial(draw_bins, **binned, name=name)
         return
     kept, predicted = held_out(estimator)
     columns = (values.reshape(len(kept), -1).T for values in (record.observed[kept], predicted))
@@ -83,7 +86,7 @@ def _held_out_numbers(estimator: Any, record: Record, bins: list[dict]) -> Itera
 def _held_out(estimator: Any, record: Record) -> Iterator[tuple[str, Callable[..., Any]]]:
     summary = record.summary or {}
     if "confusion" in summary:
-        yield "Held-out samples, by class.", partial(plots.draw_confusion, estimator.classes_, summary["confusion"])
+        yield "Held-out samples, by class.", partial(draw_confusion, estimator.classes_, summary["confusion"])
     if "bins" in summary:
         yield from _held_out_numbers(estimator, record, summary["bins"])
 
@@ -97,48 +100,20 @@ def _map(estimator: Any, record: Record) -> Callable[..., Any] | None:
     )
 
 
-def _drawings(estimator: Any, output: int) -> Iterator[tuple[str, Callable[..., Any]]]:
-    def of(plot: Callable[..., Any], *arguments: Any) -> Callable[..., Any]:
-        return partial(plot, estimator, *arguments, output=output)
-
-    shape = estimator.models_[output].shape
-    # A mode of length 1, such as the band of a grey image, has nothing to show.
-    modes = [mode for mode, length in enumerate(shape) if length > 1]
-    names = [scale.name for scale in mode_scales(estimator)]
-    for mode in modes if len(shape) > 1 else ():
-        yield f"The factor by {names[mode]}.", of(plots.plot_factors, mode)
-    for mode in modes if estimator._spreads is not None else ():
-        caption = f"The effect by {names[mode]}: the factor times the samples' spread."
-        yield caption, partial(of(plots.plot_factors, mode), effects=True)
-    for mode in modes if estimator._nonlinear_of(output) is not None else ():
-        yield f"What the nonlinear part weighs, by {names[mode]}.", of(plots.plot_metric, mode)
-    for pair in list(itertools.combinations(modes, 2))[:_MOST_MAPS]:
-        yield f"Coefficients by {names[pair[0]]} and {names[pair[1]]}.", of(plots.plot_coefficients, pair)
-    if len(shape) == 1:
-        yield "Coefficients.", of(plots.plot_coefficients)
-    if output in estimator.cv_results_.get("output", ()):
-        yield "The candidates that were tried.", of(plots.plot_tuning)
-    yield "Convergence.", of(plots.plot_convergence)
-
-
-def _facts(estimator: Any, record: Record, output: int) -> list[tuple[str, object]]:
-    modes = zip(mode_scales(estimator), penalties_of(estimator, output), strict=True)
-    assumed = [(f"By {scale.name}", penalty_words(penalty)) for scale, penalty in modes if len(scale.positions) > 1]
-    slopes = np.atleast_2d(estimator.covariate_coef_)[output]
-    numbers = [("Intercept", np.atleast_1d(estimator.intercept_)[output])]
-    numbers += [(f"Coefficient of {name}", slope) for name, slope in zip(record.covariate_names, slopes, strict=True)]
-    facts = output_facts(estimator, output).items()
-    shown = [(title, text) for title, text in facts if title != "Penalty"]
-    return [*shown, *assumed, *((name, f"{value:.5g}") for name, value in numbers)]
-
-
-def _outputs(estimator: Any, record: Record) -> Iterator[tuple[Any, ...]]:
-    """Each output's name, facts and drawings."""
-    names, count = record.output_names(estimator), len(estimator.models_)
+def _sections(estimator: Any, record: Record) -> Iterator[Section]:
+    found = sections(estimator, record)
     with counting_bar("drawing") as bar:
-        for output in range(count):
-            yield names[output], _facts(estimator, record, output), _drawings(estimator, output)
-            bar(output + 1, count)
+        for done, section in enumerate(found, 1):
+            yield section
+            bar(done, len(found))
+
+
+def _in_every_set(estimator: Any) -> list[str]:
+    """The classes that have too few held-out samples to be left out of a set at the usual level."""
+    if not is_classifier(estimator) or estimator._errors is None:
+        return []
+    counts = (~np.isnan(estimator._errors)).sum(0)
+    return label_texts(estimator.classes_)[counts < _FEWEST_FOR_SETS].tolist()
 
 
 def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
@@ -154,7 +129,7 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
         runs = np.split(np.array(steps.bands) + 1, np.flatnonzero(np.diff(steps.bands) != 1) + 1)
         yield "bands", ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
     for scale in mode_scales(estimator):
-        if scale.positions.dtype.kind == "f":
+        if not scale.is_counted:
             yield scale.title, f"{scale.positions.min():g} to {scale.positions.max():g}"
     named = {
         "variable": steps.variable,
@@ -201,6 +176,8 @@ def render(estimator: Any, title: str) -> str:
         score_tables=_score_tables(record),
         by_class=_by_class(estimator, record.summary),
         held_out=_held_out(estimator, record),
-        outputs=_outputs(estimator, record),
+        in_every_set=_in_every_set(estimator),
+        has_loadings=estimator.loadings_ is not None,
+        sections=_sections(estimator, record),
         settings=[*record.settings.items(), *_preparation(estimator), *_parameters(estimator)],
     )

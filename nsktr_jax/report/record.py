@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..estimators.components.arrangement import column_sizes
+from ..estimators.mode_scales import mode_scales
 from ..estimators.preparation import Preparation
 from ..estimators.saving.rows import COMMAND_MARK, is_from_command, summary_of
 from ..evaluation.scores import Score, label_texts
 from ..solve.penalty import Penalty, named_weights
 from ..solve.terms import Prior
 from ..tensor.models import rank_of
+from ..tensor.outputs import longest_mode
 
 _MEANINGS = {
     "l1": "sparse",
@@ -108,8 +111,13 @@ def penalty_words(penalty: Penalty) -> str:
     return ", ".join([*words, *["never negative"] * penalty.nonneg]) or "nothing"
 
 
-def penalties_of(estimator: Any, output: int) -> list[Penalty]:
-    return estimator.penalty_[output] if len(estimator.models_) > 1 else estimator.penalty_
+def _dead_text(estimator: Any, output: int) -> str:
+    if estimator._tucker:
+        return ""
+    dead = np.count_nonzero(
+        column_sizes(estimator.models_ if estimator._joint else [estimator.models_[output]])[0] == 0
+    )
+    return f", of which {dead} {'is' if dead == 1 else 'are'} zero" if dead else ""
 
 
 def output_facts(estimator: Any, output: int) -> dict[str, str]:
@@ -121,7 +129,16 @@ def output_facts(estimator: Any, output: int) -> dict[str, str]:
         if parts[0]["is_cut"]:
             average = f"cut from {average}, within 1 % of its held-out loss"
         rank += f" ({average})"
-    facts = {"Rank": rank, "Penalty": ", ".join(map(penalty_text, penalties_of(estimator, output)))}
+    facts = {
+        "Rank": rank + _dead_text(estimator, output),
+        "Penalty": ", ".join(map(penalty_text, estimator._penalties_of(output))),
+    }
+    if estimator._is_raised():
+        name = mode_scales(estimator)[longest_mode(estimator.models_[0].shape)].name
+        facts["Raised"] = (
+            f"To be nonnegative, the weights were raised until the lowest class is 0 at each {name}. "
+            "Those zeros are not sparsity: read the differences between classes."
+        )
     if estimator.nonlinear:
         found = estimator._nonlinear_of(output)
         gain = "no kernel helps" if found is None else f"{100 * found.share:.0f} % of the held-out gain over a constant"

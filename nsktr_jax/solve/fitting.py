@@ -206,7 +206,8 @@ def _continued(
         return columns.offsets_of(model if baseline is None else shifted(model, baseline))
 
     if isinstance(init, MultiOutput):
-        joint, offsets = joint_model(init.models, mode), jax.vmap(offsets_of)(init.models)
+        joint = joint_model([init.models[output] for output in range(len(init.factors[0]))], mode)
+        offsets = jax.vmap(offsets_of)(init.models)
     else:
         joint, offsets = init, offsets_of(init)
     return origin._replace(model=origin.model._with_blocks(joint._blocks), offsets=offsets, level=offsets * jnp.nan)

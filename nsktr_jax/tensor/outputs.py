@@ -63,10 +63,10 @@ class MultiOutput(eqx.Module):
         return MultiOutput(self.models[index])
 
 
-def joint_model(stack: Model, mode: int) -> Model:
-    """The inverse of `by_output`. The shared factors are taken from the first output."""
-    first = jax.tree.map(lambda leaf: leaf[0], stack)
-    factor = jnp.concatenate(stack.factors[mode])
+def joint_model(models: Sequence[Model], mode: int) -> Model:
+    """The inverse of `output_models`. The shared factors are taken from the first output."""
+    first = models[0]
+    factor = library(first.factors[mode]).concatenate([model.factors[mode] for model in models])
     return first._with_factors([*first.factors[:mode], factor, *first.factors[mode + 1 :]])
 
 

@@ -40,7 +40,7 @@ class TunedResult(FitResult):
         With `outer_folds=True`, each sample's η from a search that gave it no weight, or NaN if no fold tests it, as
         for a class that lies within one fold, or if it was not tuned on. If the first search beats a constant beyond
         luck, these keep its ranks.
-    errors : array of shape (N,) or (N, K), or None
+    errors : array of shape (N,), or with a column for each target or class, or None
         How wrong those were, sorted and followed by NaN. They set the intervals of `as_estimator`.
     is_joint : bool
         Whether several outputs share their factors.
@@ -62,12 +62,12 @@ def _errors(response: Response, held_out: Predictor, of_tuning: Predictor, class
     mean = held_out.mean(-1, where=counts, keepdims=True)
     eta = mean + boldness(of_tuning, held_out, counts) * (held_out - mean)
     if not classes:
-        errors = abs(y - loss.inverse_link(eta))
-    elif y.ndim == 1:
-        errors = jax.nn.sigmoid(-y * eta)
+        errors = abs(loss._steadied(y) - loss._steadied(loss.inverse_link(eta)))
     else:
-        errors = 1 - jax.nn.softmax(eta, 0).sum(0, where=y > 0)
-    return jnp.sort(jnp.where(counts, errors, jnp.nan)).T
+        if y.ndim == 1:
+            y, eta = jnp.stack([-y, y]), jnp.stack([0 * eta, eta])
+        errors = jnp.where(y > 0, 1 - jax.nn.softmax(eta, 0), jnp.nan)
+    return jnp.sort(jnp.where(jnp.broadcast_to(counts, errors.shape), errors, jnp.nan)).T
 
 
 @functools.partial(bookkeeping_jit, static_argnames=("shape", "classes"))

@@ -69,9 +69,11 @@ def planted():
         penalties, history = [nk.Penalty(tv=240.0)] * len(shape), np.array([3.0, 2.0, 1.5])
         estimator.penalty_ = penalties if outputs == 1 else [penalties] * outputs
         estimator.history_ = history if outputs == 1 else [history + output for output in range(outputs)]
-        vars(estimator).update(converged_=True, cv_results_={}, cv_decision_=None, metadata_={})
+        vars(estimator).update(converged_=True, cv_results_={}, cv_decision_=None, metadata_={}, loadings_=None)
         vars(estimator).update(_joint=False, _parts={}, _errors=None, _limits=None, _spreads=None, _nonlinear={})
-        vars(estimator).update({"delta_": None} if classes is None else {"classes_": np.array(classes)})
+        vars(estimator).update(
+            {"delta_": None, "_widens": False} if classes is None else {"classes_": np.array(classes)}
+        )
         return estimator
 
     return build

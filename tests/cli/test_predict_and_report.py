@@ -138,6 +138,34 @@ def test_the_report_keeps_labels_as_text(nsktr, planted, model):
     assert {"$\\nosuch$", "<b>小麦"} <= {text.strip() for text in pictures[0].itertext()}
 
 
+def test_the_report_draws_once_what_classes_share_and_says_what_could_mislead(nsktr, planted, model):
+    estimator = planted(outputs=4, classes=["a", "b", "c", "rare"], rank=3)
+    rows, columns, _ = (factor[:, [0, 0, 1]] * [1, 1, 0] for factor in estimator.models_[0].factors)
+    own = np.random.default_rng(0).random((4, 6, 1)) * [1, -1, 0]
+    estimator.models_ = [nk.Kruskal((rows, columns, bands), np.array(0.0)) for bands in own - own.min(0)]
+    estimator._joint, estimator.nonneg, estimator.loadings_ = True, True, estimator.coef_ + 1
+    estimator._errors = np.where(np.arange(35)[:, None] // 9 == np.arange(4), 0.5, np.nan)
+    nk.save(estimator, model)
+    nsktr("report", model, "--csv", model.parent)
+    page = model.with_suffix(".html").read_text("utf-8")
+    for once in (
+        "Weights and loadings by row.</",
+        "Convergence.</",
+        "1 and 2 nearly cancel",
+        "were raised",
+        "1 is zero",
+    ):
+        assert page.count(once) == 1, once
+    assert page.count("Weights and loading by band.") == 2 * 4 and "always hold rare:" in page
+
+    _, *rows = table((model.parent / "loadings.csv").read_text())
+    assert rows[1][:4] == ["y = a", "1", "1", "2"]
+    np.testing.assert_array_equal([float(row[-1]) for row in rows], estimator.loadings_.ravel())
+    assert len(table((model.parent / "mode_loadings.csv").read_text())) == 1 + 4 * (4 + 3 + 6)
+    np.save(samples := model.with_name("X.npy"), np.ones((2, 4, 3, 6)))
+    assert "Every set holds 'rare'" in nsktr("predict", model, samples, "--interval", 0.9).stderr
+
+
 def test_a_model_from_python_has_a_report(nsktr, planted, model):
     nk.save(planted((4, 3, 1), outputs=2), model)
     nsktr("report", model)

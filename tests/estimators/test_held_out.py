@@ -180,10 +180,10 @@ def test_without_outer_folds_the_model_is_the_same_and_has_no_held_out_scores():
         nk.KruskalRegressor(outer_folds="yes").fit(X, Y)
 
 
-def test_the_bootstrap_says_that_learned_priors_smooth():
-    model = nk.KruskalRegressor(1, "learned").fit(X, Y)
-    with pytest.warns(UserWarning, match="smoothed coefficients only"):
-        nk.bootstrap(model, X, Y, resamples=2)
+def test_the_bootstrap_gives_no_intervals_for_coefficients_under_learned_priors():
+    found = nk.bootstrap(nk.KruskalRegressor(1, "learned").fit(X, Y), X, Y, resamples=2)
+    with pytest.raises(ValueError, match="Under learned priors"):
+        np.shape(found.lower)
 
 
 @pytest.mark.parametrize("gains", [[0], [0, 0, 0, 0], [3], [2, 2, 2], [0, 10]], ids=str)

@@ -35,9 +35,77 @@ def test_sets_hold_the_true_class(classes):
         )
         model = nk.KruskalClassifier().fit(X, y)
         sets, rows = model.predict_set(NEW), np.arange(len(NEW))
-        coverage.append(sets[rows, new_y].mean())
+        coverage.append([sets[new_y == label, label].mean() for label in range(classes)])
         assert sets[rows, model.predict(NEW)].all() and 1.1 < sets.sum(1).mean() < 0.9 * classes
-    assert np.mean(coverage) == pytest.approx(0.9, abs=0.02)
+    # A class has about a hundred errors, and the likeliest class is always in the set. Both add a little.
+    np.testing.assert_allclose(np.mean(coverage, 0), 0.91, atol=0.03)
+
+
+@pytest.mark.slow
+def test_sets_hold_a_rare_class_at_their_level():
+    def draw(count, rng):
+        is_rare = np.arange(count) % 20 == 0
+        return (rng.normal(size=(count, 4, 6)) + 0.25 * is_rare[:, None, None]).astype("f4"), is_rare
+
+    held = []
+    for rng in map(np.random.default_rng, range(10)):
+        model, (new, is_rare) = nk.KruskalClassifier(1, "ridge").fit(*draw(400, rng)), draw(4000, rng)
+        sets = model.predict_set(new, 0.9)
+        held.append([sets[~is_rare, 0].mean(), sets[is_rare, 1].mean(), sets[~is_rare, 1].mean()])
+    common, rare, needless = np.mean(held, 0)
+    assert common > 0.88 and rare > 0.85 and needless < 0.9
+
+
+def test_a_class_with_too_few_samples_is_in_every_set(tmp_path):
+    samples, y, _ = planted()
+    labels = np.where(y.argsort().argsort() < 8, 0, np.where(y < np.median(y), 1, 2))
+    nk.save(nk.KruskalClassifier(1, nk.Penalty(ridge=1.0), cv=4).fit(samples, labels), tmp_path / "model.npz")
+    model = nk.load(tmp_path / "model.npz")
+    assert model.predict_set(samples, 0.9).all(0).tolist() == [True, False, False]
+    assert not model.predict_set(samples, 0.8).all(0).any()
+
+
+@pytest.mark.slow
+def test_intervals_for_counts_hold_at_low_rates_and_at_high_ones():
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(6000, 5)).astype("f4")
+    rates = np.exp(3 + samples[:, 0])
+    counts = rng.poisson(rates)
+    model = nk.KruskalRegressor(1, nk.Penalty(ridge=0.1), loss="poisson", cv=5).fit(samples[:1000], counts[:1000])
+    low, high = model.predict_interval(samples[1000:])
+    is_held, thirds = (low <= counts[1000:]) & (counts[1000:] <= high), np.array_split(rates[1000:].argsort(), 3)
+    assert [is_held[rows].mean() for rows in thirds] == pytest.approx([0.9] * 3, abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("penalty", ["ridge", "learned"])
+def test_intervals_for_a_covariate_that_goes_with_the_samples_cover(penalty):
+    covered, (many, amount, _) = [], spectra(5000, (40,), 99)
+    coef = np.linalg.lstsq(many - many.mean(0), amount)[0]
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        samples, _, amounts = spectra(150, (40,), seed)
+        age = (amounts[:, 5:6] / amounts[:, 5].std() + rng.normal(size=(150, 1))) / 2
+        y = samples @ coef + 0.5 * age[:, 0] + rng.normal(0, 0.3, 150)
+        model = nk.KruskalRegressor(1, penalty, outer_folds=False).fit(samples, y, covariates=age)
+        low, high = nk.bootstrap(model, samples, y, covariates=age, resamples=96).covariate_coef
+        covered.append(low[0] < 0.5 < high[0])
+    assert np.mean(covered) >= 0.9
+
+
+def test_the_intercepts_interval_is_that_of_least_squares():
+    rng = np.random.default_rng(0)
+    samples, age = rng.normal(50, 1, (300, 3)), rng.normal(2000, 5, (300, 1))
+    y = 1e4 + samples @ [1, 2, 3] + 0.5 * age[:, 0] + rng.normal(size=300)
+    model = nk.KruskalRegressor(1, None).fit(samples, y, covariates=age)
+    found = nk.bootstrap(model, samples, y, covariates=age, resamples=400)
+    design = np.column_stack([np.ones(300), age, samples])
+    inverse = np.linalg.pinv(design)
+    estimates = inverse @ y
+    # White's standard errors, which a bootstrap of samples estimates.
+    errors = np.sqrt(inverse**2 @ (y - design @ estimates) ** 2)
+    for ends, estimate, deviation in zip((found.intercept, found.covariate_coef), estimates, errors, strict=False):
+        np.testing.assert_allclose((np.ravel(ends) - estimate) / deviation, [-1.96, 1.96], atol=0.4)
 
 
 def test_the_limit_is_the_conformal_order_statistic():

@@ -245,7 +245,8 @@ def test_the_default_search_compiles_few_programs(tmp_path):
 def test_the_bootstrap_refits_the_average():
     model = nk.KruskalRegressor().fit(X, Y)
     found = nk.bootstrap(model, X, Y, resamples=30)
-    assert ((found.lower <= model.coef_) & (model.coef_ <= found.upper)).mean() > 0.9
+    for factor, (lower, upper) in zip(model.factors_, found.factors, strict=True):
+        assert ((lower <= factor) & (factor <= upper)).mean() > 0.9
     assert 0 < np.linalg.norm(found.std) < np.linalg.norm(model.coef_)
 
 

@@ -75,7 +75,6 @@ def test_the_estimator_has_the_results_loss():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Under learned priors")
 @pytest.mark.parametrize("targets", [[5], [5, 3]])
 def test_an_average_has_the_estimators_intervals_and_bootstrap(targets):
     samples, _, amounts = spectra()

@@ -87,8 +87,11 @@ def _check_held_out(estimator: Any, outputs: int) -> None:
     if estimator.cv_decision_ is not None:
         _check_shape(estimator.cv_decision_, by_sample, "held-out predictions")
     if estimator._errors is not None:
-        _check_shape(estimator._errors, (_ANY,) if is_classifier(estimator) else by_sample, "held-out errors")
-        _require((estimator._errors >= 0).all(), "some of its held-out errors are negative or NaN")
+        errors, has_classes = estimator._errors, is_classifier(estimator)
+        _check_shape(errors, (_ANY, len(estimator.classes_)) if has_classes else by_sample, "held-out errors")
+        _require(
+            ((errors >= 0) | has_classes & np.isnan(errors)).all(), "some of its held-out errors are negative or NaN"
+        )
 
 
 def _check_limits(limits: dict[str, Any], size: int) -> None:
@@ -155,6 +158,9 @@ def check_consistent(estimator: Any) -> None:
         _check_finite(estimator.delta_, "Huber thresholds")
     _check_tuning(estimator, len(shape), outputs)
     _check_held_out(estimator, outputs)
+    if estimator.loadings_ is not None:
+        _check_shape(estimator.loadings_, shape if outputs == 1 else (outputs, *shape), "loadings")
+        _check_finite(estimator.loadings_, "loadings")
     if estimator._limits is not None:
         _check_limits(estimator._limits, math.prod(shape))
     if estimator._spreads is not None:

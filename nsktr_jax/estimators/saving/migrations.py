@@ -20,10 +20,19 @@ from ...solve import Loss
 from ...solve.portable import _blank
 from ...solve.terms import Term
 from ...tensor.kernels import Expansion, Nonlinear
-from ..uncertainty.bootstrap import Bootstrap
+from ..uncertainty.result import BootstrapResult, Interval
 from . import schema
 from .rows import is_from_command
 from .schema import VERSION, State
+
+
+class _Bootstrap:
+    """A pickle makes this of the four fields that a bootstrap had, and gets today's result."""
+
+    def __new__(cls, lower: Any, upper: Any, std: Any, selected: Any) -> Any:
+        unknown: State = dict.fromkeys(["congruence", "factors", "covariate_coef", "level", "_intercept"])
+        return BootstrapResult(std, selected, _coef=Interval(lower, upper), **unknown)
+
 
 # Where old pickles look for each name, below `nsktr_jax`. These paths stay as they are when a module moves.
 _OLD_MODULES = {
@@ -61,7 +70,7 @@ _OLD_MODULES = {
 }
 _TODAY = schema.CLASSES | {
     "Axis": Axis,
-    "Bootstrap": Bootstrap,
+    "Bootstrap": _Bootstrap,
     "Expansion": Expansion,
     "GradientTuning": GradientTuning,
     "Layout": Layout,
@@ -218,7 +227,12 @@ def _named_part(part: State) -> State:
 
 
 def _fitted_estimator(state: State) -> State:
-    state = {"parts": {}, "errors": None, "limits": None, "spreads": None, "kernels": {}} | state
+    state = {"parts": {}, "errors": None, "limits": None, "spreads": None, "kernels": {}, "loadings": None} | state
+    if "classes" not in state:
+        state["widens"] = False
+    elif state["errors"] is not None:
+        # All classes had one limit, so each gets the errors of all.
+        state["errors"] = np.repeat(state["errors"][:, None], len(state["classes"]), 1)
     # Before version 3, only classes under learned priors were one model.
     state.setdefault("joint", bool(state["parts"]) and len(state.get("classes", ())) > 2)
     state["parts"] = {output: [*map(_named_part, parts)] for output, parts in state["parts"].items()}

@@ -8,30 +8,16 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from ...data.disk.atomic import atomic_write
-from ..inputs.names import copy_features
-from ..preparation import Preparation
+from ..pipelines import without_pipeline
 from . import migrations
 from .consistency import check_consistent
 from .encoding import Arrays, decode, encode
 from .model_file import read_archive, write_archive
 from .rows import without_rows
 from .schema import ESTIMATORS
-
-
-def without_pipeline(estimator: Any) -> Any:
-    """A pipeline of a preparation and an estimator as one estimator that prepares its own samples."""
-    steps = [step for _, step in estimator.steps] if isinstance(estimator, Pipeline) else []
-    if len(steps) != 2 or type(steps[0]) is not Preparation:
-        return estimator
-    check_is_fitted(steps[0])
-    estimator = copy.copy(steps[1])
-    estimator.preparation_ = steps[0]
-    copy_features(steps[0], estimator)
-    return estimator
 
 
 @contextmanager

@@ -56,6 +56,7 @@ _ESTIMATOR = {
     "outer_folds": "outer_folds",
     **_unrenamed("rank_criterion", "max_sweeps", "tol", "values", "memory", "devices", "checkpoint", "verbose"),
     "models": "models_",
+    "loadings": "loadings_",
     "fitted_penalty": "penalty_",
     "history": "history_",
     "converged": "converged_",
@@ -73,7 +74,7 @@ _ESTIMATOR = {
     "target_names": "target_names_in_",
     "covariate_names": "covariate_names_in_",
 }
-_REGRESSOR = _ESTIMATOR | _unrenamed("loss", "quantile", "delta") | {"fitted_delta": "delta_"}
+_REGRESSOR = _ESTIMATOR | _unrenamed("loss", "quantile", "delta") | {"fitted_delta": "delta_", "widens": "_widens"}
 _CLASSIFIER = _ESTIMATOR | _unrenamed("class_weight") | {"classes": "classes_"}
 _RESULT = _unrenamed("model", "objective", "history", "sweeps", "converged", "loss", "penalty", "has_intercept")
 _TUNING = _unrenamed("losses", "ends_path", "rank", "held_out", "errors", "is_joint") | {"averages": "_averages"}

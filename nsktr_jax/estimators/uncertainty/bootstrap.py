@@ -1,57 +1,35 @@
 """Bootstrap intervals for a fitted estimator."""
 
-import dataclasses
 import warnings
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted
 
 from ...solve import Host, Prior
 from ...solve.arguments import positive_integer
 from ...tensor.compiling import while_fitting
 from ...tensor.decomposition import dense
-from ...tensor.devices import on_host
 from ...tensor.meshes import without_mesh
 from ...tensor.models import Model
-from ...tensor.outputs import longest_mode, output_models
+from ...tensor.outputs import joint_model, longest_mode, output_models, with_mixed_outputs
 from ...tensor.precision import precise, working_dtype
 from ...tune.task import relative_units
+from ..attributes import zero_padded
 from ..base import TensorEstimator
 from ..inputs import checks, names
+from ..inputs.checks import Data
 from ..new_samples import prepared_for
+from ..pipelines import fitted_estimator
 from ..runtime.compilation import make_room_for_programs
 from ..runtime.progress import progress_bar
 from ..training import Job, Workbench
-from . import resampling
-
-# Each resample is fitted again under a penalty this many times weaker, which shows what the penalty did.
-_RELAXATION = 4
-# The most coefficients that are held at once, over all resamples.
-_NUMBERS_AT_ONCE = 2**24
-
-
-class Bootstrap(NamedTuple):
-    """What `bootstrap` found. With K > 1 outputs, every array has a first axis of length K.
-
-    Attributes
-    ----------
-    lower, upper : arrays of shape (I_1, ..., I_D)
-        A percentile interval for each coefficient, corrected for the penalty's bias.
-    std : array of shape (I_1, ..., I_D)
-        The spread of the estimate at the fitted penalty.
-    selected : list of D arrays of shape (I_d,)
-        The share of resamples in which each index of a mode, such as a band, has a nonzero coefficient.
-    """
-
-    lower: np.ndarray
-    upper: np.ndarray
-    std: np.ndarray
-    selected: list[np.ndarray]
+from . import resampling, summaries
+from .resampling import Refit
+from .result import BootstrapResult, Interval
 
 
 def _resample_counts(groups: np.ndarray | None, weights: np.ndarray, resamples: int, random_state: Any) -> np.ndarray:
@@ -71,56 +49,88 @@ def _is_prior(part: Any) -> bool:
     return isinstance(part, Prior)
 
 
-def _summarised(models: Sequence[Model], level: float) -> Bootstrap:
-    """`models` holds the refits at the fitted penalty, and then those at the weaker one."""
-    shape = models[0].shape
-    summary = np.empty((3, *shape))
-    nonzero = [np.zeros((len(models) // 2, length), bool) for length in shape]
-    step = max(1, _NUMBERS_AT_ONCE * shape[0] // (len(models) * int(np.prod(shape))))
-    for first in range(0, shape[0], step):
-        rows = slice(first, first + step)
-        parts = (dataclasses.replace(model, factors=(model.factors[0][rows], *model.factors[1:])) for model in models)  # type: ignore[call-arg]
-        coefs, relaxed = np.split(np.stack([dense(part) for part in parts]), 2)
-        # Richardson's extrapolation to no penalty removes the part of the bias that is linear in it.
-        corrected = relaxed + (relaxed - coefs) / (_RELAXATION - 1)
-        summary[:2, rows] = np.quantile(corrected, [(1 - level) / 2, (1 + level) / 2], axis=0)
-        summary[2, rows] = coefs.std(0, ddof=1)
-        for mode, found in enumerate(nonzero):
-            others = tuple(1 + other for other in range(len(shape)) if other != mode)
-            found[:, rows if mode == 0 else slice(None)] |= coefs.any(others)
-    return Bootstrap(summary[0], summary[1], summary[2], [found.mean(0) for found in nonzero])
-
-
-def _refits(
-    estimator: TensorEstimator, bench: Workbench, job: Job, output: int | None, counts: np.ndarray
-) -> Iterator[tuple[list[Model], bool]]:
-    """For one output, or for all of a joint model: each resample's model of each, and whether it converged."""
-    first, shape = output or 0, bench.shape
-    response = bench.response(estimator._loss(job.limits.tol.dtype, first), output)
-    mode, model, units = longest_mode(shape), estimator.models_[first], np.ones((response.outputs, 1))
-    if output is None and not bench.has_classes and None in job.settings.fixed:
-        units = np.asarray(relative_units(response), float)[:, None]
-        response = response._replace(y=(response.y / units).astype(response.y.dtype))
+def _refits(estimator: TensorEstimator, bench: Workbench, job: Job, outputs: range, counts: np.ndarray) -> list[Refit]:
+    """Of one output, or of all those of a joint model."""
+    first, mode = outputs[0], longest_mode(bench.shape)
+    response = bench.response(estimator._loss(job.limits.tol.dtype, first), None if estimator._joint else first)
+    units = np.ones(len(outputs))
+    if estimator._joint and not bench.has_classes and None in job.settings.fixed:
+        units = np.asarray(relative_units(response), float)
+        response = response._replace(y=(response.y / units[:, None]).astype(response.y.dtype))
     limits = job.limits._replace(tol=10 * job.limits.tol)
+    model = joint_model([estimator.models_[output] for output in outputs], mode)
+    found: Iterable[Refit]
     if parts := estimator._parts.get(first):
-        found = resampling.with_parts(bench, response, parts, job.settings, counts, limits)
+        found = resampling.with_parts(bench, response, parts, model.factors[0].shape[1], job.settings, counts, limits)
     else:
-        if output is None:
-            joint = np.concatenate(
-                [one.factors[mode] / unit for one, unit in zip(estimator.models_, units, strict=True)]
-            )
-            model = model._with_factors([*model.factors[:mode], joint, *model.factors[mode + 1 :]])
-        penalties = estimator.penalty_[first] if len(estimator.models_) > 1 else estimator.penalty_
-        found = resampling.with_penalties(bench, response, model, penalties, counts, limits)
-    for refit, converged in found:
-        models = zip(output_models(on_host(refit), shape), units, strict=True)
-        yield [one._with_factors([one.factors[0] * unit, *one.factors[1:]]) for one, unit in models], converged
+        model = with_mixed_outputs(model, np.diag(1 / units), mode)
+        found = resampling.with_penalties(bench, response, model, estimator._penalties_of(first), counts, limits)
+    return [refit.mixed(np.diag(units), mode) for refit in found]
+
+
+def _results(
+    estimator: TensorEstimator, bench: Workbench, outputs: range, refits: Sequence[Refit], level: float
+) -> Iterator[dict[str, Any]]:
+    """For each of these outputs, the fields of the result."""
+
+    def by_output(model: Model) -> list[Model]:
+        return estimator._unraised(output_models(model, bench.shape))
+
+    fits = [estimator.models_[output] for output in outputs]
+    unraised = estimator._unraised(fits)
+    at_fitted_penalty = [by_output(refit.components) for refit in refits[: len(refits) // 2]]
+    components = summaries.of_components(unraised, at_fitted_penalty, level)
+    models = [by_output(refit.model) for refit in refits]
+
+    for index, output in enumerate(outputs):
+        pairs = zip(models, refits, strict=True)
+        own = [bench.in_given_units(model[index], refit.offsets[index], output) for model, refit in pairs]
+        found = summaries.of_coefficients(own, level)
+        # What raising added to every class is no estimate, so it moves the intervals and does not widen them.
+        fit, bare = fits[index], unraised[index]
+        bands = zip(components[index].factors, fit.factors, bare.factors, strict=True)
+        yield {
+            "std": found.std,
+            "selected": found.selected,
+            "congruence": components[index].congruence,
+            "factors": [_moved(band, factor - before) for band, factor, before in bands],
+            "covariate_coef": found.covariate_coef,
+            "_coef": _moved(found.coef, dense(fit) - dense(bare)),
+            "_intercept": found.intercept,
+        }
+
+
+def _moved(interval: Interval, step: np.ndarray) -> Interval:
+    return Interval(interval.lower + step, interval.upper + step)
+
+
+def _stacked(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """With a first axis for several outputs, and zeros where one has a lower rank."""
+
+    def stacked(*arrays: np.ndarray) -> np.ndarray:
+        shape = tuple(map(max, *(array.shape for array in arrays)))
+        return np.stack([zero_padded(array, shape) if shape else array for array in arrays])
+
+    return results[0] if len(results) == 1 else jax.tree.map(stacked, *results)
+
+
+def _checked_data(estimator: TensorEstimator, X: Any, y: Any, groups: Any, weights: Any, covariates: Any) -> Data:
+    data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, weights, covariates)
+    targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
+    data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
+    given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
+    fitted = estimator.models_[0].shape, len(estimator.models_), estimator.covariate_coef_.shape[-1]
+    if given != fitted:
+        raise ValueError(
+            f"The estimator's (sample shape, outputs, covariates) are {fitted}, but the data's are {given}."
+        )
+    return data
 
 
 @without_mesh()
 @precise
 def bootstrap(
-    estimator: TensorEstimator,
+    estimator: Any,
     X: Any,
     y: Any,
     *,
@@ -130,24 +140,27 @@ def bootstrap(
     resamples: int = 200,
     level: float = 0.95,
     random_state: Any = 0,
-) -> Bootstrap:
+) -> BootstrapResult:
     """Refit an estimator to resamples of its training data, at its fitted rank and penalty.
 
     A resample is a set of sample weights, and many share each pass through a large X. Each is fitted
     under a weaker penalty too, and the intervals are extrapolated from the two fits to none, as a penalty
-    biases the estimate. So they need not be centred on `coef_`. Learned priors leave out the directions
-    that they make unlikely, which no weaker penalty brings back: such a model gets a warning.
+    biases the estimate. So they need not be centred on `coef_`. Each resample's components are matched
+    to the fit's, in order, sign and scale, which tells how stable they are.
+
+    Learned priors decide the directions in which the samples hardly vary, and no weaker penalty shows that. So such a
+    model gets no intervals for its coefficients and intercept, but all the rest.
 
     Parameters
     ----------
-    estimator : a fitted estimator
+    estimator : a fitted estimator, or a pipeline of a `Preparation` and one
     X, y, groups, sample_weight, covariates : what it was fitted to. Groups are drawn whole.
     resamples : int
     level : float
         The intervals' nominal coverage.
     random_state : int, RandomState or None
     """
-    check_is_fitted(estimator)
+    estimator = fitted_estimator(estimator)
     make_room_for_programs()
     if estimator.nonlinear:
         raise ValueError(
@@ -155,38 +168,27 @@ def bootstrap(
         )
     if not 0 < level < 1 or positive_integer(resamples, "resamples") < 2:
         raise ValueError(f"level must lie between 0 and 1, and resamples be at least 2, not {level} and {resamples}.")
-    data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, sample_weight, covariates)
-    targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
-    data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
-    given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
-    fitted = estimator.models_[0].shape, len(estimator.models_), estimator.covariate_coef_.shape[-1]
-    if given != fitted:
-        raise ValueError(
-            f"The estimator's (sample shape, outputs, covariates) are {fitted}, but the data's are {given}."
-        )
+    data = _checked_data(estimator, X, y, groups, sample_weight, covariates)
     dtype = working_dtype(data.X.dtype)
-    checks.scan(data.X, dtype, estimator._resources(dtype).memory)
+    job, resources = estimator._job(data, dtype), estimator._resources(dtype)
+    checks.scan(data.X, dtype, resources.memory)
     counts = _resample_counts(data.groups, data.weights, resamples, random_state)
     # The loss is a sum, so heavier samples make a weaker penalty.
-    counts = np.concatenate([counts, _RELAXATION * counts])
-    job, refits, unfinished = estimator._job(data, dtype), list[Sequence[Model]](), 0
+    counts = np.concatenate([counts, summaries.RELAXATION * counts])
+
+    results: list[dict[str, Any]] = []
+    converged: list[bool] = []
     with while_fitting(), progress_bar(estimator.verbose) as report:
-        resources = estimator._resources(dtype)
         bench = Workbench(data, estimator._centres(data), job.settings.intercept, resources, Host(report))
-        outputs = [None] if estimator._joint else range(fitted[1])
-        for output in outputs:
-            models, converged = zip(*_refits(estimator, bench, job, output, bench.padded(counts.T).T), strict=True)
-            refits += zip(*models, strict=True)
-            unfinished += converged.count(False)
-    if unfinished:
-        total = len(counts) * len(outputs)
-        message = f"{unfinished} of {total} resampled fits did not converge. Raise the estimator's max_sweeps."
+        for outputs in estimator._output_groups():
+            refits = _refits(estimator, bench, job, outputs, bench.padded(counts.T).T)
+            converged += [refit.converged for refit in refits]
+            results += _results(estimator, bench, outputs, refits, level)
+    if unfinished := converged.count(False):
+        message = f"{unfinished} of {len(converged)} resampled fits did not converge. Raise the estimator's max_sweeps."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+    fields = _stacked(results)
     if estimator._parts or any(map(_is_prior, jax.tree.leaves(estimator.penalty_, _is_prior))):
-        warnings.warn(
-            "Under learned priors, bootstrap intervals describe the smoothed coefficients only, and can miss a narrow "
-            'true peak. For intervals of the true ones, fit with a family of penalties, such as penalty="fused".',
-            stacklevel=4,
-        )
-    summaries = [_summarised(models, level) for models in refits]
-    return jax.tree.map(lambda *parts: parts[0] if len(parts) == 1 else np.stack(parts), *summaries)
+        fields |= {"_coef": None, "_intercept": None}
+    return BootstrapResult(level=level, **fields)

@@ -50,6 +50,10 @@ class Loss(Portable):
     def inverse_link(self, eta: Any) -> Any:
         return eta
 
+    def _steadied(self, values: Any) -> Any:
+        """Targets or predictions, on a scale where errors are about as large everywhere."""
+        return values
+
     def _has_valid_settings(self) -> Flag | bool:
         """For settings that are traced, and so could not be refused."""
         return True

@@ -11,6 +11,9 @@ from ...tensor.shapes import Flag, Scalar, library
 from ..terms import Absolute, Term
 from .base import LINEAR_CURVATURE, ZeroAtBest, weighted_mean, weighted_quantile
 
+# With this added, a count's root varies about alike at every rate (Anscombe, 1948).
+_ANSCOMBE = 3 / 8
+
 
 def _log(value: Scalar) -> Scalar:
     """A perfect fit has a finite one too."""
@@ -60,6 +63,12 @@ class Poisson(ZeroAtBest):
 
     def inverse_link(self, eta: Any) -> Any:
         return math.e**eta
+
+    def _steadied(self, values: Any) -> Any:
+        return (values + _ANSCOMBE) ** 0.5
+
+    def _unsteadied(self, roots: Any) -> Any:
+        return (roots.clip(0) ** 2 - _ANSCOMBE).clip(0)
 
     def _step_curvature(self, y: Array, eta: Array) -> Array:
         # Far below its count, a sample's own curvature would allow a step that overflows.

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from ...tensor import lapack
 from ...tensor.basis import Basis, gram_root
 from ...tensor.decomposition import exact_model, multiplied
-from ...tensor.looping import select
+from ...tensor.looping import map_fits, select
 from ...tensor.models import Kruskal, Model, rank_of, with_rank
 from ...tensor.outputs import parted
 from ...tensor.shapes import Batch, Count, Flag, Matrix, Tensor
@@ -75,6 +75,32 @@ def _covariance_roots(samples: Batch, weights: Array) -> list[Matrix]:
     return [gram_root(jnp.moveaxis(weighted, mode, -1).reshape(-1, samples.shape[mode])) for mode in modes]
 
 
+def _metric(samples: Batch, weights: Array) -> tuple[list[Matrix], list[Matrix]]:
+    """What takes each mode's coefficients into the metric of its covariance, and what takes them back."""
+    roots = _covariance_roots(samples, weights / weights.sum())
+    inverses = [lapack.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), transpose_a=True) for root in roots]
+    return [root.T for root in roots], inverses
+
+
+def cut(samples: Batch, weights: Array, tensors: Float[Array, "rows ..."], rank: int) -> Model:
+    """A batch of models of this rank, each grown from nothing as `compressed` grows its own."""
+    into, back = _metric(samples, weights)
+    ranks = jnp.array([0, *(lower for lower in _RANKS if lower < rank), rank])
+
+    def of_tensor(tensor: Tensor) -> Model:
+        wanted = multiplied(tensor, into)
+        size, columns = abs(wanted).max() + 1e-30, jnp.arange(rank)
+
+        def grow(step: Count, factors: Factors) -> Factors:
+            return _grown(wanted / size, factors, (ranks[step] <= columns) & (columns < ranks[step + 1]))
+
+        zeros = tuple(jnp.zeros((length, rank), tensor.dtype) for length in tensor.shape)
+        first, *others = lax.fori_loop(0, len(ranks) - 1, grow, zeros)
+        return Basis(tuple(back)).lift(Kruskal((size * first, *others), jnp.zeros((), tensor.dtype)))
+
+    return map_fits(of_tensor, tensors)
+
+
 def compressed(samples: Batch, task: Task, tensors: Float[Array, "rows ..."], scores: Scores) -> Compressed:
     """`tensors` are the average's under each row of weights. Those of the folds have these held-out `scores`.
 
@@ -85,9 +111,8 @@ def compressed(samples: Batch, task: Task, tensors: Float[Array, "rows ..."], sc
     if not ranks:
         return exact
     samples = lax.stop_gradient(samples)
-    roots = _covariance_roots(samples, task.response.weights / task.response.weights.sum())
-    inverses = [lapack.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), transpose_a=True) for root in roots]
-    wanted = jax.vmap(lambda tensor: multiplied(tensor, [root.T for root in roots]))(tensors)
+    into, inverses = _metric(samples, task.response.weights)
+    wanted = jax.vmap(lambda tensor: multiplied(tensor, into))(tensors)
     size = lax.stop_gradient(abs(wanted).max()) + 1e-30
     wanted /= size
 

@@ -1,0 +1,1 @@
+"""Reading a fitted model: its components' scores, order and likeness, and its loadings."""
