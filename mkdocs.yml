@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - components.md
   - files.md
   - instruments.md
   - command-line.md

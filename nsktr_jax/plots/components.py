@@ -30,6 +30,8 @@ from .drawing import (
 
 _MOST_COMPONENTS = 10
 _GREY = "0.72"
+# A nearly flat curve would otherwise lie on the frame.
+_MARGIN = 1.05
 
 
 def plot_factors(
@@ -133,7 +135,7 @@ def _draw_loadings(ax: Axes, scale: Scale, curves: Sequence[np.ndarray]) -> Line
     reaches = abs(limits).max(1, keepdims=True)
     shares = limits / reaches
     for one, reach in zip((ax, beside), reaches[:, 0], strict=True):
-        one.set_ylim(reach * shares.min(), reach * shares.max())
+        one.set_ylim(_MARGIN * reach * shares.min(), _MARGIN * reach * shares.max())
     return lines[0]
 
 

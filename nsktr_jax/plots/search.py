@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from sklearn.base import is_classifier
 
 from .drawing import (
@@ -61,6 +61,9 @@ def plot_tuning(estimator: Any, *, output: int = 0, ax: Axes | None = None) -> A
     if (strength > 0).all():
         position = strength
         ax.set(xscale="log", xlabel="strength of the penalty")
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if strength.max() < 100 * strength.min() else (1,)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(NullFormatter())
     else:
         position = np.arange(len(loss)) + 1
         ax.set_xlabel("candidate")

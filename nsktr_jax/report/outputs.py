@@ -70,6 +70,8 @@ def _maps(estimator: Any, output: int) -> list[Drawing]:
     names, longest = _modes(estimator), longest_mode(estimator.models_[0].shape)
     pairs = sorted(itertools.combinations(names, 2), key=lambda pair: longest not in pair)
     draw = partial(plots.plot_coefficients, estimator, output=output)
+    if len(estimator.models_[0].shape) == 1 and estimator.rank_ != 1:
+        return [("Coefficients.", draw)]
     return [
         (f"Coefficients by {names[down]} and {names[across]}.", partial(draw, (down, across))) for down, across in pairs
     ]

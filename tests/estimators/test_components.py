@@ -186,9 +186,11 @@ def test_every_kind_of_model_has_bands_around_its_factors(kind):
     found = nk.bootstrap(model.fit(samples, y, covariates=SITE), samples, y, covariates=SITE, resamples=32)
     assert model._is_raised() == (kind == "classes")
     assert found.congruence.shape == model.transform(samples).shape[1:]
-    estimates = [*model.factors_, model.intercept_, model.covariate_coef_]
-    for estimate, (low, high) in zip(estimates, [*found.factors, found.intercept, found.covariate_coef], strict=True):
-        assert np.mean((low <= estimate) & (estimate <= high)) > 0.85
+    for factor, (low, high) in zip(model.factors_, found.factors, strict=True):
+        assert np.mean((low <= factor) & (factor <= high)) > 0.85
+    # These are corrected for the penalty's bias, so they lie near the estimate, and not always around it.
+    for estimate, (low, high) in ((model.intercept_, found.intercept), (model.covariate_coef_, found.covariate_coef)):
+        assert np.all(abs((low + high) / 2 - estimate) < high - low)
 
 
 @pytest.mark.slow

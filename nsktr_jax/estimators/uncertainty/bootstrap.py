@@ -1,5 +1,6 @@
 """Bootstrap intervals for a fitted estimator."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
@@ -80,11 +81,11 @@ def _results(
     unraised = estimator._unraised(fits)
     at_fitted_penalty = [by_output(refit.components) for refit in refits[: len(refits) // 2]]
     components = summaries.of_components(unraised, at_fitted_penalty, level)
-    models = [by_output(refit.model) for refit in refits]
+    models = [list(map(bench.in_given_units, by_output(refit.model), refit.offsets, outputs)) for refit in refits]
+    if estimator._joint and bench.has_classes:
+        models = [_level_with(fits, classes) for classes in models]
 
-    for index, output in enumerate(outputs):
-        pairs = zip(models, refits, strict=True)
-        own = [bench.in_given_units(model[index], refit.offsets[index], output) for model, refit in pairs]
+    for index, own in enumerate(zip(*models, strict=True)):
         found = summaries.of_coefficients(own, level)
         # What raising added to every class is no estimate, so it moves the intervals and does not widen them.
         fit, bare = fits[index], unraised[index]
@@ -98,6 +99,15 @@ def _results(
             "_coef": _moved(found.coef, dense(fit) - dense(bare)),
             "_intercept": found.intercept,
         }
+
+
+def _level_with(fits: Sequence[Model], refits: Sequence[Model]) -> list[Model]:
+    """Classes' intercepts and slopes mean something only as differences, so their means are set to the fit's."""
+    for name in ("intercept", "covariate_coef"):
+        if getattr(fits[0], name) is not None:
+            ours, theirs = (np.mean([getattr(model, name) for model in models], 0) for models in (fits, refits))
+            refits = [dataclasses.replace(one, **{name: getattr(one, name) + ours - theirs}) for one in refits]
+    return list(refits)
 
 
 def _moved(interval: Interval, step: np.ndarray) -> Interval:
