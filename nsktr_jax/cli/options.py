@@ -199,7 +199,7 @@ tables = click.option(
     "tables",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="FOLDER",
-    help="Also write the coefficients and factors here as CSV. From fit, the held-out predictions too.",
+    help="Also write the coefficients, factors and loadings here as CSV. From fit, the held-out predictions too.",
 )
 memory = click.option(
     "--memory",

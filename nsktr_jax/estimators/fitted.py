@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from jax import Array
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from ..data.disk.chunks import in_chunks
@@ -143,6 +144,13 @@ class FittedEstimator(TransformerMixin, BaseEstimator, abc.ABC):
             parts.append(np.stack([scores_of(model, samples) for model in models], 1))
         scores = np.concatenate(parts)
         return scores[:, 0] if len(models) == 1 else scores
+
+    @available_if(lambda self: len(getattr(self, "models_", ())) < 2)
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The names of `transform`'s columns. The scores of several outputs have no columns, and stay an array."""
+        count = int(np.prod(self.rank_))
+        names.input_features(self, input_features)
+        return np.array([f"component{number}" for number in range(1, count + 1)], object)
 
     def _nonlinear_predictor(self, X: np.ndarray) -> np.ndarray:
         """g(X), (N, K), of prepared samples."""

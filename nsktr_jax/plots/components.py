@@ -166,7 +166,7 @@ def plot_scores(
     ax : Axes, optional
     """
     estimator, index = model_and_output(estimator, output)
-    scores = estimator.transform(X)
+    scores = np.asarray(estimator.transform(X))
     scores = scores if scores.ndim == 2 else scores[:, index]
     if components is None:
         chosen = np.flatnonzero(scores.any(0))[:2].tolist() or [0]

@@ -23,6 +23,11 @@ def arrays_by_sample(path, count):
         return [file[name] for name in file if count in file[name].shape]
 
 
+def is_sorted(errors):
+    """Each column by itself. That of a class ends in NaN for the other classes' samples."""
+    return np.array_equal(errors, np.sort(errors, 0), equal_nan=True)
+
+
 @pytest.fixture
 def model(tmp_path):
     return tmp_path / "model.npz"
@@ -37,7 +42,7 @@ def test_the_command_keeps_only_sorted_errors_and_reports_as_much(nsktr, model, 
     np.testing.assert_array_equal(kept.metadata_["observed"], y)
     assert len(kept.cv_decision_) == COUNT and bare.cv_decision_ is None and bare.metadata_["observed"] is None
     [errors] = arrays_by_sample(model, COUNT)
-    assert (np.diff(errors, axis=0) >= 0).all()
+    assert is_sorted(errors)
 
     said = [nsktr("predict", path, data, "--interval", 0.8) for path in (model, whole)]
     assert said[0].stdout == said[1].stdout and said[0].stderr.splitlines()[-1] == said[1].stderr.splitlines()[-1]
@@ -72,7 +77,7 @@ def test_an_old_file_loses_its_rows_when_it_is_saved_again(nsktr, model, name):
     old = nk.load(FIXTURES / f"{name}.npz")
     count = len(old.metadata_["observed"])
     nk.save(old, model)
-    assert all(array.ndim == 1 and (np.diff(array) >= 0).all() for array in arrays_by_sample(model, count))
+    assert all(map(is_sorted, arrays_by_sample(model, count)))
     new = nk.load(model)
     assert new.metadata_["map"] is None and new.cv_decision_ is None and not isinstance(new.cv, list)
     assert (old.metadata_["map"] is not None) == ("scene" in name)

@@ -73,6 +73,12 @@ def test_scores_and_loadings_are_those_of_the_linear_predictor(kind):
     np.testing.assert_allclose(model.loadings_, np.reshape(slopes, model.coef_.shape), atol=1e-9)
 
 
+def test_scores_can_be_a_data_frame():
+    scores = nk.KruskalRegressor(2, RIDGE).set_output(transform="pandas").fit_transform(X, Y)
+    assert list(scores) == ["component1", "component2"]
+    assert nk.KruskalClassifier(2, RIDGE).set_output(transform="pandas").fit_transform(X, GRADES).shape == (120, 3, 2)
+
+
 def test_loadings_stream_and_survive_a_large_baseline(tmp_path):
     np.save(tmp_path / "X.npy", counts := np.rint(100 * X + 2**23).astype("i4"))
     model = nk.KruskalRegressor(2, RIDGE, memory="20kB").fit(np.load(tmp_path / "X.npy", mmap_mode="r"), Y)
