@@ -12,8 +12,9 @@ from .disk.sizes import DEFAULT_MEMORY, parse_bytes
 from .samples.calibrating import Calibrating
 from .samples.folder import list_cubes
 from .samples.gather import decoded
-from .samples.join import NoMatch
+from .samples.join import Name, NoMatch
 from .samples.replicates import refuse_classes_as_groups
+from .scene.objects import read_objects
 from .scene.opening import files_of_truth, is_truth, open_scene, read_truth
 from .scene.patches import DEFAULT_PATCH, Patches
 from .scene.scene import Scene
@@ -54,6 +55,8 @@ def read_dataset(
     memory: int | str = DEFAULT_MEMORY,
     lazy: bool = False,
     patch: int | None = None,
+    objects: bool | StrPath = False,
+    mask: str | None = None,
     white: StrPath | None = None,
     dark: StrPath | None = None,
     calibrate: bool = True,
@@ -95,6 +98,12 @@ def read_dataset(
         Read no cube yet. `Preparation` then reads them one by one, so they may differ in size.
     patch : int, optional
         The side of the square around each labelled pixel of a scene. It is odd, and 5 by default.
+    objects : bool, or a file of polygons or an image of object numbers
+        Take one sample for each object of a scene, and not for each pixel. True means the polygons that are the
+        `labels`. With a file, `labels` is a table that has the objects' ids or numbers. The samples are read when
+        they are needed, and a `Preparation` takes their mean spectra unless it has a `pool` of its own.
+    mask : str, optional
+        That of `Preparation`. If it names mask images, those are not taken for samples.
     white, dark : files, optional
         References for all cubes. By default, each has those that lie beside it, if any do.
     calibrate : bool
@@ -107,10 +116,16 @@ def read_dataset(
         covariates = list(dict.fromkeys([*_listed(covariates), *_listed(categorical)]))
     wanted = Columns(_listed(target), one_hot or {}, task, groups or None, covariates, _listed(categorical))
     dialect = Dialect(sheet, encoding, decimal, header, missing)
-    how = Reading(variable, pattern, band_axis, id_column, by_order, dialect, Calibrating(white, dark, calibrate))
+    calibrating = Calibrating(white, dark, calibrate)
+    how = Reading(variable, pattern, band_axis, id_column, by_order, dialect, calibrating, mask=mask)
     source = Path(path) if isinstance(path, str | os.PathLike) else list(map(Path, path))
     labels = None if labels is None else Path(labels)
 
+    if objects:
+        if patch is not None:
+            raise ValueError("`objects` are whole, so they take no `patch`.")
+        data = _labelled_objects(source, *outlines_and_table(objects, labels), wanted, how)
+        return replace(data, groups=None) if groups is False else _grouped(data, wanted)
     if labels is not None and is_truth(labels):
         data = _labelled_patches(source, labels, wanted, how, DEFAULT_PATCH if patch is None else patch)
     elif patch is not None:
@@ -143,6 +158,38 @@ def _labelled_patches(source: Path | list[Path], labels: Path, wanted: Columns, 
     scene = scene_at(source, how, labels)
     truth = read_truth(labels, scene, next(iter(wanted.targets), None), wanted.task, wanted.groups, dialect.sheet)
     return with_patches(Patches(scene, truth, size), [*scene.files, *files_of_truth(labels)])
+
+
+def outlines_and_table(objects: bool | StrPath, labels: Path | None) -> tuple[Path, Path | None]:
+    """The file that outlines a scene's objects, and any separate table of their labels."""
+    outlines, table = (Path(objects), labels) if isinstance(objects, str | os.PathLike) else (labels, None)
+    if outlines is None or not is_truth(outlines) or (table is not None and is_truth(table)):
+        raise ValueError(
+            "`objects` needs polygons or an image of object numbers. Give polygons that hold their labels as "
+            "`labels`. Or name the polygons or the image as `objects`, and give a table as `labels`."
+        )
+    return outlines, table
+
+
+def objects_in(source: Path | list[Path], outlines: Path, how: Reading) -> Dataset:
+    """A sample for each object, not yet read, and without labels."""
+    scene = scene_at(source, how, outlines)
+    X, ids, table = read_objects(outlines, scene, how.id_column, how.dialect.sheet)
+    keys = [Name(name, name) for name in ids]
+    return Dataset(X, ids, [*scene.files, *files_of_truth(outlines)], keys=keys, table=table)
+
+
+def _labelled_objects(
+    source: Path | list[Path], outlines: Path, labels: Path | None, wanted: Columns, how: Reading
+) -> Dataset:
+    data = objects_in(source, outlines, how)
+    if not wanted.names:
+        if labels is not None:
+            raise ValueError(f"Name the column of {labels} to predict as `target`.")
+        return data
+    if (table := label_table(data, labels, wanted, how)) is None:
+        raise ValueError(f"{outlines} only numbers the objects. Name it as `objects`, and give a table as `labels`.")
+    return with_labels(data, table, wanted, how.id_column, how.by_order)
 
 
 def _labelled_samples(source: Path | list[Path], labels: Path | None, wanted: Columns, how: Reading) -> Dataset:
@@ -182,7 +229,7 @@ def label_table(data: Dataset, labels: Path | None, wanted: Columns, how: Readin
     """The table with the `wanted` columns: `labels`, or else the samples' own, or another sheet of their workbook."""
     own = data.table
     if labels is None:
-        if own is None or own.delimiter is not None or all(map(own.has, wanted.names)):
+        if own is None or own.path.suffix.lower() != ".xlsx" or all(map(own.has, wanted.names)):
             return own
         labels = own.path
     expected = [*wanted.names, *filter(None, [how.id_column])]

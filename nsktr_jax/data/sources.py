@@ -12,6 +12,7 @@ from .disk.notes import note, some
 from .disk.watch import Watch
 from .formats.data_sets import holds_samples, is_plain_folder
 from .formats.opening import files_of, format_of, is_library, open_library, refuse_binary_spectra
+from .prepare.masks import MaskImage, parse_mask
 from .samples.calibrating import Calibrating
 from .samples.collection import Samples, open_watched
 from .samples.files import CubeFile
@@ -43,6 +44,7 @@ class Reading:
     dialect: Dialect = UNSTATED
     calibrating: Calibrating = Calibrating()
     skip_broken: bool = False
+    mask: str | None = None
 
 
 def kind_of(path: Path | list[Path], how: Reading, sample_shape: tuple[int, ...] | None = None) -> Kind:
@@ -132,7 +134,7 @@ def _cubes(source: Path | list[Path], how: Reading, labels: Path | None) -> Data
         paths = source if isinstance(source, list) else [source]
     else:
         others = [Path(path) for path in (labels, how.calibrating.white, how.calibrating.dark) if path]
-        paths = list_cubes(root, others, how.pattern, keep_measurements)
+        paths = list_cubes(root, [*others, *_mask_images(root, how.mask)], how.pattern, keep_measurements)
     if how.skip_broken:
         paths = [paths[row] for row in unbroken(len(paths), lambda row: file_at(paths[row]).open(load=False))]
     references, stated = how.calibrating.references(paths, root, how.variable)
@@ -150,7 +152,19 @@ def _cubes(source: Path | list[Path], how: Reading, labels: Path | None) -> Data
     )
     places = places_of(paths, root)
     ids = sample_ids(places, is_folder=root is not None)
-    return Dataset(X, ids, parts, keys=list(map(Name, ids, places)))
+    rule = None if how.mask is None else parse_mask(how.mask)
+    masks = [rule.of(path) for path in paths] if isinstance(rule, MaskImage) else []
+    return Dataset(X, ids, [*parts, *filter(Path.is_file, masks)], keys=list(map(Name, ids, places)))
+
+
+def _mask_images(root: Path, mask: str | None) -> list[Path]:
+    """The files below a folder that are the mask of another one, with any that belong to them."""
+    rule = None if mask is None else parse_mask(mask)
+    if not isinstance(rule, MaskImage):
+        return []
+    cubes = [path for path in root.glob("**/*") if format_of(path)]
+    masks = {rule.of(path) for path in cubes if "*" not in rule.pattern or rule.of(path) != path}
+    return [part for path in masks if path.is_file() for part in files_of(path)]
 
 
 def unbroken(count: int, read: Callable[[int], object]) -> list[int]:
@@ -163,5 +177,5 @@ def unbroken(count: int, read: Callable[[int], object]) -> list[int]:
         except (ValueError, OSError) as error:
             note(f"Left out: {error}")
     if not rows:
-        raise ValueError("Every sample_shape is broken, so none is left.")
+        raise ValueError("Every sample is broken, so none is left.")
     return rows

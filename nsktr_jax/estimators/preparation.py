@@ -19,6 +19,7 @@ from ..data.prepare.coefficients import kept_axes
 from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
 from ..data.samples.gather import gather, sample_of
+from ..data.samples.mask_images import cube_for
 from ..data.samples.stored import as_expected, is_plain
 from .inputs import checks, names
 from .runtime.progress import counting_bar
@@ -79,7 +80,7 @@ def _check_proportion(recipe: Recipe, cubes: Samples) -> None:
 
 
 class Preparation(TransformerMixin, BaseEstimator):
-    """Turn cubes into samples: keep some bands, fill gaps, preprocess, resize and standardise, in that order.
+    """Turn cubes into samples: keep some bands, mask, fill gaps, preprocess, pool or resize, and standardise.
 
     X is an array of shape (N, ..., bands), the `X` of `read_dataset`, or a list of arrays or of `open_cube`'s
     results. Samples must agree in their units, and in the coordinates or names of what is kept. A new sample that
@@ -101,6 +102,16 @@ class Preparation(TransformerMixin, BaseEstimator):
     preprocess : text, optional
         Steps for each spectrum, with commas between: "absorbance", "snv", "msc", and Savitzky-Golay filters
         "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
+    mask : text, optional
+        Which pixels of an image are its object: "nonzero"; a threshold on a band or on the normalised difference of
+        two, as in "800nm>0.2" or "nd(800nm,670nm)>0.4"; or an image in which the object is not zero. That is a path
+        from each cube's own folder, with * for the cube's name, as in "*_mask.png" or "../masks/*.tif".
+        A threshold sees calibrated values, before `bands` and `preprocess`, and may name a band by its number from 1
+        or by its name. Pixels without data are always masked. Without `pool`, the background becomes zero.
+    pool : pair of int, optional
+        Crop each image to its object, lay a grid of so many rows and columns over that, and take each cell's mean
+        over the object's pixels. (1, 1) is the mean spectrum, and the default for a scene's objects. An empty cell
+        takes the object's mean. Cubes may differ in size, and `resample` then shrinks only the bands.
     size : tuple of int, optional
         A common length for each axis but the last. With it, cubes may differ along those axes, unless an axis has
         wavelengths, other coordinates or names.
@@ -132,6 +143,8 @@ class Preparation(TransformerMixin, BaseEstimator):
         standardize: bool = False,
         preprocess: str | None = None,
         *,
+        mask: str | None = None,
+        pool: Sequence[int] | None = None,
         size: Sequence[int] | None = None,
         interpolate: bool = False,
         values: str | None = None,
@@ -143,6 +156,8 @@ class Preparation(TransformerMixin, BaseEstimator):
         self.resample = resample
         self.standardize = standardize
         self.preprocess = preprocess
+        self.mask = mask
+        self.pool = pool
         self.size = size
         self.interpolate = interpolate
         self.values = values
@@ -152,7 +167,7 @@ class Preparation(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
-        tags.input_tags.allow_nan = self.fill is not None or self.interpolate
+        tags.input_tags.allow_nan = self.interpolate or any(step is not None for step in (self.fill, self.mask, self.pool))
         return tags
 
     @each_note_once()
@@ -166,6 +181,8 @@ class Preparation(TransformerMixin, BaseEstimator):
             self._layout_of(cubes),
             self.bands,
             fill=self.fill,
+            mask=self.mask,
+            pool=self._pool_for(cubes),
             size=self.size,
             interpolate=bool(self.interpolate),
             resample=1.0 if self.resample is None else self.resample,
@@ -179,7 +196,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         _check_proportion(recipe, cubes)
 
         def named() -> Iterator[tuple[Cube, str]]:
-            return ((cubes.cube(index), cubes.name(index)) for index in range(len(cubes)))
+            return ((cube_for(cubes, index, recipe), cubes.name(index)) for index in range(len(cubes)))
 
         if len(cubes) > 1 and self.size is None:
             recipe = recipe.leaving_out_gaps_of(named())
@@ -188,9 +205,13 @@ class Preparation(TransformerMixin, BaseEstimator):
         recipe = recipe.referenced_on(named())
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
 
+    def _pool_for(self, cubes: Samples) -> Sequence[int] | None:
+        """A scene's objects differ in their outlines, so they are always pooled."""
+        return (1, 1) if self.pool is None and cubes.windows else self.pool
+
     def _layout_of(self, cubes: Samples) -> Layout:
         """A subset answers for all its files, so that no other fold has a bad band that this one uses."""
-        steps = {"size": self.size, "interpolate": self.interpolate, "matrices": cubes.matrices}
+        steps = {"size": self.size, "pool": self._pool_for(cubes), "interpolate": self.interpolate, "matrices": cubes.matrices}
         return replace(agreed(cubes.whole.described, self.bands, **steps), origin=Layout.origin)
 
     def _each(self, cubes: Samples, recipe: Recipe) -> Iterator[np.ndarray]:
@@ -220,7 +241,7 @@ class Preparation(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         names.column_order(self, X, "X")
         cubes = as_cubes(X)
-        if from_files(X) is None and (
+        if from_files(X) is None and self.recipe_.pool is None and (
             width := names.width_note(self, cubes.described[0][1].shape, self.recipe_.layout.shape)
         ):
             raise ValueError(f"The bands must agree with those of the training data.{width}")

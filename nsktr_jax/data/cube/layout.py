@@ -22,7 +22,7 @@ _NUMBERS_MATTER = re.compile(r"(?i)times?|chan(nel)?s?|electrodes?|sensors?")
 # A path, a file's name, a date, or what GDAL and ERDAS call a band that has no name.
 _MADE_UP = re.compile(r"\\|/.*/|\.(?i:tiff?|img|dat|raw|hdr|bi[lp]|bsq|jp2|nc)\b|\d{4}-\d\d-\d\d")
 _UNNAMED = ("Band {}", "Layer_{}")
-_COMMON_SIZE = "Samples that differ need a common `size`, given when fitting."
+_COMMON_SIZE = "Samples that differ need a common `size`, or for whole objects a `pool`, given when fitting."
 _FILE_STEM = re.compile(r"([^\s/\\.]+)(\.\w+)+$")
 
 

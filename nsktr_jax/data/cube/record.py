@@ -218,6 +218,15 @@ class Cube:
             stored, at_row(self.scale), at_row(self.offset), self.unit, no_data, axes, self.bad_bands, None, turn
         )
 
+    def drawn_on(self, image: "Cube") -> "Cube":
+        """Return these labels of an image. If they do not say where they lie, they were drawn on it as it is stored."""
+        if self.georeference is not None or self.orientation:
+            return self
+        turn, sides = image.orientation, sorted((image.orientation.order or (0, 1))[:2])
+        order = turn.order and (*(sides.index(axis) for axis in turn.order[:2]), 2)
+        flipped = tuple(sides.index(axis) for axis in turn.flipped if axis in sides)
+        return replace(self, orientation=replace(turn, order=order, flipped=flipped))
+
     def with_band_axis(self) -> "Cube":
         """Return a matrix as an image of one band, and any other cube as it is."""
         if len(self.stored.shape) != 2:

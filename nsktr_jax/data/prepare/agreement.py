@@ -49,7 +49,7 @@ def check_agreement(described: Iterable[tuple[str, Cube]], recipe: Recipe) -> No
     batch = reduce(Layout.completed_by, samples, recipe.layout)
     for sample, by_model in zip(samples, alignments, strict=True):
         try:
-            by_batch = batch.alignment(sample, recipe.kept, recipe.size is not None, recipe.interpolate)
+            by_batch = batch.alignment(sample, recipe.kept, recipe.takes_any_size, recipe.interpolate)
         except Disagreement as error:
             raise ValueError(error.fault) from None
         unmarked = [index for index, axis in enumerate(recipe.layout.axes) if not axis.is_marked]

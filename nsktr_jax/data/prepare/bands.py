@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..cube.axes import Axis, standard_unit
+from ..disk.notes import some
 
 _UNIT = r"nm|cm\^?-1|cm⁻¹|1?/cm"
 _NUMBER = r"-?\d+?(?:\.\d+?)?(?=1/cm|[^\d.]|$)"
@@ -21,6 +22,25 @@ def parse_bands(text: str, count: int, axis: Axis, may_miss: bool = False) -> li
     On an axis whose unit is unknown, a range with either unit is read in the axis's own numbers.
     """
     return sorted({band for part in text.split(",") for band in _named_bands(part, count, axis, may_miss)})
+
+
+def nearest_band(text: str, count: int, axis: Axis) -> int:
+    """Return the index of one band, from its name, its number from 1, or a place in nm or 1/cm."""
+    names = [label.casefold() for label in axis.labels or ()]
+    if names.count(text.casefold()) == 1 and not text.isdecimal():
+        return names.index(text.casefold())
+    if (match := _RANGE.fullmatch(text)) is None or match[3]:
+        known = f", or one of the names {some(axis.labels, 20)}" if axis.labels else ""
+        raise ValueError(f"{text!r} is no band. Write it like 800nm or 1200cm-1, or give its number from 1{known}.")
+    unit = standard_unit(match[4] or match[2])
+    if unit is None or (places := axis.spectrum_in(unit)) is None:
+        return _named_bands(text, count, axis, may_miss=False)[0]
+    distances = abs(places - float(match[1]))
+    nearest = int(distances.argmin())
+    usual_step = np.median(np.diff(np.sort(places))) if count > 1 else 0
+    if distances[nearest] > usual_step:
+        raise ValueError(f"No band lies near {text!r}: the nearest is at {places[nearest]:g}.")
+    return nearest
 
 
 def _named_bands(text: str, count: int, axis: Axis, may_miss: bool) -> list[int]:

@@ -14,22 +14,26 @@ from ..cube.matching import Match
 from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
 from .bands import has_unit, parse_bands
 from .gaps import as_mask, as_runs, bridged, interpolated
+from .masks import Mask, Nonzero, Threshold, parse_mask
+from .pooling import pooled
 from .resample import resize
 from .spectral_steps import Step, check_steps, parse_steps, preprocessed, stretches_of
 
 # A cube of a higher level is no reflectance, however dim its white was.
 _MOST_REFLECTANCE = 5
+# Along either side of a pool's grid.
+_MOST_CELLS = 256
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """The steps from a cube to a sample: decode, match and select bands, fill, preprocess, resize, standardise.
+    """The steps from a cube to a sample: decode, select bands, mask, fill, preprocess, pool or resize, standardise.
 
     `Preparation` explains most of them. Of the others:
 
     Attributes
     ----------
-    layout : what a cube must agree with; bands are the last axis
+    layout : what a cube must agree with; bands are the last axis. With `pool`, its rows and columns are the grid's.
     mean, scale : subtracted from, and dividing, each band of the result
     matrices : whether the cubes are images of one band, and the samples leave that axis out. Their spectra are rows.
     stored : whether the model takes values as they are stored, and not as their file means them. None if it
@@ -60,9 +64,11 @@ class Recipe:
     columns: tuple[int, ...] | None = None
     by_wavelength: bool = False
     interpolate: bool = False
+    mask: str | None = None
+    pool: tuple[int, ...] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("bands", "size", "mean", "scale", "reference", "left_out", "rows", "columns"):
+        for name in ("bands", "size", "mean", "scale", "reference", "left_out", "rows", "columns", "pool"):
             if (entries := getattr(self, name)) is not None:
                 array = np.asarray(entries)
                 kinds = "iuf" if name in ("mean", "scale", "reference") else "iu"
@@ -80,6 +86,34 @@ class Recipe:
         if self.size is not None and (len(self.size) != sides or min(self.size) < 1):
             raise ValueError(f"`size` must be {sides} positive lengths, not {self.size}.")
         check_steps(self.steps, self.stretch_lengths)
+        if self.finds_objects:
+            self._check_objects()
+
+    def _check_objects(self) -> None:
+        *sides, bands = self.layout.axes
+        if len(sides) != 2 or any(side.spectral for side in sides):
+            raise ValueError(
+                "`mask` and `pool` take images, of shape (rows, columns, bands), "
+                f"but these samples have shape {self.layout.shape}{' and are spectra' * (len(sides) == 2)}."
+            )
+        if self.matrices and self.preprocess is not None:
+            raise ValueError("An image of one band has no spectra to `preprocess` within its `mask` or `pool`.")
+        if self.pool is not None and (self.size is not None or self.pool != self.layout.shape[:2]):
+            raise ValueError("`pool` gives every cube one size already, so leave `size` out.")
+        if isinstance(self.rule, Threshold):
+            self.rule.indices(self.layout.shape[-1], bands)
+
+    @cached_property
+    def rule(self) -> Mask | None:
+        return None if self.mask is None else parse_mask(self.mask)
+
+    @property
+    def finds_objects(self) -> bool:
+        return self.mask is not None or self.pool is not None
+
+    @property
+    def takes_any_size(self) -> bool:
+        return self.size is not None or self.pool is not None
 
     @property
     def kept_bands(self) -> list[int]:
@@ -115,7 +149,8 @@ class Recipe:
     @cached_property
     def _resized_shape(self) -> tuple[int, ...]:
         *sides, bands = map(len, self.kept)
-        return tuple(max(1, int(length * self.resample + 0.5)) for length in (*(self.size or sides), bands))
+        resampled = tuple(max(1, int(length * self.resample + 0.5)) for length in (*(self.size or sides), bands))
+        return resampled if self.pool is None else (*self.pool, resampled[-1])
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -126,7 +161,7 @@ class Recipe:
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
         return self.resample == 1 and not (
-            self.size or self.mean or self.preprocess or self.left_out or self.rows or self.columns
+            self.size or self.mean or self.preprocess or self.left_out or self.rows or self.columns or self.finds_objects
         )
 
     @property
@@ -146,7 +181,7 @@ class Recipe:
     @property
     def is_pixelwise(self) -> bool:
         """Whether every pixel of an image is treated alike and by itself."""
-        mixes = self.size or self.resample != 1 or self.fill == "mean" or self.matrices
+        mixes = self.size or self.resample != 1 or self.fill == "mean" or self.matrices or self.finds_objects
         return not mixes and bool((self.gaps == self.gaps[:1, :1]).all())
 
     def of_pixels(self) -> "Recipe":
@@ -169,7 +204,7 @@ class Recipe:
 
     def alignment(self, sample: Layout) -> Alignment:
         """Where the kept entries lie in this sample. One that disagrees with the layout is refused."""
-        return self.layout.alignment(sample, self.kept, self.size is not None, self.interpolate)
+        return self.layout.alignment(sample, self.kept, self.takes_any_size, self.interpolate)
 
     def takes_in_order(self, sample: Layout) -> bool:
         """Whether this sample has the layout's shape, and each kept entry where the layout has it."""
@@ -205,7 +240,48 @@ class Recipe:
 
         The stored type is kept unless values are scaled, filled, preprocessed, resized or standardised.
         """
-        return self.finished(self.treated(self.selected(cube, name), name, cube.no_data))
+        if not self.finds_objects:
+            return self.finished(self.treated(self.selected(cube, name), name, cube.no_data))
+        values, inside = self.object_in(cube, name)
+        if self.preprocess or self.fills or self.left_out:
+            spectra = self._of_objects_pixels.treated(values[inside][:, None], name, cube.no_data)[:, 0]
+            values = np.zeros(values.shape, spectra.dtype)
+            values[inside] = spectra
+        if self.pool is None:
+            return self.finished(np.where(inside[..., None], values, 0))
+        return self.finished(pooled(values, inside, self.pool))
+
+    @cached_property
+    def _of_objects_pixels(self) -> "Recipe":
+        """A mean to fill with is the object's own."""
+        return replace(self.of_pixels(), fill=self.fill)
+
+    def passes_rule(self, decoded: np.ndarray, sample: Layout, values: np.ndarray) -> np.ndarray:
+        """The pixels that the mask's rule keeps, given all their bands and the `values` of those in use."""
+        if isinstance(self.rule, Nonzero):
+            return self.rule.find(values)
+        if isinstance(self.rule, Threshold):
+            bands = self.rule.indices(self.layout.shape[-1], self.layout.axes[-1])
+            alignment = self.layout.alignment(sample, [*self.kept[:2], bands], True, self.interpolate)
+            return self.rule.find(alignment.apply(decoded))
+        return np.ones(values.shape[:2], bool)
+
+    def object_in(self, cube: Cube, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The bands in use, and the pixels that pass the mask and have data. A mask image has been applied before."""
+        values = self.selected(cube, name)
+        decoded = cube.decoded() if isinstance(self.rule, Threshold) else values
+        passes = inside = self.passes_rule(decoded, Layout.of(cube, name), values)
+        if values.dtype.kind == "f":
+            pixels = self._of_objects_pixels
+            valid = np.isfinite(pixels.without_short_gaps(values) if self.interpolate else values)
+            used = valid[..., ~pixels.gaps[0, 0]] if self.left_out else valid
+            inside = passes & (used.all(-1) if self.fill is None else used.any(-1))
+        if not passes.any():
+            raise ValueError(f"No pixel of {name} passes the `mask` {self.mask!r}.")
+        if not inside.any():
+            within = "" if self.mask is None else f" within the `mask` {self.mask!r}"
+            raise ValueError(f"{name} has no pixel{within} with data in all the `bands` that are in use.")
+        return values, inside
 
     def finished(self, values: np.ndarray) -> np.ndarray:
         """A treated cube, or a stack of them, resized and standardised."""
@@ -253,7 +329,11 @@ class Recipe:
         """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
         gaps: Any = True
         for cube, name in cubes:
-            if not (gaps := gaps & ~np.isfinite(self.selected(cube, name))).any():
+            missing = ~np.isfinite(self.selected(cube, name))
+            if self.finds_objects:
+                # Objects lie anywhere, so only whole bands can be missing from all of them.
+                missing = np.broadcast_to(missing.all((0, 1)), self.gaps.shape)
+            if not (gaps := gaps & missing).any():
                 return self
         if gaps.all():
             raise ValueError("Every entry of every sample is missing.")
@@ -266,7 +346,10 @@ class Recipe:
         earlier = self.steps[: self.steps.index(Step("msc"))]
         means = []
         for cube, name in cubes:
-            spectra = self._spectra(self._filled(self.selected(cube, name), cube.no_data, name), name)
+            steps, values = self, self.selected(cube, name)
+            if self.finds_objects:
+                steps, values = self._of_objects_pixels, values[self.object_in(cube, name)[1]][:, None]
+            spectra = steps._spectra(steps._filled(values, cube.no_data, name), name)
             means.append(
                 preprocessed(spectra, earlier, self.stretch_lengths, None, name)
                 .reshape(-1, sum(self.stretch_lengths))
@@ -330,6 +413,18 @@ class Recipe:
         return f"{fault}. When fitting, {remedy}, or leave those bands out."
 
 
+def _on_grid(layout: Layout, grid: Any) -> Layout:
+    """The layout of pooled images. Of their sides only the names stay, by which a transposed cube is known."""
+    is_grid = np.shape(grid) == (2,) and np.asarray(grid).dtype.kind in "iu" and min(grid) >= 1
+    if not is_grid or max(grid) > _MOST_CELLS:
+        raise ValueError(f"`pool` must be two numbers of cells from 1 to {_MOST_CELLS}, like (2, 4), not {grid!r}.")
+    if len(layout.shape) != 3:
+        return layout
+    *sides, bands = layout.axes
+    sides = [Axis(side.name, spectral=side.spectral) for side in sides]
+    return replace(layout, shape=(*grid, layout.shape[-1]), axes=(*sides, bands))
+
+
 def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:
     """Return the recipe for cubes of this layout, without their bad bands.
 
@@ -353,4 +448,6 @@ def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any)
     if not kept:
         raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
     layout = replace(layout, bad_bands=())
+    if steps.get("pool") is not None:
+        layout = _on_grid(layout, steps["pool"])
     return Recipe(layout, None if kept == tuple(range(count)) else kept, by_wavelength=True, **steps)

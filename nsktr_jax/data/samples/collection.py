@@ -23,6 +23,7 @@ from .files import CubeFile
 from .footprints import Footprints, Located, Replicates, footprints_of, located
 from .on_disk import RawRows, on_disk, path_of
 from .reopening import closed
+from .windows import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Samples:
     Attributes
     ----------
     stack : a record whose first axis is the samples. It may be on disk, in the data set at `path`.
-    items : without a stack, a record or a file for each sample
+    items : without a stack, a record, a file or a scene's window for each sample
     origin, names : what errors call the stack, and each sample
     stated : REFLECTANCE or COUNTS, if that is known from more than the values' type
     source : the samples that the stack was decoded from
@@ -44,7 +45,7 @@ class Samples:
     """
 
     stack: Cube | None = None
-    items: Sequence[Cube | CubeFile] = ()
+    items: Sequence[Cube | CubeFile | Window] = ()
     origin: str = "X"
     names: Sequence[str] = ()
     path: Path | None = None
@@ -96,6 +97,20 @@ class Samples:
     def _name(self, row: int) -> str:
         return self.names[row] if self.names else f"Sample {row} of {self.origin}"
 
+    def file(self, index: int) -> CubeFile | None:
+        """A sample's own file, if it has one."""
+        row = index if self.rows is None else self.rows[index]
+        if self.source is not None:
+            return self.source.file(row)
+        return item if self.items and isinstance(item := self.items[row], CubeFile) else None
+
+    @property
+    def windows(self) -> list[Window]:
+        """Those of all the samples, if they are the objects of a scene."""
+        if self.source is not None:
+            return self.source.windows
+        return [item for item in self.items if isinstance(item, Window)]
+
     def cube(self, index: int) -> Cube:
         row = index if self.rows is None else self.rows[index]
         if self.stack is None:
@@ -134,6 +149,8 @@ class Samples:
     @property
     def layout(self) -> Layout:
         """What the samples are stacked on, with no band left out and nothing resized or interpolated."""
+        if self.items and isinstance(self.items[0], Window):
+            return self._once("layout", self._around_every_object)
         try:
             return self._once("layout", lambda: agreed(self.whole.described))
         except Disagreement as error:
@@ -141,6 +158,11 @@ class Samples:
                 raise
             remedy = f"Give `Preparation` the samples of `read_dataset(..., lazy=True)`. {error.remedy}"
             raise Disagreement(error.fault, remedy) from None
+
+    def _around_every_object(self) -> Layout:
+        name, first = self._header(0)
+        sides = np.max([window.inside.shape for window in self.windows], 0)
+        return replace(Layout.of(first, name), shape=(*sides, first.shape[2]))
 
     @property
     def files(self) -> list[CubeFile]:
@@ -222,7 +244,13 @@ class Samples:
         # A loop over single samples would take quadratic time if each looked at all the files.
         with self.watch if picked.ndim else nullcontext():
             for sample, row in zip(values, picked.ravel().tolist(), strict=True):
-                sample[...] = recipe.selected(self.cube(row), self.name(row), keep_missing=True)
+                cube = self.cube(row)
+                if self.items and isinstance(self.items[0], Window):
+                    # A smaller object lies in the upper left corner.
+                    sample[...] = np.nan
+                    sample[: cube.shape[0], : cube.shape[1]] = cube.values
+                else:
+                    sample[...] = recipe.selected(cube, self.name(row), keep_missing=True)
         array = Measurements.of(values.reshape(-1, *self.shape[1:]), self.taken(picked.ravel()))
         return array[(slice(None) if picked.ndim else 0, *rest)]
 

@@ -17,6 +17,7 @@ from ..prepare.agreement import check_agreement
 from ..prepare.recipe import Recipe
 from .collection import Measurements, Samples
 from .footprints import located
+from .mask_images import cube_for, mask_files
 from .packed import Packed
 from .patch_array import PatchArray
 from .stack import Progress, stack
@@ -36,7 +37,7 @@ def _check_agreement(cubes: Samples, recipe: Recipe) -> None:
 
 def sample_of(cubes: Samples, index: int, recipe: Recipe) -> np.ndarray:
     """One prepared sample. No other sample's file is opened."""
-    cube, name = cubes.cube(index), cubes.name(index)
+    cube, name = cube_for(cubes, index, recipe), cubes.name(index)
     recipe.check_calibration(cubes.stated, name, lambda: cube)
     return recipe.apply(cube, name)
 
@@ -108,7 +109,7 @@ def _stacked(
 
     def gathered(cube_at: Callable[[int], Cube], *how: str) -> np.ndarray:
         identity = cubes.identity
-        cache = identity and cache_name(identity[0], [identity[1], asdict(recipe), kind, *how])
+        cache = identity and cache_name([*identity[0], *mask_files(cubes, recipe)], [identity[1], asdict(recipe), kind, *how])
         return stack(lambda index: each(cube_at(index), cubes.name(index)), len(cubes), memory, cache, cubes.watch, bar)
 
     def still_packed(index: int) -> Cube:
@@ -121,7 +122,7 @@ def _stacked(
     if (packing := _shared_packing(cubes, recipe)) is not None:
         with suppress(_CannotStayPacked):
             return Packed(gathered(still_packed, "packed"), *packing)
-    return gathered(cubes.cube)
+    return gathered(lambda index: cube_for(cubes, index, recipe))
 
 
 class _CannotStayPacked(Exception):

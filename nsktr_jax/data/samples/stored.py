@@ -11,6 +11,7 @@ from ..formats.opening import stored_values
 from ..prepare.recipe import Recipe
 from .collection import Samples
 from .files import CubeFile
+from .windows import Window
 
 
 def _bare(cube: Cube, stored: np.ndarray) -> Cube:
@@ -26,7 +27,9 @@ class _StoredFile(CubeFile):
         return _bare(cube, stored_values(self.path, cube) if load else cube.stored)
 
 
-def _stored_item(item: Cube | CubeFile) -> Cube | CubeFile:
+def _stored_item(item: Cube | CubeFile | Window) -> Cube | CubeFile | Window:
+    if isinstance(item, Window):
+        return item.as_stored()
     return _bare(item, item.stored) if isinstance(item, Cube) else _StoredFile(**vars(replace(item, references=None)))
 
 
@@ -34,7 +37,7 @@ def is_plain(samples: Samples) -> bool:
     """Whether the stored values are the physical ones, on the standard axes."""
     if samples.source is not None:
         return is_plain(samples.source)
-    if any(file.references for file in samples.files):
+    if any(file.references for file in samples.files) or any(one.scene.cube.is_packed for one in samples.windows[:1]):
         return False
     cubes = [cube for _, cube in samples.described] if samples.stack is None else [samples.stack]
     return not any(cube.is_packed or cube.orientation or cube.alpha is not None for cube in cubes)

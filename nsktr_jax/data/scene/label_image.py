@@ -1,6 +1,5 @@
 """An image that gives a class or a number to some pixels of a scene."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -56,18 +55,18 @@ def _on_grid(labels: Cube, path: Path, scene: Scene) -> tuple[np.ndarray, list[s
     return values, []
 
 
-def read_label_image(path: Path, scene: Scene, target: str | None, task: str | None) -> Truth:
-    """In a file of named arrays, `target` may name one."""
-    labels = open_cube(path, target if format_of(path) in _NAMED_ARRAYS else None)
+def labels_on(path: Path, scene: Scene, variable: str | None) -> tuple[Cube, np.ndarray, list[str]]:
+    """An image of one band, its values at the scene's pixels, and any remarks on how they got there."""
+    labels = open_cube(path, variable)
     if labels.shape[2:] != (1,):
         raise ValueError(f"{path} has shape {labels.shape}, but a label image has one band of class numbers or values.")
-    if labels.georeference is None and not labels.orientation:
-        # Labels that do not say where they lie were drawn on the scene as it is stored.
-        turn, sides = scene.cube.orientation, sorted((scene.cube.orientation.order or (0, 1))[:2])
-        order = turn.order and (*(sides.index(axis) for axis in turn.order[:2]), 2)
-        flipped = tuple(sides.index(axis) for axis in turn.flipped if axis in sides)
-        labels = replace(labels, orientation=replace(turn, order=order, flipped=flipped))
-    values, remarks = _on_grid(labels, path, scene)
+    labels = labels.drawn_on(scene.cube)
+    return labels, *_on_grid(labels, path, scene)
+
+
+def read_label_image(path: Path, scene: Scene, target: str | None, task: str | None) -> Truth:
+    """In a file of named arrays, `target` may name one."""
+    labels, values, remarks = labels_on(path, scene, target if format_of(path) in _NAMED_ARRAYS else None)
     labelled = np.isfinite(values)
     if not labelled.all():
         remarks.append(f"{np.count_nonzero(~labelled)} pixels have no data in {path.name}, and are left out")

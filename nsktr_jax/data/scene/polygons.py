@@ -52,7 +52,7 @@ def _covered(part: Any, size: np.ndarray) -> np.ndarray:
     return np.argwhere(inside)[:, ::-1] + low
 
 
-def _claims(features: Features, rows: list[int], path: Path, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
+def claims(features: Features, rows: list[int], path: Path, scene: Scene) -> tuple[np.ndarray, np.ndarray]:
     """The pixels, (N, 2), that the features in these `rows` cover, and for each its feature's place among them."""
     used = np.isin(features.rows, rows)
     parts = _in_pixels(features._replace(parts=features.parts[used]), path, scene) if used.any() else ()
@@ -79,7 +79,7 @@ def read_polygons(
     remarks = [remark.rstrip(".") for remark in labels.notes]
     if not (features.crs and gdal.as_crs(scene.grid.crs)):
         remarks.append(f"{scene.name if features.crs else path.name} has no coordinate system, so both share one")
-    centres, owners = _claims(features, labels.kept, path, scene)
+    centres, owners = claims(features, labels.kept, path, scene)
     if missed := [labels.ids[index] for index in np.setdiff1d(range(len(y)), owners)]:
         remarks.append(f"{len(missed)} features hold no pixel's centre, and are left out: {some(missed)}")
 

@@ -74,23 +74,25 @@ class Scene:
         *sides, bands = self.cube.axes
         return *(Axis(unit=side.unit, spacing=side.spacing) for side in sides), bands
 
-    def strip(self, first: int, last: int) -> Cube:
-        """These rows of the standard orientation, in memory."""
+    def strip(self, first: int, last: int, columns: slice | None = None) -> Cube:
+        """These rows of the standard orientation, in memory: whole, or only some `columns`."""
         cube = self.cube
-        axis = (cube.orientation.order or (0,))[0]
-        rows = (
-            slice(cube.shape[0] - last, cube.shape[0] - first)
-            if axis in cube.orientation.flipped
-            else slice(first, last)
-        )
+        wanted = slice(first, last), slice(0, cube.shape[1]) if columns is None else columns
+
+        def along(values: Any, side: int) -> Any:
+            axis, length, own = (cube.orientation.order or (0, 1))[side], cube.shape[side], wanted[side]
+            if axis in cube.orientation.flipped:
+                own = slice(length - own.stop, length - own.start)
+            place = axis - 3 + len(values.shape)
+            if place < 0 or values.shape[place] == 1:
+                return values[:]
+            return values[(*[slice(None)] * place, own) if place else own]
 
         def part(values: Any) -> Any:
-            place = axis - 3 + len(getattr(values, "shape", ()))
-            if place < 0 or values.shape[place] == 1:
-                return values if place < 0 else np.asarray(values[:])
-            strip = values[(*[slice(None)] * place, rows) if place else rows]
+            if not getattr(values, "shape", ()):
+                return values
             # A view of a map would follow its file after the watch has been checked.
-            return np.array(strip)
+            return np.array(along(np.asarray(along(values, 0)), 1))
 
         with self.watch, reading(Path(self.name)):
             no_data = replace(cube.no_data, mask=part(cube.no_data.mask))

@@ -134,6 +134,8 @@ _LATER_STEPS = {
     "columns": None,
     "by_wavelength": False,
     "interpolate": False,
+    "mask": None,
+    "pool": None,
 }
 
 
@@ -175,7 +177,7 @@ def _from_version_3(name: str, state: State) -> State:
         state = {"nonlinear": False, "values": None, "outer_folds": "auto"} | state
         return _fitted_estimator(state) if "models" in state else state
     if name == "Preparation":
-        state = {"values": None, "interpolate": False} | state
+        state = {"values": None, "interpolate": False, "mask": None, "pool": None} | state
         return _fitted_preparation(state) if "recipe" in state else state
     if name in ("FitResult", "TunedResult"):
         state = {"loss": None, "penalty": None, "has_intercept": True} | state
@@ -250,6 +252,7 @@ def _fitted_estimator(state: State) -> State:
         state["preparation"].feature_names_in_ = state["feature_names"]
     if is_from_command(state["metadata"]):
         later: State = {"peers": {}, "scene_size": None, "map": None, "legend": ({}, {}), "summary": None}
+        later |= {"masks": [], "pictures": []}
         state["metadata"] = later | state["metadata"]
     return state
 

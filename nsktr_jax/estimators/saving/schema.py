@@ -87,7 +87,7 @@ ENTRIES = {
     "TuckerClassifier": _CLASSIFIER,
     "Preparation": {
         **_unrenamed("bands", "fill", "resample", "standardize", "preprocess", "size", "values", "memory", "verbose"),
-        "interpolate": "interpolate",
+        **_unrenamed("interpolate", "mask", "pool"),
         "recipe": "recipe_",
         "feature_count": "n_features_in_",
         "feature_names": "feature_names_in_",
@@ -113,7 +113,7 @@ _LAYOUT = ("shape", "unit", "guesses_units")
 _AXIS = ("name", "coordinates", "unit", "spectral", "spacing", "labels")
 _STEPS = (
     *("variable", "band_axis", "stored", "calibration", "matrices", "rows", "columns", "bands", "left_out", "fill"),
-    *("preprocess", "by_wavelength", "reference", "size", "resample", "mean", "scale", "interpolate"),
+    *("preprocess", "by_wavelength", "reference", "size", "resample", "mean", "scale", "interpolate", "mask", "pool"),
 )
 _KERNELS = ("centre", "tilt", "slopes", "share")
 _EXPANSION = ("scale", "matrices", "landmarks", "kernels", "coef")

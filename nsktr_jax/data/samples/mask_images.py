@@ -1,0 +1,45 @@
+"""The images that say where the object in each cube's file lies."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..cube.record import Cube
+from ..formats.opening import open_cube
+from ..prepare.masks import MaskImage
+from ..prepare.recipe import Recipe
+from .collection import Samples
+from .windows import cut_out
+
+
+def read_mask(rule: MaskImage, source: Path | None, cube: Cube, name: str) -> np.ndarray:
+    """Which pixels of the cube, as its file `source` describes it, are the object."""
+    if source is None:
+        raise ValueError(f"{name} has no file of its own, so there is no folder to find its mask {rule.pattern!r} in.")
+    path = rule.of(source)
+    if not path.is_file():
+        raise ValueError(
+            f"{name} has no mask image: there is no {path}. "
+            "If it is a mask itself, give `read_dataset` the same `mask`, which then leaves the masks out."
+        )
+    values = open_cube(path).drawn_on(cube).values
+    if values.ndim != 3 or values.shape[:2] != cube.shape[:2]:
+        raise ValueError(f"{path} has shape {values.shape}, but {name} has {cube.shape[0]} x {cube.shape[1]} pixels.")
+    return (abs(values) > 0).any(-1)
+
+
+def mask_files(cubes: Samples, recipe: Recipe) -> list[Path]:
+    rule = recipe.rule
+    paths = [rule.of(path) for path in cubes.paths] if isinstance(rule, MaskImage) else []
+    return [path for path in paths if path.is_file()]
+
+
+def cube_for(cubes: Samples, index: int, recipe: Recipe) -> Cube:
+    """A sample's cube. If the recipe takes mask images, it has no data outside its object."""
+    cube = cubes.cube(index)
+    if not isinstance(recipe.rule, MaskImage):
+        return cube
+    file = cubes.file(index)
+    described = cube if file is None else file.uncalibrated(load=False)
+    inside = read_mask(recipe.rule, file and file.path, described, cubes.name(index))
+    return cut_out(cube, inside, cube.axes)
