@@ -96,6 +96,17 @@ def spectra(count=150, shape=(4, 60), seed=0):
     return X.astype(np.float32), amounts[:, 5] + 0.02 * rng.standard_normal(count), amounts
 
 
+def painted(spectrum, rng, variation=0.0):
+    """An ellipse of any size and place on a blank canvas of any size. Its pixels' mean is this spectrum."""
+    radii, margins = rng.uniform(3, 9, 2), rng.integers(0, 8, (2, 2))
+    down, across = (np.arange(-int(radius), int(radius) + 1) / radius for radius in radii)
+    inside = np.pad(np.hypot(*np.ix_(down, across)) <= 1, margins)
+    changes = variation * rng.standard_normal((inside.sum(), len(spectrum)))
+    cube = np.zeros((*inside.shape, len(spectrum)), "f4")
+    cube[inside] = spectrum * (1 + changes - changes.mean(0))
+    return cube
+
+
 def three_entries():
     """Correlated samples, and a y that depends on three scattered entries. Sparse factors fit it best."""
     rng = np.random.default_rng(0)

@@ -17,7 +17,7 @@ ALLOWED = {
     "data": set(),
     "estimators": {"tensor", "solve", "tune", "experiments", "data"},
     "evaluation": {"tensor", "solve", "tune", "data", "estimators"},
-    "plots": {"tensor", "estimators", "evaluation"},
+    "plots": {"tensor", "data", "estimators", "evaluation"},
     "report": {"tensor", "solve", "data", "estimators", "evaluation", "plots"},
 }
 

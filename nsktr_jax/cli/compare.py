@@ -88,7 +88,7 @@ def compare(data: Path, out: Path | None, repeats: int, rates: tuple[tuple[float
     scoring the validation part. That choice is refitted on both parts, and scored once on the test part.
     DATA is as for fit. TQtR is for regression only, --nonneg applies to NS-KTR only, and the default
     chooses its own rank. Ridge, or logistic regression for classes, PLS and an RBF kernel take the
-    flattened samples.
+    flattened samples, and of images also the mean spectrum and a patch's centre pixel.
 
     \b
     Example:

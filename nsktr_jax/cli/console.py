@@ -18,10 +18,11 @@ _INTERRUPTED = 130  # what a shell reports for Ctrl-C
 _OUT_OF_MEMORY = "Out of memory. Give a smaller --memory, --resample or --rank."
 # The library's messages name Python's arguments, and the user typed flags.
 _ARGUMENT = re.compile(
-    r"`(band_axis|bands|categorical|covariates|dark|decimal|encoding|fill|groups|header|id_column|interpolate|labels|memory|missing|patch"
-    r"|pattern|preprocess|resample|sheet|size|target|task|variable|white)`"
+    r"`(band_axis|bands|categorical|covariates|dark|decimal|encoding|fill|groups|header|id_column|interpolate|labels|mask|memory"
+    r"|missing|objects|patch|pattern|pool|preprocess|resample|sheet|size|target|task|variable|white)`"
 )
 _PHRASES = {
+    " If it is a mask itself, give `read_dataset` the same `mask`, which then leaves the masks out.": "",
     "`calibrate=False`": "--no-calibration",
     "or choose regression": "or give --task regression",
     "`by_order=True`": "--by-order",

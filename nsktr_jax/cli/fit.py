@@ -9,6 +9,7 @@ import numpy as np
 
 from ..data.dataset import Dataset
 from ..data.disk.sizes import DEFAULT_MEMORY
+from ..data.samples.previews import a_few, preview
 from ..estimators.runtime.checkpoint import Checkpoint, claimed
 from ..estimators.runtime.compilation import keep_compiled_programs
 from ..estimators.saving.persistence import save
@@ -21,6 +22,8 @@ from .outputs import check_output
 from .sources import is_folder, labelled_data, preparation_of
 from .summary import add_scores, kernel_leads, summary
 from .tasks import CLASSIFICATION, ESTIMATORS, REGRESSION, target_and_task
+
+_PREVIEW_SIDE = 96
 
 
 @click.command()
@@ -90,6 +93,8 @@ def fit(data: Path, out: Path | None, tables: Path | None, **given: Any) -> None
       nsktr fit images/ --labels train.csv --target Fertilizer --resample 0.25 --out model.npz
       nsktr fit scene.hdr --labels truth.tif --patch 5 --out model.npz
       nsktr fit bands/ --labels fields.gpkg --target crop --out model.npz
+      nsktr fit leaves/ --labels train.csv --target water --mask nonzero --pool 1x1 --out model.npz
+      nsktr fit field.tif --labels plots.gpkg --objects --target yield --out model.npz
       nsktr fit spectra.csv --target protein --preprocess snv --out model.npz
       nsktr fit images/ --labels train.csv --one-hot Cultivar=Heerup,Kvium,Sheriff --out model.npz
     """
@@ -150,6 +155,9 @@ def _fitted(
         settings=settings,
     )
     add_scores(record, estimator, source, X)
+    if preparation.recipe_.finds_objects:
+        previews = [preview(source.X, index, preparation.recipe_).shrunk(_PREVIEW_SIDE) for index in a_few(source.X)]
+        record.masks, record.pictures = [one.inside for one in previews], [one.brightness for one in previews]
     if source.patches is not None:
         record.scene_size = list(source.patches.scene.cube.shape[:2])
         record.map = overview(Survey(estimator, source.patches.scene), REPORT_SIDE)

@@ -27,8 +27,10 @@ _PICTURE_SIDE, REPORT_SIDE = 1600, 400
 class Survey:
     """One pass of a model over a scene, which keeps η at some `centres`, (N, 2), that are sorted by row."""
 
-    def __init__(self, estimator: Any, scene: Scene, centres: np.ndarray | None = None) -> None:
-        self.estimator, self.scene, self.mapper = estimator, scene, Mapper(estimator, scene)
+    def __init__(
+        self, estimator: Any, scene: Scene, centres: np.ndarray | None = None, outline: np.ndarray | None = None
+    ) -> None:
+        self.estimator, self.scene, self.mapper = estimator, scene, Mapper(estimator, scene, outline)
         self._centres, self._kept = np.zeros((0, 2), int) if centres is None else centres, list[np.ndarray]()
 
     def tiles(self) -> Iterator[np.ndarray]:

@@ -81,7 +81,7 @@ def _coefficients(estimator: Any, record: Record, recipe: Recipe) -> Iterator[tu
     for output, (name, coef) in enumerate(zip(record.output_names(estimator), tensors, strict=True)):
         if raw := on_raw_values(recipe, coef):
             coef, shift = raw
-            axes, scope = raw_axes(recipe), "raw values"
+            axes, scope = raw_axes(recipe), "raw values" if recipe.pool is None else "each cell's mean of raw values"
         else:
             shift = 0.0
             axes, scope = output_axes(recipe), f"prepared values ({recipe.preprocess}), not raw ones"

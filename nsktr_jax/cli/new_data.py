@@ -10,13 +10,14 @@ from sklearn.base import is_classifier
 from ..data.dataset import Dataset, positions, subset, with_labels, with_replicates
 from ..data.formats.opening import describe_cube, format_of
 from ..data.prepare.recipe import Recipe
-from ..data.reading import label_table
+from ..data.reading import label_table, objects_in
 from ..data.samples.gather import sample_of
 from ..data.samples.stored import as_expected
 from ..data.sources import Kind, Reading, kind_of, samples_in, unbroken
 from ..data.tables.labels import Columns
 from ..data.tables.table import Dialect
 from ..estimators.maps import array_for, calibrating_for
+from ..estimators.mode_scales import recipe_of
 from ..report.record import Record
 from .console import note
 from .tasks import CLASSIFICATION, REGRESSION
@@ -43,6 +44,7 @@ def reading_for(estimator: Any, given: dict[str, Any]) -> Reading:
         dialect=Dialect(given["sheet"], given["encoding"], given["decimal"], given["header"], given["missing"]),
         calibrating=calibrating_for(estimator, given["white"], given["dark"], given["calibrate"]),
         skip_broken=given["skip_broken"],
+        mask=recipe_of(estimator).mask,
     )
 
 
@@ -94,6 +96,8 @@ def new_data(
 def _samples(
     path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any], wanted: Columns
 ) -> Dataset:
+    if given["outlines"] is not None:
+        return objects_in(path, given["outlines"], how)
     kind = kind_of(path, how, _sample_shape(estimator))
     # What held for the training data's array holds only for data of its kind.
     if record.from_folder != (kind is Kind.CUBES):

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from ..data.disk.sizes import parse_bytes
+from ..data.prepare.masks import parse_mask
 from ..data.prepare.spectral_steps import parse_steps
 from ..solve.arguments import checked_rank
 from ..solve.penalty import TERM_NAMES, Penalty
@@ -71,6 +72,14 @@ def _fill(text: str) -> str | float:
 
 def _preprocess(text: str) -> str:
     return ",".join(map(str, parse_steps(text)))
+
+
+def _mask(text: str) -> str:
+    try:
+        parse_mask(text)
+    except ValueError as error:
+        raise ValueError(str(error).replace("`mask`", "mask")) from None
+    return text
 
 
 def _yes_or_no(text: str) -> list[bool]:
@@ -148,6 +157,16 @@ patch = click.option(
     metavar="PIXELS",
     help="The side of the square around a scene's pixel.  [default: 5]",
 )
+objects = click.option(
+    "--objects",
+    is_flag=False,
+    flag_value="",
+    # Alone it is a flag, and otherwise it names a file.
+    callback=lambda context, option, text: text is not None and (not text or FILE.convert(text, option, context)),
+    metavar="[FILE]",
+    help="Take a sample for each polygon of --labels. Or name polygons or an image of object numbers, with a table "
+    "as --labels.",
+)
 lamp = _together(
     click.option("--white", type=FILE, help="A white reference for all cubes.  [default: each one's own]"),
     click.option("--dark", type=FILE, help="A dark reference for all cubes.  [default: each one's own]"),
@@ -172,11 +191,24 @@ steps = _together(
         metavar="STEPS",
         help="Steps for each spectrum: absorbance, snv, msc, savgol:WINDOW:ORDER:DERIVATIVE. Like snv,savgol:11:2:1.",
     ),
+    click.option(
+        "--mask",
+        type=_mask,
+        metavar="RULE",
+        help="Which pixels are the object: nonzero, '800nm>0.2', 'nd(800nm,670nm)>0.4', or images like '*_mask.png'.",
+    ),
+    click.option(
+        "--pool",
+        type=whole_numbers,
+        metavar="ROWSxCOLUMNS",
+        help="Take the means of a grid over each object. 1x1 is its mean spectrum.",
+    ),
     click.option("--size", type=whole_numbers, metavar="ROWSxCOLUMNS", help="Resize every cube to this."),
     click.option("--standardize", is_flag=True, help="Give each band mean 0 and variance 1."),
     interpolate,
     files,
     patch,
+    objects,
     lamp,
 )
 nonneg = _together(
@@ -191,7 +223,7 @@ nonneg = _together(
 keep_rows = click.option(
     "--keep-rows",
     is_flag=True,
-    help="Also save each training sample's target and held-out prediction, and a scene's map. "
+    help="Also save each training sample's target and held-out prediction, and a scene's map or a few masked cubes. "
     "Do not pass such a file on.",
 )
 tables = click.option(

@@ -8,10 +8,12 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.disk.notes import some
-from ..data.reading import scene_at
+from ..data.prepare.masks import MaskImage
+from ..data.reading import objects_in, outlines_and_table, scene_at
 from ..data.samples.stored import is_plain
 from ..data.scene.opening import files_of_truth, is_truth
 from ..data.sources import Reading
+from ..estimators.mode_scales import recipe_of
 from ..estimators.new_samples import recipe_for
 from ..estimators.preparation import Preparation
 from ..estimators.saving.persistence import load
@@ -23,10 +25,11 @@ from .console import note
 from .ground_truth import truth_for, with_data
 from .new_data import Observed, is_scene, new_data, observed_in, reading_for, without_broken
 from .outputs import check_output
+from .pictures import map_objects, write_pictures
 from .predictions import Predictions, by_group, report_scores, write_predictions
 
 _MOST_NAMED = 10
-_ONLY_FOR_SAMPLES = ("unusual", "per_group", "groups", "skip_broken", "covariates")
+_ONLY_FOR_SAMPLES = ("unusual", "per_group", "groups", "skip_broken", "covariates", "pictures")
 
 
 @click.command()
@@ -46,7 +49,14 @@ _ONLY_FOR_SAMPLES = ("unusual", "per_group", "groups", "skip_broken", "covariate
 @click.option("--per-group", is_flag=True, help="Write one row for each group of replicates: that of their mean.")
 @click.option("--groups", metavar="COLUMN", help="The groups of --per-group.  [default: by id, or by row of --labels]")
 @click.option("--skip-broken", is_flag=True, help="Name and leave out samples that cannot be read, and go on.")
+@click.option(
+    "--pictures",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="FOLDER",
+    help="For a model of mean spectra: also write each object's prediction, pixel by pixel, as PNG and TIFF.",
+)
 @options.table
+@options.objects
 @click.option(
     "--target",
     "targets",
@@ -77,6 +87,8 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
       nsktr predict model.npz data.npz --probabilities
       nsktr predict model.npz scene.hdr --out map.tif
       nsktr predict model.npz scene.hdr --out map.tif --labels test.gpkg
+      nsktr predict model.npz leaves/ --pictures pictures/
+      nsktr predict model.npz field.tif --objects plots.gpkg
     """
     out = None if out == Path("-") else out
     estimator = load(model)
@@ -98,7 +110,20 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
 
     is_of_scenes = record.scene_size is not None
     has_truth = given["labels"] is not None and is_truth(given["labels"])
-    if has_truth or (_is_map(out) and (is_of_scenes or data.is_dir() or is_scene(data, estimator, how))):
+    takes_objects = recipe_of(estimator).finds_objects
+    given["outlines"] = None
+    if given["objects"] or (takes_objects and has_truth):
+        if recipe_of(estimator).pool is None:
+            raise ValueError("Objects differ in size, so --objects needs a model that was fitted with it or --pool.")
+        given["outlines"], given["labels"] = outlines_and_table(given["objects"], given["labels"])
+        check_output(out, files_of_truth(given["outlines"]))
+    if takes_objects and _is_map(out):
+        _draw_objects(data, out, estimator, record, how, given, most)
+    elif takes_objects:
+        _predict_samples(data, out, estimator, record, how, given, most)
+    elif given["pictures"]:
+        raise ValueError("--pictures needs a model of objects' mean spectra. Fit it with a --pool of 1x1.")
+    elif has_truth or (_is_map(out) and (is_of_scenes or data.is_dir() or is_scene(data, estimator, how))):
         _predict_scene(data, out, estimator, record, how, given, most)
     elif is_of_scenes and is_scene(data, estimator, how):
         raise ValueError(f"{data} is a scene, and its map is an image. Give --out map.tif or --out map.png.")
@@ -108,6 +133,23 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
 
 def _is_map(out: Path | None) -> bool:
     return out is not None and out.suffix.lower() in maps.SUFFIXES
+
+
+def _draw_objects(
+    path: Path, out: Any, estimator: Any, record: Record, how: Reading, given: dict[str, Any], most: Any
+) -> None:
+    if most is not None:
+        raise ValueError("--interval holds for whole objects, and not for their pixels. Write a CSV file.")
+    if given["outlines"] is not None:
+        data = objects_in(path, given["outlines"], how)
+        check_output(out, data.files)
+        map_objects(out, data, estimator, record, given["probabilities"])
+    elif path.is_dir():
+        raise ValueError(f"{path} is a folder. For a picture of each object in it, give --pictures FOLDER.")
+    else:
+        rule = recipe_of(estimator).rule
+        check_output(out, [rule.of(path)] if isinstance(rule, MaskImage) and rule.of(path).exists() else [])
+        _predict_scene(path, out, estimator, record, how, given, None)
 
 
 def _predict_scene(
@@ -149,6 +191,8 @@ def _predict_samples(
     if given["skip_broken"]:
         data = without_broken(data, recipe)
     X = Preparation(memory=given["memory"], verbose=True).following(recipe).transform(data.X)
+    if given["pictures"]:
+        write_pictures(given["pictures"], data, estimator, recipe, record, given["probabilities"])
     estimator.preparation_ = None  # it has been applied, once for all that follows
     found = Predictions(
         "samples",

@@ -9,8 +9,9 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..estimators.inputs.checks import Data
 from ..estimators.saving.rows import held_out
-from ..evaluation.peers import KERNEL, Peers
+from ..evaluation.peers import KERNEL
 from ..evaluation.scores import Score, score
+from ..evaluation.views import PeersByView, spectral_views
 from ..report.record import Record, model_text, output_facts, shape_text
 from ..tune.folds import Folds, luck_matters
 
@@ -18,14 +19,13 @@ from ..tune.folds import Folds, luck_matters
 def _peer_scores(record: Record, estimator: Any, source: Dataset, data: Data, folds: Folds) -> dict[str, list[Score]]:
     """The flat models' scores on the estimator's own folds."""
     observed: Any = record.observed
-    peers, scores = Peers([data.X], source.covariates), defaultdict[str, list[Score]](list)
+    peers = PeersByView([data.X], source.covariates, spectral_views(source, estimator.preparation_.recipe_))
+    scores = defaultdict[str, list[Score]](list)
     rows = held_out(estimator)[0]
     weights = None if source.sample_weight is None else source.sample_weight[rows]
     for target, y in zip(record.targets, observed.reshape(len(observed), -1).T, strict=True):
-        for name, peer in peers.tuned(y, data.classes is not None, data.weights):
-            scores[name + " on a coarser copy" * peers.is_coarse] += score(
-                estimator, [target], y[rows], peer.held_out(folds, nests=True)[rows], weights
-            )
+        for name, view, peer in peers.tuned(y, data.classes is not None, data.weights):
+            scores[name + view] += score(estimator, [target], y[rows], peer.held_out(folds, nests=True)[rows], weights)
     return dict(scores)
 
 
@@ -55,9 +55,20 @@ def kernel_leads(estimator: Any, record: Record) -> bool:
     """Whether the kernel peer leads on any target, of a model that could take --nonlinear."""
     if estimator.nonlinear or getattr(estimator, "loss", "squared") != "squared":
         return False
-    kernel = (one for name, scores in record.peers.items() if name.startswith(KERNEL) for one in scores)
-    pairs = zip(kernel, record.scores, strict=False)
+    kernels = (scores for name, scores in record.peers.items() if name.startswith(KERNEL))
+    pairs = (pair for scores in kernels for pair in zip(scores, record.scores, strict=True))
     return any(theirs.is_clearly_ahead(ours, len(held_out(estimator)[0])) for theirs, ours in pairs)
+
+
+def _peer_lines(record: Record) -> Iterator[str]:
+    """One for each score and view."""
+    for index, ours in enumerate(record.scores):
+        by_view = defaultdict[str, list[str]](list)
+        for name, scores in record.peers.items():
+            peer, on, view = name.partition(" on ")
+            by_view[on + view].append(f"{peer} {ours.formatted(scores[index].value)}")
+        for view, peers in by_view.items():
+            yield f"{ours.target}: {ours.metric} of {', '.join(peers)}{view}"
 
 
 def summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
@@ -67,12 +78,14 @@ def summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
         "Data",
         f"{len(record.observed)} samples of {shape_text(estimator.models_[0].shape)}{covariates}",
     )
+    if record.masks:
+        shares = [round(100 * inside.mean()) for inside in record.masks]
+        yield "Objects", f"{min(shares)} to {max(shares)} % of the pixels, in {len(shares)} cubes that the report shows"
     yield "Model", model_text(estimator)
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):
         yield "" if index else "Held out", str(line)
-    for index, ours in enumerate(record.scores if record.peers else ()):
-        peers = (f"{name} {ours.formatted(scores[index].value)}" for name, scores in record.peers.items())
-        yield "" if index else "Peers", f"{ours.target}: {ours.metric} of {', '.join(peers)}"
+    for index, line in enumerate(_peer_lines(record)):
+        yield "" if index else "Peers", line
     names = record.output_names(estimator)
     facts = [output_facts(estimator, output) for output in range(len(names))]
     for title in facts[0]:

@@ -17,8 +17,11 @@ from ..data.disk.chunks import read_ahead, rows_per_chunk
 from ..data.disk.limits import placeholder
 from ..data.disk.notes import note
 from ..data.prepare.coefficients import on_treated_values
+from ..data.prepare.masks import MaskImage
 from ..data.prepare.recipe import Recipe
 from ..data.samples.calibrating import Calibrating
+from ..data.samples.files import CubeFile
+from ..data.samples.mask_images import read_mask
 from ..data.scene.opening import open_scene
 from ..data.scene.patches import filled_by_centre, mirrored, places_around
 from ..data.scene.scene import Scene
@@ -51,6 +54,8 @@ class Filters(NamedTuple):
 
 def _patch_shape(recipe: Recipe) -> tuple[int, ...]:
     """Rows, columns and bands. A model of spectra has patches of one pixel, and one of matrices has one band."""
+    if recipe.finds_objects and recipe.pool != (1, 1):
+        raise ValueError("Only a model of mean spectra predicts for a single pixel. Fit it with a `pool` of 1x1.")
     shape = recipe.layout.shape
     patch = {1: (1, 1, *shape), 2: (*shape, 1)}.get(len(shape), shape)
     if len(patch) != 3 or not patch[0] % 2 == patch[1] % 2 == 1:
@@ -111,9 +116,12 @@ def _spread(count: int, length: int) -> np.ndarray:
 
 
 class Mapper:
-    """Maps one scene with one model. Anything that does not fit is refused when it is made."""
+    """Maps one scene with one model. Anything that does not fit is refused when it is made.
 
-    def __init__(self, estimator: Any, scene: Scene) -> None:
+    A model of whole objects leaves blank what its mask rejects, and what lies outside any `outline`.
+    """
+
+    def __init__(self, estimator: Any, scene: Scene, outline: np.ndarray | None = None) -> None:
         check_is_fitted(estimator)
         if estimator.covariate_coef_.shape[-1]:
             raise ValueError("The model takes covariates, and a scene has none.")
@@ -122,6 +130,12 @@ class Mapper:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
             recipe.check_calibration(scene.calibration, scene.name, lambda: scene.middle)
+        if recipe.finds_objects and estimator._nonlinear:
+            raise ValueError("This model is nonlinear, so what it predicts for an object does not hold for its pixels.")
+        if outline is None and isinstance(recipe.rule, MaskImage):
+            file = CubeFile(scene.files[0], scene.variable, band_axis=scene.band_axis) if scene.files else None
+            outline = read_mask(recipe.rule, file, scene.name)
+        self._outline = outline
         self._estimator = estimator
         self._scene = scene
         self._recipe = recipe
@@ -137,7 +151,9 @@ class Mapper:
     def _spectra(self, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
         """These rows' prepared spectra, (rows, columns, bands), and which pixels have no data."""
         steps = self._steps
-        values = self._bands.apply(self._scene.strip(first, last).decoded(), 2)
+        decoded = self._scene.strip(first, last).decoded()
+        values = self._bands.apply(decoded, 2)
+        background = self._background(decoded, values, slice(first, last))
         if steps is not None and steps.interpolate:
             values = steps.without_short_gaps(values)
         logarithm = steps is not None and (steps.preprocess or "").startswith("absorbance")
@@ -151,7 +167,14 @@ class Mapper:
                 values[missing] = 1
         if steps is not None and not (steps.only_selects and steps.fill is None):
             values = steps.treated(values, self._scene.name)
-        return values, missing
+        return values, missing | background
+
+    def _background(self, decoded: np.ndarray, values: np.ndarray, rows: slice) -> np.ndarray | bool:
+        if not self._recipe.finds_objects:
+            return False
+        strip = Cube(decoded, unit=self._scene.cube.unit, stored_axes=self._scene.axes)
+        inside = self._recipe.passes_rule(decoded, Layout.of(strip, self._scene.name), values)
+        return ~(inside if self._outline is None else inside & self._outline[rows])
 
     def _products(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """At these mirrored pixels, the band products, (rows, R, K, columns), and which have no data."""
@@ -214,8 +237,11 @@ class Mapper:
         return np.concatenate([self._estimator._nonlinear_predictor(patches) for patches, _ in parts])
 
     def note_unusual(self, *, even_if_few: bool = False) -> None:
-        """Say what share of a grid of pixels `is_unusual` flags, if it is high. A model without limits cannot tell."""
-        if (limits := self._estimator._limits) is None:
+        """Say what share of a grid of pixels `is_unusual` flags, if it is high. A model without limits cannot tell.
+
+        Nor can one of mean spectra, as single pixels always vary more than those.
+        """
+        if (limits := self._estimator._limits) is None or self._recipe.finds_objects:
             return
         height, width, _ = self._scene.cube.shape
         flags: list[bool] = []
@@ -283,7 +309,8 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band
     Parameters
     ----------
     estimator : a fitted estimator, or a pipeline of a `Preparation` and one
-        Its samples are (rows, columns, bands) with odd sides, or single spectra.
+        Its samples are (rows, columns, bands) with odd sides, or single spectra. A linear model of objects' mean
+        spectra predicts each pixel of an object, and leaves the background blank.
     scene : a file, a folder or list of band files, the result of `open_cube`, or an array (rows, columns, bands)
         A file is read a strip at a time, and calibrated by any references beside it.
     variable : str, optional

@@ -53,6 +53,8 @@ def mode_scales(estimator: Any) -> list[Scale]:
     if estimator.metadata_.get("scene_size"):
         for mode, side in enumerate(("rows", "columns")):
             scales[mode] = Scale(f"{side} from the pixel", np.arange(shape[mode]) - shape[mode] // 2, is_counted=True)
+    if recipe.pool is not None:
+        scales[:2] = [scale._replace(name=f"{side} of cells") for scale, side in zip(scales, usual[:2], strict=False)]
     names = [scale.name for scale in scales]
     return [
         scale._replace(name=f"{scale.name} of the {side}") if names.count(scale.name) > 1 else scale

@@ -167,7 +167,9 @@ class Preparation(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.three_d_array = True
-        tags.input_tags.allow_nan = self.interpolate or any(step is not None for step in (self.fill, self.mask, self.pool))
+        tags.input_tags.allow_nan = self.interpolate or any(
+            step is not None for step in (self.fill, self.mask, self.pool)
+        )
         return tags
 
     @each_note_once()
@@ -211,7 +213,12 @@ class Preparation(TransformerMixin, BaseEstimator):
 
     def _layout_of(self, cubes: Samples) -> Layout:
         """A subset answers for all its files, so that no other fold has a bad band that this one uses."""
-        steps = {"size": self.size, "pool": self._pool_for(cubes), "interpolate": self.interpolate, "matrices": cubes.matrices}
+        steps = {
+            "size": self.size,
+            "pool": self._pool_for(cubes),
+            "interpolate": self.interpolate,
+            "matrices": cubes.matrices,
+        }
         return replace(agreed(cubes.whole.described, self.bands, **steps), origin=Layout.origin)
 
     def _each(self, cubes: Samples, recipe: Recipe) -> Iterator[np.ndarray]:
@@ -241,8 +248,10 @@ class Preparation(TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         names.column_order(self, X, "X")
         cubes = as_cubes(X)
-        if from_files(X) is None and self.recipe_.pool is None and (
-            width := names.width_note(self, cubes.described[0][1].shape, self.recipe_.layout.shape)
+        if (
+            from_files(X) is None
+            and self.recipe_.pool is None
+            and (width := names.width_note(self, cubes.described[0][1].shape, self.recipe_.layout.shape))
         ):
             raise ValueError(f"The bands must agree with those of the training data.{width}")
         on_disk = isinstance(X, np.memmap) or hasattr(X, "chunks")

@@ -15,8 +15,8 @@ from ..data.scene.spatial_folds import apart
 from ..estimators.preparation import Preparation
 from ..estimators.saving.rows import held_out
 from ..tune.folds import make_folds
-from .peers import Peers
 from .scores import Score, score
+from .views import PeersByView, spectral_views
 
 
 class Method(NamedTuple):
@@ -108,7 +108,8 @@ class Trial:
         self._test = part(split.test)
         self._train = np.searchsorted(self._seen.rows, split.train)
         self._validation = np.searchsorted(self._seen.rows, split.validation)
-        self._peers: Peers | None = None
+        self._views = spectral_views(data, preparation.recipe_)
+        self._peers: PeersByView | None = None
 
     def _scores(self, like: Any, y: np.ndarray, held: np.ndarray, rows: np.ndarray, predicted: Any) -> list[Score]:
         """Of `held` at these validation `rows`, and of the test samples' predictions if there are any."""
@@ -159,15 +160,15 @@ class Trial:
         seen, test = self._seen, self._test
         if self._peers is None:
             covariates = [part.covariates for part in (seen, test) if part.covariates is not None]
-            self._peers = Peers([seen.X, test.X], np.concatenate(covariates) if covariates else None)
+            self._peers = PeersByView([seen.X, test.X], np.concatenate(covariates) if covariates else None, self._views)
         known = y[seen.rows]
         folds = make_folds([(self._train, self._validation)], known, classify, None, np.ones(len(known), bool), 0)
-        for name, peer in self._peers.tuned(known, classify, seen.weights):
+        for name, view, peer in self._peers.tuned(known, classify, seen.weights):
             started = time.perf_counter()
             held = peer.held_out(folds, nests=False)
             validation, tested = self._scores(like, y, held, self._validation, peer.predicted(folds))
             seconds = time.perf_counter() - started
-            yield name, Result(None, validation, tested, seconds, seconds)
+            yield name + view, Result(None, validation, tested, seconds, seconds)
 
 
 def constant_guess(like: Result) -> tuple[str, Result]:

@@ -86,6 +86,15 @@ def _pls(scores: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> Iterator[np.
         yield mean + latent[:, :kept] @ model.y_loadings_[:, :kept].T
 
 
+def _affordable_shape(parts: Sequence[Any]) -> tuple[int, ...]:
+    count = sum(X.shape[0] for X in parts)
+    return halved(tuple(parts[0].shape[1:]), max(_MOST_NUMBERS // count, 256), shortest=1)
+
+
+def is_too_large(parts: Sequence[Any]) -> bool:
+    return _affordable_shape(parts) != tuple(parts[0].shape[1:])
+
+
 class Peers:
     """The peers of one data set. They are tuned and fitted on the first of its `parts`, and predict all of them.
 
@@ -93,11 +102,10 @@ class Peers:
     """
 
     def __init__(self, parts: Sequence[Any], covariates: np.ndarray | None = None) -> None:
-        self._seen, count, shape = parts[0].shape[0], sum(X.shape[0] for X in parts), tuple(parts[0].shape[1:])
-        small = halved(shape, max(_MOST_NUMBERS // count, 256), shortest=1)
-        self.is_coarse, rows = small != shape, []
+        self._seen, shape = parts[0].shape[0], tuple(parts[0].shape[1:])
+        small, rows = _affordable_shape(parts), []
         for _, chunk in (piece for X in parts for piece in in_chunks(X)):
-            if self.is_coarse:
+            if small != shape:
                 chunk = multiplied(np.moveaxis(chunk, 0, -1), coarse_basis(shape, small, float).transposed().matrices)
             rows.append(chunk.reshape(len(chunk), -1))
         flat = np.concatenate(rows, dtype=float)

@@ -8,6 +8,7 @@ Arguments count from 0, as Python does. In the pictures, components and the entr
 
 from .coefficients import plot_coefficients, plot_metric
 from .components import plot_factors, plot_scores
+from .masks import plot_mask
 from .predictions import plot_confusion, plot_map, plot_predictions
 from .search import plot_convergence, plot_tuning
 
@@ -17,6 +18,7 @@ __all__ = [
     "plot_convergence",
     "plot_factors",
     "plot_map",
+    "plot_mask",
     "plot_metric",
     "plot_predictions",
     "plot_scores",

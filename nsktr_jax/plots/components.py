@@ -180,9 +180,10 @@ def plot_scores(
     titles = [f"score on component {component + 1}" for component in chosen]
     across, up = scores[:, chosen[0]], scores[:, chosen[-1]]
     if len(chosen) == 1:
-        is_number = target is not None and not is_classifier(estimator)
-        across = target if is_number else np.arange(len(up)) + 1
-        titles.insert(0, as_label(name) if is_number else "sample")
+        if target is None or is_classifier(estimator):
+            across, titles = np.arange(len(up)) + 1, ["sample", *titles]
+        else:
+            across, titles = target, [as_label(name), *titles]
     ax.set_xlabel(titles[0], **LITERAL)
     ax.set_ylabel(titles[1])
 

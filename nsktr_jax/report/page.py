@@ -2,6 +2,7 @@
 
 import base64
 import io
+import itertools
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -18,6 +19,7 @@ from ..estimators.mode_scales import mode_scales
 from ..estimators.runtime.progress import counting_bar
 from ..estimators.saving.rows import held_out
 from ..evaluation.scores import Score, label_texts
+from ..plots.masks import draw_mask
 from ..plots.predictions import draw_bins, draw_confusion
 from .outputs import Section, sections
 from .record import Record, model_text, penalty_text, shape_text
@@ -49,18 +51,29 @@ def _overview(estimator: Any, record: Record) -> Iterator[tuple[str, object]]:
         yield "Time", f"{record.seconds:.1f} s"
 
 
-def _score_rows(ours: Score, peers: Sequence[Score]) -> Iterator[tuple[str, ...]]:
-    yield ours.metric, *(ours.formatted(value) for value in (ours.value, *(one.value for one in peers), ours.baseline))
-    for name in ours.details:
-        yield name, *(f"{one.details[name]:.3g}" if name in one.details else "" for one in (ours, *peers)), ""
-
-
 def _score_tables(record: Record) -> Iterator[tuple[Sequence[str], Iterable[Sequence[str]]]]:
-    """A header and rows for each target."""
-    pairs = list(zip(record.scores, *record.peers.values(), strict=True))
+    """A header for each target, and a row for the model, each peer and the guess."""
     for target in record.targets:
-        rows = [row for ours, *peers in pairs if ours.target == target for row in _score_rows(ours, peers)]
-        yield (target, "Model", *record.peers, "Guess"), rows
+        own = [place for place, ours in enumerate(record.scores) if ours.target == target]
+        ours = [record.scores[place] for place in own]
+        header = [target, *(title for one in ours for title in (one.metric, *one.details))]
+        models = {"Model": record.scores} | record.peers
+        rows = [
+            [name, *(cell for place in own for cell in _cells(scores[place], record.scores[place]))]
+            for name, scores in models.items()
+        ]
+        guess = [cell for one in ours for cell in (one.formatted(one.baseline), *[""] * len(one.details))]
+        yield header, [*rows, ["Guess", *guess]]
+
+
+def _cells(score: Score, like: Score) -> list[str]:
+    details = [f"{score.details[name]:.3g}" if name in score.details else "" for name in like.details]
+    return [like.formatted(score.value), *details]
+
+
+def _masks(record: Record) -> Iterator[tuple[str, Callable[..., Any]]]:
+    for inside, brightness in itertools.zip_longest(record.masks, record.pictures):
+        yield f"The object is {100 * inside.mean():.0f} % of this cube.", partial(draw_mask, inside, brightness)
 
 
 def _by_class(estimator: Any, summary: Any) -> Iterator[tuple[object, ...]]:
@@ -120,7 +133,7 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
     if getattr(estimator, "preparation_", None) is None:
         return
     steps = estimator.preparation_.recipe_
-    yield "cube shape", shape_text(steps.layout.shape)
+    yield "cube shape", shape_text(steps.layout.shape if steps.pool is None else ("any", "any", steps.layout.shape[-1]))
     if steps.stored is not None:
         yield "values", "as stored" if steps.stored else steps.layout.unit or steps.calibration or "physical"
     if steps.left_out:
@@ -134,7 +147,9 @@ def _preparation(estimator: Any) -> Iterator[tuple[str, object]]:
     named = {
         "variable": steps.variable,
         "fill": steps.fill,
+        "mask": steps.mask,
         "preprocess": steps.preprocess,
+        "pool": steps.pool and shape_text(steps.pool),
         "size": steps.size and shape_text(steps.size),
     }
     yield from ((name, value) for name, value in named.items() if value is not None)
@@ -173,6 +188,7 @@ def render(estimator: Any, title: str) -> str:
         record=record,
         overview=_overview(estimator, record),
         draw_map=_map(estimator, record),
+        masks=_masks(record),
         score_tables=_score_tables(record),
         by_class=_by_class(estimator, record.summary),
         held_out=_held_out(estimator, record),

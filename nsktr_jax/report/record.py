@@ -46,6 +46,9 @@ class Record:
     # Of a model of patches: its training scene's height and width, and a small map of it if the rows are kept.
     scene_size: list[int] | None = None
     map: np.ndarray | None = None
+    # Of a model of whole objects: a few cubes' masks, small, and their brightness if the rows are kept.
+    masks: list[np.ndarray] = field(default_factory=list)
+    pictures: list[np.ndarray] = field(default_factory=list)
     # The names and colours that its labels gave the classes.
     legend: tuple[dict, dict] = ({}, {})
 

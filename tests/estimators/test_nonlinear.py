@@ -72,6 +72,21 @@ def test_the_tensor_part_keeps_a_strong_linear_signal():
     assert np.corrcoef(found.coef_.ravel(), coef.ravel())[0, 1] > 0.95
 
 
+@pytest.mark.slow
+def test_a_curved_function_of_one_pixel_among_like_neighbours_is_found():
+    def draw(count, seed):
+        rng = np.random.default_rng(seed)
+        amounts = rng.uniform(0, 1, (count, 1, 1, 3)) + rng.uniform(0, 1, (count, 5, 5, 3))
+        samples = amounts @ np.exp(-(np.subtract.outer([8, 15, 22], np.arange(30)) ** 2) / 30)
+        first, second, third = amounts[:, 2, 2].T
+        return (samples + rng.normal(0, 0.01, samples.shape)).astype("f4"), first / (first + second + third)
+
+    (samples, y), (new, new_y) = draw(200, 0), draw(500, 1)
+    found, linear = (nk.KruskalRegressor(nonlinear=flag).fit(samples, y) for flag in (True, False))
+    assert rmse(found.predict(new), new_y) < 0.5 * rmse(linear.predict(new), new_y)
+    assert rmse(found.cv_decision_, y) < 0.7 * rmse(linear.cv_decision_, y)
+
+
 def test_noise_gets_no_better_score():
     for seed in range(3):
         y = np.random.default_rng(seed).permutation(Y)

@@ -106,6 +106,11 @@ class Axis:
         return bool(self.coordinates or self.labels)
 
     @property
+    def is_spatial(self) -> bool:
+        """Whether it is known to run through space, as the last axis of a volume does."""
+        return bool(self.spacing) and not self.spectral
+
+    @property
     def wavelengths(self) -> np.ndarray | None:
         """The coordinates in nm, or as they are if their unit is unknown. None if they are no wavelengths."""
         return self.spectrum_in("nm")

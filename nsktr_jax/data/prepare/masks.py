@@ -32,7 +32,7 @@ class Nonzero(NamedTuple):
         if values.dtype.kind != "f":
             return np.bitwise_or.reduce(values, axis=-1) != 0
         # NaN is neither.
-        return ((values > 0) | (values < 0)).any(-1)
+        return np.asarray(((values > 0) | (values < 0)).any(-1))
 
 
 class Threshold(NamedTuple):

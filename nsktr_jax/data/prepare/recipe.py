@@ -161,7 +161,13 @@ class Recipe:
     def only_selects(self) -> bool:
         """Whether every valid value that is kept stays as it is."""
         return self.resample == 1 and not (
-            self.size or self.mean or self.preprocess or self.left_out or self.rows or self.columns or self.finds_objects
+            self.size
+            or self.mean
+            or self.preprocess
+            or self.left_out
+            or self.rows
+            or self.columns
+            or self.finds_objects
         )
 
     @property

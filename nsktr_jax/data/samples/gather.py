@@ -109,7 +109,9 @@ def _stacked(
 
     def gathered(cube_at: Callable[[int], Cube], *how: str) -> np.ndarray:
         identity = cubes.identity
-        cache = identity and cache_name([*identity[0], *mask_files(cubes, recipe)], [identity[1], asdict(recipe), kind, *how])
+        cache = identity and cache_name(
+            [*identity[0], *mask_files(cubes, recipe)], [identity[1], asdict(recipe), kind, *how]
+        )
         return stack(lambda index: each(cube_at(index), cubes.name(index)), len(cubes), memory, cache, cubes.watch, bar)
 
     def still_packed(index: int) -> Cube:

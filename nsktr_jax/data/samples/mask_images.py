@@ -9,14 +9,15 @@ from ..formats.opening import open_cube
 from ..prepare.masks import MaskImage
 from ..prepare.recipe import Recipe
 from .collection import Samples
+from .files import CubeFile
 from .windows import cut_out
 
 
-def read_mask(rule: MaskImage, source: Path | None, cube: Cube, name: str) -> np.ndarray:
-    """Which pixels of the cube, as its file `source` describes it, are the object."""
-    if source is None:
+def read_mask(rule: MaskImage, file: CubeFile | None, name: str) -> np.ndarray:
+    """Which pixels of the cube in this file are its object."""
+    if file is None:
         raise ValueError(f"{name} has no file of its own, so there is no folder to find its mask {rule.pattern!r} in.")
-    path = rule.of(source)
+    path, cube = rule.of(file.path), file.uncalibrated(load=False)
     if not path.is_file():
         raise ValueError(
             f"{name} has no mask image: there is no {path}. "
@@ -25,7 +26,7 @@ def read_mask(rule: MaskImage, source: Path | None, cube: Cube, name: str) -> np
     values = open_cube(path).drawn_on(cube).values
     if values.ndim != 3 or values.shape[:2] != cube.shape[:2]:
         raise ValueError(f"{path} has shape {values.shape}, but {name} has {cube.shape[0]} x {cube.shape[1]} pixels.")
-    return (abs(values) > 0).any(-1)
+    return np.asarray((abs(values) > 0).any(-1))
 
 
 def mask_files(cubes: Samples, recipe: Recipe) -> list[Path]:
@@ -39,7 +40,4 @@ def cube_for(cubes: Samples, index: int, recipe: Recipe) -> Cube:
     cube = cubes.cube(index)
     if not isinstance(recipe.rule, MaskImage):
         return cube
-    file = cubes.file(index)
-    described = cube if file is None else file.uncalibrated(load=False)
-    inside = read_mask(recipe.rule, file and file.path, described, cubes.name(index))
-    return cut_out(cube, inside, cube.axes)
+    return cut_out(cube, read_mask(recipe.rule, cubes.file(index), cubes.name(index)), cube.axes)

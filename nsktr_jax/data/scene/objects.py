@@ -1,6 +1,5 @@
 """The objects of a scene, as polygons or as an image of their numbers outline them."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,8 +49,7 @@ def _of_polygons(
     places = {int(row): indices for row, (indices,) in value_indices(owners).items()}
     if missed := [name for row, name in enumerate(ids) if row not in places]:
         note(f"{counted(len(missed), 'feature')} left out, with no pixel's centre of {scene.name}: {some(missed)}.")
-    table = replace(table, rows=[table.rows[row] for row in places], lines=[table.lines[row] for row in places])
-    return [pixels[indices] for indices in places.values()], [ids[row] for row in places], table
+    return [pixels[indices] for indices in places.values()], [ids[row] for row in places], table.taken(list(places))
 
 
 def _of_numbers(path: Path, scene: Scene) -> tuple[list[np.ndarray], list[str]]:

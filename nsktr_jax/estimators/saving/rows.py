@@ -93,5 +93,6 @@ def without_rows(estimator: Any) -> Any:
     if _lists_samples(estimator.cv):
         bare.cv = None
     if is_from_command(estimator.metadata_):
-        bare.metadata_ = estimator.metadata_ | {"summary": summary_of(estimator), "observed": None, "map": None}
+        left_out: dict[str, Any] = {"observed": None, "map": None, "pictures": []}
+        bare.metadata_ = estimator.metadata_ | {"summary": summary_of(estimator)} | left_out
     return bare

@@ -18,15 +18,15 @@ from ..scores import BEYOND_LUCK, Margin, Scores, held_out_scores, is_better, is
 from ..search import Outer
 from ..task import Task, standard_task
 from ..tuning_set import TuningSet
-from . import candidates, shares
+from . import candidates, coordinates, shares
 from .candidates import KernelSearch, Rival
+from .coordinates import DESIGN, UNDER_PRIORS, Coordinates
 
 # What the average must gain over the linear model.
-_MARGIN = Margin(errors=2)
-_UNDER_PRIORS = "the priors' coordinates"
+_MARGIN = Margin(errors=1)
 
-# For the priors' coordinates (True) and the standardised ones (False), how often to learn the metric, if that is set.
-Tried = Mapping[bool, int | None]
+# By the name of each set of coordinates, how often to learn the metric.
+Tried = Mapping[str, int]
 
 _constant = bookkeeping_jit(Response.constant)
 
@@ -68,20 +68,20 @@ class KernelAverage(NamedTuple):
         return _scored(self.task, eta, self.task.folds.groups)
 
 
-def _rivals(
-    tuning: TuningSet, plan: Plan, response: Response, search: KernelSearch, tried: Tried | None
-) -> Iterator[Rival]:
+def _coordinates(
+    tuning: TuningSet, plan: Plan, response: Response, linear: np.ndarray, tried: Tried | None
+) -> Iterator[Coordinates]:
+    """Those that suit the samples, and at least all that are to be `tried`."""
     assert tuning.survey is not None
+    yield coordinates.standardised(tuning, response.weights, plan.priors)
     has_priors = plan.priors.modes and not (plan.routes[0].is_optional and tuning.survey.is_white)
-    if tried is None:
-        tried = dict.fromkeys((False, True) if has_priors else (False,))
-    for uses_priors, rounds in tried.items():
-        if uses_priors:
-            kinds = prepared(tuning, response, plan.priors).coordinates.priors.kinds
-            where = candidates.in_basis(tuning, response.weights, kinds, plan.priors, _UNDER_PRIORS)
-        else:
-            where = candidates.standardised(tuning, response.weights, plan.priors)
-        yield from (rival for rival in search.rivals(where, rounds) if np.isfinite(rival.held_out).all())
+    if not has_priors or (tried is not None and not {UNDER_PRIORS, DESIGN} & tried.keys()):
+        return
+    kinds = prepared(tuning, response, plan.priors).coordinates.priors.kinds
+    priors = coordinates.under_priors(tuning, response.weights, kinds, plan.priors)
+    yield priors
+    if sum(length > 1 for length in plan.priors.shape) > 1:
+        yield coordinates.design(tuning, response.weights, priors, linear, plan.priors)
 
 
 def averaged(
@@ -97,7 +97,13 @@ def averaged(
     unit = float(task.unit.max())
     linear = (np.where(np.isnan(held_out), predicted, held_out) / unit).astype(response.y.dtype)
     search = KernelSearch(tuning, task, plan.classes, linear)
-    rivals = list(_rivals(tuning, plan, response, search, tried))
+    rivals = [
+        rival
+        for where in _coordinates(tuning, plan, response, predicted, tried)
+        if tried is None or where.name in tried
+        for rival in search.rivals(where, None if tried is None else tried[where.name])
+        if np.isfinite(rival.held_out).all()
+    ]
 
     # The linear model comes first, which wins it any tie, and fills the table up to one size.
     spare = [linear] * (candidates.MOST_CANDIDATES - len(rivals))
@@ -124,7 +130,7 @@ def _economy(average: KernelAverage) -> Tried | None:
     if not is_beyond_luck(scores, average.scored(average.constant)):
         return None
     members = [rival.fit for rival, share in zip(average.rivals, average.shares, strict=True) if share]
-    return {fit.coordinates.name == _UNDER_PRIORS: fit.rounds for fit in sorted(members, key=lambda fit: fit.rounds)}
+    return {fit.coordinates.name: fit.rounds for fit in sorted(members, key=lambda fit: fit.rounds)}
 
 
 def on_outer_folds(

@@ -1,50 +1,34 @@
-"""Which kernels are tried, and in which coordinates.
+"""Which kernels are tried in one set of coordinates.
 
 Plain kernels go first. The best one then gives each fold a metric, from that fold's own fit of it.
 """
 
 import functools
 import itertools
-import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from ...tensor.basis import Basis
-from ...tensor.compiling import quick_jit
 from ...tensor.devices import on_host
 from ...tensor.kernels import Expansion
 from ...tensor.looping import on_cores
 from ...tensor.platforms import on_cpu
-from ...tensor.shapes import Batch, Matrix, Numbers, Tensor, Weights
+from ...tensor.shapes import Matrix, Numbers
 from ..folds import training_weights
-from ..priors.coordinates import prior_basis
-from ..priors.plan import MOST_COORDINATES, PriorPlan
 from ..task import Task
 from ..tuning_set import TuningSet
 from . import ridges, shares
-from .ridges import Geometry, Landmarks, Path
+from .coordinates import Coordinates, landmarks_of
+from .ridges import Geometry, Path
 
 # For a mean squared distance of 1.
 KERNELS = np.array([(0.5, 0), (4, 0), (32, 0), (2, 1)])
 # So many of the best are fitted again under a metric. It is learned anew while that gains this part of the loss.
 _REFITTED, _MOST_ROUNDS, _WORTH_A_ROUND = 2, 5, 0.05
-# Two sets of coordinates, and kernels that stand alone or are added to the linear model.
-MOST_CANDIDATES = 2 * 2 * (len(KERNELS) + _REFITTED * _MOST_ROUNDS)
-_LONGEST_MODE = 2048
-# As a part of the mean spread.
-_LEAST_SPREAD = 1e-2
-
-
-class Coordinates(NamedTuple):
-    """The `points` are the centred samples, times the `scale` and in any `basis`."""
-
-    name: str
-    points: Batch
-    scale: Tensor
-    basis: Basis | None
+# Three sets of coordinates, and kernels that stand alone or are added to the linear model.
+MOST_CANDIDATES = 3 * 2 * (len(KERNELS) + _REFITTED * _MOST_ROUNDS)
 
 
 class KernelFit(NamedTuple):
@@ -85,42 +69,12 @@ class Rival(NamedTuple):
         )
 
 
-@quick_jit
-def _centred(X: Batch, mean: Tensor, size: Tensor) -> Batch:
-    return (X.astype(mean.dtype) - mean) / size
-
-
-def in_basis(tuning: TuningSet, weights: Weights, kinds: Any, plan: PriorPlan, name: str) -> Coordinates:
-    assert tuning.survey is not None
-    basis = on_host(prior_basis(tuning.sketch, np.asarray(kinds, np.int32), weights, shape=plan.basis_shape)[0])
-    points = basis.project(tuning.samples, on_host(tuning.survey.mean))
-    return Coordinates(name, jax.device_put(on_host(points)), np.ones(()), basis)
-
-
-def standardised(tuning: TuningSet, weights: Weights, plan: PriorPlan) -> Coordinates:
-    """Each entry over its spread; or, for large samples, the leading directions of each standardised mode."""
-    if math.prod(plan.shape) > MOST_COORDINATES or max(plan.shape) > _LONGEST_MODE:
-        return in_basis(tuning, weights, [1] * len(plan.shape), plan, "standardised modes")
-    assert tuning.survey is not None
-    mean, size = on_host((tuning.survey.mean, tuning.survey.size))
-    points = on_host(tuning.samples.map(_centred, mean, size))
-    rows, used = _landmarks(tuning)
-    spread = points[rows[used > 0]].std(0)
-    scale = 1 / (spread + _LEAST_SPREAD * spread.mean())
-    return Coordinates("standardised entries", jax.device_put(points * scale), scale / np.float64(size), None)
-
-
-def _landmarks(tuning: TuningSet) -> Landmarks:
-    assert tuning.sketch is not None
-    return Landmarks(np.asarray(tuning.sketch.rows, np.int32), np.asarray(tuning.sketch.used))
-
-
 class KernelSearch:
     """The kernels of one response. `linear` is the linear model's η, held out wherever it can be."""
 
     def __init__(self, tuning: TuningSet, task: Task, classes: bool, linear: np.ndarray) -> None:
         self._task, self._classes, self._linear = task, classes, linear
-        self._landmarks = _landmarks(tuning)
+        self._landmarks = landmarks_of(tuning)
         self._weights = [*training_weights(task.folds.train, task.response.weights), task.response.weights]
         # An accelerator is filled by one program.
         self._each = functools.partial(on_cores, most=None if on_cpu((tuning, task)) else 1)
