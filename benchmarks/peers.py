@@ -20,7 +20,7 @@ from tensorly.regression import CP_PLSR, CPRegressor
 from threadpoolctl import threadpool_limits
 
 from harness import in_parallel
-from tasks import TASKS, Arrays, folds, is_numeric, is_present, test_error
+from tasks import IMAGES, TASKS, Arrays, folds, is_numeric, is_present, test_error
 
 Method = Callable[[Arrays, np.ndarray], np.ndarray | None]
 
@@ -82,7 +82,7 @@ def lda(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
 
 def pls(X: np.ndarray, Y: np.ndarray, new: np.ndarray) -> Iterator[np.ndarray]:
     old, scores = components(X, new, False)
-    model = PLSRegression(20, scale=False).fit(old, Y)
+    model = PLSRegression(min(20, old.shape[1]), scale=False).fit(old, Y)
     latent = model.transform(scores)
     return (Y.mean(0) + latent[:, :count] @ model.y_loadings_.T[:count] for count in range(1, 21))
 
@@ -144,16 +144,35 @@ PEERS = {"linear": LINEAR, "nonlinear": {"RBF": tuned(rbf), "trees": trees}}
 RECORD = Path(__file__).with_name("peers.csv")
 # These would take longest.
 SKIPPED = {(task, peer) for task in ("pines_corn_soy", "pines_crops") for peer in ("LDA", "N-PLS")}
+# Of a spectrum, these would only repeat PLS and ridge.
+MULTIWAY = "N-PLS", "TensorLy"
 
 
-def _best(task: str, kind: str) -> dict[str, str]:
+def _mean_spectrum(X: np.ndarray) -> np.ndarray:
+    """Of the pixels that are not blank. The spectra of several dates go side by side."""
+    return (X.sum((-3, -2)) / X.any(-1).sum((-2, -1))[..., None]).reshape(len(X), -1)
+
+
+def _centre_pixel(X: np.ndarray) -> np.ndarray:
+    return X[..., X.shape[-3] // 2, X.shape[-2] // 2, :].reshape(len(X), -1)
+
+
+VIEWS = {"whole": np.asarray, "mean spectrum": _mean_spectrum, "centre pixel": _centre_pixel}
+
+
+def _best(task: str, kind: str, view: str) -> dict[str, str]:
+    pairs = [[part | {"X": VIEWS[view](part["X"])} for part in pair] for pair in folds(task)]
+
+    def suits(peer: str) -> bool:
+        return (task, peer) not in SKIPPED if view == "whole" else peer not in MULTIWAY
+
     def mean_error(peer: str) -> float:
         with warnings.catch_warnings(action="ignore"), threadpool_limits(1):
-            found = [(test, PEERS[kind][peer](train, test["X"])) for train, test in folds(task)]
+            found = [(test, PEERS[kind][peer](train, test["X"])) for train, test in pairs]
         return np.inf if found[0][1] is None else np.mean([test_error(*pair) for pair in found])
 
-    error, peer = min((mean_error(peer), peer) for peer in PEERS[kind] if (task, peer) not in SKIPPED)
-    return {"task": task, "kind": kind, "data": _digest(task), "peer": peer, "error": f"{error:.4g}"}
+    error, peer = min((mean_error(peer), peer) for peer in PEERS[kind] if suits(peer))
+    return {"task": task, "kind": kind, "view": view, "data": _digest(task), "peer": peer, "error": f"{error:.4g}"}
 
 
 def _digest(task: str) -> str:
@@ -161,18 +180,27 @@ def _digest(task: str) -> str:
     return hashlib.sha256(b"".join(arrays)).hexdigest()[:12]
 
 
+def _views_of(task: str) -> list[str]:
+    return list(VIEWS) if task in IMAGES else ["whole"]
+
+
 def best_peers(tasks: list[str], anew: bool = False) -> dict[tuple[str, str], dict[str, str]]:
-    """By task and kind. What the record lacks, or has of other data, is measured and added to it."""
+    """By task and kind, over all views. What the record lacks, or has of other data, is measured and added to it."""
     with RECORD.open(newline="") as file:
-        rows = {(row["task"], row["kind"]): row for row in csv.DictReader(file)}
-    cases = [(task, kind) for task in reversed(tasks) for kind in PEERS]
-    if cases := [case for case in cases if anew or rows.get(case, {}).get("data") != _digest(case[0])]:
+        rows = {(row["task"], row["kind"], row["view"]): row for row in csv.DictReader(file)}
+    digests = {task: _digest(task) for task in tasks}
+    cases = [(task, kind, view) for task in reversed(tasks) for kind in PEERS for view in _views_of(task)]
+    if cases := [case for case in cases if anew or rows.get(case, {}).get("data") != digests[case[0]]]:
         rows |= zip(cases, in_parallel(_best, cases), strict=True)
         with RECORD.open("w", newline="") as file:
             writer = csv.DictWriter(file, rows[cases[0]], lineterminator="\n")
             writer.writeheader()
-            writer.writerows(rows.values())
-    return rows
+            writer.writerows(rows[case] for case in sorted(rows))
+    return {
+        (task, kind): min((rows[task, kind, view] for view in _views_of(task)), key=lambda row: float(row["error"]))
+        for task in tasks
+        for kind in PEERS
+    }
 
 
 if __name__ == "__main__":

@@ -56,6 +56,11 @@ def _first_fit(task: str, cache: str) -> float:
     return seconds(lambda: estimator_for(train).fit(**train))
 
 
+def _described(peer: dict[str, str]) -> str:
+    view = "" if peer["view"] == "whole" else f" ({peer['view']})"
+    return f"{peer['peer']} {peer['error']}{view}"
+
+
 def real_tasks() -> None:
     wanted = [task for task in TASKS if task in ("wheat_protein", "pines_distinct") or not QUICK]
     tasks, rows, ratios, results, cached = [*filter(is_present, wanted)], [], [], [], []
@@ -76,7 +81,7 @@ def real_tasks() -> None:
             (
                 f"{task} {shape}",
                 *errors,
-                *(f"{peer['peer']} {peer['error']}" for peer in (flat, other)),
+                *map(_described, (flat, other)),
                 f"{linear.warm:.1f}",
             )
         )

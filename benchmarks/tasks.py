@@ -23,6 +23,9 @@ FROM_FILES = [
     "landsat",
     "gas",
     "jasper",
+    "maize_yield",
+    "wafer",
+    "rain",
 ]
 # The classes, the side of a patch, the side of a square of the scene, and the step between patches.
 PINES = {
@@ -31,6 +34,7 @@ PINES = {
     "pines_crops": ((2, 3, 6, 10, 11, 14), 5, 15, 1),
 }
 TASKS = [*FROM_FILES, *PINES]
+IMAGES = {"tree_species", "landsat", "jasper", "maize_yield", *PINES}
 STRUCTURED = {
     'penalty="fused"': {"penalty": "fused"},
     'penalty="group"': {"penalty": "group"},

@@ -22,7 +22,7 @@ _ARGUMENT = re.compile(
     r"|missing|objects|patch|pattern|pool|preprocess|resample|sheet|size|target|task|variable|white)`"
 )
 _PHRASES = {
-    " If it is a mask itself, give `read_dataset` the same `mask`, which then leaves the masks out.": "",
+    " If it is a mask itself, read the data set with that mask, which then leaves the masks out.": "",
     "`calibrate=False`": "--no-calibration",
     "or choose regression": "or give --task regression",
     "`by_order=True`": "--by-order",

@@ -236,4 +236,5 @@ def _estimator(given: dict[str, Any], task: str, modes: int) -> Any:
 def _settings(data: Path, given: dict[str, Any], task: str) -> dict[str, str]:
     """What the estimator's parameters and the preparation do not tell. A model does not give away paths."""
     named = {"data": data.resolve().name, "labels": given["labels"] and given["labels"].name}
+    named["objects"] = given["objects"].name if isinstance(given["objects"], Path) else given["objects"]
     return {name: str(value) for name, value in (named | {"task": task, "groups": given["groups"]}).items() if value}

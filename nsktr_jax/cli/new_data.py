@@ -10,7 +10,7 @@ from sklearn.base import is_classifier
 from ..data.dataset import Dataset, positions, subset, with_labels, with_replicates
 from ..data.formats.opening import describe_cube, format_of
 from ..data.prepare.recipe import Recipe
-from ..data.reading import label_table, objects_in
+from ..data.reading import label_table
 from ..data.samples.gather import sample_of
 from ..data.samples.stored import as_expected
 from ..data.sources import Kind, Reading, kind_of, samples_in, unbroken
@@ -65,7 +65,7 @@ def is_scene(path: Path, estimator: Any, how: Reading) -> bool:
 
 
 def new_data(
-    path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any]
+    source: Path | Dataset, estimator: Any, record: Record, how: Reading, given: dict[str, Any]
 ) -> tuple[Dataset, Dataset | None]:
     """The samples, not yet read, and those of them whose targets are known.
 
@@ -78,9 +78,8 @@ def new_data(
         task=CLASSIFICATION if is_classifier(estimator) else REGRESSION,
     )
     needed = Columns(groups=given["groups"] or None, covariates=record.covariate_levels)
-    found = _samples(
-        path, estimator, record, how, given, replace(outcomes, groups=needed.groups, covariates=needed.covariates)
-    )
+    wanted = replace(outcomes, groups=needed.groups, covariates=needed.covariates)
+    found = source if isinstance(source, Dataset) else _samples(source, estimator, record, how, given, wanted)
     has_columns = needed.names or (given["per_group"] and labels)
     table = label_table(found, labels, needed, how) if has_columns else None
     data = found if table is None else with_labels(found, table, needed, how.id_column, how.by_order)
@@ -96,8 +95,6 @@ def new_data(
 def _samples(
     path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any], wanted: Columns
 ) -> Dataset:
-    if given["outlines"] is not None:
-        return objects_in(path, given["outlines"], how)
     kind = kind_of(path, how, _sample_shape(estimator))
     # What held for the training data's array holds only for data of its kind.
     if record.from_folder != (kind is Kind.CUBES):

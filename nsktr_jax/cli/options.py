@@ -165,7 +165,7 @@ objects = click.option(
     callback=lambda context, option, text: text is not None and (not text or FILE.convert(text, option, context)),
     metavar="[FILE]",
     help="Take a sample for each polygon of --labels. Or name polygons or an image of object numbers, with a table "
-    "as --labels.",
+    "as --labels. Put it after DATA.",
 )
 lamp = _together(
     click.option("--white", type=FILE, help="A white reference for all cubes.  [default: each one's own]"),

@@ -12,6 +12,7 @@ from ..data.prepare.masks import MaskImage
 from ..data.prepare.recipe import Recipe
 from ..data.samples.mask_images import read_mask
 from ..data.scene.scene import Scene
+from ..estimators.maps import check_pixelwise
 from ..estimators.runtime.progress import counting_bar
 from ..report.record import Record
 from .maps import Survey, write_map
@@ -31,7 +32,10 @@ def write_pictures(
     folder: Path, data: Dataset, estimator: Any, recipe: Recipe, record: Record, probabilities: bool
 ) -> None:
     """A PNG to look at and a TIFF of the numbers, for each sample."""
-    folder.mkdir(exist_ok=True)
+    if estimator.covariate_coef_.shape[-1]:
+        raise ValueError("--pictures needs a model without covariates, as a pixel has none.")
+    check_pixelwise(estimator, recipe)
+    folder.mkdir(parents=True, exist_ok=True)
     paths = [[folder / f"{name}.{ending}" for ending in ("png", "tif")] for name in _file_names(data.ids)]
     inputs = {path.resolve() for path in data.files}
     if any(path.parent.samefile(folder) for path in data.X.paths):

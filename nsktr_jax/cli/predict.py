@@ -7,6 +7,7 @@ import click
 import numpy as np
 from sklearn.base import is_classifier
 
+from ..data.dataset import Dataset
 from ..data.disk.notes import some
 from ..data.prepare.masks import MaskImage
 from ..data.reading import objects_in, outlines_and_table, scene_at
@@ -108,48 +109,51 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
     how = reading_for(estimator, given)
     check_output(out, [model, given["labels"]])
 
+    if recipe_of(estimator).finds_objects:
+        _predict_objects(data, out, estimator, record, how, given, most)
+        return
+    if name := next(filter(given.get, ("objects", "pictures")), None):
+        raise ValueError(f"--{name} needs a model of whole objects. Fit one with --objects or --pool.")
     is_of_scenes = record.scene_size is not None
     has_truth = given["labels"] is not None and is_truth(given["labels"])
-    takes_objects = recipe_of(estimator).finds_objects
-    given["outlines"] = None
-    if given["objects"] or (takes_objects and has_truth):
-        if recipe_of(estimator).pool is None:
-            raise ValueError("Objects differ in size, so --objects needs a model that was fitted with it or --pool.")
-        given["outlines"], given["labels"] = outlines_and_table(given["objects"], given["labels"])
-        check_output(out, files_of_truth(given["outlines"]))
-    if takes_objects and _is_map(out):
-        _draw_objects(data, out, estimator, record, how, given, most)
-    elif takes_objects:
-        _predict_samples(data, out, estimator, record, how, given, most)
-    elif given["pictures"]:
-        raise ValueError("--pictures needs a model of objects' mean spectra. Fit it with a --pool of 1x1.")
-    elif has_truth or (_is_map(out) and (is_of_scenes or data.is_dir() or is_scene(data, estimator, how))):
+    if has_truth or (_is_map(out) and (is_of_scenes or data.is_dir() or is_scene(data, estimator, how))):
         _predict_scene(data, out, estimator, record, how, given, most)
     elif is_of_scenes and is_scene(data, estimator, how):
         raise ValueError(f"{data} is a scene, and its map is an image. Give --out map.tif or --out map.png.")
     else:
-        _predict_samples(data, out, estimator, record, how, given, most)
+        _predict_samples(*new_data(data, estimator, record, how, given), out, estimator, record, given, most)
 
 
 def _is_map(out: Path | None) -> bool:
     return out is not None and out.suffix.lower() in maps.SUFFIXES
 
 
-def _draw_objects(
-    path: Path, out: Any, estimator: Any, record: Record, how: Reading, given: dict[str, Any], most: Any
+def _predict_objects(
+    path: Path, out: Path | None, estimator: Any, record: Record, how: Reading, given: dict[str, Any], most: Any
 ) -> None:
-    if most is not None:
+    """For a model of whole objects: those that are outlined in one scene, or else one in each cube."""
+    if _is_map(out) and most is not None:
         raise ValueError("--interval holds for whole objects, and not for their pixels. Write a CSV file.")
-    if given["outlines"] is not None:
-        data = objects_in(path, given["outlines"], how)
-        check_output(out, data.files)
-        map_objects(out, data, estimator, record, given["probabilities"])
-    elif path.is_dir():
-        raise ValueError(f"{path} is a folder. For a picture of each object in it, give --pictures FOLDER.")
-    else:
+    if given["objects"] or (given["labels"] is not None and is_truth(given["labels"])):
+        outlines, table = outlines_and_table(given["objects"], given["labels"])
+        found = objects_in(path, outlines, how)
+        if out is not None and _is_map(out):
+            check_output(out, found.files)
+            map_objects(out, found, estimator, record, given["probabilities"])
+            return
+        data, labelled = new_data(found, estimator, record, how, given | {"labels": table})
+    elif _is_map(out):
+        if path.is_dir():
+            raise ValueError(f"{path} is a folder. For a picture of each object in it, give --pictures FOLDER.")
         rule = recipe_of(estimator).rule
         check_output(out, [rule.of(path)] if isinstance(rule, MaskImage) and rule.of(path).exists() else [])
         _predict_scene(path, out, estimator, record, how, given, None)
+        return
+    else:
+        data, labelled = new_data(path, estimator, record, how, given)
+        if "objects" in record.settings and len(data.ids) == 1:
+            note(f"All of {path} is taken for one object. For a row for each of a scene's, give --objects.")
+    _predict_samples(data, labelled, out, estimator, record, given, most)
 
 
 def _predict_scene(
@@ -178,9 +182,14 @@ def _predict_scene(
 
 
 def _predict_samples(
-    path: Path, out: Path | None, estimator: Any, record: Record, how: Reading, given: dict[str, Any], most: Any
+    data: Dataset,
+    labelled: Dataset | None,
+    out: Path | None,
+    estimator: Any,
+    record: Record,
+    given: dict[str, Any],
+    most: Any,
 ) -> None:
-    data, labelled = new_data(path, estimator, record, how, given)
     check_output(out, data.files)
     if given["per_group"] and data.groups is None:
         raise ValueError(

@@ -80,7 +80,7 @@ def summary(estimator: Any, record: Record) -> Iterator[tuple[str, str]]:
     )
     if record.masks:
         shares = [round(100 * inside.mean()) for inside in record.masks]
-        yield "Objects", f"{min(shares)} to {max(shares)} % of the pixels, in {len(shares)} cubes that the report shows"
+        yield "Objects", f"{', '.join(map(str, shares))} % of the pixels, in the cubes that the report shows"
     yield "Model", model_text(estimator)
     for index, line in enumerate([*record.scores, f"({record.validation})"] if record.scores else []):
         yield "" if index else "Held out", str(line)

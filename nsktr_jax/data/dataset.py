@@ -129,7 +129,9 @@ def _match(data: Dataset, table: Table, wanted: Columns, id_column: str | None, 
     if table is data.table:
         return RowMatch({row: row for row in range(len(data.ids))}, None)
     if data.keys is None:
-        cause = f"The samples in {data.files[0]} have no ids to find in {table.path}."
+        cause = (
+            f"The samples in {data.table.path if data.table else data.files[0]} have no ids to find in {table.path}."
+        )
         shared = [title for title in data.table.header if title and table.has(title)] if data.table else []
         if shared := [title for title in shared if title not in wanted.names]:
             cause += f" If {some(shared)} holds them in both tables, name it as `id_column`."

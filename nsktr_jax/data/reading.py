@@ -100,10 +100,11 @@ def read_dataset(
         The side of the square around each labelled pixel of a scene. It is odd, and 5 by default.
     objects : bool, or a file of polygons or an image of object numbers
         Take one sample for each object of a scene, and not for each pixel. True means the polygons that are the
-        `labels`. With a file, `labels` is a table that has the objects' ids or numbers. The samples are read when
+        `labels`. With a file, `labels` is a table that has their numbers, or the polygons' `id_column`.
+        The samples are read when
         they are needed, and a `Preparation` takes their mean spectra unless it has a `pool` of its own.
     mask : str, optional
-        That of `Preparation`. If it names mask images, those are not taken for samples.
+        The default `mask` of any `Preparation` of these samples. Mask images are not taken for samples.
     white, dark : files, optional
         References for all cubes. By default, each has those that lie beside it, if any do.
     calibrate : bool
@@ -125,15 +126,16 @@ def read_dataset(
         if patch is not None:
             raise ValueError("`objects` are whole, so they take no `patch`.")
         data = _labelled_objects(source, *outlines_and_table(objects, labels), wanted, how)
-        return replace(data, groups=None) if groups is False else _grouped(data, wanted)
-    if labels is not None and is_truth(labels):
+        data = replace(data, groups=None) if groups is False else _grouped(data, wanted)
+    elif labels is not None and is_truth(labels):
         data = _labelled_patches(source, labels, wanted, how, DEFAULT_PATCH if patch is None else patch)
     elif patch is not None:
         raise ValueError(f"`patch` goes with one scene and its `labels`. {_FOR_A_SCENE}")
     else:
         data = _labelled_samples(source, labels, wanted, how)
         data = replace(data, groups=None) if groups is False else _grouped(data, wanted)
-    return data if lazy else replace(data, X=decoded(data.X, budget))
+    X = replace(data.X, mask=mask)
+    return replace(data, X=X if lazy or objects else decoded(X, budget))
 
 
 def _listed(names: str | Sequence[str] | None) -> list[str]:
@@ -175,7 +177,8 @@ def objects_in(source: Path | list[Path], outlines: Path, how: Reading) -> Datas
     """A sample for each object, not yet read, and without labels."""
     scene = scene_at(source, how, outlines)
     X, ids, table = read_objects(outlines, scene, how.id_column, how.dialect.sheet)
-    keys = [Name(name, name) for name in ids]
+    # Polygons often have several columns of small numbers, so only the user can say which one a table means.
+    keys = [Name(name, name) for name in ids] if table is None or how.id_column else None
     return Dataset(X, ids, [*scene.files, *files_of_truth(outlines)], keys=keys, table=table)
 
 

@@ -52,10 +52,16 @@ class Filters(NamedTuple):
     offsets: np.ndarray
 
 
+def check_pixelwise(estimator: Any, recipe: Recipe) -> None:
+    """Refuse a model of objects, unless what it predicts for one is the mean of what it predicts for its pixels."""
+    if recipe.pool != (1, 1):
+        raise ValueError("Only a model of mean spectra predicts for a single pixel. Fit it with a `pool` of 1x1.")
+    if estimator._nonlinear:
+        raise ValueError("This model is nonlinear, so what it predicts for an object does not hold for its pixels.")
+
+
 def _patch_shape(recipe: Recipe) -> tuple[int, ...]:
     """Rows, columns and bands. A model of spectra has patches of one pixel, and one of matrices has one band."""
-    if recipe.finds_objects and recipe.pool != (1, 1):
-        raise ValueError("Only a model of mean spectra predicts for a single pixel. Fit it with a `pool` of 1x1.")
     shape = recipe.layout.shape
     patch = {1: (1, 1, *shape), 2: (*shape, 1)}.get(len(shape), shape)
     if len(patch) != 3 or not patch[0] % 2 == patch[1] % 2 == 1:
@@ -130,8 +136,8 @@ class Mapper:
             scene = replace(scene, cube=replace(scene.cube, scale=1.0, offset=0.0))
         else:
             recipe.check_calibration(scene.calibration, scene.name, lambda: scene.middle)
-        if recipe.finds_objects and estimator._nonlinear:
-            raise ValueError("This model is nonlinear, so what it predicts for an object does not hold for its pixels.")
+        if recipe.finds_objects:
+            check_pixelwise(estimator, recipe)
         if outline is None and isinstance(recipe.rule, MaskImage):
             file = CubeFile(scene.files[0], scene.variable, band_axis=scene.band_axis) if scene.files else None
             outline = read_mask(recipe.rule, file, scene.name)

@@ -20,6 +20,7 @@ from ..data.prepare.recipe import Recipe, plan
 from ..data.samples.collection import Samples, from_files
 from ..data.samples.gather import gather, sample_of
 from ..data.samples.mask_images import cube_for
+from ..data.samples.previews import keeps_everything
 from ..data.samples.stored import as_expected, is_plain
 from .inputs import checks, names
 from .runtime.progress import counting_bar
@@ -104,7 +105,8 @@ class Preparation(TransformerMixin, BaseEstimator):
         "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
     mask : text, optional
         Which pixels of an image are its object: "nonzero"; a threshold on a band or on the normalised difference of
-        two, as in "800nm>0.2" or "nd(800nm,670nm)>0.4"; or an image in which the object is not zero. That is a path
+        two, as in "800nm>0.2" or "nd(800nm,670nm)>0.4"; or an image whose values or palette indices
+        are zero for the background. That is a path
         from each cube's own folder, with * for the cube's name, as in "*_mask.png" or "../masks/*.tif".
         A threshold sees calibrated values, before `bands` and `preprocess`, and may name a band by its number from 1
         or by its name. Pixels without data are always masked. Without `pool`, the background becomes zero.
@@ -183,7 +185,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             self._layout_of(cubes),
             self.bands,
             fill=self.fill,
-            mask=self.mask,
+            mask=cubes.mask if self.mask is None else self.mask,
             pool=self._pool_for(cubes),
             size=self.size,
             interpolate=bool(self.interpolate),
@@ -204,6 +206,11 @@ class Preparation(TransformerMixin, BaseEstimator):
             recipe = recipe.leaving_out_gaps_of(named())
         if recipe.left_out:
             note(f"{recipe.gaps.sum()} of {recipe.gaps.size} entries are missing in every sample, and are left out.")
+        if recipe.mask is not None and not cubes.windows and keeps_everything(cubes, recipe):
+            note(
+                f"The `mask` {recipe.mask!r} keeps every pixel of the cubes that were looked at. If they have a "
+                "background, set a threshold in their own units, after any offset or calibration."
+            )
         recipe = recipe.referenced_on(named())
         return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
 

@@ -83,7 +83,7 @@ def draw_factors(
     """As `plot_factors`, for outputs that share this factor. Each has its own loading."""
     if effects and estimator._spreads is None:
         raise ValueError("This model does not know its training samples' spread. Fit it again to draw effects.")
-    if bands is not None and bands.factors[mode].lower.shape != estimator.factors_[mode].shape:
+    if bands is not None and [one.lower.shape for one in bands.factors] != [one.shape for one in estimator.factors_]:
         raise ValueError("bands must be the result of a bootstrap of this estimator, but has other shapes.")
     models = [estimator.models_[output] for output in outputs]
     sizes = column_sizes(models)[mode]
@@ -158,6 +158,7 @@ def plot_scores(
     estimator : a fitted estimator
     X : array of shape (N, I_1, ..., I_D)
     y : array of shape (N,), or (N, K) for K targets, optional
+        Any other numbers or names will do too, such as each sample's cultivar.
     components : one or two ints, optional
         By default the first two live ones.
     output : int
@@ -175,12 +176,13 @@ def plot_scores(
     if len(chosen) not in (1, 2):
         raise ValueError(f"components must be one or two, not {components!r}.")
     target = None if y is None else _target(estimator, y, index, len(scores))
+    has_labels = target is not None and (is_classifier(estimator) or target.dtype.kind not in "iuf")
 
     ax = axes_or_new(ax)
     titles = [f"score on component {component + 1}" for component in chosen]
     across, up = scores[:, chosen[0]], scores[:, chosen[-1]]
     if len(chosen) == 1:
-        if target is None or is_classifier(estimator):
+        if target is None or has_labels:
             across, titles = np.arange(len(up)) + 1, ["sample", *titles]
         else:
             across, titles = target, [as_label(name), *titles]
@@ -190,7 +192,7 @@ def plot_scores(
     dots: dict[str, Any] = {"s": 16, "linewidths": 0, "alpha": 0.8}
     if target is None:
         ax.scatter(across, up, **dots)
-    elif is_classifier(estimator):
+    elif has_labels:
         labels, codes = np.unique(target, return_inverse=True)
         colours = class_colours(labels, {})
         ax.scatter(across, up, c=colours[codes], **dots)

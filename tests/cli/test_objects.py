@@ -173,6 +173,17 @@ def test_a_field_trial_has_a_row_for_each_plot_and_a_map_of_them(nsktr, tmp_path
     assert len({path.name.casefold() for path in (tmp_path / "pictures").glob("*.tif")}) == 24
 
 
+def test_polygons_are_joined_to_a_table_only_by_the_column_that_is_named(tmp_path):
+    numbers = np.random.default_rng(0).permutation(24) + 1
+    field, plots, means = write_field(tmp_path, NORTH_UP, ids=numbers.tolist())
+    pd.DataFrame({"plot_id": numbers, "y": means[:, 0]}).sort_values("plot_id").to_csv(table := tmp_path / "t.csv")
+    with pytest.raises(ValueError, match="'plot_id' holds them in both tables, name it as `id_column`"):
+        nk.read_dataset(field, table, "y", objects=plots)
+    with pytest.raises(ValueError, match="has no column 'plot'"):
+        nk.read_dataset(field, table, "y", objects=plots, id_column="plot")
+    np.testing.assert_allclose(nk.read_dataset(field, table, "y", objects=plots, id_column="plot_id").y, means[:, 0])
+
+
 def test_a_tray_of_numbered_seeds_takes_its_labels_from_a_table(nsktr, tmp_path):
     rng = np.random.default_rng(0)
     numbers = np.kron(7 * rng.permutation(20).reshape(4, 5) + 7, np.pad(np.ones((2, 3), int), 1)).astype("u2")
@@ -183,6 +194,9 @@ def test_a_tray_of_numbered_seeds_takes_its_labels_from_a_table(nsktr, tmp_path)
     options = "--target", "protein", "--rank", 1, "--penalty", "ridge=1e-6", "--out", tmp_path / "model.npz"
     assert "1 sample left out" in nsktr("fit", tray, "--objects", seeds, "--labels", table, *options).stderr
     assert "only numbers the objects" in nsktr("fit", tray, "--labels", seeds, "--objects", *options, code=1).stderr
+    assert "is taken for one object" in nsktr("predict", tmp_path / "model.npz", tray).stderr
+    tifffile.imwrite(binary := tmp_path / "binary.tif", np.sign(numbers))
+    assert "as a mask does" in nsktr("predict", tmp_path / "model.npz", tray, "--objects", binary, code=1).stderr
     found = frame(nsktr("predict", tmp_path / "model.npz", tray, "--objects", seeds, "--labels", table).stdout)
     assert found["id"].tolist() == [str(number) for number in range(7, 147, 7)]
     np.testing.assert_allclose(found["prediction"][1:], found["observed"][1:], rtol=1e-3)

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import tifffile
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from PIL import Image
 from scipy.signal import savgol_filter
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
@@ -177,6 +179,26 @@ def test_mask_images_are_used_and_never_taken_for_samples(tmp_path, monkeypatch,
 def test_mistakes_are_named(steps, cause):
     with pytest.raises(ValueError, match=cause):
         nk.Preparation(**steps).fit_transform([described(cube) for cube in leaves(2)])
+
+
+def test_a_folder_of_many_sizes_keeps_its_mask_through_a_search(tmp_path):
+    for index, cube in enumerate(cubes := leaves(12)):
+        write_envi(tmp_path / f"s{index:02}", on_soil(cube), NM)
+    X, y = nk.read_dataset(tmp_path, mask="800nm>0.3", lazy=True).X, 1e3 * means(cubes)[:, 0, 0, 4]
+    pipeline = make_pipeline(nk.Preparation(), nk.KruskalRegressor(1, nk.Penalty(ridge=1e-3)))
+    search = GridSearchCV(pipeline, {"preparation__pool": [(1, 1)]}, cv=2, error_score="raise").fit(X, y)
+    np.testing.assert_allclose(search.best_estimator_[0].transform(X), means(cubes), rtol=1e-5)
+
+
+def test_a_mask_that_masks_nothing_is_named(tmp_path):
+    [cube] = leaves(1)
+    with pytest.warns(UserWarning, match="keeps every pixel"):
+        nk.Preparation(mask="nonzero").fit([cube - 0.2])
+    write_envi(tmp_path / "leaf", cube, NM)
+    for inside, cause in ((cube.any(-1), "black background"), (np.zeros((*cube.shape[:2], 3)), "zero everywhere")):
+        imsave(tmp_path / "leaf_mask.png", inside)
+        with pytest.raises(ValueError, match=cause):
+            nk.Preparation().fit(nk.read_dataset(tmp_path, mask="*_mask.png").X)
 
 
 def test_only_images_have_objects():

@@ -185,6 +185,9 @@ class Layout:
             return Match(kept)
         if resizing and stretches:
             return Match(np.arange(sample.shape[index]))
+        if resizing and is_last:
+            counts = f"{sample.shape[-1]} bands, but {self.origin} has {self.shape[-1]}"
+            raise Disagreement(f"{sample.origin} has {counts}: the bands must agree.")
         raise Disagreement(self._shapes(sample) + (": the bands must agree." if is_last else "."), remedy)
 
     def _shapes(self, sample: "Layout") -> str:

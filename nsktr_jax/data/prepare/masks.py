@@ -15,7 +15,7 @@ from .bands import nearest_band
 NONZERO = "nonzero"
 _USAGE = (
     "Give nonzero, a threshold like 800nm>0.2 or nd(800nm,670nm)>0.4, "
-    "or the name of each cube's mask image, like *_mask.png."
+    "or the name of each cube's mask image, like *_mask.png or *_mask.tif."
 )
 _COMPARISONS = {">": operator.gt, ">=": operator.ge, "<": operator.lt, "<=": operator.le}
 _THRESHOLD = re.compile(
@@ -77,6 +77,8 @@ def parse_mask(text: str) -> Mask:
     if match := _THRESHOLD.fullmatch(text):
         bands = (match["band"],) if match["band"] else (match["first"], match["second"])
         return Threshold(tuple(band.strip() for band in bands), match["comparison"], float(match["level"]))
+    if text.lower().endswith((".jpg", ".jpeg")):
+        raise ValueError("JPEG blurs a mask's zeros, so it is not read. Save the masks as PNG.")
     is_image = Path(text).suffix.lower() in gdal.DRIVERS or format_of(Path(text)) not in (None, "text")
     if not is_image or {"<", ">"} & set(text):
         raise ValueError(f"{text!r} is no `mask`. {_USAGE}")

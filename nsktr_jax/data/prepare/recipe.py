@@ -99,7 +99,7 @@ class Recipe:
         if self.matrices and self.preprocess is not None:
             raise ValueError("An image of one band has no spectra to `preprocess` within its `mask` or `pool`.")
         if self.pool is not None and (self.size is not None or self.pool != self.layout.shape[:2]):
-            raise ValueError("`pool` gives every cube one size already, so leave `size` out.")
+            raise ValueError("`pool`, which a scene's objects always have, gives them one size. So leave `size` out.")
         if isinstance(self.rule, Threshold):
             self.rule.indices(self.layout.shape[-1], bands)
 
@@ -270,10 +270,11 @@ class Recipe:
             bands = self.rule.indices(self.layout.shape[-1], self.layout.axes[-1])
             alignment = self.layout.alignment(sample, [*self.kept[:2], bands], True, self.interpolate)
             return self.rule.find(alignment.apply(decoded))
+        # A mask image has no rule: `cube_for` has left no data outside it.
         return np.ones(values.shape[:2], bool)
 
     def object_in(self, cube: Cube, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The bands in use, and the pixels that pass the mask and have data. A mask image has been applied before."""
+        """The bands in use, and the pixels that pass the mask and have data."""
         values = self.selected(cube, name)
         decoded = cube.decoded() if isinstance(self.rule, Threshold) else values
         passes = inside = self.passes_rule(decoded, Layout.of(cube, name), values)

@@ -42,6 +42,7 @@ class Samples:
     rows : those of the stack or the items that this subset holds; None for all
     opened : the samples' files, as they were when they were opened
     replicates : the group of each row of the stack or the items
+    mask : the rule for their objects that they were read with
     """
 
     stack: Cube | None = None
@@ -56,6 +57,7 @@ class Samples:
     rows: np.ndarray | None = None
     opened: Watch | None = None
     replicates: Replicates | None = None
+    mask: str | None = None
     # Headers by their rows, the layout, and the last chunk that was read. All subsets share them.
     _known: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     chunks = None  # by which an estimator knows an array that is on disk
@@ -209,8 +211,13 @@ class Samples:
         return self.stated or (COUNTS if all(cube.holds_counts for _, cube in self.described) else None)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self), *self.layout.shape[: -1 if self.matrices else None]
+    def shape(self) -> tuple[Any, ...]:
+        """Samples that disagree have None for their lengths. They can still be split, and prepared one by one."""
+        try:
+            lengths: tuple[int | None, ...] = self.layout.shape
+        except Disagreement:
+            lengths = (None,) * len(self.whole.described[0][1].shape)
+        return len(self), *lengths[: -1 if self.matrices else None]
 
     @property
     def ndim(self) -> int:
@@ -233,6 +240,7 @@ class Samples:
             band_axis=self.band_axis,
             stated=self.calibration,
             source=self,
+            mask=self.mask,
         )
 
     def __getitem__(self, key: Any) -> Any:

@@ -159,7 +159,8 @@ def for_one_pass(cubes: Samples, recipe: Recipe) -> Any:
 
 def decoded(cubes: Samples, memory: int) -> Any:
     """Return the physical values, with NaN where there is no data: an array if they fit in `memory` bytes."""
-    fits, recipe = math.prod(cubes.shape) * cubes.dtype.itemsize <= memory, Recipe(cubes.layout)
+    recipe = Recipe(cubes.layout)
+    fits = math.prod(cubes.shape) * cubes.dtype.itemsize <= memory
     if cubes.stack is not None and not fits:
         return cubes
     with cubes.watch:

@@ -16,17 +16,22 @@ from .windows import cut_out
 def read_mask(rule: MaskImage, file: CubeFile | None, name: str) -> np.ndarray:
     """Which pixels of the cube in this file are its object."""
     if file is None:
-        raise ValueError(f"{name} has no file of its own, so there is no folder to find its mask {rule.pattern!r} in.")
+        raise ValueError(f"{name} has no file of its own to find its mask {rule.pattern!r} beside. Use `read_dataset`.")
     path, cube = rule.of(file.path), file.uncalibrated(load=False)
     if not path.is_file():
         raise ValueError(
             f"{name} has no mask image: there is no {path}. "
-            "If it is a mask itself, give `read_dataset` the same `mask`, which then leaves the masks out."
+            "If it is a mask itself, read the data set with that mask, which then leaves the masks out."
         )
     values = open_cube(path).drawn_on(cube).values
     if values.ndim != 3 or values.shape[:2] != cube.shape[:2]:
         raise ValueError(f"{path} has shape {values.shape}, but {name} has {cube.shape[0]} x {cube.shape[1]} pixels.")
-    return np.asarray((abs(values) > 0).any(-1))
+    inside = np.asarray((abs(values) > 0).any(-1))
+    if not inside.any():
+        raise ValueError(f"{path} is zero everywhere, so nothing is left of {name}.")
+    if inside.all() and (values != values[0, 0]).any():
+        raise ValueError(f"{path} has several colours, and none is zero. Save the mask with a black background.")
+    return inside
 
 
 def mask_files(cubes: Samples, recipe: Recipe) -> list[Path]:

@@ -37,6 +37,10 @@ def a_few(cubes: Samples) -> list[int]:
     return np.unique(np.linspace(0, len(cubes) - 1, _LOOKED_AT).astype(int)).tolist()
 
 
+def keeps_everything(cubes: Samples, recipe: Recipe) -> bool:
+    return all(recipe.object_in(cube_for(cubes, row, recipe), cubes.name(row))[1].all() for row in a_few(cubes))
+
+
 def blank_share(cubes: Samples) -> float | None:
     """Of the pixels of a few images, the share that is zero or has no data in every band. None if that is small."""
     shares = []

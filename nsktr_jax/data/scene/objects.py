@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import value_indices
+from scipy.ndimage import label, value_indices
 
 from ..disk.notes import counted, note, some
 from ..formats.vectors import read_features
@@ -34,10 +34,12 @@ def _window(scene: Scene, pixels: np.ndarray) -> Window:
 
 
 def _feature_ids(table: Table, id_column: str | None) -> list[str]:
-    """Those of the column that is named or titled as ids, or else the features' numbers from 1."""
-    titles = [id_column] if id_column and table.has(id_column) else [*filter(is_id_title, table.header)]
-    ids = list(table.column(table.find(titles[0]))) if len(titles) == 1 else []
-    return ids if ids and all(ids) else [str(line) for line in table.lines]
+    """Those of the column that is named or titled as ids, or else the features' positions from 0."""
+    titles = [id_column] if id_column else [*filter(is_id_title, table.header)]
+    ids = table.column(table.find(titles[0])) if len(titles) == 1 else []
+    if id_column and not all(ids):
+        raise ValueError(f"Feature {table.lines[ids.index('')]} of {table.path} has no {id_column!r}.")
+    return ids if ids and all(ids) else [str(position) for position in range(len(table.rows))]
 
 
 def _of_polygons(
@@ -66,6 +68,10 @@ def _of_numbers(path: Path, scene: Scene) -> tuple[list[np.ndarray], list[str]]:
     places.pop(0, None)
     if not places:
         raise ValueError(f"{path} has no object: all its pixels are 0 or no data.")
+    if len(places) == 1 and (count := label(numbers != 0, np.ones((3, 3)))[1]) > 1:
+        raise ValueError(
+            f"{path} gives {count} separate regions one number, as a mask does. Give each object a number of its own."
+        )
     return [np.column_stack(where) for where in places.values()], [str(number) for number in places]
 
 

@@ -72,7 +72,11 @@ def _refits(estimator: TensorEstimator, bench: Workbench, job: Job, outputs: ran
 def _results(
     estimator: TensorEstimator, bench: Workbench, outputs: range, refits: Sequence[Refit], level: float
 ) -> Iterator[dict[str, Any]]:
-    """For each of these outputs, the fields of the result."""
+    """For each of these outputs, the fields of the result.
+
+    The first half of the refits are at the fitted penalty, and the second half the same resamples at a weaker one.
+    Classes whose factors were raised to be nonnegative are compared without that, as the refits are not raised.
+    """
 
     def by_output(model: Model) -> list[Model]:
         return estimator._unraised(output_models(model, bench.shape))

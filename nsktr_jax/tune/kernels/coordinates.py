@@ -1,7 +1,10 @@
 """The coordinates in which kernels measure distance.
 
 A kernel sees every entry alike, so it learns slowly that only one pixel or one contrast of channels matters. The linear
-model has found that out already, so one set of coordinates borrows its factors.
+model has found that out already, so one set of coordinates borrows its factors: it is the *design* of the longest
+mode, which is a sample once the other modes' factors have been applied to it.
+
+All are learned from the few hundred samples that `sketch.py` surveys, which are also the kernels' *landmarks*.
 """
 
 import math
