@@ -59,7 +59,9 @@ def test_ranks_are_chosen_without_the_test_part(nsktr, leaves, planted, monkeypa
         ("KruskalRegressor", "auto", "greedy", "squared", True),
         ("KruskalRegressor", "auto", "path", "squared", False),
     ]
-    *methods, ridge, pls, kernel, mean = csv.DictReader(io.StringIO((tmp_path / "table.csv").read_text()))
+    *rows, mean = csv.DictReader(io.StringIO((tmp_path / "table.csv").read_text()))
+    methods, (ridge, pls, kernel), of_means = rows[:5], rows[5:8], rows[8:]
+    assert [row["method"] for row in of_means] == [f"{row['method']} on the mean spectrum" for row in rows[5:8]]
     assert [row["method"] + row["rank"] for row in methods] == ["TLR2", "TuckerTR2x2x2", "TQtR2", "NS-KTR2", "default4"]
     assert (ridge["method"], pls["method"], kernel["method"]) == ("ridge", "PLS", "RBF kernel") and float(
         ridge["validation"]
