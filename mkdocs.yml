@@ -5,14 +5,17 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - objects.md
   - components.md
+  - batches.md
+  - experiments.md
+  - derivatives.md
+  - warnings.md
   - files.md
   - instruments.md
   - command-line.md
   - saving.md
   - large-data.md
-  - experiments.md
-  - derivatives.md
   - method.md
   - benchmarks.md
   - migrating.md

@@ -1,4 +1,4 @@
-"""The manual's pictures: the model, the factors of a real fit, and a map."""
+"""The manual's pictures: the model, what the method does, and a map."""
 
 import shutil
 import subprocess
@@ -6,13 +6,18 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
+from tensorly.datasets import load_indian_pines
 
 import nsktr_jax as nk
-from harness import DATA, OUT
+from harness import OUT, error, pines
+from nsktr_jax import plots
 
-SUGAR = {"emission": np.linspace(275, 560, 571), "excitation": np.array([340, 325, 305, 290, 255, 240, 230])}
+# Classes of Indian Pines.
+GREEN, TILLED = (5, 6, 14), (2, 3, 10, 11)
 
 
 def model(path: Path) -> None:
@@ -38,14 +43,40 @@ def model(path: Path) -> None:
     figure.savefig(path, dpi=90)
 
 
-def factors(path: Path) -> None:
-    """The modes of a fit of the sugar landscapes, if `convert.py` has made their file."""
-    data = np.load(DATA / "sugar_ash.npz")
-    fitted = nk.KruskalRegressor(2).fit(data["X"], data["y"], groups=data["groups"])
-    figure, panels = plt.subplots(1, 2, figsize=(9, 2.8), width_ratios=(3, 1), layout="constrained")
-    for panel, factor, (name, nm) in zip(panels, fitted.factors_, SUGAR.items(), strict=True):
-        panel.plot(nm, factor, marker="." * (len(nm) < 20))
-        panel.set(xlabel=f"{name} (nm)", ylabel="factor")
+def _planted(panels: np.ndarray) -> None:
+    steps = np.arange(48)
+
+    def run(first: int, last: int) -> np.ndarray:
+        return 1.0 * ((first <= steps) & (steps < last))
+
+    signal = np.outer(run(6, 14) + 0.5 * run(14, 24), run(6, 30)) + 0.8 * np.outer(run(30, 42), run(24, 42))
+    X, y = map(np.asarray, nk.simulate(jax.random.key(0), signal.astype("f4"), 400))
+    estimates = {
+        "least squares": np.linalg.lstsq(X.reshape(len(X), -1), y)[0].reshape(signal.shape),
+        "NS-KTR": nk.KruskalRegressor(2, "fused", nonneg=True).fit(X, y).coef_,
+    }
+    titled = {f"{name}: error {error(coef, signal):.2f}": coef for name, coef in estimates.items()}
+    for panel, (title, coef) in zip(panels, ({"planted signal": signal} | titled).items(), strict=True):
+        panel.imshow(coef, cmap="RdBu_r", vmin=-1, vmax=1)
+        panel.set(title=title, xticks=[], yticks=[])
+
+
+def _green_cover(panel: Axes) -> None:
+    """Grass and woods against corn and soybeans, which had hardly come up when the scene was taken."""
+    cube, truth = pines()
+    centres = np.argwhere(np.isin(truth, GREEN + TILLED)[1:-1, 1:-1])[::9]
+    X = np.array([cube[row : row + 3, column : column + 3] for row, column in centres], "f4") / 1000
+    is_green = np.isin(truth[tuple(centres.T + 1)], GREEN)
+    fitted = nk.KruskalRegressor(1, ["ridge", "ridge", "fused"]).fit(X, is_green.astype(float))
+    plots.plot_factors(fitted, wavelengths=load_indian_pines().ticks[1], ax=panel)
+    panel.set_xlabel("wavelength (nm)")
+
+
+def overview(path: Path) -> None:
+    figure = plt.figure(figsize=(9, 6), layout="constrained")
+    above, below = figure.subfigures(2)
+    _planted(above.subplots(1, 3))
+    _green_cover(below.subplots())
     figure.savefig(path, dpi=90)
 
 
@@ -58,5 +89,5 @@ def pines_map(path: Path) -> None:
 if __name__ == "__main__":
     OUT.mkdir(parents=True, exist_ok=True)
     model(OUT / "model.png")
-    factors(OUT / "factors.png")
+    overview(OUT / "overview.png")
     pines_map(OUT / "pines.png")

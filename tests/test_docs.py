@@ -1,3 +1,4 @@
+import json
 import os
 import re
 import shlex
@@ -9,8 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import rasterio
 import tifffile
 from click.testing import CliRunner
+from shapely.geometry import box, mapping
 from tensorly import datasets
 
 import nsktr_jax as nk
@@ -30,6 +33,19 @@ def commands(page, start):
     return [line for example in examples(page, "sh") for line in example.splitlines() if line.startswith(start)]
 
 
+def write_field(scene, yields):
+    """Plots of four pixels a side, in a row. A pixel is a thousandth of a degree."""
+    with rasterio.open(
+        "field.tif", "w", "GTiff", *scene.shape[1::-1], scene.shape[2], "EPSG:4326", rasterio.Affine(1e-3, 0, 9, 0, -1e-3, 50), "uint16"
+    ) as file:
+        file.write(np.moveaxis(scene, 2, 0))
+    features = [
+        {"type": "Feature", "geometry": mapping(box(9 + 4e-3 * plot, 49.996, 9.004 + 4e-3 * plot, 50)), "properties": {"yield": y}}
+        for plot, y in enumerate(yields)
+    ]
+    Path("plots.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+
 @pytest.fixture
 def user_files(tmp_path, monkeypatch, small_pines):
     """A working folder with a small version of every file that the manual names."""
@@ -37,7 +53,7 @@ def user_files(tmp_path, monkeypatch, small_pines):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     rng, nm, scene = np.random.default_rng(0), np.arange(400, 700, 25), datasets.load_indian_pines()
     cube, truth = scene.tensor.astype("u2"), scene.ticks[0].astype("u1")
-    for name in ("pines", "images", "landscapes"):
+    for name in ("pines", "images", "landscapes", "leaves"):
         Path(name).mkdir()
     write_envi(Path("scene"), cube, 400 + 100 * np.arange(cube.shape[2]))
     tifffile.imwrite("pines/scene.tif", cube, planarconfig="contig", photometric="minisblack")
@@ -50,7 +66,10 @@ def user_files(tmp_path, monkeypatch, small_pines):
         for stem, values in {name: leaf, f"WHITEREF_{name}": 0 * leaf + 3000, f"DARKREF_{name}": 0 * leaf + 90}.items():
             write_envi(capture / stem, values, nm)
         write_envi(Path("images", name), leaf, nm)
+        margins = [*rng.integers(0, 3, (2, 2)), (0, 0)]
+        write_envi(Path("leaves", name), np.pad(leaf * np.where(nm > 600, 2, 1).astype("u2"), margins, constant_values=500), nm)
         pd.DataFrame(leaf[0].T, nm, [260, 280, 300, 320]).to_csv(f"landscapes/{name}.csv")
+    write_field(np.hstack(cubes), amounts)
     table = pd.DataFrame({"id": ids} | dict.fromkeys(["Fertilizer", "GrainWeight", "water", "ash"], amounts))
     for name in ("train.csv", "leaves.csv", "samples.csv"):
         table.to_csv(name, index=False)
@@ -60,9 +79,11 @@ def user_files(tmp_path, monkeypatch, small_pines):
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page, "python")], ids=lambda page: page.name)
 def test_the_python_examples_run(page, user_files, capsys):
-    exec("\n".join(examples(page, "python")), {})
-    printed = capsys.readouterr().out
-    assert re.search(r"\d", printed) and "nan" not in printed
+    """A page's examples build on each other, but each of the README's stands alone."""
+    for script in examples(page, "python") if page == README else ["\n".join(examples(page, "python"))]:
+        exec(script, {})
+        printed = capsys.readouterr().out
+        assert re.search(r"\d", printed) and "nan" not in printed
 
 
 @pytest.mark.slow
@@ -148,6 +169,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_method_names_files_and_functions_that_exist():
+    text, package = (ROOT / "docs/method.md").read_text(encoding="utf-8"), ROOT / "nsktr_jax"
+    paths = re.findall(r"`((?:tensor|solve|tune|experiments)/[\w/.]*)`", text)
+    assert len(paths) > 20 and [path for path in paths if not (package / path).exists()] == []
+    for name, path in re.findall(r"`(\w+)` in `([\w/]+\.py)`", text):
+        assert re.search(rf"^(def|class) {name}\b", (package / path).read_text(encoding="utf-8"), re.MULTILINE), name
 
 
 def test_the_api_page_lists_every_public_name():

@@ -93,7 +93,9 @@ class TensorEstimator(FittedEstimator):
 
     @precise
     def fit(self, X: Any, y: Any, *, groups: Any = None, sample_weight: Any = None, covariates: Any = None) -> Self:
-        """Tune whatever is left open on held-out folds, then fit all the samples.
+        """Tune whatever is left open on held-out folds, then fit the tensor model to all the samples.
+
+        Of very many samples, a subsample of 1,024 to 32,768 is tuned on, and any kernels are fitted to that.
 
         Parameters
         ----------

@@ -165,7 +165,8 @@ class KruskalRegressor(TensorRegressor):
         the linear fit, and g corrects it, if held-out samples gain by that. It needs the squared loss and an
         intercept. The model then holds projections of up to 512 training samples.
     cv : int, scikit-learn splitter, or pairs of training and test indices, optional
-        By default five folds, if anything is to be tuned. Give it to cross-validate in any case.
+        By default five folds if anything is to be tuned, of which as few as two run if the samples are large and many.
+        Give it to cross-validate in any case.
         Patches from `read_dataset` get their scene's buffered folds by default.
     outer_folds : bool or "auto"
         Whether each fold is tuned again without its own samples, for `cv_decision_` and the intervals. "auto" does

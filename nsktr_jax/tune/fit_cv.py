@@ -122,7 +122,8 @@ def fit_cv(
     key : PRNG key, optional
         Draws the folds and the starts. By default `jax.random.key(0)`.
     folds : int, or boolean array of shape (F, N), optional
-        How many random folds to make, or which samples each fold holds out. By default the estimators' five.
+        How many random folds to make, or which samples each fold holds out. By default the estimators' own: five,
+        of which as few as two run if the samples are large and many.
     groups : whole numbers of shape (N,), optional
         Random folds keep each group whole, and a gain is judged by its spread over the groups. They may be traced.
     outer_folds : bool

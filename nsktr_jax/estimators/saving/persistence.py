@@ -60,7 +60,7 @@ def save(estimator: Any, path: str | Path, *, keep_rows: bool = False) -> None:
         A pipeline loads as an estimator that prepares its own samples.
     path : str or path-like
     keep_rows : bool
-        Also keep `cv_decision_`, a `cv` that lists samples, and the targets and map that `nsktr fit` recorded.
+        Also keep `cv_decision_`, a `cv` that lists samples, and the targets and pictures that `nsktr fit` recorded.
         Otherwise they load as None.
     """
     estimator = without_pipeline(estimator)
