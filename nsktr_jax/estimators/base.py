@@ -185,8 +185,8 @@ class TensorEstimator(FittedEstimator):
             learns=self.search != "greedy",
             nonlinear=checks.asks_for_kernels(self.nonlinear, getattr(self, "loss", "squared"), self.fit_intercept),
         )
-        if self.search == "greedy" and settings.modes_with("learned", "group", "scad", "mcp"):
-            raise ValueError('The greedy search knows l1, tv, ridge and smooth only. Use search="path".')
+        if self.search == "greedy" and settings.modes_with("learned", "smooth", "group", "scad", "mcp"):
+            raise ValueError('The greedy search tunes l1, tv and ridge only. Use search="path".')
         return settings
 
     def _job(self, data: Data, dtype: Any) -> Job:

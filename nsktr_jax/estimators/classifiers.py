@@ -123,8 +123,8 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
     def predict_set(self, X: Any, level: float = 0.9, covariates: Any = None) -> np.ndarray:
         """Which of `classes_` each sample may be, (N, classes).
 
-        Of each class's samples, at least this share have it in their set. A class with too few held-out samples to
-        tell, which at 0.9 is under nine, is in every set.
+        Of each class's samples, at least this share have it in their set, on average over training sets. The likeliest
+        class is always in. So is one with too few held-out samples to tell, which at 0.9 is under nine.
         """
         check_is_fitted(self)
         most = conformal.limit(self._errors, level)

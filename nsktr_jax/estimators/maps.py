@@ -306,7 +306,7 @@ def array_for(estimator: Any, variable: str | None, band_axis: int | None) -> tu
 
 
 def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band_axis: int | None = None) -> np.ndarray:
-    """Predict every pixel of a scene from the patch around it. Only a nonlinear model cuts the patches.
+    """Predict every pixel of a scene from the patch around it. A linear model is applied as a filter.
 
     Patches are mirrored at the scene's edges. A pixel has no data if it lacks a band that the model uses and
     has no number to `fill` with. In its neighbours' patches, their own centre takes its place.

@@ -170,9 +170,10 @@ class KruskalRegressor(TensorRegressor):
         Patches from `read_dataset` get their scene's buffered folds by default.
     outer_folds : bool or "auto"
         Whether each fold is tuned again without its own samples, for `cv_decision_` and the intervals. "auto" does
-        that on up to 1,000 samples. False skips it, and leaves no `cv_decision_` and no intervals.
+        that if there are at most 1,000 samples. False skips it, and leaves no `cv_decision_` and no intervals.
     search : "path", "greedy" or "gradient"
-        "greedy" is the paper's search. "gradient" refines the result of "path" by implicit gradients.
+        "greedy" is the paper's search. "gradient" adds gradient steps to the families' search; it averages no
+        models, and its outputs share no factors.
     rank_criterion : "cv", "bic" or "bic_df"
         Held-out loss, BIC with the paper's count of parameters, or BIC with effective degrees of freedom.
     max_sweeps, tol : as for `fit`, for the final fit
@@ -180,7 +181,8 @@ class KruskalRegressor(TensorRegressor):
         What a model of plain arrays takes from files: values as `read_cube` gives them, or as `open_cube` does.
         Without it, files for which these differ are refused. It can be set after the fit.
     memory : bytes, or text such as "1GB", optional
-        The budget under which X is streamed. By default 1 GB for an array on disk, and none otherwise.
+        The budget under which X is streamed. By default an accelerator's memory; or else 1 GB for an array on disk,
+        and none otherwise.
     devices : int or "all", optional
         How many JAX devices share the samples. By default one.
     checkpoint : path of a folder, optional
@@ -230,7 +232,8 @@ class TuckerRegressor(TensorRegressor):
     """Predict numbers from tensors, with a core and a factor per mode (TuckerTR; Li, Xu, Zhou and Li, 2018).
 
     Parameters and attributes are those of `KruskalRegressor`, except that `rank` is a tuple
-    (R_1, ..., R_D), one number for all modes, or "auto", which raises all ranks together. The attribute
+    (R_1, ..., R_D), one number for all modes, or "auto", which raises all ranks together
+    and averages no models. The attribute
     `core_` has shape (R_1, ..., R_D). If any mode is penalised, so is the core, by a ridge of 1; `nonneg`
     constrains the factors only.
     """

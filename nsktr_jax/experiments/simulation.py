@@ -23,7 +23,7 @@ def simulate(
     signal : array of shape (I_1, ..., I_D)
     samples : int
     snr_db : float
-        10·log10(Σ signal² / Σ noise²) over the samples drawn, which holds exactly.
+        10·log10(Σ ⟨Xᵢ, signal⟩² / Σ noise²) over the samples drawn, which holds exactly.
     loss : "squared" or "logistic"
         "squared" adds Gaussian noise. "logistic" adds logistic noise and keeps the sign, so that the
         labels follow a logistic model whose coefficients are a multiple of the signal.

@@ -1,4 +1,4 @@
-"""ADMM for one block, as in Algorithms 1 to 3 of the paper. It knows no sample, loss or mode.
+"""ADMM for one block, as in Algorithm 3 of the paper. It knows no sample, loss or mode.
 
 From a point x₀, it looks for the move d that minimises
 

@@ -108,7 +108,8 @@ def fit_cv(
     """Tune the rank and the penalty by cross-validation, and fit all the samples. Runs under `jit` and `vmap`.
 
     This is the estimators' search. With `rank="auto"`, `penalty="auto"` and `jax.random.key(s)`, it is the fit of
-    `KruskalRegressor(random_state=s)`. On a CPU, a batch under `vmap` takes its members one after another.
+    `KruskalRegressor(random_state=s, max_sweeps=500)`. On a CPU,
+    a batch under `vmap` takes its members one after another.
 
     `rank`, the names of penalties and all flags must be static: close over them, as in `jax.jit(lambda X, y: ...)`.
 

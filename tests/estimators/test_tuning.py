@@ -61,6 +61,12 @@ def test_a_fixed_mode_is_not_tuned(other):
     assert model.penalty_[1] == (other or nk.Penalty()) and error(model.coef_, COEF) < 0.1
 
 
+@pytest.mark.parametrize("family", ["smooth", "learned", "group"])
+def test_the_greedy_search_refuses_a_family_that_it_would_leave_untuned(family):
+    with pytest.raises(ValueError, match="tunes l1, tv and ridge only"):
+        nk.KruskalRegressor(2, family, search="greedy").fit(X, Y)
+
+
 def test_the_greedy_search_is_the_papers():
     model = nk.KruskalRegressor(2, search="greedy", cv=2).fit(X, Y)
     assert len(model.cv_results_["loss"]) == 1 + 2 * 3 * 6 and error(model.coef_, COEF) < 0.1

@@ -50,8 +50,9 @@ def _without_paths_or_code(estimator: Any) -> Any:
 def save(estimator: Any, path: str | Path, *, keep_rows: bool = False) -> None:
     """Write a fitted estimator to a versioned .npz file. A refused or failed write leaves the old file whole.
 
-    The file is for passing on. It holds nothing for each training sample, except that a nonlinear model needs
-    projections of up to 512 of them, and warns of that. It holds no path, so `checkpoint` loads as None.
+    The file is for passing on. It holds no sample's id, target, fold or prediction, and keeps the held-out errors
+    sorted. But a nonlinear model needs projections of up to 512 samples, and warns of that.
+    The file holds no path, so `checkpoint` loads as None.
     A `cv` that is code of your own, or a generator, is not data: with a warning, it loads as None.
 
     Parameters
