@@ -67,7 +67,8 @@ def _green_cover(panel: Axes) -> None:
     centres = np.argwhere(np.isin(truth, GREEN + TILLED)[1:-1, 1:-1])[::9]
     X = np.array([cube[row : row + 3, column : column + 3] for row, column in centres], "f4") / 1000
     is_green = np.isin(truth[tuple(centres.T + 1)], GREEN)
-    fitted = nk.KruskalRegressor(1, ["ridge", "ridge", "fused"]).fit(X, is_green.astype(float))
+    squares = centres // 29 @ [5, 1]  # neighbours are alike, so the folds hold out whole squares of the scene
+    fitted = nk.KruskalClassifier(1, ["ridge", "ridge", "fused"]).fit(X, is_green, groups=squares)
     plots.plot_factors(fitted, wavelengths=load_indian_pines().ticks[1], ax=panel)
     panel.set_xlabel("wavelength (nm)")
 

@@ -8,7 +8,7 @@ import tifffile
 from sklearn.pipeline import make_pipeline
 
 import nsktr_jax as nk
-from harness import QUICK, label, print_table, run_parts, warm_seconds
+from harness import QUICK, label, print_table, run_parts, seconds
 from tasks import folds, is_present, test_error
 
 HYPERLEAF = 48, 352, 204
@@ -74,13 +74,20 @@ def pooling() -> None:
             for path in paths:
                 nk.read_cube(path)
 
+        def load() -> None:
+            samples = nk.read_dataset(folder, lazy=True).X
+            for index in range(len(samples)):
+                np.asarray(samples[index])
+
         def pool() -> np.ndarray:
             return nk.Preparation(mask="nonzero", pool=(2, 4)).fit_transform(nk.read_dataset(folder, lazy=True).X)
 
-        (reading, _), (pooled, _) = (warm_seconds(job, repeats=1) for job in (read, pool))
+        # In turns, and the best of each, as the disk is still busy with the new files at first.
+        loading, reading, pooled = np.min([[seconds(job) for job in (load, read, pool)] for _ in range(2)], 0)
     print(
         f"Listing, masking and pooling {CUBES} TIFF files of {label(HYPERLEAF)} takes {pooled:.1f} s, which is "
-        f"{pooled / reading:.2f} times as long as `nk.read_cube` of each, from the page cache."
+        f"{pooled / loading:.2f} times as long as reading each sample of `nk.read_dataset`, from the page cache. It is "
+        f"{pooled / reading:.2f} times as long as `nk.read_cube` of each file, which compares no headers."
     )
 
 

@@ -36,11 +36,22 @@ def commands(page, start):
 def write_field(scene, yields):
     """Plots of four pixels a side, in a row. A pixel is a thousandth of a degree."""
     with rasterio.open(
-        "field.tif", "w", "GTiff", *scene.shape[1::-1], scene.shape[2], "EPSG:4326", rasterio.Affine(1e-3, 0, 9, 0, -1e-3, 50), "uint16"
+        "field.tif",
+        "w",
+        "GTiff",
+        *scene.shape[1::-1],
+        scene.shape[2],
+        "EPSG:4326",
+        rasterio.Affine(1e-3, 0, 9, 0, -1e-3, 50),
+        "uint16",
     ) as file:
         file.write(np.moveaxis(scene, 2, 0))
     features = [
-        {"type": "Feature", "geometry": mapping(box(9 + 4e-3 * plot, 49.996, 9.004 + 4e-3 * plot, 50)), "properties": {"yield": y}}
+        {
+            "type": "Feature",
+            "geometry": mapping(box(9 + 4e-3 * plot, 49.996, 9.004 + 4e-3 * plot, 50)),
+            "properties": {"yield": y},
+        }
         for plot, y in enumerate(yields)
     ]
     Path("plots.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
@@ -67,7 +78,9 @@ def user_files(tmp_path, monkeypatch, small_pines):
             write_envi(capture / stem, values, nm)
         write_envi(Path("images", name), leaf, nm)
         margins = [*rng.integers(0, 3, (2, 2)), (0, 0)]
-        write_envi(Path("leaves", name), np.pad(leaf * np.where(nm > 600, 2, 1).astype("u2"), margins, constant_values=500), nm)
+        write_envi(
+            Path("leaves", name), np.pad(leaf * np.where(nm > 600, 2, 1).astype("u2"), margins, constant_values=500), nm
+        )
         pd.DataFrame(leaf[0].T, nm, [260, 280, 300, 320]).to_csv(f"landscapes/{name}.csv")
     write_field(np.hstack(cubes), amounts)
     table = pd.DataFrame({"id": ids} | dict.fromkeys(["Fertilizer", "GrainWeight", "water", "ash"], amounts))
