@@ -101,8 +101,7 @@ def read_dataset(
     objects : bool, or a file of polygons or an image of object numbers
         Take one sample for each object of a scene, and not for each pixel. True means the polygons that are the
         `labels`. With a file, `labels` is a table that has their numbers, or the polygons' `id_column`.
-        The samples are read when
-        they are needed, and a `Preparation` takes their mean spectra unless it has a `pool` of its own.
+        The samples are read when they are needed, and a `Preparation` takes their mean spectra unless it has a `pool`.
     mask : str, optional
         The default `mask` of any `Preparation` of these samples. Mask images are not taken for samples.
     white, dark : files, optional
