@@ -1,6 +1,7 @@
 """From a scene and its label image to a map."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -68,7 +69,10 @@ def test_two_commands_make_a_map_in_its_place(nsktr, fields, tmp_path):
     page = model.with_suffix(".html").read_text("utf-8")
     held = estimator.classes_[estimator.cv_decision_.argmax(1)]
     kappa = cohen_kappa_score(estimator.metadata_["observed"], held)
-    assert f"<td>kappa</td><td>{kappa:.3g}</td>" in page and "<h2>Map</h2>" in page and "Precision" in page
+    assert "<th>accuracy</th><th>kappa</th>" in page and re.search(
+        rf"<td>Model</td><td>[^<]*</td><td>{kappa:.3g}<", page
+    )
+    assert "<h2>Map</h2>" in page and "Precision" in page
 
 
 @pytest.mark.filterwarnings("ignore:.*labelled pixels left out")
