@@ -54,3 +54,18 @@ def small_pines(monkeypatch):
     truth = scene.ticks[0][::3, ::3]
     scene.update(tensor=scene.tensor[::3, ::3, ::10], ticks=[truth * ((truth == 2) | (truth == 11) | (truth == 14))])
     monkeypatch.setattr(datasets, "load_indian_pines", lambda: scene)
+
+
+@pytest.fixture
+def withheld(monkeypatch):
+    """The bootstrap's summaries of the coefficients, whose intervals users cannot read under learned priors."""
+    from nsktr_jax.estimators.uncertainty import summaries
+
+    made, summarise = [], summaries.of_coefficients
+
+    def record(*args, **options):
+        made.append(summarise(*args, **options))
+        return made[-1]
+
+    monkeypatch.setattr(summaries, "of_coefficients", record)
+    return made

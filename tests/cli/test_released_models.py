@@ -9,7 +9,6 @@ import pytest
 
 import nsktr_jax as nk
 from nsktr_jax.data.prepare.resample import resize
-from nsktr_jax.estimators.uncertainty import summaries
 from released_cubes import COMMANDS, HEADER, write_cubes
 from released_spectra import answers, draw
 
@@ -80,18 +79,10 @@ def test_version_2_gives_the_answers_of_its_release(name, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["averaged", "softmax"])
-def test_a_model_of_version_2_can_be_bootstrapped(name, monkeypatch):
-    # Under learned priors the coefficients' intervals are withheld, so they are read as they are made.
-    made, summarise = [], summaries.of_coefficients
-
-    def record(*args, **options):
-        made.append(summarise(*args, **options))
-        return made[-1]
-
-    monkeypatch.setattr(summaries, "of_coefficients", record)
+def test_a_model_of_version_2_can_be_bootstrapped(name, withheld):
     (X, Y, grades, _), model = draw(60, 1), nk.load(SPECTRA / f"{name}.npz")
     found = nk.bootstrap(model, X, grades if name == "softmax" else Y[:, 0], resamples=12)
-    middle = np.ravel([summary.coef.lower + summary.coef.upper for summary in made])
+    middle = np.ravel([summary.coef.lower + summary.coef.upper for summary in withheld])
     assert np.corrcoef(middle, model.coef_.ravel())[0, 1] > 0.7
     with pytest.raises(ValueError, match="Under learned priors"):
         _ = found.lower

@@ -242,9 +242,11 @@ def test_the_default_search_compiles_few_programs(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_bootstrap_refits_the_average():
+def test_the_bootstrap_refits_the_average(withheld):
     model = nk.KruskalRegressor().fit(X, Y)
     found = nk.bootstrap(model, X, Y, resamples=30)
+    [summary] = withheld
+    assert ((summary.coef.lower <= model.coef_) & (model.coef_ <= summary.coef.upper)).mean() > 0.9
     for factor, (lower, upper) in zip(model.factors_, found.factors, strict=True):
         assert ((lower <= factor) & (factor <= upper)).mean() > 0.9
     assert 0 < np.linalg.norm(found.std) < np.linalg.norm(model.coef_)
