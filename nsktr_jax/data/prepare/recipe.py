@@ -353,9 +353,11 @@ class Recipe:
         earlier = self.steps[: self.steps.index(Step("msc"))]
         means = []
         for cube, name in cubes:
-            steps, values = self, self.selected(cube, name)
             if self.finds_objects:
-                steps, values = self._of_objects_pixels, values[self.object_in(cube, name)[1]][:, None]
+                values, inside = self.object_in(cube, name)
+                steps, values = self._of_objects_pixels, values[inside][:, None]
+            else:
+                steps, values = self, self.selected(cube, name)
             spectra = steps._spectra(steps._filled(values, cube.no_data, name), name)
             means.append(
                 preprocessed(spectra, earlier, self.stretch_lengths, None, name)
