@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..data.dataset import Dataset, with_patches
-from ..data.prepare.recipe import plan
+from ..data.prepare.planning import plan
 from ..data.reading import read_dataset
 from ..data.samples.previews import blank_share
 from ..estimators.preparation import Preparation

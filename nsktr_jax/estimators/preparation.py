@@ -16,7 +16,9 @@ from ..data.disk.notes import each_note_once, note
 from ..data.disk.sizes import DEFAULT_MEMORY, parse_bytes
 from ..data.prepare.agreement import agreed
 from ..data.prepare.coefficients import kept_axes
-from ..data.prepare.recipe import Recipe, plan
+from ..data.prepare.learning import with_reference, with_standard_bands, without_shared_gaps
+from ..data.prepare.planning import plan
+from ..data.prepare.recipe import Recipe
 from ..data.samples.collection import Samples, from_files
 from ..data.samples.gather import gather, sample_of
 from ..data.samples.mask_images import cube_for
@@ -203,7 +205,7 @@ class Preparation(TransformerMixin, BaseEstimator):
             return ((cube_for(cubes, index, recipe), cubes.name(index)) for index in range(len(cubes)))
 
         if len(cubes) > 1 and self.size is None:
-            recipe = recipe.leaving_out_gaps_of(named())
+            recipe = without_shared_gaps(recipe, named())
         if recipe.left_out:
             note(f"{recipe.gaps.sum()} of {recipe.gaps.size} entries are missing in every sample, and are left out.")
         if recipe.mask is not None and not cubes.windows and keeps_everything(cubes, recipe):
@@ -211,8 +213,10 @@ class Preparation(TransformerMixin, BaseEstimator):
                 f"The `mask` {recipe.mask!r} keeps every pixel of the cubes that were looked at. If they have a "
                 "background, set a threshold in their own units, after any offset or calibration."
             )
-        recipe = recipe.referenced_on(named())
-        return self.following(recipe.standardized_on(self._each(cubes, recipe)) if self.standardize else recipe)
+        recipe = with_reference(recipe, named())
+        if self.standardize:
+            recipe = with_standard_bands(recipe, self._each(cubes, recipe))
+        return self.following(recipe)
 
     def _pool_for(self, cubes: Samples) -> Sequence[int] | None:
         """A scene's objects differ in their outlines, so they are always pooled."""

@@ -8,7 +8,8 @@ from typing import Any
 from ..cube.layout import Layout
 from ..cube.matching import Disagreement
 from ..cube.record import Cube
-from .recipe import Recipe, plan
+from .planning import plan
+from .recipe import Recipe
 
 
 def _distinct(described: Iterable[tuple[str, Cube]]) -> list[Layout]:

@@ -1,6 +1,6 @@
 """What is done to each cube before a model sees it, in a form that the model file can store."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -12,7 +12,6 @@ from ..cube.axes import Axis
 from ..cube.layout import Alignment, Layout
 from ..cube.matching import Match
 from ..cube.record import COUNTS, REFLECTANCE, Cube, NoData
-from .bands import has_unit, parse_bands
 from .gaps import as_mask, as_runs, bridged, interpolated
 from .masks import Mask, Nonzero, Threshold, parse_mask
 from .pooling import pooled
@@ -21,8 +20,6 @@ from .spectral_steps import Step, check_steps, parse_steps, preprocessed, stretc
 
 # A cube of a higher level is no reflectance, however dim its white was.
 _MOST_REFLECTANCE = 5
-# Along either side of a pool's grid.
-_MOST_CELLS = 256
 
 
 @dataclass(frozen=True)
@@ -147,7 +144,8 @@ class Recipe:
         return list(map(len, self.stretches))
 
     @cached_property
-    def _resized_shape(self) -> tuple[int, ...]:
+    def resized_shape(self) -> tuple[int, ...]:
+        """The shape of a prepared cube. That of a matrix still has its one band."""
         *sides, bands = map(len, self.kept)
         resampled = tuple(max(1, int(length * self.resample + 0.5)) for length in (*(self.size or sides), bands))
         return resampled if self.pool is None else (*self.pool, resampled[-1])
@@ -155,7 +153,7 @@ class Recipe:
     @property
     def output_shape(self) -> tuple[int, ...]:
         """The shape of a prepared sample."""
-        return self._resized_shape[: -1 if self.matrices else None]
+        return self.resized_shape[: -1 if self.matrices else None]
 
     @property
     def only_selects(self) -> bool:
@@ -234,9 +232,7 @@ class Recipe:
 
     def selected(self, cube: Cube, name: str, keep_missing: bool = False) -> np.ndarray:
         """Return the entries in use, decoded and in the layout's order, with NaN where there is no data."""
-        if cube.stored.dtype.kind not in "biuf":
-            raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
-        sample = Layout.of(cube, name)
+        sample = _layout_of_numbers(cube, name)
         if not keep_missing:
             self.check_bad_bands(sample)
         return self.alignment(sample).apply(cube.values if keep_missing and cube.bad_bands else cube.decoded())
@@ -275,9 +271,11 @@ class Recipe:
 
     def object_in(self, cube: Cube, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The bands in use, and the pixels that pass the mask and have data."""
-        values = self.selected(cube, name)
-        decoded = cube.decoded() if isinstance(self.rule, Threshold) else values
-        passes = inside = self.passes_rule(decoded, Layout.of(cube, name), values)
+        sample = _layout_of_numbers(cube, name)
+        self.check_bad_bands(sample)
+        decoded = cube.decoded()
+        values = self.alignment(sample).apply(decoded)
+        passes = inside = self.passes_rule(decoded, sample, values)
         if values.dtype.kind == "f":
             pixels = self._of_objects_pixels
             valid = np.isfinite(pixels.without_short_gaps(values) if self.interpolate else values)
@@ -292,7 +290,7 @@ class Recipe:
 
     def finished(self, values: np.ndarray) -> np.ndarray:
         """A treated cube, or a stack of them, resized and standardised."""
-        values = self.standardised(resize(values, values.shape[: -len(self._resized_shape)] + self._resized_shape))
+        values = self.standardised(resize(values, values.shape[: -len(self.resized_shape)] + self.resized_shape))
         return values[..., 0] if self.matrices else values
 
     def standardised(self, values: np.ndarray) -> np.ndarray:
@@ -332,54 +330,14 @@ class Recipe:
         spectra, gaps = spectra[..., self._to_sorted], self.gaps[..., 0] if self.matrices else self.gaps
         return bridged(spectra, gaps[..., self._to_sorted]) if self.left_out else spectra
 
-    def leaving_out_gaps_of(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
-        """Return a copy that leaves out the entries that all these named cubes lack. Mostly the first one tells."""
-        gaps: Any = True
-        for cube, name in cubes:
-            missing = ~np.isfinite(self.selected(cube, name))
-            if self.finds_objects:
-                # Objects lie anywhere, so only whole bands can be missing from all of them.
-                missing = np.broadcast_to(missing.all((0, 1)), self.gaps.shape)
-            if not (gaps := gaps & missing).any():
-                return self
-        if gaps.all():
-            raise ValueError("Every entry of every sample is missing.")
-        return replace(self, left_out=as_runs(gaps))
-
-    def referenced_on(self, cubes: Iterable[tuple[Cube, str]]) -> "Recipe":
-        """Return a copy whose msc, if it has one, corrects to the mean spectrum of these named cubes."""
-        if Step("msc") not in self.steps:
-            return self
-        earlier = self.steps[: self.steps.index(Step("msc"))]
-        means = []
-        for cube, name in cubes:
-            if self.finds_objects:
-                values, inside = self.object_in(cube, name)
-                steps, values = self._of_objects_pixels, values[inside][:, None]
-            else:
-                steps, values = self, self.selected(cube, name)
-            spectra = steps._spectra(steps._filled(values, cube.no_data, name), name)
-            means.append(
-                preprocessed(spectra, earlier, self.stretch_lengths, None, name)
-                .reshape(-1, sum(self.stretch_lengths))
-                .mean(0, float)
-            )
-        return replace(self, reference=tuple(np.mean(means, 0)))
-
-    def standardized_on(self, samples: Iterable[np.ndarray]) -> "Recipe":
-        """Return a copy that standardises each band, given the training samples as this one prepares them."""
-        count, mean, squares = 0, np.zeros(self._resized_shape[-1]), np.zeros(self._resized_shape[-1])
-        for sample in samples:  # Chan's pairwise update, which keeps its precision under a large offset
-            pixels = np.asarray(sample).reshape(-1, len(mean))
-            shift = pixels.mean(axis=0, dtype=float) - mean
-            share = len(pixels) / (count + len(pixels))
-            squares += pixels.var(axis=0, dtype=float) * len(pixels) + shift**2 * count * share
-            mean += shift * share
-            count += len(pixels)
-        deviation = np.sqrt(squares / count)
-        # A band that is constant up to float32 rounding must not have that rounding blown up.
-        scale = np.where(deviation > 1e-6 * np.abs(mean), deviation, np.maximum(np.abs(mean), 1))
-        return replace(self, mean=tuple(mean), scale=tuple(scale))
+    def raw_spectra(self, cube: Cube, name: str) -> np.ndarray:
+        """What `preprocess` starts from: the filled spectra of the cube or its object, sorted by wavelength."""
+        if self.finds_objects:
+            values, inside = self.object_in(cube, name)
+            steps, values = self._of_objects_pixels, values[inside][:, None]
+        else:
+            steps, values = self, self.selected(cube, name)
+        return steps._spectra(steps._filled(values, cube.no_data, name), name)
 
     def without_short_gaps(self, values: np.ndarray) -> np.ndarray:
         """The kept bands, with what `interpolate` can bridge. Named channels are no neighbours."""
@@ -422,41 +380,7 @@ class Recipe:
         return f"{fault}. When fitting, {remedy}, or leave those bands out."
 
 
-def _on_grid(layout: Layout, grid: Any) -> Layout:
-    """The layout of pooled images. Of their sides only the names stay, by which a transposed cube is known."""
-    is_grid = np.shape(grid) == (2,) and np.asarray(grid).dtype.kind in "iu" and min(grid) >= 1
-    if not is_grid or max(grid) > _MOST_CELLS:
-        raise ValueError(f"`pool` must be two numbers of cells from 1 to {_MOST_CELLS}, like (2, 4), not {grid!r}.")
-    if len(layout.shape) != 3:
-        return layout
-    *sides, bands = layout.axes
-    sides = [Axis(side.name, spectral=side.spectral) for side in sides]
-    return replace(layout, shape=(*grid, layout.shape[-1]), axes=(*sides, bands))
-
-
-def plan(layout: Layout, bands: str | Sequence[int] | None = None, **steps: Any) -> Recipe:
-    """Return the recipe for cubes of this layout, without their bad bands.
-
-    `bands` is a list of indices counted from 0, or text for `parse_bands`. `Recipe` explains the rest.
-    """
-    count = layout.shape[-1]
-    is_landscape = steps.get("matrices") and any(axis.spectral for axis in layout.axes)
-    if isinstance(bands, str) and is_landscape and has_unit(bands):
-        # A range trims each axis of a landscape that it meets.
-        sides = zip(("rows", "columns"), layout.shape, layout.axes, strict=False)
-        found = {name: parse_bands(bands, length, axis, may_miss=True) for name, length, axis in sides if axis.spectral}
-        if not any(found.values()):
-            raise ValueError(f"No row or column of the landscapes lies in the `bands` {bands!r}.")
-        steps |= {name: indices or None for name, indices in found.items()}
-        bands = None
-    elif isinstance(bands, str):
-        bands = parse_bands(bands, count, layout.axes[-1])
-    if bands is not None and not all(0 <= band < count for band in bands):
-        raise ValueError(f"`bands` must lie between 0 and {count - 1}.")
-    kept = tuple(sorted(set(range(count) if bands is None else bands) - set(layout.bad_bands)))
-    if not kept:
-        raise ValueError("No band is left: none is selected, or all that are selected are marked as bad.")
-    layout = replace(layout, bad_bands=())
-    if steps.get("pool") is not None:
-        layout = _on_grid(layout, steps["pool"])
-    return Recipe(layout, None if kept == tuple(range(count)) else kept, by_wavelength=True, **steps)
+def _layout_of_numbers(cube: Cube, name: str) -> Layout:
+    if cube.stored.dtype.kind not in "biuf":
+        raise ValueError(f"{name} holds values of type {cube.stored.dtype}; a model needs real numbers.")
+    return Layout.of(cube, name)
