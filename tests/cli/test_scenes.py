@@ -187,3 +187,18 @@ def test_a_map_says_how_many_pixels_are_unusual(nsktr, fields, tmp_path, steps):
     assert 0.3 < flags.mean() < 0.4 and finding in said and "unsafe" in said
     with pytest.warns(UserWarning, match=finding):
         nk.predict_map(estimator, hazy)
+
+
+@pytest.mark.slow
+def test_a_bootstrap_draws_the_blocks_of_a_scene_whole(fields):
+    """Patches that share pixels are not independent, and drawing them one by one would understate the spread."""
+    data = nk.read_dataset(fields[0] / "scene.hdr", fields[0] / "truth.tif", patch=3, task="classification")
+    steps = nk.Preparation(standardize=True), nk.KruskalRegressor(1, nk.Penalty(ridge=10.0))
+    y = data.y.astype(float)
+    model = make_pipeline(*steps).fit(data.X, y)
+    default, blocks, single = (
+        nk.bootstrap(model, data.X, y, groups=groups, resamples=8).std
+        for groups in (None, data.groups, np.arange(len(y)))
+    )
+    np.testing.assert_array_equal(default, blocks)
+    assert not np.allclose(default, single, rtol=0.05)

@@ -10,6 +10,8 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 
+from ...data.samples.footprints import Footprints, footprints_of
+from ...data.scene.spatial_folds import spatial_groups
 from ...solve import Host, Prior
 from ...solve.arguments import positive_integer
 from ...tensor.compiling import while_fitting
@@ -128,8 +130,17 @@ def _stacked(results: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return results[0] if len(results) == 1 else jax.tree.map(stacked, *results)
 
 
+def _remembered_groups(X: Any) -> np.ndarray | None:
+    """Samples from files know their replicates, and a scene's patches the blocks that they lie in."""
+    footprints = footprints_of(X)
+    if isinstance(footprints, Footprints):
+        return spatial_groups(footprints)
+    return None if footprints is None else footprints.groups
+
+
 def _checked_data(estimator: TensorEstimator, X: Any, y: Any, groups: Any, weights: Any, covariates: Any) -> Data:
-    data = estimator._checked(prepared_for(estimator, X, repeatedly=True), y, groups, weights, covariates)
+    X = prepared_for(estimator, X, repeatedly=True)
+    data = estimator._checked(X, y, _remembered_groups(X) if groups is None else groups, weights, covariates)
     targets, columns = names.column_order(estimator, y, "y"), names.column_order(estimator, covariates, "covariates")
     data = data._replace(responses=data.responses[:, targets], covariates=data.covariates[:, columns])
     given = data.X.shape[1:], data.responses.shape[1], data.covariates.shape[1]
@@ -168,8 +179,12 @@ def bootstrap(
     Parameters
     ----------
     estimator : a fitted estimator, or a pipeline of a `Preparation` and one
-    X, y, groups, sample_weight, covariates : what it was fitted to. Groups are drawn whole.
+        One with `nonlinear=True` is refused.
+    X, y, groups, sample_weight, covariates : what it was fitted to
+        Groups are drawn whole. Without `groups`, so are the replicates or a scene's blocks that the X of
+        `read_dataset` remembers.
     resamples : int
+        At least 2. Each costs two fits.
     level : float
         The intervals' nominal coverage.
     random_state : int, RandomState or None
