@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import is_classifier
 
 from ..data.dataset import Dataset, positions, subset, with_labels, with_replicates
+from ..data.formats.data_sets import arrays_with_columns
 from ..data.formats.opening import describe_cube, format_of
 from ..data.prepare.recipe import Recipe
 from ..data.reading import label_table
@@ -49,7 +50,7 @@ def reading_for(estimator: Any, given: dict[str, Any]) -> Reading:
 
 
 def _sample_shape(estimator: Any) -> tuple[int, ...]:
-    if not hasattr(estimator, "preparation_"):
+    if getattr(estimator, "preparation_", None) is None:
         return estimator.models_[0].shape
     recipe = estimator.preparation_.recipe_
     return recipe.layout.shape[: -1 if recipe.matrices else None]
@@ -72,8 +73,13 @@ def new_data(
     A sample needs its covariates, but its targets only add a score. So the two are joined to the samples apart.
     """
     labels = given["labels"]
+    targets = [name for name in record.targets if name not in record.one_hot]
+    if isinstance(source, Dataset):
+        if given["covariates"]:
+            raise ValueError("--covariate names a data set's arrays. The objects' covariates are the model's columns.")
+        targets = given["targets"] or targets
     outcomes = Columns(
-        targets=[name for name in record.targets if name not in record.one_hot],
+        targets=targets,
         one_hot=record.one_hot,
         task=CLASSIFICATION if is_classifier(estimator) else REGRESSION,
     )
@@ -100,10 +106,33 @@ def _samples(
     if record.from_folder != (kind is Kind.CUBES):
         how = replace(how, variable=given["variable"], band_axis=given["band_axis"])
     if kind is Kind.DATA_SET:
-        wanted = Columns(given["targets"], groups=wanted.groups, covariates=given["covariates"])
-    elif given["targets"] or given["covariates"]:
+        arrays = _arrays(path, estimator, record, how, given)
+        found = samples_in(path, kind, how, given["labels"], replace(arrays, groups=wanted.groups))
+        return _in_order_of(record, found)
+    if given["targets"] or given["covariates"]:
         raise ValueError("--target and --covariate name a data set's arrays. A table's columns are the model's own.")
     return samples_in(path, kind, how, given["labels"], wanted)
+
+
+def _arrays(path: Path, estimator: Any, record: Record, how: Reading, given: dict[str, Any]) -> Columns:
+    """The arrays to read from a data set: as given, or else as at fit. Other samples may have other companions."""
+    targets, covariates = given["targets"], given["covariates"]
+    if (how.variable or "X") == (recipe_of(estimator).variable or "X"):
+        targets = targets or arrays_with_columns(path, how.variable, record.targets)
+        covariates = covariates or arrays_with_columns(path, how.variable, record.covariate_names)
+    if covariates and given["labels"] and not record.covariate_levels:
+        raise ValueError("The model's covariates are a data set's arrays, and those are read only without --labels.")
+    return Columns(targets, covariates=covariates)
+
+
+def _in_order_of(record: Record, data: Dataset) -> Dataset:
+    """Columns that have the model's own names count by those, and not by the order in which they were given."""
+    if set(data.targets) == set(record.targets):
+        data = replace(data, targets={name: data.targets[name] for name in record.targets})
+    if data.covariates is not None and set(data.covariate_names) == set(record.covariate_names):
+        order = [data.covariate_names.index(name) for name in record.covariate_names]
+        data = replace(data, covariates=data.covariates[:, order], covariate_names=record.covariate_names)
+    return data
 
 
 def _labelled(found: Dataset, labels: Path | None, outcomes: Columns, how: Reading) -> Dataset | None:

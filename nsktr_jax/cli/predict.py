@@ -54,7 +54,7 @@ _ONLY_FOR_SAMPLES = ("unusual", "per_group", "groups", "skip_broken", "covariate
     "--pictures",
     type=click.Path(file_okay=False, path_type=Path),
     metavar="FOLDER",
-    help="For a model of mean spectra: also write each object's prediction, pixel by pixel, as PNG and TIFF.",
+    help="For a linear model of mean spectra: also write each object's prediction, pixel by pixel, as PNG and TIFF.",
 )
 @options.table
 @options.objects
@@ -65,7 +65,13 @@ _ONLY_FOR_SAMPLES = ("unusual", "per_group", "groups", "skip_broken", "covariate
     metavar="NAME",
     help="The labels' column among polygons or points, or a data set's array.  [default: as at fit, or y]",
 )
-@click.option("--covariate", "covariates", multiple=True, metavar="NAME", help="A data set's array. May be repeated.")
+@click.option(
+    "--covariate",
+    "covariates",
+    multiple=True,
+    metavar="NAME",
+    help="A data set's array. May be repeated.  [default: as at fit, or covariates]",
+)
 @click.option(
     "--values",
     type=click.Choice(["stored", "physical"]),
@@ -80,7 +86,8 @@ def predict(model: Path, data: Path, out: Path | None, **given: Any) -> None:
 
     DATA is anything that fit takes, or one cube. It is prepared as the training data was. If it has the
     targets, or --labels has, they are added as the column observed, and the score goes to standard
-    error. For cubes, --labels also supplies the model's covariates.
+    error. For cubes, --labels also supplies the model's covariates. Several targets have a column each,
+    under their own names, and NAME_observed.
 
     \b
     Examples:
@@ -191,6 +198,8 @@ def _predict_samples(
     most: Any,
 ) -> None:
     check_output(out, data.files)
+    if _is_map(out):
+        raise ValueError(f"Only a scene has a map, and these are samples. Give a CSV file as --out, and not {out}.")
     if given["per_group"] and data.groups is None:
         raise ValueError(
             "--per-group found no replicates: no id repeats, and no samples share a row of --labels. "

@@ -19,7 +19,7 @@ from .drawing import (
     draw_key,
 )
 
-_MOST_CLASSES = 200
+MOST_CLASSES = 200
 
 
 def _paired(observed: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -80,8 +80,8 @@ def plot_confusion(observed: ArrayLike, predicted: ArrayLike, *, ax: Axes | None
 
 
 def _check_few(classes: np.ndarray) -> None:
-    if len(classes) > _MOST_CLASSES:
-        raise ValueError(f"A confusion matrix shows at most {_MOST_CLASSES} classes, not {len(classes)}.")
+    if len(classes) > MOST_CLASSES:
+        raise ValueError(f"A confusion matrix shows at most {MOST_CLASSES} classes, not {len(classes)}.")
 
 
 def draw_confusion(classes: np.ndarray, counts: np.ndarray, ax: Axes | None) -> Axes:

@@ -20,7 +20,7 @@ from ..estimators.runtime.progress import counting_bar
 from ..estimators.saving.rows import held_out
 from ..evaluation.scores import Score, label_texts
 from ..plots.masks import draw_mask
-from ..plots.predictions import draw_bins, draw_confusion
+from ..plots.predictions import MOST_CLASSES, draw_bins, draw_confusion
 from .outputs import Section, sections
 from .record import Record, model_text, penalty_text, shape_text
 
@@ -98,7 +98,7 @@ def _held_out_numbers(estimator: Any, record: Record, bins: list[dict]) -> Itera
 
 def _held_out(estimator: Any, record: Record) -> Iterator[tuple[str, Callable[..., Any]]]:
     summary = record.summary or {}
-    if "confusion" in summary:
+    if "confusion" in summary and len(estimator.classes_) <= MOST_CLASSES:
         yield "Held-out samples, by class.", partial(draw_confusion, estimator.classes_, summary["confusion"])
     if "bins" in summary:
         yield from _held_out_numbers(estimator, record, summary["bins"])

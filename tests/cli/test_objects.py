@@ -159,6 +159,8 @@ def test_a_field_trial_has_a_row_for_each_plot_and_a_map_of_them(nsktr, tmp_path
         found = frame(nsktr("predict", model, field, *how).stdout)
         assert found["id"][:2].tolist() == ["../a", "A"]
         np.testing.assert_allclose(found[["prediction", "observed"]].T, [100 * means[:, 1]] * 2, rtol=1e-3)
+    other = frame(nsktr("predict", model, field, "--objects", plots, "--target", "block").stdout)
+    np.testing.assert_array_equal(other["observed"], np.arange(24) // 4)
 
     nsktr("predict", model, field, "--objects", plots, "--out", tmp_path / "map.tif")
     with rasterio.open(tmp_path / "map.tif") as file:

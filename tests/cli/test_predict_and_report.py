@@ -1,5 +1,6 @@
 import base64
 import csv
+import dataclasses
 import io
 import re
 from html.parser import HTMLParser
@@ -38,6 +39,52 @@ def test_a_model_from_python_predicts_several_targets(nsktr, planted, leaves, mo
     cells = [[float(cell or "nan") for cell in row] for row in rows]
     np.testing.assert_allclose(cells, np.column_stack([np.arange(60), expected, observed]))
     assert re.search(r"y0: RMSE 3, .*\(59 samples\)\ny1: RMSE 4, ", result.stderr)
+
+
+def with_record(estimator, record):
+    estimator.metadata_ = record.to_metadata(nk.Preparation().fit(np.ones((1, *estimator.models_[0].shape))))
+    return estimator
+
+
+@pytest.mark.parametrize(
+    ("targets", "covariates", "options"),
+    [
+        (["protein", "oil"], ["a", "b"], []),
+        (["protein", "oil"], ["a", "b"], ["--covariate=b", "--covariate=a", "--target=oil", "--target=protein"]),
+        (["Y20", "Y21"], ["C0", "C1"], []),
+        (["fat", "ash"], ["c", "d"], ["--covariate=a", "--covariate=b", "--target=Y2"]),
+    ],
+)
+def test_a_data_sets_arrays_are_read_as_at_fit(nsktr, planted, model, tmp_path, targets, covariates, options):
+    """The arrays with the default names hold something else."""
+    rng, estimator = np.random.default_rng(0), planted(outputs=2)
+    slopes = np.array([1.0, -9.0])
+    estimator.models_ = [dataclasses.replace(one, covariate_coef=slopes) for one in estimator.models_]
+    nk.save(with_record(estimator, Record(targets, covariate_names=covariates)), model)
+    X, (Y, C, others) = rng.normal(size=(9, 4, 3, 6)), rng.normal(size=(3, 9, 2))
+    arrays = {"Y2": Y, "protein": Y[:, 0], "oil": Y[:, 1], "C": C, "a": C[:, 0], "b": C[:, 1]}
+    np.savez(data := tmp_path / "data.npz", X=X, y=others, covariates=others, **arrays)
+    _, *rows = table(nsktr("predict", model, data, *options).stdout)
+    np.testing.assert_allclose(np.array(rows, float)[:, 1:], np.hstack([estimator.predict(X, covariates=C), Y]))
+
+
+def test_other_samples_of_a_data_set_are_not_scored_against_the_training_targets(nsktr, planted, model, tmp_path):
+    nk.save(with_record(planted(), Record(["protein"])), model)
+    X, Xtest = np.random.default_rng(0).normal(size=(2, 9, 4, 3, 6))
+    np.savez(data := tmp_path / "data.npz", X=X, Xtest=Xtest, protein=np.arange(9.0))
+    assert table(nsktr("predict", model, data).stdout)[0] == ["id", "prediction", "observed"]
+    assert table(nsktr("predict", model, data, "--variable", "Xtest").stdout)[0] == ["id", "prediction"]
+
+
+def test_a_model_whose_preparation_was_taken_off_predicts_arrays(nsktr, planted, leaves, model, tmp_path):
+    estimator = planted()
+    estimator.preparation_ = None
+    nk.save(estimator, model)
+    np.save(data := tmp_path / "X.npy", leaves.X)
+    _, *rows = table(nsktr("predict", model, data).stdout)
+    np.testing.assert_allclose(np.array(rows, float)[:, 1], estimator.predict(leaves.X))
+    assert "Only a scene has a map" in nsktr("predict", model, data, "--out", tmp_path / "p.png", code=1).stderr
+    assert not (tmp_path / "p.png").exists()
 
 
 @pytest.mark.parametrize("shape", [(4, 3, 6), (4, 3)])
@@ -121,8 +168,7 @@ def test_the_report_keeps_labels_as_text(nsktr, planted, model):
     estimator.cv_decision_ = np.array([-1.0, 1.0])
     scores = [Score(name, "accuracy", 1.0, 0.5, "the largest class")]
     record = Record([name], observed=np.array(labels), scores=scores, settings={"data": name})
-    estimator.metadata_ = record.to_metadata(nk.Preparation().fit(np.ones((1, 5))))
-    nk.save(estimator, model)
+    nk.save(with_record(estimator, record), model)
     assert "Warning" not in nsktr("report", model).stderr
 
     tags, texts, parser = [], [], HTMLParser()
@@ -136,6 +182,18 @@ def test_the_report_keeps_labels_as_text(nsktr, planted, model):
     ]
     pictures = [ElementTree.fromstring(base64.b64decode(source, validate=True)) for source in sources]
     assert {"$\\nosuch$", "<b>小麦"} <= {text.strip() for text in pictures[0].itertext()}
+
+
+def test_the_report_leaves_out_a_confusion_matrix_that_is_too_large_to_draw(nsktr, planted, model, monkeypatch):
+    estimator = planted((5,), classes=["a", "b"])
+    estimator.cv_decision_ = np.array([-1.0, 1.0])
+    scores = [Score("kind", "accuracy", 1.0, 0.5, "the largest class")]
+    nk.save(with_record(estimator, Record(["kind"], observed=estimator.classes_, scores=scores)), model)
+    for most in (2, 1):
+        for module in ("plots.predictions", "report.page"):
+            monkeypatch.setattr(f"nsktr_jax.{module}.MOST_CLASSES", most)
+        nsktr("report", model)
+        assert ("by class" in model.with_suffix(".html").read_text("utf-8")) == (most == 2)
 
 
 def test_the_report_draws_once_what_classes_share_and_says_what_could_mislead(nsktr, planted, model):

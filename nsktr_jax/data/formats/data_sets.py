@@ -53,6 +53,22 @@ def holds_samples(path: Path, variable: str | None, sample: tuple[int, ...]) -> 
     return len(shape) > len(sample) and [n for n in shape if n > 1] != [n for n in sample if n > 1]
 
 
+def arrays_with_columns(path: Path, variable: str | None, titles: Sequence[str]) -> list[str]:
+    """The arrays of a data set that have the columns of these titles, or none if it lacks any.
+
+    Those with default names are left to `open_dataset`, which checks whose they are.
+    """
+    if (kind := _kind_of(path)) not in OPENERS:
+        return []
+    with reading(path), closing(OPENERS[kind](path)) as container:
+        container.add_links()
+        stacks = stacks_called(container, variable or "X")
+        names = [_companions.with_column(container, stacks[0], title) if stacks else None for title in titles]
+    if None in names or set(names) == {"y"}:
+        return []
+    return list(dict.fromkeys(filter(None, names)))
+
+
 def open_dataset(
     path: str | os.PathLike[str],
     variable: str | None = None,

@@ -1,5 +1,6 @@
 """The arrays that go with a data set's samples. Each has a role, which is also its default name."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -39,6 +40,20 @@ def read(container: Container, samples: str, named: Mapping[str, Sequence[str]])
             f"{container.shown(samples)}. The file holds: {container.listing()}.{advice}"
         )
     return {role: _columns(container, role, keys[role], samples) for role in keys}
+
+
+def with_column(container: Container, samples: str, title: str) -> str | None:
+    """The array whose column `read` would title so. A vector's title is its name, and a matrix's adds a number."""
+    count = container.entries[samples].shape[0]
+    stems = [title[:end] for end in range(len(title) - 1, 0, -1) if re.fullmatch(r"\d+", title[end:])]
+    for name in (title, *stems):
+        try:
+            entry = container.entries.get(named_array(container, name, "", samples))
+        except FileError:
+            continue
+        if entry is not None and count in entry.shape and entry.is_vector == (name == title):
+            return name
+    return None
 
 
 def _defaults(container: Container, samples: str) -> dict[str, str]:
