@@ -33,7 +33,7 @@ _SHADES = np.array(list(" .:-=+*#%@"))
     type=click.Path(file_okay=False, path_type=Path),
     default="pines",
     show_default=True,
-    help="A new folder for the scene, its model and its map.",
+    help="For pines: a folder for the scene, its model and its map.",
 )
 def demo(name: str, out: Path) -> None:
     """Fit handwritten digits and recover a planted signal, or map a hyperspectral scene.

@@ -34,7 +34,11 @@ _PREVIEW_SIDE = 96
 @options.columns
 @options.table
 @options.task
-@click.option("--model", type=click.Choice(["kruskal", "tucker"]), help="[default: kruskal]")
+@click.option(
+    "--model",
+    type=click.Choice(["kruskal", "tucker"]),
+    help="A sum of outer products, or a core with a factor for each mode.  [default: kruskal]",
+)
 @click.option(
     "--rank",
     type=options.rank,
@@ -54,7 +58,11 @@ _PREVIEW_SIDE = 96
 )
 @options.nonneg
 @click.option("--nonlinear", is_flag=True, help="Also try kernels, under a metric that is learned for each mode.")
-@click.option("--loss", type=click.Choice(["squared", "huber", "quantile", "poisson"]), help="[default: squared]")
+@click.option(
+    "--loss",
+    type=click.Choice(["squared", "huber", "quantile", "poisson"]),
+    help="A regression's loss.  [default: squared]",
+)
 @click.option(
     "--quantile",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),
@@ -70,9 +78,17 @@ _PREVIEW_SIDE = 96
     metavar="COUNT",
     help="Folds that tune and score. 0 skips them, if nothing is left to tune.",
 )
-@click.option("--max-sweeps", type=click.IntRange(1), metavar="COUNT", help="The final fit's most sweeps.")
-@click.option("--tol", type=click.FloatRange(0), metavar="NUMBER", help="The final fit's tolerance.")
-@click.option("--resample", type=float, default=1.0, metavar="SHARE", help="Shrink every axis to this, like 0.25.")
+@click.option(
+    "--max-sweeps", type=click.IntRange(1), metavar="COUNT", help="The final fit's most sweeps.  [default: 1000]"
+)
+@click.option("--tol", type=click.FloatRange(0), metavar="NUMBER", help="The final fit's tolerance.  [default: 0.001]")
+@click.option(
+    "--resample",
+    type=float,
+    default=1.0,
+    metavar="SHARE",
+    help="Shrink every axis, bands included, to this share of its length, like 0.25. With --pool, only the bands.",
+)
 @options.steps
 @options.running
 @click.option(

@@ -135,7 +135,7 @@ table = _together(
     ),
 )
 columns = _together(
-    _columns("--target", "targets", help="The column to predict. Repeat it for several."),
+    _columns("--target", "targets", help="The column or array to predict. Repeat it for several."),
     click.option(
         "--one-hot",
         type=_one_hot,
@@ -155,7 +155,7 @@ patch = click.option(
     "--patch",
     type=click.IntRange(1),
     metavar="PIXELS",
-    help="The side of the square around a scene's pixel.  [default: 5]",
+    help="The odd side of the square around a scene's pixel.  [default: 5]",
 )
 objects = click.option(
     "--objects",
@@ -177,14 +177,21 @@ lamp = _together(
 files = _together(
     click.option("--variable", metavar="NAME", help="The array to read from files that hold several."),
     click.option("--pattern", metavar="GLOB", help="Which files of a folder are samples, like '**/*_T1w.nii.gz'."),
-    click.option("--band-axis", type=int, metavar="AXIS", help="The stored axis of a TIFF stack's bands, from 0."),
+    click.option(
+        "--band-axis",
+        type=int,
+        metavar="AXIS",
+        help="The stored axis of the bands in a TIFF stack or a plain array, from 0.",
+    ),
 )
 interpolate = click.option(
     "--interpolate", is_flag=True, help="Bridge gaps, and bring other wavelengths onto the model's."
 )
 steps = _together(
     click.option("--bands", metavar="RANGES", help="The bands to keep, like 1-100,120, 450-900nm or 600-1800cm-1."),
-    click.option("--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values."),
+    click.option(
+        "--fill", type=_fill, metavar="NUMBER|mean", help="What replaces missing values. By default they are refused."
+    ),
     click.option(
         "--preprocess",
         type=_preprocess,
@@ -237,7 +244,7 @@ memory = click.option(
     "--memory",
     type=parse_bytes,
     metavar="SIZE",
-    help="Stream data that needs more than this.  [default: 1GB]",
+    help="The memory budget. Larger data stays on disk, and a fit streams data of over half of it.  [default: 1GB]",
 )
 running = _together(
     memory,
@@ -247,7 +254,7 @@ running = _together(
         type=click.IntRange(0, 2**32 - 1),
         default=0,
         metavar="NUMBER",
-        help="Seeds the splits and the starts.",
+        help="Seeds the splits and the starts.  [default: 0]",
     ),
 )
 

@@ -60,7 +60,8 @@ class Dataset:
     def splits(self, count: int = 5, seed: int = 0) -> list[tuple[np.ndarray, np.ndarray]]:
         """A scene's training and test rows, for `cv`: whole blocks are held out, and no patches overlap.
 
-        The estimators make such folds themselves from `X`. These are for other models, and for plain arrays.
+        There are at most `count` folds, drawn with `seed`. The estimators make such folds themselves from `X`.
+        These are for other models, and for plain arrays. Data that is no scene raises a `ValueError`.
         """
         if self.patches is None or self.groups is None or (y := self.y) is None:
             raise ValueError("Only a scene has spatial splits. For other data, pass its groups to fit.")

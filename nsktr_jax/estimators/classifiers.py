@@ -125,6 +125,7 @@ class TensorClassifier(ClassifierMixin, TensorEstimator):
 
         Of each class's samples, at least this share have it in their set, on average over training sets. The likeliest
         class is always in. So is one with too few held-out samples to tell, which at 0.9 is under nine.
+        A `ValueError` is raised after a fit with nothing to tune and no `cv`, and after `outer_folds=False`.
         """
         check_is_fitted(self)
         most = conformal.limit(self._errors, level)
@@ -148,12 +149,14 @@ class KruskalClassifier(TensorClassifier):
 
     Labels may be of any type. Two classes make one output. K > 2 classes make K outputs of one multinomial
     model, which share every factor but the longest mode's. Only `search="gradient"` fits each against the rest.
+    Under learned priors, least squares on the classes' indicators is tried too, and rescaled to log-odds.
 
     Parameters and attributes are those of `KruskalRegressor`, without `loss`, `quantile` and `delta`, and:
 
     Parameters
     ----------
     class_weight : "balanced", or a dict from label to weight, optional
+        Multiplies each sample's weight by its class's. "balanced" lets every class count alike.
 
     Attributes
     ----------

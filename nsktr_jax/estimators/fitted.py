@@ -106,7 +106,10 @@ class FittedEstimator(TransformerMixin, BaseEstimator, abc.ABC):
         return X
 
     def is_unusual(self, X: Any) -> np.ndarray:
-        """Which samples of X, (N, I_1, ..., I_D), are unlike the training data, and so unsafe to predict."""
+        """Which samples of X, (N, I_1, ..., I_D), are unlike the training data, and so unsafe to predict.
+
+        Returns booleans, (N,). A model of under 10 samples, or of `as_estimator`, raises a `ValueError`.
+        """
         samples = self._new_samples(X)
         return novelty.are_unusual(self._limits, np.asarray(samples) if isinstance(samples, Array) else samples)
 

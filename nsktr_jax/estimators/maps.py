@@ -310,7 +310,8 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band
 
     Patches are mirrored at the scene's edges. A pixel has no data if it lacks a band that the model uses and
     has no number to `fill` with. In its neighbours' patches, their own centre takes its place.
-    It warns if over a tenth of the pixels are unlike the training data.
+    It warns if over a tenth of up to 1,000 evenly spread pixels are unlike the training data, which a model of
+    objects or of `as_estimator` cannot tell. A model with covariates is refused.
 
     Parameters
     ----------
@@ -327,7 +328,8 @@ def predict_map(estimator: Any, scene: Any, *, variable: str | None = None, band
     Returns
     -------
     array of shape (rows, columns), or (rows, columns, K) for K > 1 targets
-        No data is NaN among numbers, "" among text labels, and among numbered classes 0, or else one below the lowest.
+        No data is NaN among numbers, "" among text labels, and 0 among numbered classes. If 0 is a class, it
+        is one below the lowest.
     """
     estimator = without_pipeline(estimator)
     if isinstance(scene[0] if isinstance(scene, list | tuple) and scene else scene, str | os.PathLike):

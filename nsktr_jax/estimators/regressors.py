@@ -112,7 +112,9 @@ class TensorRegressor(RegressorMixin, TensorEstimator):
     def predict_interval(self, X: Any, level: float = 0.9, covariates: Any = None) -> tuple[np.ndarray, np.ndarray]:
         """The lower and upper ends, shaped as `predict`'s result, of intervals that hold this share of new targets.
 
-        They have one width, except that those of counts widen with the rate.
+        They have one width, except that those of counts widen with the rate. They need held-out errors, so a
+        `ValueError` is raised after a fit with nothing to tune and no `cv`, after `outer_folds=False`, and if there
+        were too few samples for the `level`.
         """
         check_is_fitted(self)
         width = conformal.limit(self._errors, level)
@@ -144,15 +146,18 @@ class KruskalRegressor(TensorRegressor):
     Parameters
     ----------
     rank : int or "auto"
-        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10. Under learned
-        priors it goes up to 3 and averages with a full-rank model, and `rank_` is that of the average.
-    penalty : "auto", a family, None, a Penalty, or a list with one of these per mode
+        At most 1000. "auto" raises the rank from 1 until that no longer helps, up to 10. With learned priors on every
+        mode, no `nonneg` and the default `search`, it goes up to 3 and averages with a full-rank model, so `rank_`
+        may be higher. With a BIC as `rank_criterion`, it then goes up to 6, and does not average.
+    penalty : "auto", "learned", a family, None, a Penalty, or a list with one of these per mode
         "auto" tunes each mode's terms and their strength, and on correlated data tries "learned" first,
         which learns a `Prior` for each mode. A family ("lasso", "tv", "fused",
         "elastic_net", "smooth", "ridge", "group", "scad" or "mcp") keeps its terms, and has their
         weights tuned; "tv", "smooth", "scad" and "mcp" include a little ridge.
     nonneg : bool, or a list with one per mode
+        Keep that mode's factor nonnegative.
     fit_intercept : bool
+        Fit an unpenalised constant.
     random_state : int, RandomState or None
         Seeds the starts and the folds.
     loss : "squared", "huber", "quantile", "poisson", or a `Loss` of your own
@@ -172,17 +177,18 @@ class KruskalRegressor(TensorRegressor):
         Whether each fold is tuned again without its own samples, for `cv_decision_` and the intervals. "auto" does
         that if there are at most 1,000 samples. False skips it, and leaves no `cv_decision_` and no intervals.
     search : "path", "greedy" or "gradient"
-        "greedy" is the paper's search. "gradient" adds gradient steps to the families' search; it averages no
-        models, and its outputs share no factors.
+        "greedy" is the paper's search, of l1, tv and ridge only. "gradient" adds gradient steps to the families'
+        search. It needs X in memory and a loss other than the quantile's, averages no models, and its outputs
+        share no factors.
     rank_criterion : "cv", "bic" or "bic_df"
         Held-out loss, BIC with the paper's count of parameters, or BIC with effective degrees of freedom.
-    max_sweeps, tol : as for `fit`, for the final fit
+    max_sweeps, tol : as for `nsktr_jax.fit`, for the final fit
     values : "stored" or "physical", optional
         What a model of plain arrays takes from files: values as `read_cube` gives them, or as `open_cube` does.
         Without it, files for which these differ are refused. It can be set after the fit.
     memory : bytes, or text such as "1GB", optional
-        The budget under which X is streamed. By default an accelerator's memory; or else 1 GB for an array on disk,
-        and none otherwise.
+        X is streamed if, as floats, it takes more than half of this on each device. By default an accelerator's
+        memory; or else 1 GB for an array on disk, and no limit otherwise.
     devices : int or "all", optional
         How many JAX devices share the samples. By default one.
     checkpoint : path of a folder, optional
@@ -212,7 +218,9 @@ class KruskalRegressor(TensorRegressor):
         With K > 1 outputs, these three are lists of length K.
     converged_ : bool
     models_ : list of K models, for use with the functional API
-    cv_results_ : dict of equally long columns, with the tuning scores of each candidate that was tried
+    cv_results_ : dict of equally long columns, with a row for each candidate at each strength
+        Among them are `rank`, `terms`, `strength`, the held-out `loss`, `score` (the RMSE, or a classifier's
+        accuracy) and `chosen`. These scores chose the model, so they flatter it. Without folds it is empty.
     cv_decision_ : array of shape (N,) or (N, K), or None
         Each sample's η from the fold that held it out, or NaN if none did, as beyond the subsample on which very many
         samples are tuned. With outer folds, that fold was tuned without it too. Otherwise these are the folds that
@@ -233,9 +241,10 @@ class TuckerRegressor(TensorRegressor):
 
     Parameters and attributes are those of `KruskalRegressor`, except that `rank` is a tuple
     (R_1, ..., R_D), one number for all modes, or "auto", which raises all ranks together
-    and averages no models. The attribute
-    `core_` has shape (R_1, ..., R_D). If any mode is penalised, so is the core, by a ridge of 1; `nonneg`
-    constrains the factors only.
+    and averages no models. The attribute `core_` has shape (R_1, ..., R_D).
+
+    Under a family or fixed weights on any mode, the core has a ridge of 1. Learned priors on all modes shrink the
+    whole tensor instead. `nonneg` constrains the factors only.
     """
 
     _tucker: ClassVar[bool] = True

@@ -103,7 +103,11 @@ class UnrolledSolver(eqx.Module):
         batch: int = 4,
         score: Callable[[Kruskal, Any], Array] = estimation_error,
     ) -> tuple[Self, np.ndarray]:
-        """Lower the mean score on fresh problems from `draw`. `draw` and `score` are as for `monte_carlo`.
+        """Lower the mean score on fresh problems from `draw`.
+
+        `draw` takes a key, and returns X, y and the truth. `score` takes a model and the truth, and returns one
+        differentiable number. Each of the `updates` draws `batch` problems. The `optimizer` is any of optax's: by
+        default Adam with clipped gradients, and a rate that decays from 0.1.
 
         Returns the trained solver, and the mean score at each update, (updates,).
         """

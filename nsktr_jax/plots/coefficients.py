@@ -92,7 +92,8 @@ def plot_metric(
 
     Parameters
     ----------
-    estimator : an estimator that was fitted with `nonlinear=True`
+    estimator : an estimator with a nonlinear part
+        If `nonlinear=True` found no kernel that helps, a `ValueError` says so.
     mode, wavelengths, output, ax : as for `plot_factors`
     """
     estimator, index = model_and_output(estimator, output)

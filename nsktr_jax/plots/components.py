@@ -151,14 +151,14 @@ def plot_scores(
 ) -> Axes:
     """Draw each sample's scores on two components, as `transform` gives them, coloured by its target.
 
-    One component is drawn against y, or against the samples' order if there is no y.
+    One component is drawn against a regressor's numeric y, and otherwise against the samples' order.
 
     Parameters
     ----------
     estimator : a fitted estimator
     X : array of shape (N, I_1, ..., I_D)
     y : array of shape (N,), or (N, K) for K targets, optional
-        Any other numbers or names will do too, such as each sample's cultivar.
+        Any other numbers or names will do too, such as each sample's cultivar. A classifier takes them for labels.
     components : one or two ints, optional
         By default the first two live ones.
     output : int

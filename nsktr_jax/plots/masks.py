@@ -22,6 +22,7 @@ def plot_mask(preparation: Any, X: Any, sample: int = 0, *, ax: Axes | None = No
     preparation : a fitted `Preparation` with a `mask` or a `pool`, or a model that has one
     X : the cubes, as `Preparation` takes them
     sample : int
+        Which cube of X, from 0.
     ax : Axes, optional
     """
     preparation = getattr(without_pipeline(preparation), "preparation_", preparation)

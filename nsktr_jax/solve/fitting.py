@@ -93,7 +93,7 @@ def fit(
 
     Runs under `jit` and `vmap`. New penalty weights do not recompile it, except that one with only `ridge` and
     `smooth` has a shorter program. `jax.grad` and `jax.jvp` give implicit derivatives, of any order, in X, y, the
-    covariates, the penalty weights and the sample weights.
+    covariates, the penalty weights and the sample weights. The quantile loss has none, and raises an error.
 
     Input that cannot be fitted, such as NaN or labels of 0 and 1, is refused with a `ValueError`. If it is traced,
     the fit fails instead: its model and its derivatives are NaN, and it has not converged.

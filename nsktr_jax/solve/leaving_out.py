@@ -42,7 +42,8 @@ class LeaveOneOutResult(FitResult):
     degrees_of_freedom : scalar
         The sum of the leverages. It counts the intercept and the covariates.
     is_reliable : boolean array of shape (N,)
-        False where a leverage is near 1, over 0.9, so that the approximation fails. Fit again without such a sample.
+        False where the leverage of any one output reaches 0.9, as the approximation fails near 1. Fit again without
+        such a sample.
     """
 
     held_out: Array

@@ -71,13 +71,17 @@ def solve_block(
     """Minimise Σ wᵢ·loss(yᵢ, (A·vec x)ᵢ) + penalty(x) over x of shape (I, R), with no intercept.
 
     Runs under `jit` and `vmap`, and has implicit derivatives in A, y, the penalty and the sample weights.
+    The quantile loss has none, and raises an error.
 
     Parameters
     ----------
     A : array of shape (N, R·I)
         Column r·I + i multiplies x[i, r].
     y : array of shape (N,)
-    penalty, rank, loss, sample_weight, quantile, delta : as for `fit`
+    penalty : Penalty or None
+    rank : int
+        The number R of columns of x.
+    loss, sample_weight, quantile, delta : as for `fit`, but not "multinomial"
     tol : float, optional
         Stop once a step is this small relative to the root of the objective: by default 1e-4 in float32,
         and 1e-7 in float64.

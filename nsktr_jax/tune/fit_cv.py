@@ -133,6 +133,8 @@ def fit_cv(
     delta : float, or None
         Huber's threshold. None finds it as an estimator does.
     X, y, loss, intercept, sample_weight, covariates, quantile, max_sweeps, tol : as for `fit`
+        But K targets are tuned one by one, and share their factors only if held-out samples favour that. The
+        result's `is_joint` tells. Classes always share them.
     """
     X, baseline, covariates, response = as_inputs(
         X, y, sample_weight, covariates, intercept, loss, quantile, 1.0 if delta is None else delta

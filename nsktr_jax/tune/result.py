@@ -27,7 +27,7 @@ class TunedResult(FitResult):
     Attributes
     ----------
     penalty : list of D Penalty
-        The weights with the lowest held-out loss. Under "learned" on all modes, they shrink about as the fit did,
+        The weights that were chosen. Under "learned" on all modes, they shrink about as the fit did,
         which for classes may have been by least squares.
     losses : array of shape (11,)
         The mean held-out loss of the points nearest to the chosen one, from strong to weak. If fewer were tried,

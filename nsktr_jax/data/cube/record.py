@@ -112,7 +112,7 @@ class Cube:
     Attributes
     ----------
     values : array
-        In physical units and standard orientation, with NaN where there is no data.
+        In physical units and standard orientation, with NaN where there is no data, and in bad bands.
     wavelengths : array in nm, or None
         If the file gives no unit, they are its own numbers.
     stored : array
@@ -126,7 +126,8 @@ class Cube:
         Indices along the last axis of `values`.
     alpha : int or None
         The index along the last stored axis that holds opacity, and is no part of `values`.
-    orientation, georeference
+    orientation : the flips and the transpose that lead from `stored` to `values`
+    georeference : the affine `transform` and the `crs` of `values`, or None
     """
 
     stored: Any

@@ -42,8 +42,10 @@ def read_cube(path: str | os.PathLike[str], variable: str | None = None) -> np.n
 
     Returns
     -------
-    ndarray of shape (rows, columns, bands)
-        The values in their stored type and native byte order, bad bands and ignore values included.
+    ndarray
+        The values in their stored type and native byte order, bad bands and ignore values included. They are not
+        turned or flipped: an image is (rows, columns, bands), but a netCDF, HDF5 or NIfTI array keeps its stored
+        axes. Only NIfTI's scaling is applied.
         A matrix gains a band axis of length 1; an array of another order keeps its shape.
     """
     return stored_values(path, open_cube(path, variable))
@@ -55,7 +57,7 @@ def open_cube(path: str | os.PathLike[str], variable: str | None = None, *, band
     Parameters
     ----------
     path : str or path-like
-        An ENVI, TIFF, JPEG 2000, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
+        An ENVI, TIFF, JPEG 2000, PNG, BMP, GIF, MATLAB, HDF5, netCDF, NIfTI, NumPy, CSV or xlsx file.
         For ENVI, either the header or the data file.
     variable : str, optional
         Which array to read from a file that holds several.

@@ -54,6 +54,7 @@ def save(estimator: Any, path: str | Path, *, keep_rows: bool = False) -> None:
     sorted. But a nonlinear model needs projections of up to 512 samples, and warns of that.
     The file holds no path, so `checkpoint` loads as None.
     A `cv` that is code of your own, or a generator, is not data: with a warning, it loads as None.
+    A loss, term or subclass of your own is refused: pickle such an estimator.
 
     Parameters
     ----------

@@ -18,7 +18,7 @@ class Interval(NamedTuple):
 class BootstrapResult:
     """What `bootstrap` found. With K > 1 outputs, every array has a first axis of length K.
 
-    It unpacks as `lower, upper, std, selected`.
+    Except under learned priors, it unpacks as `lower, upper, std, selected`.
 
     Attributes
     ----------

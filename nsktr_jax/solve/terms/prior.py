@@ -48,6 +48,7 @@ class Prior(Quadratic):
     scale : array of shape (I,), the diagonal of S
     basis : array of shape (I, M), the orthonormal columns of V
     gains : array of shape (M,), all positive
+    kind : the search sets this, so leave it out
 
     Attributes
     ----------
