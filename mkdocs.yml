@@ -2,6 +2,8 @@ site_name: nsktr-jax
 theme:
   name: material
   font: false
+extra_css:
+  - site.css
 nav:
   - index.md
   - choosing.md
@@ -35,6 +37,7 @@ plugins:
             docstring_style: numpy
             # Types are in the signatures, and a docstring may describe several parameters at once.
             docstring_options: {warnings: false}
+            docstring_section_style: list
             filters: ["!^_"]
             heading_level: 3
             members_order: source

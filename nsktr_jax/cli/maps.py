@@ -73,9 +73,8 @@ def _write_picture(path: Path, survey: Survey, record: Record) -> None:
     with matplotlib.style.context("default"):
         figure = Figure(figsize=(9, height * len(names)), layout="compressed")
         for layer, (name, ax) in enumerate(zip(names, figure.subplots(len(names), squeeze=False)[:, 0], strict=True)):
-            plot_map(
-                layers[..., layer], classes, name=name, size=survey.scene.cube.shape[:2], ax=ax, legend=record.legend
-            )
+            title, size = f"predicted {name}", survey.scene.cube.shape[:2]
+            plot_map(layers[..., layer], classes, name=title, size=size, ax=ax, legend=record.legend)
         with atomic_write(path) as file:
             figure.savefig(file, format="png", dpi=max(120, max(values.shape[:2]) // 6), bbox_inches="tight")
 

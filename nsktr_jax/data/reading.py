@@ -65,29 +65,40 @@ def read_dataset(
 
     Parameters
     ----------
-    path : a folder of cubes or matrices, a camera's export, a list of cubes, a table of spectra, a spectral
-        library, a data set in one file, or a scene: one file, or a folder or list with a file for each band
+    path : path, or list of paths
+        A folder of cubes or matrices, a camera's export, a list of cubes, a table of spectra, a spectral library,
+        or a data set in one file. Or a scene: one file, or a folder or list with a file for each band.
     labels : a CSV, TSV or xlsx table with a row for each sample, or a scene's label image, polygons or points
         Samples without a complete row are left out, with a warning. A table of spectra may hold its own,
         and a workbook may have them on another sheet.
-    target, groups, covariates, categorical : names of the table's columns, or of a data set's arrays
-        `categorical` are covariates whose numbers are only codes. Without `groups`, samples that share an id
-        or a row of the table are one group; `groups=False` says that they are independent.
+    target : str, or list of str
+        What to predict. Like the next three, it names the table's columns, or a data set's arrays.
+    groups : str or False, optional
+        What keeps related samples in one fold. Without it, samples that share an id or a row of the table are
+        one group. False says that they are independent.
+    covariates : str, or list of str
+        Ordinary predictors.
+    categorical : str, or list of str
+        Covariates whose numbers are only codes.
     one_hot : dict from the name of a target to the 0/1 columns that spell its class
     task : "regression" or "classification", optional
         How to read the targets. By default their cells decide; a scene's few whole numbers are classes.
     variable : str, optional
         The array to read from files that hold several.
     pattern : str, optional
-        Which files of a folder are the samples, like "*.tif" or "**/*_T1w.nii.gz".
+        Which files of a folder are the samples, like `*.tif` or `**/*_T1w.nii.gz`.
     band_axis : int, optional
         Which stored axis of a stack of pages or of a bare array holds the bands.
     id_column : str, optional
         The column of ids. Once it is named, an id may also be a folder, or the start of a file's name.
     by_order : bool
         Pair samples that have no ids with the table's rows in order.
-    sheet, encoding, decimal : needed only when an error asks for them
-        `sheet` is the samples' if they are in a workbook, and otherwise the labels'. A GeoPackage's are its layers.
+    sheet : str, optional
+        The samples' sheet if they are in a workbook, and otherwise the labels'. A GeoPackage's are its layers.
+    encoding : str, optional
+        That of text files, such as "cp1251". Give it only when an error asks for it, as with the next three.
+    decimal : "." or ",", optional
+        The decimal mark.
     header : bool, optional
         Whether a table's first row of numbers is its axis, where it could also be a sample.
     missing : list of str, optional

@@ -107,9 +107,9 @@ class Preparation(TransformerMixin, BaseEstimator):
         "savgol:WINDOW:ORDER:DERIVATIVE", as in "snv,savgol:11:2:1".
     mask : text, optional
         Which pixels of an image are its object: "nonzero"; a threshold on a band or on the normalised difference of
-        two, as in "800nm>0.2" or "nd(800nm,670nm)>0.4"; or an image whose values or palette indices
-        are zero for the background. That is a path
-        from each cube's own folder, with * for the cube's name, as in "*_mask.png" or "../masks/*.tif".
+        two, as in "800nm>0.2" or "nd(800nm,670nm)>0.4"; or an image whose values or palette indices are zero for the
+        background. That is a path from each cube's own folder, with `*` for the cube's name, as in `*_mask.png` or
+        `../masks/*.tif`.
         A threshold sees calibrated values, before `bands` and `preprocess`, and may name a band by its number from 1
         or by its name. Pixels without data are always masked. Without `pool`, the background becomes zero.
     pool : pair of int, optional

@@ -139,8 +139,8 @@ def tune_by_gradient(
     X, y : arrays of shape (N, I_1, ..., I_D) and (N,) to fit
     X_val, y_val : arrays of shape (M, I_1, ..., I_D) and (M,) to score, or both None
         With None, the loss is that of `leave_one_out`. Only `ridge` and `smooth` may then be in the penalty.
-    rank, loss, intercept, sample_weight, delta, key, max_sweeps : as for `fit`
-        The loss cannot be "quantile" or "multinomial".
+    rank, intercept, sample_weight, delta, key, max_sweeps : as for `fit`
+    loss : as for `fit`, but not "quantile" or "multinomial"
     penalty : Penalty, or a list with one per mode
         Where to start. Every positive weight is tuned, each mode's apart, and zeros stay zero.
     optimizer : any optax optimiser. By default Adam, with a decaying rate.

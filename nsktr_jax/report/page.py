@@ -108,9 +108,8 @@ def _map(estimator: Any, record: Record) -> Callable[..., Any] | None:
     if record.map is None:
         return None
     classes = getattr(estimator, "classes_", None)
-    return partial(
-        plots.plot_map, record.map, classes, name=record.targets[0], size=record.scene_size, legend=record.legend
-    )
+    name = f"predicted {record.targets[0]}"
+    return partial(plots.plot_map, record.map, classes, name=name, size=record.scene_size, legend=record.legend)
 
 
 def _sections(estimator: Any, record: Record) -> Iterator[Section]:

@@ -132,7 +132,8 @@ def fit_cv(
     nonneg : bool, or a list with one per mode
     delta : float, or None
         Huber's threshold. None finds it as an estimator does.
-    X, y, loss, intercept, sample_weight, covariates, quantile, max_sweeps, tol : as for `fit`
+    X, loss, intercept, sample_weight, covariates, quantile, max_sweeps, tol : as for `fit`
+    y : as for `fit`
         But K targets are tuned one by one, and share their factors only if held-out samples favour that. The
         result's `is_joint` tells. Classes always share them.
     """

@@ -25,8 +25,8 @@ def keep_compiled_programs(size: int | str = "1GB") -> None:
     Parameters
     ----------
     size : bytes, or text such as "1GB"
-        Each call deletes the programs used longest ago, down to this size. A folder that
-        `$JAX_COMPILATION_CACHE_DIR` names is used instead, and never trimmed.
+        Each call deletes the programs used longest ago, down to this size. `$JAX_COMPILATION_CACHE_DIR` is never
+        trimmed.
     """
     most = parse_bytes(size)
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:

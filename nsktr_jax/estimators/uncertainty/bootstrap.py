@@ -180,9 +180,10 @@ def bootstrap(
     ----------
     estimator : a fitted estimator, or a pipeline of a `Preparation` and one
         One with `nonlinear=True` is refused.
-    X, y, groups, sample_weight, covariates : what it was fitted to
-        Groups are drawn whole. Without `groups`, so are the replicates or a scene's blocks that the X of
-        `read_dataset` remembers.
+    X, y, sample_weight, covariates : what it was fitted to
+    groups : array of shape (N,), optional
+        Those that it was fitted with, which are drawn whole. By default, they are the replicates or a scene's blocks
+        that the X of `read_dataset` remembers.
     resamples : int
         At least 2. Each costs two fits.
     level : float
