@@ -89,7 +89,7 @@ def draw_confusion(classes: np.ndarray, counts: np.ndarray, ax: Axes | None) -> 
     _check_few(classes)
     ax, labels = axes_or_new(ax), [as_label(label) for label in classes]
     image = ax.imshow(counts, cmap="Blues", vmin=0, interpolation="nearest")
-    ax.set_xticks(range(len(labels)), labels, **(SLANTED if len("".join(labels)) > 24 else LITERAL))
+    ax.set_xticks(range(len(labels)), labels, **(SLANTED if len("".join(labels)) > 18 else LITERAL))
     ax.set_yticks(range(len(labels)), labels, **LITERAL)
     ax.set(xlabel="predicted", ylabel="observed")
     if len(classes) > MOST_WRITTEN:
