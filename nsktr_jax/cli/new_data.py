@@ -50,9 +50,7 @@ def reading_for(estimator: Any, given: dict[str, Any]) -> Reading:
 
 
 def _sample_shape(estimator: Any) -> tuple[int, ...]:
-    if getattr(estimator, "preparation_", None) is None:
-        return estimator.models_[0].shape
-    recipe = estimator.preparation_.recipe_
+    recipe = recipe_of(estimator)
     return recipe.layout.shape[: -1 if recipe.matrices else None]
 
 

@@ -58,7 +58,7 @@ def arrays_with_columns(path: Path, variable: str | None, titles: Sequence[str])
 
     Those with default names are left to `open_dataset`, which checks whose they are.
     """
-    if (kind := _kind_of(path)) not in OPENERS:
+    if not titles or (kind := _kind_of(path)) not in OPENERS:
         return []
     with reading(path), closing(OPENERS[kind](path)) as container:
         container.add_links()
